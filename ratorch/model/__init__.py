@@ -1,0 +1,1 @@
+"""The physics: cap geometry, panels, patterns, scenes, the channel and its capacity."""

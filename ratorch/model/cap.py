@@ -1,0 +1,86 @@
+"""The spherical cap ``|f| = 1, f_z >= cos(max_zenith)`` of the boresights an antenna can reach.
+
+Vectors are in the panel's frame and lie along the last axis.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products ``[..., 1]``."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """``vectors`` scaled to length one. A zero vector stays zero, with a finite gradient."""
+    tiny = torch.finfo(vectors.dtype).tiny ** 0.6
+    return vectors * dot(vectors, vectors).clamp_min(tiny).rsqrt()
+
+
+def tangent(boresights: Tensor, vectors: Tensor) -> Tensor:
+    """The part of ``vectors`` that turns ``boresights`` without stretching them."""
+    return torch.addcmul(vectors, boresights, dot(boresights, vectors), value=-1)
+
+
+def project(vectors: Tensor, max_zenith: float) -> Tensor:
+    """The boresights on the cap that are nearest to ``vectors`` in angle.
+
+    They maximise ``f . v``, so this is also the linear oracle of Frank-Wolfe. A zero vector gives
+    the normal. Straight down, where the whole rim ties, gives the rim's point on the x axis.
+
+    Args:
+        vectors: ``[..., 3]``, of any length.
+        max_zenith: Half-angle of the cap [rad].
+
+    Example:
+        >>> project(torch.tensor([5.0, 0.0, 0.0]), math.radians(30))
+        tensor([0.5000, 0.0000, 0.8660])
+    """
+    x, y, z = vectors.unbind(-1)
+    # Nudges far below rounding settle both ties, and keep every root away from zero.
+    nudge = torch.finfo(vectors.dtype).tiny ** 0.3
+    x = x + nudge
+    z = z + nudge**0.75
+    across = torch.addcmul(x * x, y, y).clamp_min(nudge**2)
+    # Outside the cap, raising z to the rim's cone keeps the azimuth.
+    if max_zenith < 1e-9:
+        return from_angles(torch.zeros_like(z), 0 * z)
+    z = torch.maximum(z, across.sqrt() / math.tan(max_zenith))
+    scale = torch.addcmul(across, z, z).rsqrt()
+    return torch.stack([x * scale, y * scale, z * scale], -1)
+
+
+def from_angles(zenith: Tensor, azimuth: Tensor) -> Tensor:
+    """Unit vectors ``[..., 3]`` from zenith and azimuth [rad]."""
+    radius = zenith.sin()
+    return torch.stack([radius * azimuth.cos(), radius * azimuth.sin(), zenith.cos()], -1)
+
+
+def to_angles(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Zenith in ``[0, pi]`` and azimuth in ``[-pi, pi]`` [rad]."""
+    x, y, z = vectors.unbind(-1)
+    return torch.atan2(torch.hypot(x, y), z), torch.atan2(y, x)
+
+
+def from_square(points: Tensor, max_zenith: float) -> Tensor:
+    """Map points ``[..., 2]`` of the unit square to the cap, preserving area."""
+    zenith = 2 * torch.asin(points[..., 0].sqrt() * math.sin(max_zenith / 2))
+    return from_angles(zenith, 2 * math.pi * points[..., 1])
+
+
+def sample(shape: tuple[int, ...], max_zenith: float, generator: torch.Generator) -> Tensor:
+    """Boresights ``[*shape, 3]``, uniform over the cap, in float64 on the generator's device."""
+    points = torch.rand(
+        *shape, 2, generator=generator, dtype=torch.float64, device=generator.device
+    )
+    return from_square(points, max_zenith)
+
+
+def fibonacci(count: int, max_zenith: float) -> Tensor:
+    """``count`` boresights spread evenly from the normal to the rim, in float64 on the CPU."""
+    index = torch.arange(count, dtype=torch.float64, device="cpu")
+    golden = (math.sqrt(5) - 1) / 2
+    return from_square(torch.stack([index / max(count - 1, 1), index * golden], -1), max_zenith)

@@ -1,0 +1,117 @@
+"""The one form of a channel that solvers and the network see.
+
+With ``g`` an antenna's amplitude gain along one of its rays,
+
+    H[m, n] = direct[m, n] g[m -> n] g[n -> m] + sum_l (rx.legs g)[m, l] (tx.legs g)[n, l].
+
+All tensors may have any leading axes, written ``...``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ratorch.model.pattern import amplitude
+
+
+@dataclass(frozen=True)
+class Side:
+    """What the antennas of one panel see.
+
+    Attributes:
+        rays: ``[..., 3, A, R]`` unit vectors in the panel's frame: one to each far antenna if the
+            link has a direct term, then one for each path. Plane waves look the same from every
+            antenna and have ``A = 1``.
+        legs: ``[..., A, L]`` complex factor of each path at each antenna; zero for padding.
+        offsets: ``[..., A, 3]`` element positions [wavelengths].
+    """
+
+    rays: Tensor
+    legs: Tensor
+    offsets: Tensor
+    pattern: nn.Module
+    max_zenith: float
+
+    @property
+    def count(self) -> int:
+        """Number of antennas."""
+        return self.legs.shape[-2]
+
+    @property
+    def direct_rays(self) -> int:
+        """How many of an antenna's rays lead straight to a far antenna."""
+        return self.rays.shape[-1] - self.legs.shape[-1]
+
+    def cosines(self, boresights: Tensor) -> Tensor:
+        """``[..., A, R]`` cosines between ``boresights`` ``[..., A, 3]`` and the rays."""
+        if self.rays.shape[-2] == 1:
+            return boresights @ self.rays[..., 0, :]
+        x, y, z = self.rays.unbind(-3)
+        fx, fy, fz = boresights.unsqueeze(-1).unbind(-2)
+        return torch.addcmul(torch.addcmul(x * fx, y, fy), z, fz)
+
+    def gains(self, boresights: Tensor) -> Tensor:
+        """``[..., A, R]`` amplitude gains along the rays."""
+        return amplitude(self.pattern, self.cosines(boresights))
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """``[..., A, 3]`` sum of each antenna's rays under ``weights`` ``[..., A, R]``."""
+        if self.rays.shape[-2] == 1:
+            return weights @ self.rays[..., 0, :].mT
+        return torch.stack([(ray * weights).sum(-1) for ray in self.rays.unbind(-3)], -1)
+
+
+@dataclass(frozen=True)
+class Link:
+    """Everything about a batch of scenes that does not depend on the boresights.
+
+    Attributes:
+        direct: ``[..., M, N]`` element-to-element term of the direct ray, if it has its own.
+    """
+
+    tx: Side
+    rx: Side
+    direct: Tensor | None
+
+    def __len__(self) -> int:
+        return len(self.tx.legs)
+
+    def __getitem__(self, index: Any) -> "Link":
+        return self.map(lambda tensor: tensor[index])
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Link":
+        """A copy with ``change`` applied to every tensor."""
+        tx, rx = (
+            replace(s, rays=change(s.rays), legs=change(s.legs), offsets=change(s.offsets))
+            for s in (self.tx, self.rx)
+        )
+        return Link(tx, rx, None if self.direct is None else change(self.direct))
+
+    def to(self, dtype: torch.dtype) -> "Link":
+        """The link in the real precision ``dtype``."""
+        return self.map(lambda t: t.to(dtype.to_complex() if t.is_complex() else dtype))
+
+    def scaled(self, factor: Tensor) -> "Link":
+        """The link whose channel is ``factor`` ``[...]`` times this one's."""
+        factor = factor[..., None, None]
+        direct = None if self.direct is None else self.direct * factor
+        return Link(self.tx, replace(self.rx, legs=self.rx.legs * factor), direct)
+
+    def transposed(self) -> "Link":
+        """The link with its ends exchanged, whose channel is ``H^T``."""
+        return Link(self.rx, self.tx, None if self.direct is None else self.direct.mT)
+
+    def channel(self, tx: Tensor, rx: Tensor) -> Tensor:
+        """``H`` ``[..., M, N]`` at unit boresights ``[..., N, 3]`` and ``[..., M, 3]``."""
+        return self.assemble(self.tx.gains(tx), self.rx.gains(rx))
+
+    def assemble(self, tx_gains: Tensor, rx_gains: Tensor) -> Tensor:
+        """``H`` from each side's :meth:`Side.gains`."""
+        m, n = self.tx.direct_rays, self.rx.direct_rays
+        h = (self.rx.legs * rx_gains[..., n:]) @ (self.tx.legs * tx_gains[..., m:]).mT
+        if self.direct is None:
+            return h
+        return torch.addcmul(h, self.direct, rx_gains[..., :n] * tx_gains[..., :m].mT)

@@ -1,0 +1,90 @@
+"""Element patterns.
+
+A pattern is any ``nn.Module`` that maps the cosine of the angle off boresight to a real amplitude
+gain, element by element. Its slope comes from autograd, unless it has a ``slope`` method.
+"""
+
+import math
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+
+from ratorch.errors import InputError
+
+
+class CosinePattern(nn.Module):
+    """The amplitude ``sqrt(2 (2p + 1)) cos^p`` in front of the antenna, and zero behind it.
+
+    The factor makes the power gain average one over the sphere.
+
+    Args:
+        directivity: The exponent p, any real number from 0 up.
+
+    Example:
+        >>> CosinePattern(1)(torch.tensor([1.0, 0.5, -0.5])) ** 2
+        tensor([6.0000, 1.5000, 0.0000])
+    """
+
+    def __init__(self, directivity: float = 1.0) -> None:
+        super().__init__()
+        if not 0 <= directivity < math.inf:
+            raise InputError(f"directivity must be a finite number, 0 or more, not {directivity}")
+        self.directivity = float(directivity)
+        self.peak = math.sqrt(2 * (2 * self.directivity + 1))
+
+    def forward(self, cosine: Tensor) -> Tensor:
+        """Amplitude gains, shaped like ``cosine``."""
+        return self.peak * _lobe(cosine, self.directivity)
+
+    def slope(self, cosine: Tensor) -> Tensor:
+        """Derivative of the amplitude in the cosine."""
+        return self.peak * self.directivity * _lobe(cosine, self.directivity - 1)
+
+    def extra_repr(self) -> str:
+        return f"directivity={self.directivity:g}"
+
+
+def _lobe(cosine: Tensor, exponent: float) -> Tensor:
+    """``cosine ** exponent`` where the cosine is positive, else zero."""
+    front = cosine.relu()
+    if exponent == 0:
+        return front.sign()
+    if exponent.is_integer() and 1 <= exponent <= 64:
+        # A few products are several times as fast as the general power.
+        result = front
+        for bit in f"{int(exponent):b}"[1:]:
+            result = result * result
+            if bit == "1":
+                result = result * front
+        return result
+    # The floor bounds the slope at the edge of the lobe, where it diverges for p < 1.
+    return front.clamp_min(1e-12).pow(exponent) * front.sign()
+
+
+def amplitude(pattern: nn.Module, cosine: Tensor) -> Tensor:
+    """Evaluate ``pattern`` on the device and in the dtype of ``cosine``, wherever its state is."""
+    if type(pattern) is CosinePattern:
+        return pattern.forward(cosine)
+    state = {
+        name: value.to(cosine) if value.is_floating_point() else value.to(cosine.device)
+        for name, value in chain(pattern.named_parameters(), pattern.named_buffers())
+    }
+    gains = torch.func.functional_call(pattern, state, cosine) if state else pattern(cosine)
+    if not isinstance(gains, Tensor) or gains.shape != cosine.shape or gains.is_complex():
+        raise InputError("pattern must return one real amplitude for each cosine")
+    return gains.to(cosine.dtype)
+
+
+def slope(pattern: nn.Module, cosine: Tensor) -> Tensor:
+    """Derivative of :func:`amplitude` in the cosine."""
+    # An inherited slope would be wrong for a subclass that only replaces forward.
+    if "slope" in vars(type(pattern)):
+        return pattern.slope(cosine)  # type: ignore[operator]
+    chained = cosine.requires_grad and torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        point = cosine if chained else cosine.detach().clone().requires_grad_()
+        total = amplitude(pattern, point).sum() + 0 * point.sum()
+        (derivative,) = torch.autograd.grad(total, point, create_graph=chained)
+    # A root of a clamped cosine has the derivative 0 * inf behind the antenna.
+    return derivative.nan_to_num(0.0, 0.0, 0.0)

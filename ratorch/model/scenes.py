@@ -1,0 +1,161 @@
+"""A batch of links."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ratorch.errors import InputError
+from ratorch.model.batched import Batched, require
+from ratorch.model.link import Link
+from ratorch.model.panel import Panel
+from ratorch.model.propagation import Paths, Scatterers
+
+SPEED_OF_LIGHT = 299_792_458.0
+# Points closer than this many wavelengths count as one point.
+_TOUCHING = 1e-3
+
+
+class Scenes(Batched):
+    """``B`` links, each between two panels of rotatable antennas.
+
+    The device and dtype are those of the scatterers' positions or the paths' gains. Gradients
+    reach every tensor given.
+
+    Args:
+        tx: The transmit panel, with ``N`` antennas.
+        rx: The receive panel, with ``M`` antennas.
+        paths: What lies between them.
+        wavelength: One for all scenes, or ``[B]`` [m].
+        power: Total transmit power, one or ``[B]`` [W].
+        noise: Noise power at each receive antenna, one or ``[B]`` [W].
+
+    Example:
+        >>> from ratorch import facing, planar_array
+        >>> elements = planar_array((2, 2), spacing=0.05)
+        >>> tx = Panel(elements)
+        >>> rx = Panel(elements, position=(0, 0, 30), rotation=facing((0, 0, -1)))
+        >>> paths = Scatterers(positions=[[[5, 0, 10]], [[0, 8, 20]]], rcs=5)
+        >>> Scenes(tx, rx, paths, wavelength=0.1, power=1e-2, noise=1e-11)[:1]
+        Scenes(1 of 4 x 4 antennas, up to 1 scatterers, torch.float64, cpu)
+    """
+
+    SHAPES: ClassVar = {"wavelength": (), "power": (), "noise": ()}
+
+    def __init__(
+        self,
+        tx: Panel,
+        rx: Panel,
+        paths: Scatterers | Paths,
+        *,
+        wavelength: Any,
+        power: Any,
+        noise: Any,
+    ) -> None:
+        if not (isinstance(tx, Panel) and isinstance(rx, Panel)):
+            raise InputError("tx and rx must be Panels")
+        if not isinstance(paths, Scatterers | Paths):
+            raise InputError("paths must be Scatterers or Paths")
+        self.tx, self.rx, self.paths = tx, rx, paths
+        self.wavelength = self._field("wavelength", wavelength)
+        self.power = self._field("power", power)
+        self.noise = self._field("noise", noise)
+        for name, value in (("wavelength", self.wavelength), ("noise", self.noise)):
+            require((value > 0) & value.isfinite(), f"{name} must be positive and finite")
+        require((self.power >= 0) & self.power.isfinite(), "power must be finite and not negative")
+        for name, value, batched in self.tensors():
+            if batched and len(value) != len(self):
+                raise InputError(f"{name} is for {len(value)} scenes, but paths for {len(self)}")
+
+        leading = paths.positions if isinstance(paths, Scatterers) else paths.gains
+        self.dtype = torch.promote_types(leading.dtype.to_real(), torch.float32)
+        vars(self).update(vars(self.map(lambda tensor: tensor.to(leading.device))))
+        if isinstance(self.paths, Scatterers) and not leading.is_meta:
+            self._require_clearance(self.paths)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors are."""
+        return self.paths.valid.device
+
+    def __len__(self) -> int:
+        return len(self.paths.valid)
+
+    def __iter__(self) -> Iterator["Scenes"]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Scenes":
+        """Scenes by slice, indices or mask. One index gives a batch of one."""
+        if not isinstance(index, slice):
+            index = torch.arange(len(self), device=self.device)[index].reshape(-1)
+        return self.map(lambda tensor: tensor[index], batched_only=True)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Scenes":
+        """The scenes on another device or in another dtype, given as for ``Tensor.to``.
+
+        The dtype is that of channels and solutions. The geometry itself is never rounded:
+        in float32, a position 300 m away is off by a degree of carrier phase at 28 GHz.
+        """
+        target = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
+        if target.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"dtype must be torch.float32 or torch.float64, not {target.dtype}")
+        moved = self.map(lambda tensor: tensor.to(target.device))
+        moved.dtype = target.dtype
+        return moved
+
+    def replace(self, **changes: Any) -> "Scenes":
+        """A checked copy with other values for some of the constructor's arguments."""
+        arguments = copy.copy(vars(self))
+        dtype = arguments.pop("dtype")
+        return Scenes(**arguments | changes).to(dtype)
+
+    def link(self) -> Link:
+        """The form that solvers work on, in float64."""
+        return self.paths.link(self.tx, self.rx, self.wavelength.double().reshape(-1, 1, 1))
+
+    def snr_link(self) -> Link:
+        """:meth:`link` scaled so that the transmit power and the noise power are both one."""
+        snr = self.power.double() / self.noise.double()
+        return self.link().scaled(snr.sqrt())
+
+    def __repr__(self) -> str:
+        return (
+            f"Scenes({len(self)} of {self.rx.count} x {self.tx.count} antennas, up to "
+            f"{self.paths.valid.shape[1]} {type(self.paths).__name__.lower()}, "
+            f"{self.dtype}, {self.device})"
+        )
+
+    @torch.no_grad()
+    def _require_clearance(self, paths: Scatterers) -> None:
+        """Refuse points on top of an antenna, where a spherical wave is infinite."""
+        limit = _TOUCHING * self.wavelength.expand(len(self))
+        for name, panel in (("transmit", self.tx), ("receive", self.rx)):
+            hit = _touching(panel, paths.positions.double(), paths.valid, limit)
+            if hit is not None:
+                raise InputError(
+                    f"scatterer {hit[1]} of scene {hit[0]} is on top of a {name} antenna"
+                )
+        if paths.direct:
+            points = self.rx.positions().expand(len(self), -1, -1)
+            hit = _touching(self.tx, points, paths.valid.new_ones(()), limit)
+            if hit is not None:
+                raise InputError(
+                    f"receive antenna {hit[1]} of scene {hit[0]} is on top of a transmit antenna: "
+                    "give the panels different positions"
+                )
+
+
+def _touching(panel: Panel, points: Tensor, valid: Tensor, limit: Tensor) -> list[int] | None:
+    """Scene and index of the first of ``points`` ``[B, P, 3]`` within ``limit`` of an antenna."""
+    radius = panel.elements.norm(dim=-1).amax(-1) * 1.001 + limit
+    near = valid & ((points - panel.position[..., None, :]).norm(dim=-1) <= radius[:, None])
+    antennas = panel.positions().expand(len(points), -1, -1)
+    for suspects in near.nonzero().split(1024):
+        scene, index = suspects.unbind(1)
+        gap = (antennas[scene] - points[scene, index][:, None]).norm(dim=-1).amin(-1)
+        touching = suspects[gap < limit[scene]]
+        if len(touching):
+            return touching[0].tolist()
+    return None
