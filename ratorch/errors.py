@@ -8,14 +8,12 @@ class InputError(ValueError):
     """A value or a file is wrong. The message names the field and the cause."""
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among ``known``, with the likeliest intended one."""
+def unknown(what: str, name: object, known: Iterable[str], like: str = "") -> InputError:
+    """The error for a name that is not among ``known``, with the one closest to it or to ``like``."""
     options = list(known)
-    close = get_close_matches(str(name), options, n=1)
-    hint = f"did you mean {close[0]!r}? " if close else ""
-    return InputError(
-        f"unknown {what} {name!r}: {hint}{'C' if close else 'c'}hoose from {', '.join(options)}"
-    )
+    close = get_close_matches(like or str(name), options, n=1)
+    hint = f"did you mean {close[0]!r}? Choose" if close else "choose"
+    return InputError(f"unknown {what} {name!r}: {hint} from {', '.join(options)}")
 
 
 def whole_number(name: str, value: object, least: int = 0) -> int:

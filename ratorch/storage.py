@@ -29,12 +29,25 @@ def atomic(path: PathLike) -> Iterator[Path]:
         raise InputError(f"cannot write {target}: {error.strerror or error}") from error
 
 
-def check_format(path: PathLike, name: object, version: object, wanted: str, newest: int) -> None:
+def check_format(name: object, version: object, wanted: str, newest: int) -> None:
     """Refuse a file of another kind than ``wanted``, or of a version past ``newest``."""
-    if name != wanted or not str(version).isdecimal():
-        raise InputError(f"{path} is not a {wanted} file")
-    if not 1 <= int(str(version)) <= newest:
+    if name != wanted:
+        raise InputError(f"it is not a {wanted} file")
+    if str(version).removesuffix(".0") not in map(str, range(1, newest + 1)):
         raise InputError(
-            f"{path} has {wanted} format {version}, and this release reads up to {newest}: "
+            f"it has {wanted} format version {version}, and this release reads up to {newest}: "
             "upgrade ratorch"
         )
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Put the file's name before each complaint about it, the operating system's included."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or path}: no such file") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -40,14 +40,14 @@ def project(vectors: Tensor, max_zenith: float) -> Tensor:
         tensor([0.5000, 0.0000, 0.8660])
     """
     x, y, z = vectors.unbind(-1)
+    if max_zenith < 1e-9:
+        return torch.stack([0 * x, 0 * y, 0 * z + 1], -1)
     # Nudges far below rounding settle both ties, and keep every root away from zero.
     nudge = torch.finfo(vectors.dtype).tiny ** 0.3
-    x = x + nudge
+    x = torch.add(x, z.detach().clamp_max(0).sign(), alpha=-nudge)
     z = z + nudge**0.75
     across = torch.addcmul(x * x, y, y).clamp_min(nudge**2)
     # Outside the cap, raising z to the rim's cone keeps the azimuth.
-    if max_zenith < 1e-9:
-        return from_angles(torch.zeros_like(z), 0 * z)
     z = torch.maximum(z, across.sqrt() / math.tan(max_zenith))
     scale = torch.addcmul(across, z, z).rsqrt()
     return torch.stack([x * scale, y * scale, z * scale], -1)

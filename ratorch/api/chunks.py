@@ -1,0 +1,80 @@
+"""Cutting a batch into chunks of bounded memory, and spreading them over the CPU's cores."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+from ratorch.model.scenes import Scenes
+
+Result = TypeVar("Result")
+
+# Antenna-ray pairs in one chunk; each needs a few hundred bytes at the peak. On the CPU, larger
+# chunks fall out of the cache.
+_PAIRS_ON_CPU = 400_000
+_PAIRS_ELSEWHERE = 8_000_000
+# With fewer pairs than this for each, threads mostly wait for the interpreter.
+_PAIRS_PER_THREAD = 100_000
+
+
+def plan(scenes: Scenes, group: int, runs: int, chunk_size: int | None) -> tuple[list[slice], int]:
+    """Chunks that hold whole groups, and how many threads should work on them.
+
+    Args:
+        runs: How many copies of each scene are searched at once.
+        chunk_size: The caller's limit on the scenes in a chunk.
+    """
+    m, n, paths = scenes.rx.count, scenes.tx.count, scenes.paths.valid.shape[1]
+    groups = len(scenes) // group
+    pairs = groups * group * runs * (2 * m * n + (m + n) * max(paths, 6))
+    on_cpu = scenes.device.type == "cpu"
+    # A pattern's parameters are swapped while it is evaluated, which threads must not see.
+    shareable = not any(panel.pattern.state_dict() for panel in (scenes.tx, scenes.rx))
+    threads = (
+        min(torch.get_num_threads(), pairs // _PAIRS_PER_THREAD) if on_cpu and shareable else 1
+    )
+    threads = max(threads, 1)
+    budget = _PAIRS_ON_CPU * min(runs, 4) if on_cpu else _PAIRS_ELSEWHERE
+    count = threads * math.ceil(pairs / budget / threads)
+    size = group * max(math.ceil(groups / count) if chunk_size is None else chunk_size // group, 1)
+    chunks = [slice(first, first + size) for first in range(0, len(scenes), size)]
+    return chunks, min(threads, len(chunks))
+
+
+def run(work: Callable[[slice], Result], chunks: Sequence[slice], threads: int) -> Iterator[Result]:
+    """Yield the result of ``work`` for each chunk, in order.
+
+    Torch works through a batch of small eigenproblems on one core. So each thread takes whole
+    chunks, and keeps to one core itself.
+    """
+    if threads == 1:
+        yield from map(work, chunks)
+        return
+    pool = ThreadPoolExecutor(threads, initializer=_keep_to_one_core)
+    try:
+        waiting: deque[Future[Result]] = deque()
+        for chunk in chunks:
+            waiting.append(pool.submit(work, chunk))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _keep_to_one_core() -> None:
+    # Torch sets a thread's OpenMP limit on first use. The limit is the thread's own, unlike
+    # torch.set_num_threads, so the caller's setting is untouched.
+    torch.get_num_threads()
+    _openmp().limit(limits=1)
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")

@@ -1,0 +1,62 @@
+"""The solver as layers of a network."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ratorch.api.solve import solve
+from ratorch.errors import InputError, whole_number
+from ratorch.model.capacity import Capacity
+from ratorch.model.channel import Channel, boresight_pair
+from ratorch.model.scenes import Scenes
+from ratorch.solvers.unrolled import unroll
+
+
+class OptimalCapacity(nn.Module):
+    """The capacity at optimised boresights, differentiable in the scenes' tensors.
+
+    At an optimum, turning the antennas changes nothing to first order (the envelope theorem). So
+    the gradient is that of one channel at fixed boresights, and its memory does not grow with the
+    iterations. It is as accurate as the solve is converged.
+
+    Args:
+        options: Passed to :func:`solve`. The tolerance defaults to 1e-6 here.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        if options.get("method") == "sepm":
+            raise InputError("method: sepm does not maximise the capacity, so it has no gradient")
+        self.options = {"tolerance": 1e-6} | options
+
+    def forward(self, scenes: Scenes) -> Tensor:
+        """``[B]`` [bit/s/Hz]."""
+        solution = solve(scenes, **self.options)
+        return Capacity(scenes.power, scenes.noise)(Channel(scenes)(solution.tx, solution.rx))
+
+
+class UnrolledSteps(nn.Module):
+    """A few joint steps, differentiable in their start and in the scenes' tensors.
+
+    The steps have fixed lengths and no line search, so one may lose capacity. Only first
+    derivatives are exact.
+
+    Args:
+        steps: How many to take.
+        length: Their length, where 1 would aim an antenna at a lone ray in one step. The lengths
+            are the frozen parameter ``lengths``, which ``requires_grad_()`` makes learnable.
+    """
+
+    def __init__(self, steps: int = 3, length: float = 0.8) -> None:
+        super().__init__()
+        if not 0 < length < float("inf"):
+            raise InputError(f"length must be positive and finite, not {length}")
+        lengths = torch.full((whole_number("steps", steps),), float(length), device="cpu")
+        self.lengths = nn.Parameter(lengths, requires_grad=False)
+
+    def forward(self, scenes: Scenes, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
+        """From boresights as :class:`Channel` takes them to ``[B, N, 3]`` and ``[B, M, 3]``."""
+        tx, rx = boresight_pair(scenes, tx, rx)
+        tx, rx = unroll(scenes.snr_link(), tx, rx, self.lengths.to(tx))
+        return tx.to(scenes.dtype), rx.to(scenes.dtype)

@@ -1,0 +1,72 @@
+"""Groups of scenes that differ in what slow motors cannot follow."""
+
+import math
+
+import torch
+
+from ratorch.errors import InputError, whole_number
+from ratorch.model.propagation import Paths, Scatterers
+from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
+from ratorch.model.seeds import generator
+
+
+def realisations(
+    scenes: Scenes,
+    count: int,
+    *,
+    random_phases: bool = True,
+    position_error: float = 0.0,
+    bandwidth: float = 0.0,
+    seed: int = 0,
+) -> Scenes:
+    """``count`` consecutive variants of each scene, for ``solve(..., group=count)``.
+
+    Every scene sees the same random numbers, so its variants do not depend on its batch.
+
+    Args:
+        random_phases: Add a uniform phase to each scatterer or path.
+        position_error: Standard deviation of a Gaussian error in each coordinate of each
+            scatterer [m]. Traced paths have no positions to move.
+        bandwidth: Put the variants at the centres of ``count`` equal parts of this band around the
+            carrier [Hz]. Each has the scene's power and noise. Traced paths need their delays.
+
+    Example:
+        >>> import ratorch
+        >>> len(realisations(ratorch.Scenario.load("paper").sample(4), 8, position_error=0.5))
+        32
+    """
+    count = whole_number("count", count, least=1)
+    for name, value in (("position_error", position_error), ("bandwidth", bandwidth)):
+        if not 0 <= value < math.inf:
+            raise InputError(f"{name} must be a finite number, 0 or more, not {value}")
+    place = torch.arange(len(scenes) * count, device=scenes.device)
+    many, member = scenes[place // count], place % count
+    paths = many.paths
+
+    # One row of numbers a path, so that padding does not shift those of the other paths.
+    shape, source = (paths.valid.shape[1], count, 4), generator(whole_number("seed", seed))
+    draws = torch.rand(shape, generator=source, dtype=torch.float64, device="cpu")
+    draws = draws.to(scenes.device).transpose(0, 1)[member]
+    turn = 2 * math.pi * draws[..., 0] * random_phases
+    offset = bandwidth * ((member.double() + 0.5) / count - 0.5)
+    carrier = SPEED_OF_LIGHT / many.wavelength.double()
+    if (bandwidth >= 2 * carrier).any():
+        raise InputError(
+            f"bandwidth must be below twice the carrier frequency, not {bandwidth:g} Hz"
+        )
+    wavelength = SPEED_OF_LIGHT / (carrier + offset) if bandwidth else many.wavelength
+
+    if isinstance(paths, Scatterers):
+        errors = position_error * torch.special.ndtri(draws[..., 1:].clamp_min(1e-300))
+        rest = (paths.valid, paths.direct, paths.scattering)
+        paths = Scatterers(paths.positions + errors, paths.rcs, paths.phases + turn, *rest)
+    else:
+        if position_error:
+            raise InputError("position_error needs scatterers: traced paths have no positions")
+        if bandwidth:
+            if paths.delays is None:
+                raise InputError("bandwidth needs the paths' delays (the key 'tau' in a file)")
+            turn = turn - 2 * math.pi * offset[:, None] * paths.delays
+        gains = paths.gains * torch.exp(1j * turn)
+        paths = Paths(gains, paths.departure, paths.arrival, paths.valid, paths.delays)
+    return many.replace(paths=paths, wavelength=wavelength)

@@ -1,0 +1,119 @@
+"""Finite sets of boresights, for motors that move in steps, and the search among them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ratorch.errors import InputError, whole_number
+from ratorch.model import cap
+from ratorch.model.batched import as_tensor, require, require_finite
+from ratorch.solvers.problem import Point, Problem
+from ratorch.solvers.sweep import Antenna, alternate
+
+MAX_ENTRIES = 100_000
+# Entries scored at once, which bounds the memory.
+_BLOCK = 128
+
+
+class Codebook:
+    """The boresights that an antenna can take, in its panel's frame.
+
+    Args:
+        directions: ``[C, 3]`` of any length. They must lie within the panel's cap.
+
+    Example:
+        >>> len(Codebook.grid(math.radians(15), math.radians(90)).entries(math.radians(30)))
+        9
+    """
+
+    def __init__(self, directions: Any) -> None:
+        given = as_tensor("codebook", directions).detach().to("cpu", torch.float64)
+        if given.ndim != 2 or given.shape[1] != 3 or len(given) == 0:
+            raise InputError(f"codebook must have shape [C, 3], not {[*given.shape]}")
+        require_finite("codebook", given)
+        require(given.ne(0).any(-1), "codebook holds a zero vector")
+        self._make: Callable[[float], Tensor] = partial(_within_cap, cap.unit(given))
+        self._name = f"{len(given)} given directions"
+
+    @classmethod
+    def grid(cls, zenith_step: float, azimuth_step: float) -> Self:
+        """The normal, and rings at each multiple of ``zenith_step`` within the cap [rad]."""
+        if not (0 < zenith_step <= math.pi / 2 + 1e-9 and 0 < azimuth_step <= 2 * math.pi + 1e-9):
+            raise InputError(
+                "zenith_step must be above 0 and up to pi / 2 radians (90 degrees), "
+                "and azimuth_step up to 2 pi"
+            )
+        steps = f"{math.degrees(zenith_step):g} and {math.degrees(azimuth_step):g} degrees"
+        return cls._fitted(partial(_grid, zenith_step, azimuth_step), f"grid with steps of {steps}")
+
+    @classmethod
+    def fibonacci(cls, count: int) -> Self:
+        """``count`` boresights spread evenly over the cap, the normal among them."""
+        _check_size(whole_number("count", count, least=1))
+        return cls._fitted(partial(cap.fibonacci, count), f"Fibonacci set of {count}")
+
+    @classmethod
+    def _fitted(cls, make: Callable[[float], Tensor], name: str) -> Self:
+        codebook = cls.__new__(cls)
+        codebook._make, codebook._name = make, name
+        return codebook
+
+    def entries(self, max_zenith: float) -> Tensor:
+        """``[C, 3]`` unit boresights for a cap of this half-angle [rad], in float64 on the CPU."""
+        return self._make(max_zenith)
+
+    def __repr__(self) -> str:
+        return f"Codebook({self._name})"
+
+
+def nearest(entries: Tensor, boresights: Tensor) -> Tensor:
+    """Round ``boresights`` ``[..., 3]`` to the ``entries`` ``[C, 3]``."""
+    rows = boresights.reshape(-1, 3).split(max(2**22 // len(entries), 1))
+    return entries[torch.cat([(part @ entries.mT).argmax(-1) for part in rows])].view(
+        boresights.shape
+    )
+
+
+def step(
+    entries: tuple[Tensor, Tensor], problem: Problem, point: Point, tolerance: float
+) -> tuple[Point, Tensor]:
+    """One sweep in which each antenna takes its best entry."""
+    moved = alternate(problem, point, (partial(_choose, entries[0]), partial(_choose, entries[1])))
+    return moved, moved.value - point.value
+
+
+def _choose(entries: Tensor, antenna: Antenna, boresight: Tensor) -> Tensor:
+    for block in entries.split(_BLOCK):
+        boresight = antenna.best(
+            torch.cat([boresight, block.expand(len(boresight), 1, -1, -1)], -2)
+        )
+    return boresight
+
+
+def _within_cap(directions: Tensor, max_zenith: float) -> Tensor:
+    require(
+        cap.to_angles(directions)[0] <= max_zenith + 1e-6,
+        f"codebook holds a direction outside the cap of {math.degrees(max_zenith):g} degrees",
+    )
+    return directions
+
+
+def _grid(zenith_step: float, azimuth_step: float, max_zenith: float) -> Tensor:
+    rings = math.floor(max_zenith / zenith_step + 1e-9)
+    spokes = math.ceil(2 * math.pi / azimuth_step - 1e-9)
+    _check_size(max(rings, 1) * spokes)
+    index = torch.arange(spokes - 1, (rings + 1) * spokes, device="cpu")
+    return cap.from_angles(
+        (index // spokes).double() * zenith_step, (index % spokes).double() * azimuth_step
+    )
+
+
+def _check_size(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise InputError(
+            f"codebook would have {count:,} entries, past the limit of {MAX_ENTRIES:,}"
+        )

@@ -1,0 +1,46 @@
+"""Joint steps of fixed length that autograd can pass through."""
+
+import torch
+from torch import Tensor
+
+from ratorch.model.capacity import water_fill
+from ratorch.model.link import Link
+from ratorch.solvers.joint import ascent, gradient, look, move
+
+
+def unroll(link: Link, tx: Tensor, rx: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Take one step for each of ``lengths`` on a link ``[B]`` in units of SNR."""
+    counts = [link.tx.count, link.rx.count]
+    here = torch.cat([tx, rx], -2)
+    for length in lengths:
+        sight = look(link, *here.split(counts, -2))
+        pull = (sight.h @ _mode_weights(sight.h.mH @ sight.h)).conj()
+        here = move(link, here, length * ascent(link, here, gradient(link, sight, pull)))
+    tx, rx = here.split(counts, -2)
+    return tx, rx
+
+
+def _mode_weights(gram: Tensor) -> Tensor:
+    """``(Q^-1 + gram)^-1`` for the water-filled ``Q``: the capacity's gradient in ``gram``.
+
+    It has the eigenvectors of ``gram``, whose own derivative is infinite at repeated eigenvalues.
+    The matrix's first derivative needs only divided differences of the eigenvalues' function
+    (Daleckii and Krein), so the result is written as that expansion around the present value.
+    """
+    vectors = torch.linalg.eigh(gram.detach()).eigenvectors.flip(-1)
+    rotated = vectors.mH @ gram @ vectors
+    snr = rotated.diagonal(dim1=-2, dim2=-1).real
+    share = water_fill(snr)
+    weights = share / (1 + share * snr)
+    with torch.no_grad():
+        used = share > 0
+        floor = 1 / snr.clamp_min(1e-70)
+        level = (share + floor)[..., :1, None]
+        row, column = floor[..., :, None], floor[..., None, :]
+        both_used = row * column * ((row + column) / level - 1)
+        gaps = snr[..., :, None] - snr[..., None, :]
+        quotients = (weights[..., :, None] - weights[..., None, :]) / gaps.where(gaps != 0, 1)
+        differences = both_used.where(used[..., :, None] & used[..., None, :], quotients)
+        differences.diagonal(dim1=-2, dim2=-1).zero_()
+    change = rotated - rotated.detach()
+    return vectors @ (weights.diag_embed() + differences * change) @ vectors.mH

@@ -1,0 +1,63 @@
+"""Weight files: safetensors, with the format's version and the network's sizes in the header."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+
+from ratorch import bundled_files
+from ratorch.errors import InputError
+from ratorch.starts.network import Network
+from ratorch.storage import PathLike, atomic, check_format, reading
+from ratorch.version import __version__
+
+FORMAT, VERSION = "ratorch-weights", 1
+
+
+def save_network(path: PathLike, network: Network) -> None:
+    """Write the weights of ``network`` to a ``.safetensors`` file."""
+    header = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "ratorch_version": __version__,
+        "sizes": json.dumps(network.sizes),
+    }
+    with atomic(path) as scratch:
+        scratch.write_bytes(save({k: v.cpu() for k, v in network.state_dict().items()}, header))
+
+
+def load_network(path: PathLike | None = None) -> Network:
+    """Read a network onto the CPU: by default the shipped one."""
+    path = Path(bundled_files.WEIGHTS if path is None else path)
+    # Tensors made in inference mode could never be trained.
+    with reading(path), torch.inference_mode(False), torch.device("cpu"):
+        path.open("rb").close()
+        try:
+            with safe_open(path, framework="pt") as file:
+                header = file.metadata() or {}
+                check_format(header.get("format"), header.get("format_version"), FORMAT, VERSION)
+                state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        except SafetensorError as error:
+            raise InputError(f"it is cut short, or not a safetensors file ({error})") from None
+        try:
+            # On the meta device nothing is allocated and no random number is drawn.
+            with torch.device("meta"):
+                network = Network(**json.loads(header["sizes"]))
+            network.load_state_dict({k: v.float() for k, v in state.items()}, assign=True)
+        except (KeyError, TypeError, ValueError, RuntimeError):
+            raise InputError(
+                "its tensors do not fit the network that its header describes"
+            ) from None
+        if not all(value.isfinite().all() for value in network.parameters()):
+            raise InputError("its weights hold NaN or infinity")
+        return network
+
+
+@cache
+def shipped_network(device: torch.device) -> Network:
+    """The shipped network on ``device``, shared between calls and therefore frozen."""
+    with torch.inference_mode(False):
+        return load_network().requires_grad_(False).to(device)
