@@ -1,0 +1,1 @@
+"""Scenario files, readers of scenes, and result files."""

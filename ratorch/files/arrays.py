@@ -1,0 +1,170 @@
+"""Named arrays in ``.npz``, ``.npy`` and ``.mat`` files. Nothing is ever unpickled."""
+
+import json
+import math
+import tokenize
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ratorch.errors import InputError
+from ratorch.files import limits
+from ratorch.files.matlab import check_variable, list_variables
+from ratorch.storage import PathLike, atomic
+
+Shape = tuple[int, ...]
+
+
+class ArrayFile:
+    """The arrays of a file. Opening it reads their headers only, so shapes can be checked first.
+
+    Attributes:
+        shapes: The shape of each array, by name. A ``.npy`` file has one, under ``lone_name``.
+    """
+
+    def __init__(self, path: Path, lone_name: str = "array") -> None:
+        self.path = path
+        self.shapes: dict[str, Shape] = {}
+        self._load: Callable[[str], NDArray[Any]]
+        with path.open("rb") as file, self._decoding():
+            start = file.read(128)
+            file.seek(0)
+            if start.startswith(b"PK"):
+                self._load = self._load_zipped
+                with zipfile.ZipFile(file) as archive:
+                    for name in archive.namelist():
+                        if name.endswith(".npy"):
+                            with archive.open(name) as member:
+                                self._add(name[:-4], _header(member)[0])
+            elif start.startswith(b"\x93NUMPY"):
+                self._load = self._load_lone
+                self._add(lone_name, _header(file)[0])
+            else:
+                self._load = self._load_matlab
+                self._variables = list_variables(file)
+                for variable in self._variables:
+                    self._add(variable.name, variable.shape)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.shapes
+
+    def read(self, name: str) -> NDArray[Any]:
+        """The array ``name``, of numbers or of text."""
+        if name not in self:
+            raise InputError(
+                f"the key {name!r} is missing; it has {', '.join(self.shapes) or 'none'}"
+            )
+        with self._decoding():
+            return self._load(name)
+
+    def numbers(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
+        """The array ``name`` converted to ``dtype``."""
+        array = self.read(name)
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must hold numbers, not {array.dtype}")
+        if array.dtype.kind == "c" and dtype is not np.complex128:
+            if array.imag.any():
+                raise InputError(f"{name} must be real")
+            array = array.real
+        with np.errstate(all="ignore"):
+            return np.array(array, dtype=dtype, order="C", copy=None)
+
+    def text(self, name: str) -> str:
+        """The single value ``name`` as text, or nothing if there is no such value."""
+        if math.prod(self.shapes.get(name, (0,))) not in range(1, limits.YAML_BYTES):
+            return ""
+        array = self.read(name)
+        return str(array.item()) if array.size == 1 else ""
+
+    def record(self, name: str, required: tuple[str, ...] = ()) -> dict[str, Any]:
+        """The JSON object that the text ``name`` holds."""
+        try:
+            record = json.loads(self.text(name))
+        except (ValueError, RecursionError):
+            record = None
+        if not isinstance(record, dict) or not record.keys() >= set(required):
+            raise InputError(f"its {name} are missing or damaged")
+        return record
+
+    def _add(self, name: str, shape: Shape) -> None:
+        if name in self.shapes:
+            raise InputError(f"duplicate key {name!r}: keep one of them")
+        self.shapes[name] = shape
+
+    def _load_zipped(self, name: str) -> NDArray[Any]:
+        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
+            return _read_npy(member, name, archive.getinfo(f"{name}.npy").file_size)
+
+    def _load_lone(self, name: str) -> NDArray[Any]:
+        with self.path.open("rb") as file:
+            return _read_npy(file, name, self.path.stat().st_size)
+
+    def _load_matlab(self, name: str) -> NDArray[Any]:
+        from scipy.io import loadmat
+
+        with self.path.open("rb") as file:
+            check_variable(file, next(v for v in self._variables if v.name == name))
+            file.seek(0)
+            return loadmat(file, variable_names=[name])[name]
+
+    @contextmanager
+    def _decoding(self) -> Iterator[None]:
+        damage = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError)
+        nonsense = (ValueError, TypeError, LookupError, ArithmeticError, SyntaxError, RuntimeError)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                yield
+        except InputError:
+            raise
+        except (*damage, *nonsense, MemoryError) as error:
+            raise InputError(f"the file is damaged or cut short ({error})") from None
+
+
+def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
+    npy = np.lib.format
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    if min(shape, default=0) < 0:
+        raise ValueError("negative size")
+    return shape, dtype
+
+
+def _read_npy(file: IO[bytes], name: str, stored: int) -> NDArray[Any]:
+    shape, dtype = _header(file)
+    if dtype.hasobject:
+        raise InputError(
+            f"{name} holds Python objects, which are never unpickled: save a plain array, "
+            "and pad scenes of different sizes with the key 'valid'"
+        )
+    size = math.prod(shape) * max(dtype.itemsize, 1)
+    if size > limits.ARRAY_BYTES:
+        raise InputError(f"{name} is past the limit of {limits.ARRAY_BYTES / 2**30:g} GB an array")
+    if size > stored:
+        raise EOFError(f"{name} has fewer values than its shape {list(shape)}")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """Write a ``.mat`` file if that is the suffix of ``path``, and else a ``.npz`` file."""
+    matlab = Path(path).suffix.lower() == ".mat"
+    limit = 2**31 if matlab else limits.ARRAY_BYTES
+    for name, value in arrays.items():
+        if np.asarray(value).nbytes >= limit:
+            raise InputError(f"{path} cannot hold {name}, of over {limit >> 30} GB: save in parts")
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        if matlab:
+            from scipy.io import savemat
+
+            savemat(file, dict(arrays), oned_as="column")
+        else:
+            np.savez(file, allow_pickle=False, **arrays)

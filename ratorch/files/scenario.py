@@ -1,0 +1,251 @@
+"""A scenario: the hardware and the link budget, and where its scenes come from."""
+
+import math
+import os
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ratorch import bundled_files
+from ratorch.errors import InputError, whole_number
+from ratorch.files import limits
+from ratorch.files.deepmimo import read_deepmimo
+from ratorch.files.found import Found, Points, select
+from ratorch.files.scatterer_csv import read_scatterer_csv
+from ratorch.files.scene_arrays import read_scene_arrays
+from ratorch.files.schema import Document, Schema, beside
+from ratorch.files.sionna import read_sionna
+from ratorch.files.text import locate
+from ratorch.model.batched import as_tensor
+from ratorch.model.panel import Panel, facing, planar_array
+from ratorch.model.pattern import CosinePattern
+from ratorch.model.propagation import Paths, Scatterers
+from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
+from ratorch.storage import reading
+
+Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
+Vector = tuple[Coordinate, Coordinate, Coordinate]
+Length = Annotated[float, Field(gt=0, le=1e9)]
+Count = Annotated[int, Field(ge=1)]
+Decibels = Annotated[float, Field(ge=-300, le=300)]
+
+# Keys that say the same thing in different ways.
+_LAYOUT = ("shape", "elements_m")
+_SPACING = ("spacing_wavelengths", "spacing_m")
+_POSE = ("rotation", "normal", "look_at")
+_CARRIER = ("wavelength_m", "frequency_hz")
+
+
+class PanelSection(Schema):
+    """The section ``tx`` or ``rx``."""
+
+    shape: tuple[Count, Count] | None = None
+    spacing_wavelengths: Length | tuple[Length, Length] | None = None
+    spacing_m: Length | tuple[Length, Length] | None = None
+    elements_m: Annotated[list[Vector], Field(min_length=1)] | None = None
+    position_m: Vector = (0.0, 0.0, 0.0)
+    rotation: tuple[Vector, Vector, Vector] | None = None
+    normal: Vector | None = None
+    look_at: Vector | None = None
+    directivity: float = Field(1.0, ge=0, le=1e4)
+    max_zenith_deg: float = Field(30.0, ge=0, le=90)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of(*_LAYOUT, required=True)
+        self.one_of(*_SPACING, "elements_m")
+        self.one_of(*_POSE)
+        count = math.prod(self.shape) if self.shape else len(self.elements_m or ())
+        if count > limits.ANTENNAS:
+            key = "shape" if self.shape else "elements_m"
+            raise InputError(f"{key} has {count:,} antennas, past the limit of {limits.ANTENNAS}")
+        if self.look_at == self.position_m:
+            raise InputError("look_at must differ from position_m")
+        self.panel(wavelength=1.0)
+        return self
+
+    def panel(self, wavelength: float) -> Panel:
+        """The panel that the section describes."""
+        elements: Any = self.elements_m
+        if self.shape:
+            spacing = self.spacing_m or np.multiply(self.spacing_wavelengths or 0.5, wavelength)
+            elements = planar_array(self.shape, spacing)  # type: ignore[arg-type]
+        normal = np.subtract(self.look_at, self.position_m) if self.look_at else self.normal
+        rotation = self.rotation or facing((0, 0, 1) if normal is None else normal)
+        pattern, max_zenith = CosinePattern(self.directivity), math.radians(self.max_zenith_deg)
+        return Panel(elements, self.position_m, rotation, pattern, max_zenith)
+
+
+class ScattererSection(Schema):
+    """The section ``scatterers``. The box defaults to the one between the panels' positions."""
+
+    count: int = Field(ge=0, le=limits.PATHS)
+    low_m: Vector | None = None
+    high_m: Vector | None = None
+    rcs_m2: float | None = Field(None, ge=0, le=1e18)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.low_m is None) != (self.high_m is None):
+            raise InputError("give both low_m and high_m, or neither")
+        if self.low_m and self.high_m and np.greater(self.low_m, self.high_m).any():
+            raise InputError("low_m must not exceed high_m on any axis")
+        if self.count and self.rcs_m2 is None:
+            raise InputError("give rcs_m2, the cross section of a scatterer")
+        return self
+
+
+class Scenario(Document):
+    """Two panels, a carrier and a link budget. The fields are the keys of its YAML file.
+
+    Example:
+        >>> scenario = Scenario.load("narrow").with_values({"tx.shape": [2, 3]})
+        >>> scenario.sample(8, seed=0)
+        Scenes(8 of 16 x 6 antennas, up to 6 scatterers, torch.float64, cpu)
+    """
+
+    BUILT_IN: ClassVar[Path] = bundled_files.SCENARIOS
+
+    wavelength_m: float | None = Field(None, ge=1e-9, le=1e5)
+    frequency_hz: float | None = Field(None, ge=1e4, le=1e17)
+    power_dbm: Decibels
+    noise_dbm: Decibels
+    tx: PanelSection
+    rx: PanelSection
+    scatterers: ScattererSection | None = None
+    scattering: Literal["radar", "printed"] = "radar"
+    direct_ray: bool = True
+    scenes: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of(*_CARRIER, required=True)
+        return self
+
+    @property
+    def wavelength(self) -> float:
+        """[m]"""
+        return self.wavelength_m or SPEED_OF_LIGHT / (self.frequency_hz or math.nan)
+
+    def sample(self, count: int, seed: int = 0) -> Scenes:
+        """Scenes with scatterers uniform in the box, and with uniform phases.
+
+        A scene depends on the seed and its own index, so a larger count only adds scenes.
+        """
+        count, seed = whole_number("count", count), whole_number("seed", seed)
+        if (section := self.scatterers) is None:
+            raise InputError(
+                "scatterers: the scenario has no such section to sample from; "
+                "add one, or read scenes from a file"
+            )
+        limits.check_scenes(count, section.count)
+        corners = [section.low_m or self.tx.position_m, section.high_m or self.rx.position_m]
+        low, high = np.sort(corners, axis=0)
+        draws = np.random.default_rng(seed).random((count, section.count, 4))
+        positions = low + (high - low) * draws[..., :3]
+        return self.build(Points(positions, None, 2 * math.pi * draws[..., 3], True))
+
+    def read(
+        self,
+        source: Any = None,
+        *,
+        transmitter: int | tuple[int, int] = 0,
+        receivers: Any = None,
+        receiver_set: int | None = None,
+        carrier_included: bool | None = None,
+    ) -> Scenes:
+        """Scenes from a file, a DeepMIMO folder or Sionna RT, seen by this scenario's panels.
+
+        Args:
+            source: A ``.npz``, ``.mat`` or ``.csv`` file, a DeepMIMO v4 folder, a live
+                ``sionna.rt.Paths``, or ``"canyon"``. The default is the scenario's key ``scenes``.
+            transmitter: For DeepMIMO and Sionna, its index; for DeepMIMO also ``(set, index)``.
+            receivers: Which receivers, or scenes of a file, to keep: indices, a slice or a mask.
+            receiver_set: For a DeepMIMO folder with several sets of receivers, the one to read.
+            carrier_included: Whether DeepMIMO's phases hold the carrier phase. By default the
+                name of the tracer decides.
+        """
+        source = self.scenes if source is None else source
+        if hasattr(source, "cir"):
+            return self._checked(read_sionna(source, transmitter, receivers))  # type: ignore[arg-type]
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"source must be a file, a folder or Sionna's Paths, not {source!r}")
+        path = locate(source, "set of scenes", bundled_files.SCENES, ".npz")
+        with reading(path):
+            if path.is_dir():
+                options = (transmitter, receivers, receiver_set, carrier_included)
+                return self._checked(read_deepmimo(path, *options))
+            if (transmitter, receiver_set, carrier_included) != (0, None, None):
+                raise InputError("transmitter, receiver_set and carrier_included are not for files")
+            text = path.suffix.lower() in (".csv", ".tsv", ".txt")
+            scenes = self._checked(read_scatterer_csv(path) if text else read_scene_arrays(path))
+            return scenes if receivers is None else scenes[select(receivers, len(scenes))]
+
+    def scenes_from(
+        self, source: Any = None, count: int | None = None, seed: int = 0, **choice: Any
+    ) -> Scenes:
+        """The scenes that a command works on, and at least one.
+
+        They are read from ``source``, or else sampled, or else read from the key ``scenes``.
+        ``count`` is the number to sample, 256 by default, or the most to keep of those read.
+        Further arguments go to :meth:`read`.
+        """
+        if count is not None:
+            whole_number("count", count, least=1)
+        if source is None and (self.scenes is None or (count and self.scatterers)):
+            if given := [name for name, value in choice.items() if value not in (None, 0)]:
+                raise InputError(f"{given[0]} is for scenes that are read, not sampled")
+            return self.sample(count or 256, seed)
+        scenes = self.read(source, **choice)[:count]
+        if len(scenes) == 0:
+            raise InputError(f"{source or self.scenes}: it holds no scenes")
+        return scenes
+
+    def record(self) -> dict[str, Any]:
+        """The keys and values for a stored file's settings, without the path ``scenes``."""
+        return self.model_dump(mode="json", exclude_none=True, exclude={"scenes"})
+
+    def build(self, content: Points | Scatterers | Paths) -> Scenes:
+        """Scenes of this scenario's panels and link budget around ``content``."""
+        if isinstance(content, Points):
+            rcs: Any = self.scatterers and self.scatterers.rcs_m2
+            rcs = rcs if content.rcs is None else content.rcs
+            if rcs is None and content.positions.size:
+                raise InputError("rcs is missing: give it here, or as scatterers.rcs_m2")
+            positions = as_tensor("scatterers", content.positions)
+            options = (content.phases, content.valid, self.direct_ray, self.scattering)
+            content = Scatterers(positions, 0.0 if rcs is None else rcs, *options)
+        return Scenes(
+            self.tx.panel(self.wavelength),
+            self.rx.panel(self.wavelength),
+            content,
+            wavelength=self.wavelength,
+            power=10 ** (self.power_dbm / 10 - 3),
+            noise=10 ** (self.noise_dbm / 10 - 3),
+        )
+
+    def _checked(self, found: Found) -> Scenes:
+        ours = SPEED_OF_LIGHT / self.wavelength
+        # A wavelength is usually a rounded figure: 0.0857 m stands for 3.5 GHz.
+        slack = 1e-3 if self.wavelength_m else 1e-6
+        if found.frequency is not None and not abs(found.frequency - ours) <= slack * ours:
+            raise InputError(
+                f"its frequency is {found.frequency / 1e9:.7g} GHz, "
+                f"but the scenario's is {ours / 1e9:.7g} GHz"
+            )
+        return self.build(found.content)
+
+    def _beside(self, folder: Path) -> Self:
+        if self.scenes is None:
+            return self
+        return self.model_copy(update={"scenes": beside(folder, self.scenes, bundled_files.SCENES)})
+
+    @staticmethod
+    def _assign(section: dict[str, Any], key: str, value: Any) -> None:
+        for rivals in (_LAYOUT, (*_SPACING, "elements_m"), _POSE, _CARRIER):
+            if key in rivals:
+                for rival in rivals:
+                    section.pop(rival, None)
+        section[key] = value

@@ -1,0 +1,136 @@
+"""The base of scenarios, studies and recipes: strict keys, and errors that name the field."""
+
+import reprlib
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from ratorch.errors import InputError, unknown
+from ratorch.files.text import locate
+from ratorch.files.yaml_text import read_yaml
+from ratorch.storage import PathLike, reading
+
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+class Schema(BaseModel):
+    """A section of a YAML file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise _explained(error) from None
+
+    # Keeps pydantic from calling this for nested sections, so that errors hold the whole path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        for key, value in values.items() if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                meant = [name for name in cls.model_fields if name.startswith(str(key).lower())]
+                meant += get_close_matches(str(key).lower(), cls.model_fields, n=1)
+                if meant:
+                    raise InputError(f"unknown key {key!r}: did you mean {meant[0]!r}?")
+                raise unknown("key", key, cls.model_fields)
+            kind = str(cls.model_fields[key].annotation)
+            if _holds_bool(value) and "bool" not in kind and "Any" not in kind:
+                raise InputError(f"{key} cannot be true or false")
+        return values
+
+    def one_of(self, *names: str, required: bool = False) -> None:
+        """Refuse more than one of the keys ``names``, or none if one is ``required``."""
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"give only one of {' and '.join(given)}")
+        if required and not given:
+            raise InputError(f"give {' or '.join(names)}")
+
+
+def _known_version(version: int) -> int:
+    if version != 1:
+        raise InputError(f"this release reads version 1, not {version}: upgrade ratorch")
+    return version
+
+
+class Document(Schema):
+    """A whole YAML file, built in or the user's."""
+
+    BUILT_IN: ClassVar[Path]
+
+    version: Annotated[int, AfterValidator(_known_version)] = 1
+
+    @classmethod
+    def load(cls, name: PathLike) -> Self:
+        """Read a built-in file by its name, or a YAML file by its path."""
+        path = locate(name, cls.__name__.lower(), cls.BUILT_IN, ".yaml")
+        with reading(path):
+            values = read_yaml(path)
+            if not isinstance(values, dict):
+                raise InputError("it must hold lines of the form 'key: value'")
+            _known_version(values["version"] if type(values.get("version")) is int else 1)
+            return cls(**{str(key): value for key, value in values.items()})._beside(path.parent)
+
+    def _beside(self, folder: Path) -> Self:
+        """The document with its relative paths taken from ``folder``, where its file is."""
+        return self
+
+    def with_values(self, changes: Mapping[str, Any]) -> Self:
+        """A checked copy in which dotted keys, such as ``"tx.directivity"``, have new values."""
+        values = self.model_dump(exclude_none=True)
+        for key, value in changes.items():
+            *sections, last = key.split(".")
+            section = values
+            for name in sections:
+                section = section.setdefault(name, {})
+                if not isinstance(section, dict):
+                    raise InputError(f"{key}: {name} is a value, not a section")
+            self._assign(section, last, value)
+        return type(self)(**values)
+
+    @staticmethod
+    def _assign(section: dict[str, Any], key: str, value: Any) -> None:
+        section[key] = value
+
+
+def beside(folder: Path, name: str, built_in: Path | None = None) -> str:
+    """The path that ``name`` means in a file in ``folder``; a built-in name stays as it is."""
+    if built_in is not None and any(path.stem == name for path in built_in.iterdir()):
+        return name
+    return str((folder / Path(name).expanduser()).absolute())
+
+
+def _holds_bool(value: Any) -> bool:
+    return isinstance(value, bool) or (isinstance(value, list) and any(map(_holds_bool, value)))
+
+
+def _explained(error: ValidationError) -> InputError:
+    # Of the branches of a union, the one that got furthest is the one that was meant.
+    problems = error.errors()
+    problem = max(problems, key=lambda p: (p["loc"][:2] == problems[0]["loc"][:2], len(p["loc"])))
+    parts = [str(part) for part in problem["loc"]]
+    field = ".".join(part for part in parts if "[" not in part and part not in ("float", "str"))
+    if problem["type"] == "value_error":
+        cause = str(problem["ctx"]["error"])
+    elif problem["type"] == "missing":
+        cause = "this value is missing"
+    elif problem["type"] == "model_type":
+        cause = f"must be a section of keys, not {reprlib.repr(problem['input'])}"
+    else:
+        text = problem["msg"].removeprefix("Input ").replace(" after validation", "")
+        cause = f"{text[0].lower()}{text[1:]} (found {reprlib.repr(problem['input'])})"
+    return InputError(f"{field}: {cause}" if field else cause)
