@@ -1,0 +1,52 @@
+"""The command: argument parsing and printing only.
+
+Each command imports what it needs when it runs, so that ``--help`` answers at once.
+"""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from ratorch.cli import experiments, solving
+from ratorch.errors import InputError
+from ratorch.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    solving.solve,
+    experiments.label,
+    experiments.train,
+    experiments.compare,
+    experiments.sweep,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ratorch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Optimise the boresights and the transmit covariance of rotatable-antenna MIMO links."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. A user's mistake gives one message and the exit code 2."""
+    try:
+        app(arguments, prog_name="ratorch")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,67 @@
+"""Arguments that several commands share, and their conversion."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ratorch.errors import InputError
+
+ScenarioName = Annotated[
+    str,
+    Argument(
+        metavar="SCENARIO", help="paper, paper-tilted, directive, narrow, street, or a YAML file."
+    ),
+]
+SceneFile = Annotated[
+    str | None,
+    Option(metavar="FILE", help="Read scenes from a .npz, .mat or .csv file or a DeepMIMO folder."),
+]
+Seed = Annotated[int, Option(help="Seeds the sampled scenes and the starts.")]
+Method = Annotated[str, Option(help="auto, ao (the paper's) or sepm (its low-SNR design).")]
+MaxIterations = Annotated[int, Option(help="Limit for each scene; 0 keeps the start.")]
+Device = Annotated[str, Option(help="A torch device, such as cpu or cuda:0.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+]
+Changes = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key of the YAML file; may be repeated."),
+]
+
+
+def changes(assignments: list[str] | None) -> dict[str, Any]:
+    """The dotted keys and values of ``--set``."""
+    from ratorch.files.yaml_text import parse_yaml
+
+    values = {}
+    for assignment in assignments or ():
+        key, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set needs KEY=VALUE, such as tx.directivity=4, not {assignment!r}")
+        values[key.strip()] = parse_yaml(value)
+    return values
+
+
+def usable(device: str, scheduler: str | None = None) -> str:
+    """``device``, once it is known to work. A cluster's devices cannot be tried from here."""
+    import torch
+
+    try:
+        torch.zeros(1, dtype=torch.float64, device="cpu" if scheduler else device).cpu()
+        torch.device(device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise InputError(f"device {device!r} cannot be used: {cause}") from None
+    return device
+
+
+def indices(text: str | None) -> list[int] | slice | None:
+    """``3,5,8`` as a list, or ``0:100:2`` as a slice."""
+    if text is None:
+        return None
+    try:
+        if ":" in text:
+            return slice(*(int(part) if part else None for part in text.split(":")))
+        return [int(part) for part in text.split(",")]
+    except (ValueError, TypeError):
+        raise InputError(f"receivers must be like 3,5,8 or 0:100, not {text!r}") from None

@@ -1,0 +1,33 @@
+"""Tables and progress bars."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from ratorch.pieces import Progress
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Progress | None]:
+    """A bar that vanishes when done, or nothing if the output is not a terminal."""
+    if not (sys.stdout.isatty() and sys.stderr.isatty()):
+        yield None
+        return
+    from rich import console, progress
+
+    with progress.Progress(console=console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Names in the first column and figures in the others."""
+    from rich import box, console, markup, table
+
+    grid = table.Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, name in enumerate(header):
+        grid.add_column(markup.escape(name), justify="right" if index else "left", no_wrap=True)
+    for row in rows:
+        grid.add_row(*map(markup.escape, row))
+    # A narrow terminal should wrap the lines, never cut digits off.
+    console.Console(width=200, highlight=False).print(grid)

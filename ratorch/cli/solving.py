@@ -1,0 +1,174 @@
+"""``ratorch solve``."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from ratorch.cli import arguments as shared
+from ratorch.cli.printing import print_table, progress_bar
+from ratorch.errors import InputError
+
+if TYPE_CHECKING:
+    from ratorch import Scenes, Solution
+
+
+def solve(
+    scenario: shared.ScenarioName,
+    scenes: shared.SceneFile = None,
+    count: Annotated[
+        int | None, Option(help="Scenes to sample (256), or the most to take from a file.")
+    ] = None,
+    method: shared.Method = "auto",
+    init: Annotated[
+        str,
+        Option(
+            help="auto, upright, random, line-of-sight, spread, learned, a .safetensors network, "
+            "or a result file."
+        ),
+    ] = "auto",
+    effort: Annotated[str, Option(help="normal or thorough.")] = "normal",
+    rotate: Annotated[str, Option(help="Which antennas turn: both, tx, rx or none.")] = "both",
+    max_iterations: shared.MaxIterations = 100,
+    tolerance: Annotated[float | None, Option(help="Gain in bit/s/Hz at which to stop.")] = None,
+    seed: shared.Seed = 0,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write .npz, .mat or .csv.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw a scene: .png, .pdf, .svg.")
+    ] = None,
+    plot_scene: Annotated[int, Option(help="Index of the scene to draw.")] = 0,
+    codebook: Annotated[
+        str | None,
+        Option(help="Finite steps: grid:15,30 (degrees), fibonacci:32, or a .csv of angles."),
+    ] = None,
+    realisations: Annotated[
+        int | None, Option(help="Slow rotation: one design for this many variants of each scene.")
+    ] = None,
+    random_phases: Annotated[bool, Option(help="Variants differ in the paths' phases.")] = True,
+    position_error_m: Annotated[float, Option(help="Their scatterers' error on each axis.")] = 0.0,
+    bandwidth_hz: Annotated[float, Option(help="They are subcarriers across this band.")] = 0.0,
+    transmitter: Annotated[int, Option(help="DeepMIMO: index of the transmitter.")] = 0,
+    receivers: Annotated[
+        str | None, Option(help="Receivers or scenes to read: 3,5,8 or 0:100.")
+    ] = None,
+    receiver_set: Annotated[int | None, Option(help="DeepMIMO: the set of receivers.")] = None,
+    carrier_included: Annotated[
+        bool | None,
+        Option(
+            "--carrier-included/--carrier-omitted", help="DeepMIMO: overrule the tracer's name."
+        ),
+    ] = None,
+    assignments: shared.Changes = None,
+    device: shared.Device = "cpu",
+) -> None:
+    """Optimise the boresights of sampled or ray-traced scenes."""
+    import ratorch
+    from ratorch.files.codebooks import read_codebook
+    from ratorch.files.results import result_suffix
+
+    setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
+    batch = setup.scenes_from(
+        scenes,
+        count,
+        seed,
+        transmitter=transmitter,
+        receivers=shared.indices(receivers),
+        receiver_set=receiver_set,
+        carrier_included=carrier_included,
+    ).to(shared.usable(device))
+    # Whatever would fail after the solve fails before it.
+    if out:
+        result_suffix(out)
+        if scenes and out.exists() and Path(scenes).exists() and out.samefile(scenes):
+            raise InputError(f"--out would overwrite the scenes in {scenes}: choose another name")
+    if plot:
+        from ratorch.figures import picture_format
+
+        picture_format(plot)
+        if not 0 <= plot_scene < len(batch):
+            raise InputError(f"--plot-scene must be 0 to {len(batch) - 1}, not {plot_scene}")
+    if realisations is None and (position_error_m or bandwidth_hz or not random_phases):
+        raise InputError(
+            "--position-error-m, --bandwidth-hz and --no-random-phases need --realisations"
+        )
+
+    options: dict[str, Any] = {
+        "method": method,
+        "init": _start(init),
+        "effort": effort,
+        "rotate": rotate,
+        "max_iterations": max_iterations,
+        "tolerance": tolerance,
+        "seed": seed,
+        "codebook": None if codebook is None else read_codebook(codebook),
+    }
+    fresh = None
+    began = time.perf_counter()
+    with progress_bar("Solving") as options["progress"]:
+        if realisations is None:
+            solution = ratorch.solve(batch, **options)
+        else:
+            from ratorch.studies.slow_rotation import slow_rotation
+
+            variation = {
+                "random_phases": random_phases,
+                "position_error": position_error_m,
+                "bandwidth": bandwidth_hz,
+            }
+            solution, fresh = slow_rotation(batch, realisations, variation, **options)
+    _summarise(batch, solution, time.perf_counter() - began)
+    if fresh:
+        rows = [(name, f"{values.mean():.2f}") for name, values in fresh.items()]
+        print_table((f"On {realisations} fresh realisations", "Mean (bit/s/Hz)"), rows)
+
+    if out:
+        origin = {
+            "scenario_name": scenario,
+            "scenario": setup.record(),
+            "scenes": scenes or setup.scenes,
+        }
+        origin |= {"transmitter": transmitter, "receivers": receivers, "receiver_set": receiver_set}  # type: ignore[dict-item]
+        ratorch.save_solution(out, replace(solution, settings=solution.settings | origin), batch)
+        print(f"Wrote {out}")
+    if plot:
+        from ratorch.studies.scene_figure import draw_scene
+
+        draw_scene(plot, batch[plot_scene], solution[plot_scene])
+        print(f"Wrote {plot}")
+
+
+def _start(init: str) -> Any:
+    import ratorch
+
+    suffix = Path(init).suffix.lower()
+    if suffix == ".safetensors":
+        return ratorch.load_network(init)
+    return ratorch.load_boresights(init) if suffix else init
+
+
+def _summarise(scenes: "Scenes", solution: "Solution", seconds: float) -> None:
+    import ratorch
+
+    fixed = ratorch.solve(scenes, rotate="none").capacity
+    print(
+        f"{len(scenes)} scene{'s' * (len(scenes) > 1)}, {scenes.tx.count} transmit and "
+        f"{scenes.rx.count} receive antennas, method {solution.settings['method']}, "
+        f"on {scenes.device}"
+    )
+    rows = []
+    for name, capacity in (("Fixed antennas", fixed), ("Optimised", solution.capacity)):
+        quantiles = capacity.nanquantile(capacity.new_tensor([0, 0.5, 1]))
+        rows.append((name, *(f"{value:.2f}" for value in (capacity.nanmean(), *quantiles))))
+    print_table(("Capacity (bit/s/Hz)", "Mean", "Lowest", "Median", "Highest"), rows)
+    gain, base = (solution.capacity - fixed).nanmean(), fixed.nanmean()
+    share = f" ({gain / base:+.1%})" if base > 0 else ""
+    print(f"Gain over fixed antennas: {gain:+.2f} bit/s/Hz{share}")
+    for status in ratorch.Status:
+        if number := int((solution.status == status).sum()):
+            print(f"{number} of {len(scenes)}: {status.message}")
+    print(
+        f"Iterations: {solution.iterations.double().mean():.1f} on average, {solution.iterations.max()} at most"
+    )
+    print(f"Time: {seconds:.2f} s, or {1e3 * seconds / len(scenes):.2f} ms a scene")

@@ -1,0 +1,1 @@
+"""Labelling scenes with the teacher, and training the network."""

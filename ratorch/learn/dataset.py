@@ -1,0 +1,120 @@
+"""Datasets: folders of ``.npz`` shards, each with scenes, their labels and how they were made."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ratorch.errors import InputError
+from ratorch.files.arrays import ArrayFile, write_arrays
+from ratorch.files.scenario import Scenario
+from ratorch.model.channel import boresight_pair
+from ratorch.model.propagation import Paths, Scatterers
+from ratorch.model.scenes import Scenes
+from ratorch.storage import PathLike, check_format, reading
+from ratorch.version import __version__
+
+FORMAT, VERSION = "ratorch-dataset", 1
+_STAMP = ("format", "format_version", "ratorch_version", "settings")
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Scenes with the teacher's labels.
+
+    Attributes:
+        tx: ``[B, N, 3]`` the teacher's transmit boresights.
+        rx: ``[B, M, 3]`` its receive boresights.
+        capacity: ``[B]`` their capacity [bit/s/Hz].
+        settings: The scenario, the seed and the solver's settings.
+    """
+
+    scenes: Scenes
+    tx: Tensor
+    rx: Tensor
+    capacity: Tensor
+    settings: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.scenes)
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Dataset":
+        """Read all shards of the dataset in ``folder``."""
+        folder = Path(folder)
+        found = shard_settings(folder)
+        if not found:
+            raise InputError(f"{folder}: no dataset here; make one with ratorch label")
+        settings = next(iter(found.values()))
+        if any(other != settings for other in found.values()):
+            raise InputError(f"{folder}: its shards belong to different datasets")
+        if len(found) != settings["shards"]:
+            raise InputError(
+                f"{folder}: {len(found)} of {settings['shards']} shards are there; "
+                "run the same ratorch label command again to finish it"
+            )
+        shards = []
+        for index in range(len(found)):
+            with reading(path := shard_path(folder, index)):
+                file = ArrayFile(path)
+                shards.append({name: file.read(name) for name in file.shapes if name not in _STAMP})
+        with reading(folder):
+            try:
+                arrays = {name: np.concatenate([s[name] for s in shards]) for name in shards[0]}
+                tx, rx, capacity = (
+                    torch.from_numpy(arrays.pop(k)) for k in ("tx", "rx", "capacity")
+                )
+                scenario = Scenario(**settings["scenario"])
+                content = (
+                    Paths(**arrays)
+                    if "gains" in arrays
+                    else Scatterers(
+                        **arrays, direct=scenario.direct_ray, scattering=scenario.scattering
+                    )
+                )
+            except (KeyError, TypeError, ValueError) as error:
+                raise InputError(f"its shards are damaged ({error})") from None
+            scenes = scenario.build(content)
+            boresight_pair(scenes, tx, rx)
+            return cls(scenes, tx, rx, capacity, settings)
+
+
+def shard_path(folder: Path, index: int) -> Path:
+    """Where shard ``index`` of a dataset is."""
+    return folder / f"shard-{index:05d}.npz"
+
+
+def scene_arrays(scenes: Scenes) -> dict[str, NDArray[Any]]:
+    """The scatterers or paths of ``scenes``, under the names of their constructor's arguments."""
+    return {name: value.numpy(force=True) for name, value, _ in scenes.paths.tensors()}
+
+
+def fingerprint(scenes: Scenes) -> str:
+    """A SHA-256 digest of the scatterers or paths of ``scenes``."""
+    digest = hashlib.sha256()
+    for array in scene_arrays(scenes).values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str, Any]) -> None:
+    """Store one shard's scenes and labels."""
+    stamp = (FORMAT, VERSION, __version__, json.dumps(settings))
+    write_arrays(path, arrays | dict(zip(_STAMP, stamp, strict=True)))
+
+
+def shard_settings(folder: Path) -> dict[Path, dict[str, Any]]:
+    """The settings that each shard in ``folder`` was made with."""
+    found = {}
+    for path in sorted(folder.glob("shard-*.npz")):
+        with reading(path):
+            file = ArrayFile(path)
+            check_format(file.text("format"), file.text("format_version"), FORMAT, VERSION)
+            found[path] = file.record("settings", required=("shards", "scenario"))
+    return found

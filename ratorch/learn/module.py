@@ -1,0 +1,76 @@
+"""The network and its losses, as a Lightning module."""
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from ratorch.learn.data import Batch
+from ratorch.learn.losses import capacity_loss, imitation_loss
+from ratorch.learn.recipe import Recipe, Sizes
+from ratorch.model.capacity import Capacity
+from ratorch.starts.network import Network
+from ratorch.starts.weights import load_network
+
+_WARM_UP = 0.02
+
+
+class WarmStart(LightningModule):
+    """Trains ``self.network`` as a recipe says, and validates it by mean capacity."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self.recipe = recipe
+        self.capacity = Capacity(power=1.0, noise=1.0)
+        if recipe.fine_tune:
+            self.network = load_network(None if recipe.fine_tune == "learned" else recipe.fine_tune)
+        else:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(recipe.seed)
+                self.network = Network(**(recipe.network or Sizes()).model_dump(exclude_none=True))
+
+    def forward(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """The network's transmit and receive boresights, and their capacity."""
+        link = batch.scenes.snr_link()
+        tx, rx = self.network.propose(link, batch.draw)
+        return tx, rx, self.capacity(link.channel(tx.double(), rx.double()))
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        tx, rx, capacity = self(batch)
+        weights = self.recipe.losses
+        loss = weights.capacity * capacity_loss(capacity)
+        if weights.imitation and batch.labels:
+            for ours, theirs in zip((tx, rx), batch.labels, strict=True):
+                loss = loss + weights.imitation * imitation_loss(ours, theirs.to(ours))
+        self._log_mean("train_capacity", capacity)
+        return loss
+
+    def validation_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> None:
+        self._log_mean(f"val_capacity_{dataloader_idx}", self(batch)[2])
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Muon(
+            self.parameters(),
+            self.recipe.learning_rate,
+            weight_decay=0.02,
+            adjust_lr_fn="match_rms_adamw",
+        )
+        steps = self.trainer.estimated_stepping_batches
+
+        def ramp(step: int) -> float:
+            return max(min((step + 1) / (_WARM_UP * steps + 1), 1 - step / steps), 0)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, ramp)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _log_mean(self, name: str, values: Tensor) -> None:
+        self.log(
+            name,
+            values.detach().mean().float(),
+            prog_bar=name == "val_capacity_0",
+            on_step=False,
+            on_epoch=True,
+            sync_dist=True,
+            add_dataloader_idx=False,
+            batch_size=len(values),
+        )

@@ -1,0 +1,107 @@
+"""Labelling scenes with the Frank-Wolfe AO, best of several starts."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+
+from ratorch.api.solve import solve
+from ratorch.errors import InputError, whole_number
+from ratorch.files.scenario import Scenario
+from ratorch.learn.dataset import (
+    Dataset,
+    fingerprint,
+    scene_arrays,
+    shard_path,
+    shard_settings,
+    write_shard,
+)
+from ratorch.model.scenes import Scenes
+from ratorch.pieces import Progress, run_pieces
+from ratorch.storage import PathLike
+
+
+def label(
+    scenario: Scenario,
+    out: PathLike,
+    *,
+    count: int | None = None,
+    source: Any = None,
+    seed: int = 0,
+    starts: int = 4,
+    max_iterations: int = 30,
+    tolerance: float = 1e-3,
+    shard_size: int = 512,
+    device: str = "cpu",
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Dataset:
+    """Label scenes into the folder ``out``. Run again, it keeps the shards that are there.
+
+    Args:
+        count: Sample this many scenes from the scenario.
+        source: Or read them from here, as :meth:`Scenario.read` does.
+        seed: Seeds the scenes and the starts.
+        starts: AO runs from this many starts: line of sight, and then spread ones.
+        max_iterations: Limit for each run.
+        tolerance: A run stops when an iteration gains no more [bit/s/Hz].
+        shard_size: Scenes in a file, and in a piece of work.
+        device: Where to solve.
+        scheduler: Address of a Dask scheduler to solve on.
+        progress: Called with the shards done and their total.
+    """
+    scenes = scenario.scenes_from(source, count, seed)
+    size = whole_number("shard_size", shard_size, least=1)
+    solver = {"starts": whole_number("starts", starts, least=1), "seed": seed}
+    limits = {"max_iterations": max_iterations, "tolerance": tolerance}
+    settings = {
+        "scenario": scenario.record(),
+        "seed": seed,
+        "count": len(scenes),
+        "scenes_sha256": fingerprint(scenes),
+        "solver": {"method": "ao", **solver, **limits},
+        "shard_size": size,
+        "shards": math.ceil(len(scenes) / size),
+    }
+    folder = Path(out)
+    present = shard_settings(folder)
+    for other in present.values():
+        if changed := [key for key, value in settings.items() if other.get(key) != value]:
+            raise InputError(
+                f"{folder} holds a dataset with another {changed[0]}: choose another folder"
+            )
+    pieces = {
+        path: partial(_label_shard, _own_copy(scenes, index, size), device, **solver, **limits)  # type: ignore[arg-type]
+        for index in range(math.ceil(len(scenes) / size))
+        if (path := shard_path(folder, index)) not in present
+    }
+    for done, (path, arrays) in enumerate(run_pieces(pieces, scheduler), len(present) + 1):
+        write_shard(path, arrays, settings)
+        if progress:
+            progress(done, len(present) + len(pieces))
+    return Dataset.load(folder)
+
+
+def _label_shard(
+    scenes: Scenes, device: str, starts: int, seed: int, **limits: Any
+) -> dict[str, NDArray[Any]]:
+    inits = ["line-of-sight", *["spread"] * (starts - 1)]
+    runs = [
+        solve(scenes.to(device), method="ao", init=init, seed=seed + index, **limits)
+        for index, init in enumerate(inits)
+    ]
+    best = torch.stack([run.capacity for run in runs]).argmax(0)
+    rows = torch.arange(len(best), device=best.device)
+    labels = {
+        name: torch.stack([getattr(run, name) for run in runs])[best, rows].numpy(force=True)
+        for name in ("tx", "rx", "capacity")
+    }
+    return scene_arrays(scenes) | labels
+
+
+def _own_copy(scenes: Scenes, index: int, size: int) -> Scenes:
+    # A view would take every scene along to the worker.
+    return scenes[index * size : (index + 1) * size].map(torch.clone)

@@ -1,0 +1,96 @@
+"""Running one solver on the same scenes from each kind of start."""
+
+import time
+from functools import partial
+from itertools import count
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ratorch.api import chunks
+from ratorch.api.options import Options
+from ratorch.api.search import capacities, search
+from ratorch.errors import InputError
+from ratorch.learn.dataset import Dataset
+from ratorch.model.scenes import Scenes
+from ratorch.pieces import Progress
+from ratorch.solvers.problem import Point, Problem
+from ratorch.solvers.solution import join_histories
+from ratorch.starts import STARTS, Start
+from ratorch.starts.learned import learned
+from ratorch.starts.network import Network
+from ratorch.studies.comparison import Comparison, Trace
+from ratorch.studies.neighbour import NearestNeighbour
+
+
+def compare(
+    scenes: Scenes,
+    *,
+    network: Network | None = None,
+    dataset: Dataset | None = None,
+    method: str = "ao",
+    max_iterations: int = 100,
+    tolerance: float | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Solve ``scenes`` from the learned start and from its rivals, and time each.
+
+    The rivals are upright, random, line of sight, spread, and random restarts for as long as the
+    learned start took. Times include building the channel and finding the start.
+
+    Args:
+        network: The learned start's network; by default the shipped one.
+        dataset: Adds the start copied from the nearest labelled scene.
+        method: The solver; it and the arguments below are those of :func:`solve`.
+        progress: Called with the starts done and their total.
+    """
+    if len(scenes) == 0:
+        raise InputError("scenes: there are none to compare on")
+    settings = partial(
+        Options, method, "normal", "both", max_iterations, tolerance, group=1, codebook=None
+    )
+    options = settings(seed=seed)
+    starts: dict[str, Start] = {"learned": partial(learned, network=network)}
+    starts |= {name: STARTS[name] for name in ("upright", "random", "line-of-sight", "spread")}
+    if dataset is not None:
+        starts["nearest-neighbour"] = NearestNeighbour(dataset, scenes)
+
+    # Loading the weights and torch's first calls are paid once, and charged to no start.
+    _trace(scenes[:2], starts["learned"], Options(**vars(options) | {"max_iterations": 1}))
+    traces = {}
+    for done, (name, start) in enumerate(starts.items(), 1):
+        traces[name] = _trace(scenes, start, options)
+        if progress:
+            progress(done, len(starts) + 1)
+
+    restarts, budget = traces["random"], traces["learned"].seconds[-1]
+    for extra in count(1):
+        if restarts.seconds[-1] >= budget:
+            break
+        restarts = restarts.then(_trace(scenes, STARTS["random"], settings(seed=seed + extra)))
+    traces["random-restarts"] = restarts.until(budget)
+    return Comparison(traces, options.plain())
+
+
+def _trace(scenes: Scenes, start: Start, options: Options) -> Trace:
+    """Solve chunk after chunk, reading the clock after each iteration."""
+    clocks: list[Tensor] = []
+    readings: list[float] = []
+
+    def record(problem: Problem, point: Point) -> Tensor:
+        values = capacities(problem, point)
+        values[:1].cpu()  # waits for a GPU
+        readings.append(time.perf_counter())
+        return values
+
+    histories = []
+    for rows in chunks.plan(scenes, 1, 1, None)[0]:
+        began = time.perf_counter()
+        history = search(scenes[rows], start, options, record).history
+        assert history is not None
+        histories.append(history.double().cpu())
+        clocks.append(torch.tensor([readings], dtype=torch.float64, device="cpu") - began)
+        readings.clear()
+    return Trace(np.array(join_histories(histories).numpy()), join_histories(clocks).sum(0).numpy())

@@ -1,0 +1,42 @@
+"""A start copied from the most similar scene of a labelled dataset."""
+
+import torch
+from torch import Tensor
+
+from ratorch.errors import InputError
+from ratorch.learn.dataset import Dataset
+from ratorch.model import cap
+from ratorch.model.beacons import strongest
+from ratorch.model.link import Link
+from ratorch.model.scenes import Scenes
+from ratorch.solvers.problem import Problem
+
+_PROBES, _SHARPNESS, _PATHS = 48, 10.0, 16
+
+
+class NearestNeighbour:
+    """Scenes are alike if their paths bring like rates from like directions, at both panels."""
+
+    def __init__(self, dataset: Dataset, scenes: Scenes) -> None:
+        theirs, ours = ((s.rx.count, s.tx.count) for s in (dataset.scenes, scenes))
+        if theirs != ours:
+            raise InputError(
+                "dataset: its links have {} x {} antennas, but the scenes {} x {}".format(
+                    *theirs, *ours
+                )
+            )
+        self.tx, self.rx = dataset.tx.to(scenes.device), dataset.rx.to(scenes.device)
+        parts = (dataset.scenes[first : first + 512] for first in range(0, len(dataset), 512))
+        self.index = torch.cat([_signature(part.to(scenes.device).snr_link()) for part in parts])
+
+    def __call__(self, problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
+        nearest = torch.cdist(_signature(problem.link[:, 0]), self.index).argmin(1)
+        return self.tx[nearest], self.rx[nearest]
+
+
+def _signature(link: Link) -> Tensor:
+    beacons = strongest(link, _PATHS)
+    rate = torch.log1p(link.tx.count * link.rx.count * beacons.strength)[:, None]
+    probes = cap.fibonacci(_PROBES, 2.0).to(rate)
+    spectra = [rate @ (_SHARPNESS * (own @ probes.mT - 1)).exp() for own in beacons.directions]
+    return torch.cat(spectra, -1)[:, 0]

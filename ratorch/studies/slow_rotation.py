@@ -1,0 +1,52 @@
+"""What boresights chosen for a group of realisations are worth on fresh ones."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ratorch.api.solve import solve
+from ratorch.model.realisations import realisations
+from ratorch.model.scenes import Scenes
+from ratorch.solvers.solution import Solution
+
+
+def slow_rotation(
+    scenes: Scenes, count: int, variation: dict[str, Any], **options: Any
+) -> tuple[Solution, dict[str, Tensor]]:
+    """Design for ``count`` realisations of each scene, and score on as many others.
+
+    Args:
+        variation: Arguments of :func:`realisations`.
+        options: Arguments of :func:`solve`.
+
+    Returns:
+        The design, with its capacity and covariance on the scenes as given; and for it and three
+        rivals, each scene's mean capacity ``[B]`` over the fresh realisations.
+    """
+    seed = options.get("seed", 0)
+    seen, fresh = (realisations(scenes, count, seed=2 * seed + k, **variation) for k in (0, 1))
+
+    def repeated(tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
+        return tx.repeat_interleave(count, 0), rx.repeat_interleave(count, 0)
+
+    def held(design: Solution) -> Solution:
+        return solve(fresh, init=repeated(design.tx, design.rx), max_iterations=0)
+
+    snapshot = solve(scenes, **options)
+    if isinstance(options.get("init"), tuple):
+        start = solve(scenes, init=options["init"], max_iterations=0)
+        options = options | {"init": repeated(start.tx, start.rx)}
+    shared = solve(seen, group=count, **options)[::count]
+    outcomes = {
+        "fixed antennas": solve(fresh, rotate="none"),
+        "designed for one snapshot": held(snapshot),
+        "designed for the group": held(shared),
+        "solved anew each time": solve(fresh, **options),
+    }
+    nominal = solve(scenes, init=shared, max_iterations=0)
+    settings = shared.settings | {"realisations": variation}
+    design = replace(
+        shared, capacity=nominal.capacity, covariance=nominal.covariance, settings=settings
+    )
+    return design, {name: s.capacity.view(-1, count).mean(1) for name, s in outcomes.items()}

@@ -1,0 +1,150 @@
+"""Running a study: its points, the tables and the figures."""
+
+import hashlib
+import json
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ratorch.files.arrays import ArrayFile, write_arrays
+from ratorch.files.scenario import Scenario
+from ratorch.files.table import write_table
+from ratorch.learn.dataset import fingerprint
+from ratorch.model.channel import Channel
+from ratorch.model.scenes import Scenes
+from ratorch.pieces import Progress, run_pieces
+from ratorch.storage import PathLike, check_format, reading
+from ratorch.studies.schemes import SCHEMES
+from ratorch.studies.statistics import mean_and_margin
+from ratorch.studies.study import Plot, Study
+from ratorch.studies.sweep_figures import draw
+from ratorch.version import __version__
+
+FORMAT, VERSION = "ratorch-sweep", 1
+_FIELDS = ("capacity", "single_stream_rate", "iterations", "history")
+
+
+class _Point(NamedTuple):
+    plot: Plot
+    value: Any
+    scheme: str
+    scenario: Scenario
+    path: Path
+
+
+def sweep(
+    study: Study,
+    out: PathLike,
+    *,
+    device: str = "cpu",
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> list[dict[str, Any]]:
+    """Run ``study`` into the folder ``out``, reusing the points that are already there.
+
+    The folder gets ``results.csv``, ``scenes.csv``, a PDF and a PNG of each plot, and ``points/``.
+
+    Args:
+        device: Where to solve.
+        scheduler: Address of a Dask scheduler to solve on.
+        progress: Called with the points done and their total.
+
+    Returns:
+        The rows of ``results.csv``.
+    """
+    folder = Path(out)
+    points, pieces = [], {}
+    for plot in study.plots:
+        for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
+            scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
+            # The name holds all that decides a point, so a changed study never meets a stale one.
+            key = json.dumps([scenario.record(), fingerprint(scenes), study.seed, __version__])
+            digest = hashlib.sha256(key.encode()).hexdigest()[:20]
+            for scheme in plot.schemes or study.schemes:
+                path = folder / "points" / f"{scheme}-{digest}.npz"
+                points.append(_Point(plot, value, scheme, scenario, path))
+                pieces[path] = partial(run_scheme, scheme, scenes, study.seed, device)
+
+    missing = {path: piece for path, piece in pieces.items() if not path.exists()}
+    for done, (path, arrays) in enumerate(run_pieces(missing, scheduler), 1):
+        write_arrays(path, arrays | {"format": FORMAT, "format_version": VERSION})
+        if progress:
+            progress(len(pieces) - len(missing) + done, len(pieces))
+
+    results = [(point, _read_point(point.path)) for point in points]
+    rows = [row for point, arrays in results for row in _summaries(study, point, arrays)]
+    write_table(folder / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
+    write_table(
+        folder / "scenes.csv",
+        ("plot", "value", "scheme", "scene", *_FIELDS[:3]),
+        (
+            (point.plot.name, _cell(point.value), point.scheme, scene, *values)
+            for point, arrays in results
+            for scene, values in enumerate(
+                zip(*(arrays[f].tolist() for f in _FIELDS[:3]), strict=True)
+            )
+        ),
+    )
+    for plot in study.plots:
+        draw(plot, [row for row in rows if row["plot"] == plot.name], folder)
+    return rows
+
+
+def run_scheme(
+    name: str, scenes: Scenes, seed: int, device: str = "cpu"
+) -> dict[str, NDArray[Any]]:
+    """For each scene, the capacity under a scheme, its single-stream rate, iterations and history."""
+    scheme = SCHEMES[name]
+    scenes = scheme.hardware(scenes.to(device))
+    solution = scheme.design(scenes, seed)
+    strongest = torch.linalg.matrix_norm(Channel(scenes)(solution.tx, solution.rx), 2)
+    single = torch.log1p(strongest.square() * scenes.power / scenes.noise) / math.log(2)
+    fields = solution.tensors() | {"single_stream_rate": single}
+    return {field: fields[field].numpy(force=True) for field in _FIELDS}
+
+
+def _read_point(path: Path) -> dict[str, NDArray[Any]]:
+    with reading(path):
+        file = ArrayFile(path)
+        check_format(file.text("format"), file.text("format_version"), FORMAT, VERSION)
+        return {field: file.read(field) for field in _FIELDS}
+
+
+def _summaries(
+    study: Study, point: _Point, arrays: dict[str, NDArray[Any]]
+) -> Iterator[dict[str, Any]]:
+    """One row for a point, or one for each iteration in a convergence plot."""
+    stages = (
+        enumerate(arrays["history"].T) if point.plot.convergence else [(None, arrays["capacity"])]
+    )
+    for iteration, capacity in stages:
+        mean, margin = mean_and_margin(capacity)
+        yield {
+            "plot": point.plot.name,
+            "key": " ".join(point.plot.keys),
+            "value": _cell(point.value),
+            "x": point.plot.position(point.value),
+            "scheme": point.scheme,
+            "iteration": iteration,
+            "capacity_mean": mean,
+            "capacity_ci95": margin,
+            "single_stream_rate_mean": float(np.mean(arrays["single_stream_rate"])),
+            "iterations_mean": float(np.mean(arrays["iterations"])),
+            "scenes": len(capacity),
+            "seed": study.seed,
+            "format_version": VERSION,
+            "ratorch_version": __version__,
+            "settings": json.dumps(
+                point.scenario.record() | {"scenes": study.scenes or point.scenario.scenes}
+            ),
+        }
+
+
+def _cell(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list | dict) else value

@@ -1,0 +1,14 @@
+# Label, train and export a small network for the narrow scenario, in about two minutes.
+version: 1
+seed: 0
+network: {width: 32, rounds: 3}
+losses: {capacity: 1, imitation: 0.1}
+learning_rate: 4e-3
+batches_per_epoch: 150
+train:
+  - {scenario: narrow, count: 512, label_starts: 2}
+  - {scenario: narrow, weight: 2}
+validation:
+  - {scenario: narrow}
+trainer:
+  max_epochs: 8
