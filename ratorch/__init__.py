@@ -21,11 +21,13 @@ _HOMES = {
     "Recipe": "learn.recipe",
     "Scatterers": "model.propagation",
     "Scenario": "files.scenario",
+    "SceneData": "learn.data",
     "Scenes": "model.scenes",
     "Solution": "solvers.solution",
     "Status": "solvers.solution",
     "Study": "studies.study",
     "UnrolledSteps": "api.layers",
+    "WarmStart": "learn.module",
     "compare": "studies.compare",
     "facing": "model.panel",
     "label": "learn.teacher",
@@ -55,11 +57,13 @@ __all__ = [
     "Recipe",
     "Scatterers",
     "Scenario",
+    "SceneData",
     "Scenes",
     "Solution",
     "Status",
     "Study",
     "UnrolledSteps",
+    "WarmStart",
     "__version__",
     "compare",
     "facing",
@@ -82,7 +86,9 @@ if TYPE_CHECKING:
     from ratorch.errors import InputError
     from ratorch.files.results import load_boresights, load_solution, save_solution
     from ratorch.files.scenario import Scenario
+    from ratorch.learn.data import SceneData
     from ratorch.learn.dataset import Dataset
+    from ratorch.learn.module import WarmStart
     from ratorch.learn.recipe import Recipe
     from ratorch.learn.teacher import label
     from ratorch.learn.train import train

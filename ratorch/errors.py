@@ -1,7 +1,9 @@
-"""The one exception that ratorch raises for a user's mistake."""
+"""The one exception that ratorch raises for a user's mistake, and checks of plain values."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -9,7 +11,7 @@ class InputError(ValueError):
 
 
 def unknown(what: str, name: object, known: Iterable[str], like: str = "") -> InputError:
-    """The error for a name that is not among ``known``, with the one closest to it or to ``like``."""
+    """The error for a name outside ``known``, suggesting the closest to it or to ``like``."""
     options = list(known)
     close = get_close_matches(like or str(name), options, n=1)
     hint = f"did you mean {close[0]!r}? Choose" if close else "choose"
@@ -22,3 +24,16 @@ def whole_number(name: str, value: object, least: int = 0) -> int:
     if index is None or isinstance(value, bool) or index() < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(index())
+
+
+def real_number(name: str, value: Any, most: float = math.inf, wanted: str = "") -> float:
+    """``value`` as a float, refused unless it is finite and from 0 to ``most``."""
+    if getattr(value, "requires_grad", False):
+        raise InputError(f"{name} must be a plain number: no gradient would reach it")
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (0 <= number <= most and math.isfinite(number)):
+        raise InputError(f"{name} must be {wanted or 'a finite number, 0 or more'}, not {value!r}")
+    return number

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.api.solve import solve
-from ratorch.errors import InputError, whole_number
+from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, boresight_pair
 from ratorch.model.scenes import Scenes
@@ -28,7 +28,7 @@ class OptimalCapacity(nn.Module):
         super().__init__()
         if options.get("method") == "sepm":
             raise InputError("method: sepm does not maximise the capacity, so it has no gradient")
-        self.options = {"tolerance": 1e-6} | options
+        self.options: dict[str, Any] = {"tolerance": 1e-6} | options
 
     def forward(self, scenes: Scenes) -> Tensor:
         """``[B]`` [bit/s/Hz]."""
@@ -50,9 +50,8 @@ class UnrolledSteps(nn.Module):
 
     def __init__(self, steps: int = 3, length: float = 0.8) -> None:
         super().__init__()
-        if not 0 < length < float("inf"):
-            raise InputError(f"length must be positive and finite, not {length}")
-        lengths = torch.full((whole_number("steps", steps),), float(length), device="cpu")
+        shape = (whole_number("steps", steps),)
+        lengths = torch.full(shape, real_number("length", length), device="cpu")
         self.lengths = nn.Parameter(lengths, requires_grad=False)
 
     def forward(self, scenes: Scenes, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,15 @@
 """The arguments of :func:`ratorch.solve`, checked."""
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-from ratorch.errors import InputError, unknown, whole_number
+from ratorch.api.restarts import Restarts
+from ratorch.errors import real_number, unknown, whole_number
 from ratorch.solvers import METHODS
 from ratorch.solvers.codebook import Codebook
 
-# For each effort, the number of starts and the factor on the method's tolerance.
-EFFORTS = {"normal": (1, 1.0), "thorough": (24, 0.02)}
+# For each effort, the further runs and the factor on the method's tolerance.
+EFFORTS = {"normal": (Restarts(0, 0), 1.0), "thorough": (Restarts(4, 6), 0.02)}
 ROTATIONS = {"both": (True, True), "tx": (True, False), "rx": (False, True), "none": (False, False)}
 
 
@@ -36,9 +35,7 @@ class Options:
         self.group = whole_number("group", self.group, least=1)
         if self.tolerance is None:
             self.tolerance = METHODS[self.method].tolerance * EFFORTS[self.effort][1]
-        if not isinstance(self.tolerance, Real) or not 0 <= float(self.tolerance) < math.inf:
-            raise InputError(f"tolerance must be a number, 0 or more, not {self.tolerance!r}")
-        self.tolerance = float(self.tolerance)
+        self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
             pair = isinstance(self.codebook, tuple | list) and len(self.codebook) == 2
             if not (pair and all(isinstance(book, Codebook) for book in self.codebook)):
@@ -59,10 +56,14 @@ class Options:
         """``max_iterations``, or 0 if nothing turns."""
         return self.max_iterations if any(self.turns) else 0
 
-    @property
-    def runs(self) -> int:
-        """From how many starts each problem is searched."""
-        return EFFORTS[self.effort][0] if self.iteration_limit else 1
+    def restarts(self) -> Restarts:
+        """The further runs of the method."""
+        return EFFORTS[self.effort][0] if self.iteration_limit else Restarts(0, 0)
+
+    def codebook_restarts(self, antennas: int) -> Restarts:
+        """The further runs in a codebook. Small arrays need more of them, and can afford more."""
+        rounds = 4 + self.restarts().rounds if self.codebook and self.iteration_limit else 0
+        return Restarts(rounds, min(max(4096 // antennas**2, 4), 96) if rounds else 0)
 
     def plain(self) -> dict[str, Any]:
         """The options as values that JSON can hold."""

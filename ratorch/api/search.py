@@ -1,24 +1,19 @@
 """Solving one chunk of scenes: starts, runs of a method, and the choice among the runs."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ratorch.api.options import Options
+from ratorch.api.restarts import Pair, restarted
 from ratorch.model.scenes import Scenes
 from ratorch.solvers import METHODS, codebook
-from ratorch.solvers.loop import Record, Run, Step, iterate
+from ratorch.solvers.loop import Record, Run, iterate
 from ratorch.solvers.modes import adjoint
 from ratorch.solvers.problem import Point, Problem
 from ratorch.solvers.solution import Solution, Status
-from ratorch.starts import Start, learned, simple
-
-Pair = tuple[Tensor, Tensor]
-
-CODEBOOK_RUNS = 12
+from ratorch.starts import Start
 
 
 def search(
@@ -43,65 +38,15 @@ def _search(
     else:
         first = pinned.feasible(*start(pinned, options.seed))
 
-    others = [_restart(pinned, options.seed, index) for index in range(1, options.runs)]
-    run = _best_run(problem, first, others, method.step, options, record)
-    if options.codebook:
-        run = _search_codebook(problem, run, options, record)
-    return _solution(scenes, problem, run, options)
-
-
-def _restart(problem: Problem, seed: int, index: int) -> Pair:
-    """Start number ``index`` of several. The kinds alternate, since each finds other optima."""
-    kinds: list[Start] = [partial(learned.learned, draws=1), simple.spread, simple.random]
-    kind = simple.line_of_sight if index == 1 else kinds[index % 3]
-    return problem.feasible(*kind(problem, 1000 * (seed + 1) + index))
-
-
-def _best_run(
-    problem: Problem,
-    first: Pair,
-    others: Sequence[Pair],
-    step: Step,
-    options: Options,
-    record: Record | None,
-) -> Run:
-    """Run ``step`` from all starts in one batch, and keep each problem's best run."""
     limits = options.iteration_limit, options.tolerance, record
-    if not others:
-        return iterate(problem, problem.at(*first), step, *limits)
-    tx, rx = (
-        torch.cat([first[end], *(other[end] if turns else first[end] for other in others)])
-        for end, turns in enumerate(problem.turns)
-    )
-    rows = torch.arange(len(problem), device=tx.device)
-    repeated = problem[rows.repeat(1 + len(others))]
-    run = iterate(repeated, repeated.at(tx, rx), step, *limits)
-    values = run.point.value.view(-1, len(problem)).nan_to_num(-1)
-    # The earliest of the runs that tie up to rounding, so that rounding does not choose.
-    best = (values >= values.amax(0) * (1 - 1e-10)).byte().argmax(0) * len(problem) + rows
-    return Run(*(None if part is None else part[best] for part in run))  # type: ignore[arg-type]
-
-
-def _search_codebook(
-    problem: Problem, continuous: Run, options: Options, record: Record | None
-) -> Run:
-    """Search from the rounded continuous answer, and from rounded restarts."""
-    sides = (problem.link.tx, problem.link.rx)
-    tx, rx = (
-        book.entries(side.max_zenith).to(side.rays) if turns else side.rays
-        for book, side, turns in zip(options.codebook, sides, problem.turns, strict=True)
-    )
-
-    def rounded(pair: Pair) -> Pair:
-        return (
-            codebook.nearest(tx, pair[0]) if problem.turns[0] else pair[0],
-            codebook.nearest(rx, pair[1]) if problem.turns[1] else pair[1],
-        )
-
-    count = max(options.runs, CODEBOOK_RUNS) if options.iteration_limit else 1
-    others = [rounded(_restart(problem.pinned(), options.seed, i)) for i in range(1, count)]
-    first = rounded((continuous.point.tx, continuous.point.rx))
-    return _best_run(problem, first, others, partial(codebook.step, (tx, rx)), options, record)
+    run = iterate(problem, problem.at(*first), method.step, *limits)
+    run = restarted(problem, run, method.step, options.restarts(), options.seed, limits)
+    if options.codebook:
+        step, rounded = codebook.search(problem, options.codebook)
+        run = iterate(problem, problem.at(*rounded(*run.point.boresights)), step, *limits)
+        restarts = options.codebook_restarts(scenes.tx.count + scenes.rx.count)
+        run = restarted(problem, run, step, restarts, options.seed, limits, rounded)
+    return _solution(scenes, problem, run, options)
 
 
 def _water_filled(problem: Problem, point: Point) -> Point:

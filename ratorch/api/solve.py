@@ -1,5 +1,6 @@
 """The one entry point to the solvers."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ratorch.api import chunks
 from ratorch.api.options import Options
-from ratorch.api.search import CODEBOOK_RUNS, Pair, capacities, search
+from ratorch.api.search import Pair, capacities, search
 from ratorch.errors import InputError, unknown, whole_number
 from ratorch.model.channel import boresight_pair
 from ratorch.model.scenes import Scenes
@@ -17,7 +18,7 @@ from ratorch.solvers import METHODS
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.solution import Solution, join_histories
 from ratorch.starts import STARTS, Start
-from ratorch.starts.learned import learned
+from ratorch.starts.learned import frozen, learned
 from ratorch.starts.network import Network
 
 
@@ -39,7 +40,7 @@ def solve(
 ) -> Solution:
     """Find the boresights and the transmit covariance of the highest capacity for each scene.
 
-    The solution has the scenes' device and dtype, and no gradient; :class:`OptimalCapacity` has one.
+    The solution has the scenes' device and dtype, and no gradient: see :class:`OptimalCapacity`.
 
     Args:
         method: ``"auto"``, the fastest and best; ``"ao"``, the paper's Algorithms 1 and 2; or
@@ -47,7 +48,7 @@ def solve(
         init: ``"upright"``, ``"random"``, ``"line-of-sight"``, ``"spread"``, ``"learned"``, a
             network, a solution, or boresights ``(tx, rx)``, which are projected on the caps.
             ``"auto"`` is upright for the paper's methods, as published.
-        effort: ``"thorough"`` adds 23 starts and keeps each scene's best run.
+        effort: ``"thorough"`` adds 24 runs from other starts, and keeps each scene's best run.
         rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others stay
             upright, or at the boresights given as ``init``.
         max_iterations: 0 returns the start itself.
@@ -86,7 +87,8 @@ def solve(
         own = (start[0][rows], start[1][rows]) if isinstance(start, tuple) else start
         return search(scenes[rows], own, options, capacities if history else None)
 
-    runs = max(options.runs, CODEBOOK_RUNS if options.codebook else 1)
+    antennas = scenes.tx.count + scenes.rx.count
+    runs = max(1, options.restarts().width, options.codebook_restarts(antennas).width)
     slices, threads = chunks.plan(scenes, options.group, runs, chunk_size)
     histories = []
     for rows, part in zip(slices, chunks.run(solve_chunk, slices, threads), strict=True):
@@ -97,7 +99,7 @@ def solve(
                 getattr(solution, field)[rows] = values
         if progress:
             progress(rows.start + len(part), len(scenes))
-    return Solution(**vars(solution) | {"history": join_histories(histories) if history else None})
+    return replace(solution, history=join_histories(histories) if history else None)
 
 
 def _start(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair, str]:
@@ -108,12 +110,12 @@ def _start(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair, s
         name = METHODS[options.method].start if init == "auto" else init
         return STARTS[name if any(options.turns) else "upright"], name
     if isinstance(init, Network):
-        return partial(learned, network=init), "a given network"
+        return partial(learned, network=frozen(init, scenes.device)), "a given network"
     if isinstance(init, Solution):
         init = (init.tx, init.rx)
     if not isinstance(init, tuple | list) or len(init) != 2:
         raise InputError(
-            f"init must be a name, a network, a solution or a pair (tx, rx), not {type(init).__name__}"
+            f"init must be a name, a network, a solution or (tx, rx), not {type(init).__name__}"
         )
     try:
         return boresight_pair(scenes, *init), "given boresights"

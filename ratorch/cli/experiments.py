@@ -85,7 +85,7 @@ def train(
         logging.getLogger(name).setLevel(logging.WARNING)
     folder = _folder(out, "train", recipe)
     ratorch.train(chosen, folder, progress=sys.stdout.isatty())
-    if rank_zero_only.rank == 0:
+    if getattr(rank_zero_only, "rank", 0) == 0:
         names, curves = curve_names(chosen), learning_curve(folder)
         rows = [
             (name, *(f"{curves[key][epoch(curves[key])]:.2f}" for epoch in (min, max)))
@@ -125,7 +125,8 @@ def compare(
     labelled = None if dataset is None else ratorch.Dataset.load(dataset)
     if labelled and fingerprint(labelled.scenes[:1]) == fingerprint(batch[:1]):
         print(
-            "The dataset holds these very scenes, so nearest-neighbour looks up the answer; use another --seed."
+            "The dataset holds these very scenes, so the nearest neighbour looks up the answer: "
+            "use another --seed."
         )
     with progress_bar("Comparing") as progress:
         comparison = ratorch.compare(

@@ -168,7 +168,6 @@ def _summarise(scenes: "Scenes", solution: "Solution", seconds: float) -> None:
     for status in ratorch.Status:
         if number := int((solution.status == status).sum()):
             print(f"{number} of {len(scenes)}: {status.message}")
-    print(
-        f"Iterations: {solution.iterations.double().mean():.1f} on average, {solution.iterations.max()} at most"
-    )
+    used = solution.iterations
+    print(f"Iterations: {used.double().mean():.1f} on average, {used.max()} at most")
     print(f"Time: {seconds:.2f} s, or {1e3 * seconds / len(scenes):.2f} ms a scene")

@@ -1,4 +1,4 @@
-"""Result files: ``.npz`` and ``.mat`` with a whole solution, ``.csv`` with each antenna's angles."""
+"""Result files: ``.npz`` and ``.mat`` with a whole solution, ``.csv`` with the angles."""
 
 import json
 import math

@@ -25,6 +25,12 @@ def read_scene_arrays(path: Path) -> Found:
         raise InputError("it holds both 'scatterers' and traced paths: keep one kind")
     if "scatterers" in file or not traced:
         _check_keys(file, _SCATTERER_KEYS)
+        for end in ("tx", "rx"):
+            if f"{end}_position" in file:
+                raise InputError(
+                    f"{end}_position would be ignored: remove it, "
+                    f"and set {end}.position_m in the scenario"
+                )
         return Found(_points(file), _scalar(file, "frequency"))
 
     _check_keys(file, _PATH_KEYS)

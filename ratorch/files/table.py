@@ -34,7 +34,8 @@ class Table:
     def numbers(self, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
         """Those of the columns ``names`` that are present. They must agree on a decimal mark."""
         present = {name: self.columns[name] for name in names if name in self.columns}
-        commas, points = [], []
+        commas: list[tuple[int, str]] = []
+        points: list[tuple[int, str]] = []
         for name, cells in present.items():
             for line, cell in zip(self.lines, cells, strict=True):
                 if not _NUMBER.fullmatch(cell) or math.isinf(float(cell.replace(",", "."))):

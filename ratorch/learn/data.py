@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ _VALIDATION_COUNT = 256
 
 
 class Batch(NamedTuple):
-    """Scenes, the teacher's ``(tx, rx)`` if they are labelled, and the draw of the antennas' codes."""
+    """Scenes, the teacher's ``(tx, rx)`` if it has any, and the draw of the antennas' codes."""
 
     scenes: Scenes
     labels: tuple[Tensor, Tensor] | None = None
@@ -116,11 +116,11 @@ def _loader(batches: _Lazy) -> data.DataLoader[Batch]:
     return data.DataLoader(batches, batch_size=None, collate_fn=_same, generator=torch.Generator())
 
 
-def _same(batch: Batch) -> Batch:
+def _same(batch: Any) -> Any:
     return batch
 
 
-def _whole(source: Batch, index: int) -> Batch:
+def _whole(source: Any, index: int) -> Batch:
     return source
 
 

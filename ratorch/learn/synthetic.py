@@ -1,7 +1,7 @@
 """Training scenes drawn from wide ranges, so that one network serves many set-ups."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -39,7 +39,7 @@ class Synthetic(Schema):
         rng = np.random.default_rng(seed)
         paths = int(rng.choice(self.counts))
         snr = 10 ** (rng.uniform(*self.snr_db, count) / 10)
-        lists = (self.shapes, self.directivities, self.max_zeniths_deg)
+        lists: tuple[list[Any], ...] = (self.shapes, self.directivities, self.max_zeniths_deg)
         first = [rng.integers(len(options)) for options in lists]
         second = [
             index if rng.random() < 0.7 else rng.integers(len(options))

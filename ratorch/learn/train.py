@@ -108,8 +108,9 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with atomic(path) as scratch:
-            torch.save(checkpoint, scratch)
+        # The callback's state is only the folder's path, which would tie the run to its place.
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            torch.save(checkpoint | {"callbacks": {}, "format_version": 1}, file)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         try:

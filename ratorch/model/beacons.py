@@ -44,7 +44,7 @@ def strongest(link: Link, limit: int) -> Beacons:
 
     powers = [(leg.real.square() + leg.imag.square()).mean(-2) for leg in legs]
     power = powers[0] * powers[1]
-    strength, tie_break = power, 1.0
+    strength, tie_break = power, torch.ones_like(power, dtype=torch.float64)
     for side, direction, tilt in zip(sides, directions, (1e-6, 3.7e-7), strict=True):
         reach = cap.dot(cap.project(direction, side.max_zenith), direction)[..., 0]
         strength = strength * amplitude(side.pattern, reach).square()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ratorch.errors import InputError
 from ratorch.model import cap
-from ratorch.model.batched import as_tensor, require, require_finite
+from ratorch.model.batched import as_tensor, require
 from ratorch.model.scenes import Scenes
 
 
@@ -64,7 +64,7 @@ def boresight_pair(scenes: Scenes, tx: object, rx: object) -> tuple[Tensor, Tens
             )
         ):
             raise InputError(f"{name} boresights have shape {[*given.shape]}, but need {[*shape]}")
-        require_finite(f"{name} boresights", given)
+        require(given.isfinite(), f"{name} boresights hold NaN or infinity")
         require(given.ne(0).any(-1), f"{name} boresights hold a zero vector")
         pair.append(cap.unit(given).expand(shape))
     return pair[0], pair[1]

@@ -1,12 +1,13 @@
 """An antenna panel: its elements, its pose, their pattern and how far they turn."""
 
 import math
+from collections.abc import Sized
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError, whole_number
+from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model import cap
 from ratorch.model.batched import Batched, as_tensor, require, require_finite
 from ratorch.model.pattern import CosinePattern
@@ -24,7 +25,7 @@ def planar_array(shape: tuple[int, int], spacing: float | tuple[float, float]) -
         [[0.0, -0.25, 0.0], [0.0, 0.25, 0.0]]
     """
     steps = as_tensor("spacing", spacing).to(torch.float64)
-    if len(shape) != 2 or steps.shape not in ((), (2,)):
+    if not isinstance(shape, Sized) or len(shape) != 2 or steps.shape not in ((), (2,)):
         raise InputError("shape must be two counts, and spacing one length or two")
     require((steps > 0) & steps.isfinite(), "spacing must be positive and finite")
     counts = [whole_number("shape", count, least=1) for count in shape]
@@ -96,9 +97,9 @@ class Panel(Batched):
             raise InputError("elements must hold at least one position")
         if not isinstance(self.pattern, nn.Module):
             raise InputError("pattern must be a torch.nn.Module, such as CosinePattern(2)")
-        if not 0 <= max_zenith <= math.pi / 2 + 1e-6:
-            raise InputError(f"max_zenith must be 0 to pi / 2 radians, not {max_zenith}")
-        self.max_zenith = min(float(max_zenith), math.pi / 2)
+        # The slack admits a right angle that was rounded to float32.
+        angle = real_number("max_zenith", max_zenith, math.pi / 2 + 1e-6, "0 to pi / 2 radians")
+        self.max_zenith = min(angle, math.pi / 2)
         _require_rotation(self.rotation.detach().double())
 
     @property

@@ -10,7 +10,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError
+from ratorch.errors import InputError, real_number
 
 
 class CosinePattern(nn.Module):
@@ -28,10 +28,12 @@ class CosinePattern(nn.Module):
 
     def __init__(self, directivity: float = 1.0) -> None:
         super().__init__()
-        if not 0 <= directivity < math.inf:
-            raise InputError(f"directivity must be a finite number, 0 or more, not {directivity}")
-        self.directivity = float(directivity)
-        self.peak = math.sqrt(2 * (2 * self.directivity + 1))
+        self.directivity = real_number("directivity", directivity)
+
+    @property
+    def peak(self) -> float:
+        """The amplitude on boresight."""
+        return math.sqrt(2 * (2 * self.directivity + 1))
 
     def forward(self, cosine: Tensor) -> Tensor:
         """Amplitude gains, shaped like ``cosine``."""
@@ -50,7 +52,7 @@ def _lobe(cosine: Tensor, exponent: float) -> Tensor:
     front = cosine.relu()
     if exponent == 0:
         return front.sign()
-    if exponent.is_integer() and 1 <= exponent <= 64:
+    if exponent % 1 == 0 and 1 <= exponent <= 64:
         # A few products are several times as fast as the general power.
         result = front
         for bit in f"{int(exponent):b}"[1:]:

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ratorch.errors import InputError, whole_number
+from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
 from ratorch.model.seeds import generator
@@ -36,9 +36,8 @@ def realisations(
         32
     """
     count = whole_number("count", count, least=1)
-    for name, value in (("position_error", position_error), ("bandwidth", bandwidth)):
-        if not 0 <= value < math.inf:
-            raise InputError(f"{name} must be a finite number, 0 or more, not {value}")
+    position_error = real_number("position_error", position_error)
+    bandwidth = real_number("bandwidth", bandwidth)
     place = torch.arange(len(scenes) * count, device=scenes.device)
     many, member = scenes[place // count], place % count
     paths = many.paths

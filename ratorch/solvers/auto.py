@@ -15,11 +15,13 @@ from ratorch.solvers import joint
 from ratorch.solvers.problem import Point, Problem
 from ratorch.solvers.sweep import Antenna, alternate
 
-AIMS = 12
-GRID = 12
+# An antenna's candidates in a sweep: this many of the strongest paths, and a grid on the cap.
+AIMS, GRID = 12, 12
 STEPS_AFTER_SWEEP = 6
 # Sweeps go on while an iteration gains this many tolerances.
 SWEEP_WORTH = 30
+# A climb that still promises this much [bit/s/Hz] after this many steps gets sweeps too.
+UNSETTLED, PATIENCE = 0.03, 3
 
 
 def rugged(link: Link) -> Tensor:
@@ -40,19 +42,23 @@ def rugged(link: Link) -> Tensor:
 
 
 def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
-    """One joint step, or for a rugged problem that still gains by it, a sweep and several."""
-    if (exploring := point.memory.get("exploring")) is None:
+    """One joint step, or for a problem that is being explored, a sweep and several."""
+    if "exploring" not in point.memory:
         # A start that receives nothing has no gradient to climb.
         exploring = rugged(problem.link) | (point.value == 0)
-        point = joint.prepared(problem, point)
-    before = point.value
+        memory = {"exploring": exploring, "age": torch.zeros_like(exploring, dtype=torch.long)}
+        point = joint.prepared(problem, replace(point, memory=memory))
+    exploring, age, before = point.memory["exploring"], point.memory["age"] + 1, point.value
     if len(rows := exploring.nonzero()[:, 0]):
         point = point.updated(rows, _explore(problem[rows], point[rows]))
     point, to_gain = joint.step(problem, point)
-    gain = point.value - before
-    exploring = exploring & (gain > SWEEP_WORTH * tolerance * point.value.clamp_max(1))
-    memory = point.memory | {"exploring": exploring}
-    return replace(point, memory=memory), to_gain.where(~exploring, gain)
+
+    gain, scale = point.value - before, point.value.clamp_max(1)
+    worthwhile = exploring & (gain > SWEEP_WORTH * tolerance * scale)
+    # A problem that looked smooth, and yet is slow to settle, is rugged after all.
+    slow = ~exploring & (age == PATIENCE) & (to_gain > UNSETTLED * scale)
+    memory = point.memory | {"exploring": worthwhile | slow, "age": age}
+    return replace(point, memory=memory), to_gain.where(~worthwhile, gain)
 
 
 def _explore(problem: Problem, point: Point) -> Point:

@@ -8,9 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, whole_number
+from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require, require_finite
+from ratorch.solvers.loop import Step
 from ratorch.solvers.problem import Point, Problem
 from ratorch.solvers.sweep import Antenna, alternate
 
@@ -42,11 +43,13 @@ class Codebook:
     @classmethod
     def grid(cls, zenith_step: float, azimuth_step: float) -> Self:
         """The normal, and rings at each multiple of ``zenith_step`` within the cap [rad]."""
-        if not (0 < zenith_step <= math.pi / 2 + 1e-9 and 0 < azimuth_step <= 2 * math.pi + 1e-9):
-            raise InputError(
-                "zenith_step must be above 0 and up to pi / 2 radians (90 degrees), "
-                "and azimuth_step up to 2 pi"
-            )
+        for name, angle, most in (
+            ("zenith_step", zenith_step, 90),
+            ("azimuth_step", azimuth_step, 360),
+        ):
+            wanted = f"above 0 and at most {most} degrees ({math.radians(most):.4f} radians)"
+            if real_number(name, angle, math.radians(most) + 1e-9, wanted) == 0:
+                raise InputError(f"{name} must be {wanted}, not 0")
         steps = f"{math.degrees(zenith_step):g} and {math.degrees(azimuth_step):g} degrees"
         return cls._fitted(partial(_grid, zenith_step, azimuth_step), f"grid with steps of {steps}")
 
@@ -70,20 +73,35 @@ class Codebook:
         return f"Codebook({self._name})"
 
 
-def nearest(entries: Tensor, boresights: Tensor) -> Tensor:
-    """Round ``boresights`` ``[..., 3]`` to the ``entries`` ``[C, 3]``."""
+def search(
+    problem: Problem, codebooks: tuple[Codebook, Codebook]
+) -> tuple[Step, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]:
+    """A step in which each antenna takes its best entry, and a function that rounds to entries.
+
+    A panel that does not turn keeps its boresights, whatever its codebook.
+    """
+    sides = (problem.link.tx, problem.link.rx)
+    tx_entries, rx_entries = (
+        book.entries(side.max_zenith).to(side.rays) if turns else side.rays.new_empty(0, 3)
+        for book, side, turns in zip(codebooks, sides, problem.turns, strict=True)
+    )
+
+    def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
+        moved = alternate(
+            problem, point, (partial(_choose, tx_entries), partial(_choose, rx_entries))
+        )
+        return moved, moved.value - point.value
+
+    return step, lambda tx, rx: (_nearest(tx_entries, tx), _nearest(rx_entries, rx))
+
+
+def _nearest(entries: Tensor, boresights: Tensor) -> Tensor:
+    if len(entries) == 0:
+        return boresights
     rows = boresights.reshape(-1, 3).split(max(2**22 // len(entries), 1))
     return entries[torch.cat([(part @ entries.mT).argmax(-1) for part in rows])].view(
         boresights.shape
     )
-
-
-def step(
-    entries: tuple[Tensor, Tensor], problem: Problem, point: Point, tolerance: float
-) -> tuple[Point, Tensor]:
-    """One sweep in which each antenna takes its best entry."""
-    moved = alternate(problem, point, (partial(_choose, entries[0]), partial(_choose, entries[1])))
-    return moved, moved.value - point.value
 
 
 def _choose(entries: Tensor, antenna: Antenna, boresight: Tensor) -> Tensor:

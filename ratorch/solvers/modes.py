@@ -47,7 +47,8 @@ def _eigen(gram: Tensor) -> tuple[Tensor, Tensor]:
     if gram.shape[-1] == 1:
         return gram.real[..., 0], torch.ones_like(gram)
     values, vectors = torch.linalg.eigh(gram)
-    return values.flip(-1).relu(), vectors.flip(-1)
+    # What lies 148 dB below the strongest mode is rounding.
+    return (values * (values > 1.5e-15 * values[..., -1:])).flip(-1), vectors.flip(-1)
 
 
 def _sketched(h: Tensor, rank: int) -> tuple[Tensor, Tensor]:
@@ -59,6 +60,6 @@ def _sketched(h: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     snr, vectors = _eigen(adjoint(reduced) @ reduced)
     # Energy outside the subspace bounds the capacity lost, in nats. Its own rounding is 1e-15.
     total = torch.view_as_real(h.resolve_conj()).square().sum((-3, -2, -1))
-    if (total - snr.sum(-1) > 1e-9 * total.clamp_max(1) + 1e-14 * total).any():
+    if (total - snr.sum(-1) > 1e-7 * total.clamp_max(1) + 1e-14 * total).any():
         return modes(h, 2 * rank)
     return snr, basis @ vectors

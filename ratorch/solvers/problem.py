@@ -39,23 +39,30 @@ class Point:
     memory: dict[str, Tensor] = field(default_factory=dict)
 
     @property
+    def boresights(self) -> tuple[Tensor, Tensor]:
+        """``(tx, rx)``."""
+        return self.tx, self.rx
+
+    @property
     def value(self) -> Tensor:
         """``[B]`` the objective: the mean rate of a group."""
         return self.rates.mean(1)
 
     def __getitem__(self, index: Any) -> "Point":
+        tx, rx, rates, root, load = (tensor[index] for tensor in self._tensors())
         memory = {name: entry[index] for name, entry in self.memory.items()}
-        return Point(*(tensor[index] for tensor in self._tensors()), memory=memory)  # type: ignore[misc]
+        return Point(tx, rx, rates, root, load, memory)
 
     def updated(self, rows: Tensor, other: "Point") -> "Point":
         """A copy whose ``rows`` are ``other``. Of its memory, the entries that both have change."""
+        streams = max(self.load.shape[-1], other.load.shape[-1])
+        pairs = zip(self._tensors(streams), other._tensors(streams), strict=True)
+        tx, rx, rates, root, load = (old.index_copy(0, rows, new) for old, new in pairs)
         memory = {
             name: entry.index_copy(0, rows, other.memory[name]) if name in other.memory else entry
             for name, entry in self.memory.items()
         }
-        streams = max(self.load.shape[-1], other.load.shape[-1])
-        pairs = zip(self._tensors(streams), other._tensors(streams), strict=True)
-        return Point(*(old.index_copy(0, rows, new) for old, new in pairs), memory=memory)  # type: ignore[misc]
+        return Point(tx, rx, rates, root, load, memory)
 
     def better_of(self, other: "Point") -> "Point":
         """For each problem, ``other`` unless it is worse or NaN; always with its memory."""

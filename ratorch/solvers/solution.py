@@ -75,7 +75,9 @@ class Solution:
 
 
 def join_histories(histories: Sequence[Tensor]) -> Tensor:
-    """Concatenate histories ``[B_i, T_i]``, repeating the last column of the shorter ones."""
-    length = max(history.shape[1] for history in histories)
+    """Concatenate histories ``[B_i, ..., T_i]``, repeating the last column of the shorter ones."""
+    length = max(history.shape[-1] for history in histories)
     columns = torch.arange(length, device=histories[0].device)
-    return torch.cat([history[:, columns.clamp_max(history.shape[1] - 1)] for history in histories])
+    return torch.cat(
+        [history[..., columns.clamp_max(history.shape[-1] - 1)] for history in histories]
+    )

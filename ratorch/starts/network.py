@@ -11,6 +11,7 @@ from ratorch.errors import InputError, whole_number
 from ratorch.model import cap
 from ratorch.model.beacons import strongest
 from ratorch.model.link import Link
+from ratorch.model.scenes import Scenes
 from ratorch.starts.features import (
     ANTENNA_CUES,
     ANTENNA_INPUTS,
@@ -62,8 +63,12 @@ class Network(nn.Module):
         self.embed_paths = _perceptron(PATH_INPUTS, width, width)
         self.rounds = nn.ModuleList(_Round(width, edge_width) for _ in range(rounds))
 
+    def forward(self, scenes: Scenes, draw: int = 0) -> tuple[Tensor, Tensor]:
+        """One proposal: boresights ``[B, N, 3]`` and ``[B, M, 3]`` in the network's dtype."""
+        return self.propose(scenes.snr_link(), draw)
+
     def propose(self, link: Link, draw: int = 0) -> tuple[Tensor, Tensor]:
-        """Boresights ``[B, N, 3]`` and ``[B, M, 3]`` for a link ``[B]`` in units of SNR."""
+        """The same for a link ``[B]`` in units of SNR."""
         dtype = next(self.parameters()).dtype
         panels = views(link, strongest(link, self.sizes["max_paths"]), draw, dtype)
         tokens = [

@@ -1,7 +1,6 @@
 """Weight files: safetensors, with the format's version and the network's sizes in the header."""
 
 import json
-from functools import cache
 from pathlib import Path
 
 import torch
@@ -54,10 +53,3 @@ def load_network(path: PathLike | None = None) -> Network:
         if not all(value.isfinite().all() for value in network.parameters()):
             raise InputError("its weights hold NaN or infinity")
         return network
-
-
-@cache
-def shipped_network(device: torch.device) -> Network:
-    """The shipped network on ``device``, shared between calls and therefore frozen."""
-    with torch.inference_mode(False):
-        return load_network().requires_grad_(False).to(device)

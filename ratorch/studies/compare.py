@@ -1,6 +1,7 @@
 """Running one solver on the same scenes from each kind of start."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -18,7 +19,7 @@ from ratorch.pieces import Progress
 from ratorch.solvers.problem import Point, Problem
 from ratorch.solvers.solution import join_histories
 from ratorch.starts import STARTS, Start
-from ratorch.starts.learned import learned
+from ratorch.starts.learned import frozen, learned
 from ratorch.starts.network import Network
 from ratorch.studies.comparison import Comparison, Trace
 from ratorch.studies.neighbour import NearestNeighbour
@@ -48,17 +49,15 @@ def compare(
     """
     if len(scenes) == 0:
         raise InputError("scenes: there are none to compare on")
-    settings = partial(
-        Options, method, "normal", "both", max_iterations, tolerance, group=1, codebook=None
-    )
-    options = settings(seed=seed)
+    options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None)
+    network = network and frozen(network, scenes.device)
     starts: dict[str, Start] = {"learned": partial(learned, network=network)}
     starts |= {name: STARTS[name] for name in ("upright", "random", "line-of-sight", "spread")}
     if dataset is not None:
         starts["nearest-neighbour"] = NearestNeighbour(dataset, scenes)
 
     # Loading the weights and torch's first calls are paid once, and charged to no start.
-    _trace(scenes[:2], starts["learned"], Options(**vars(options) | {"max_iterations": 1}))
+    _trace(scenes[:2], starts["learned"], replace(options, max_iterations=1))
     traces = {}
     for done, (name, start) in enumerate(starts.items(), 1):
         traces[name] = _trace(scenes, start, options)
@@ -69,7 +68,9 @@ def compare(
     for extra in count(1):
         if restarts.seconds[-1] >= budget:
             break
-        restarts = restarts.then(_trace(scenes, STARTS["random"], settings(seed=seed + extra)))
+        restarts = restarts.then(
+            _trace(scenes, STARTS["random"], replace(options, seed=options.seed + extra))
+        )
     traces["random-restarts"] = restarts.until(budget)
     return Comparison(traces, options.plain())
 

@@ -30,7 +30,7 @@ def draw_scene(path: PathLike, scene: Scenes, solution: Solution) -> None:
     sizes = (160 + 3.5 * below_db).clamp_min(12)
     columns = 3 if isinstance(scene.paths, Scatterers) else 2
 
-    with figure(path, size=(3.7 * columns, 4.3)) as canvas:
+    with figure(path, size=(3.7 * columns, 4.7)) as canvas:
         if isinstance(scene.paths, Scatterers):
             _layout(canvas.add_subplot(1, 3, 1, projection="3d"), scene, scene.paths, boresights)
         for end, (name, panel) in enumerate((("Transmit", scene.tx), ("Receive", scene.rx))):

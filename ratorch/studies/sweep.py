@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ratorch.files.arrays import ArrayFile, write_arrays
 from ratorch.files.scenario import Scenario
@@ -35,6 +35,7 @@ class _Point(NamedTuple):
     value: Any
     scheme: str
     scenario: Scenario
+    digest: str
     path: Path
 
 
@@ -68,7 +69,7 @@ def sweep(
             digest = hashlib.sha256(key.encode()).hexdigest()[:20]
             for scheme in plot.schemes or study.schemes:
                 path = folder / "points" / f"{scheme}-{digest}.npz"
-                points.append(_Point(plot, value, scheme, scenario, path))
+                points.append(_Point(plot, value, scheme, scenario, digest, path))
                 pieces[path] = partial(run_scheme, scheme, scenes, study.seed, device)
 
     missing = {path: piece for path, piece in pieces.items() if not path.exists()}
@@ -78,7 +79,12 @@ def sweep(
             progress(len(pieces) - len(missing) + done, len(pieces))
 
     results = [(point, _read_point(point.path)) for point in points]
-    rows = [row for point, arrays in results for row in _summaries(study, point, arrays)]
+    fixed = {point.digest: arrays["capacity"] for point, arrays in results if point.scheme == "foa"}
+    rows = [
+        row
+        for point, arrays in results
+        for row in _summaries(study, point, arrays, fixed.get(point.digest, math.nan))
+    ]
     write_table(folder / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
     write_table(
         folder / "scenes.csv",
@@ -99,7 +105,7 @@ def sweep(
 def run_scheme(
     name: str, scenes: Scenes, seed: int, device: str = "cpu"
 ) -> dict[str, NDArray[Any]]:
-    """For each scene, the capacity under a scheme, its single-stream rate, iterations and history."""
+    """Each scene's capacity, single-stream rate, iterations and history under a scheme."""
     scheme = SCHEMES[name]
     scenes = scheme.hardware(scenes.to(device))
     solution = scheme.design(scenes, seed)
@@ -117,7 +123,7 @@ def _read_point(path: Path) -> dict[str, NDArray[Any]]:
 
 
 def _summaries(
-    study: Study, point: _Point, arrays: dict[str, NDArray[Any]]
+    study: Study, point: _Point, arrays: dict[str, NDArray[Any]], fixed: ArrayLike
 ) -> Iterator[dict[str, Any]]:
     """One row for a point, or one for each iteration in a convergence plot."""
     stages = (
@@ -125,6 +131,7 @@ def _summaries(
     )
     for iteration, capacity in stages:
         mean, margin = mean_and_margin(capacity)
+        gain, gain_margin = mean_and_margin(capacity - fixed)
         yield {
             "plot": point.plot.name,
             "key": " ".join(point.plot.keys),
@@ -134,15 +141,16 @@ def _summaries(
             "iteration": iteration,
             "capacity_mean": mean,
             "capacity_ci95": margin,
+            "gain_over_foa_mean": gain,
+            "gain_over_foa_ci95": gain_margin,
             "single_stream_rate_mean": float(np.mean(arrays["single_stream_rate"])),
             "iterations_mean": float(np.mean(arrays["iterations"])),
             "scenes": len(capacity),
             "seed": study.seed,
             "format_version": VERSION,
             "ratorch_version": __version__,
-            "settings": json.dumps(
-                point.scenario.record() | {"scenes": study.scenes or point.scenario.scenes}
-            ),
+            "scene_file": study.scenes or point.scenario.scenes,
+            "settings": json.dumps(point.scenario.record()),
         }
 
 

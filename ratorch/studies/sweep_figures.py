@@ -27,32 +27,48 @@ _LABELS = {
 
 def draw(plot: Plot, rows: list[dict[str, Any]], folder: Path) -> None:
     """Save the means in ``rows``, with their 95% confidence bands, as PDF and PNG."""
-    quantity = plot.label or _LABELS.get(plot.keys[0].split(".")[-1], plot.keys[0])
+    quantity = plot.label or _named(plot.keys[0])
     lines: dict[tuple[str, Any], list[dict[str, Any]]] = {}
     for row in rows:
         lines.setdefault((row["scheme"], row["value"] if plot.convergence else None), []).append(
             row
         )
 
-    with figure(folder / f"{plot.name}.pdf", folder / f"{plot.name}.png") as canvas:
-        axes = canvas.subplots()
+    # Scenes differ far more than schemes do. Paired gains take that out, and part the lines.
+    panels = {"capacity": "Rate (bit/s/Hz)"}
+    if not plot.convergence and ("foa", None) in lines:
+        panels["gain_over_foa"] = "Gain over FOA (bit/s/Hz)"
+    paths = folder / f"{plot.name}.pdf", folder / f"{plot.name}.png"
+    with figure(*paths, size=(5.2, 1.6 + 2.4 * len(panels))) as canvas:
+        grid = canvas.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for index, ((scheme, _), own) in enumerate(lines.items()):
-            name, style = SCHEMES[scheme].label, LINES[list(SCHEMES).index(scheme)]
+            name, style = SCHEMES[scheme].label, LINES[list(SCHEMES).index(scheme) % len(LINES)]
             if plot.convergence:
                 name = f"{name}, {quantity[0].lower()}{quantity[1:]}: {own[0]['x']}"
                 style = LINES[index % len(LINES)]
             x = [row["iteration" if plot.convergence else "x"] for row in own]
-            mean, margin = (
-                np.array([row[f"capacity_{k}"] for row in own]) for k in ("mean", "ci95")
-            )
-            axes.plot(x, mean, label=name, **style)
-            axes.fill_between(
-                x, mean - margin, mean + margin, color=style["color"], alpha=0.15, lw=0
-            )
-        axes.set(xlabel="Iteration" if plot.convergence else quantity, ylabel="Rate (bit/s/Hz)")
+            for axes, (column, label) in zip(grid, panels.items(), strict=True):
+                # Isotropic antennas lie so far below that they would squeeze the gains together.
+                if scheme == "isotropic" and column != "capacity":
+                    continue
+                mean, margin = (
+                    np.array([row[f"{column}_{k}"] for row in own]) for k in ("mean", "ci95")
+                )
+                axes.plot(x, mean, label=name, **style)
+                axes.fill_between(
+                    x, mean - margin, mean + margin, color=style["color"], alpha=0.1, lw=0
+                )
+                axes.set_ylabel(label)
+        grid[-1].set_xlabel("Iteration" if plot.convergence else quantity)
         if plot.convergence:
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            grid[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
         elif len(plot.values) <= 10:
-            axes.set_xticks(x)
-        axes.set_title(", ".join(f"{key} = {value}" for key, value in plot.set.items()), fontsize=9)
-        canvas.legend(loc="outside upper center", ncols=1 if plot.convergence else 3)
+            grid[-1].set_xticks(x)
+        changed = (f"{_named(key)}: {value}" for key, value in plot.set.items())
+        grid[0].set_title(", ".join(changed), fontsize=9)
+        handles = grid[0].get_legend_handles_labels()
+        canvas.legend(*handles, loc="outside upper center", ncols=1 if plot.convergence else 3)
+
+
+def _named(key: str) -> str:
+    return _LABELS.get(key.split(".")[-1], key)
