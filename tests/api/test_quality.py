@@ -1,0 +1,60 @@
+"""Mean capacity on the benchmark sets, against the published method and the best known."""
+
+import pytest
+
+from benchmarks import sets
+from ratorch import solve
+from tests.helpers import assert_sound, scenario
+
+
+@pytest.mark.parametrize(
+    ("name", "share"), [("paper", 0.9999), ("directive", 0.995), ("narrow", 0.99)]
+)
+def test_ao_reaches_the_published_method(name, share):
+    scenes, expected = sets.load(name)
+    assert solve(scenes, "ao", "upright").capacity.mean() >= share * expected["ao_capacity"].mean()
+
+
+@pytest.mark.parametrize("name", sets.SCENARIOS)
+def test_the_default_nears_the_best_known(name, device):
+    scenes, expected = sets.load(name)
+    solution = solve(scenes.to(device))
+    assert_sound(scenes.to(device), solution)
+    capacity, best = solution.capacity.cpu().numpy(), expected["best_capacity"]
+    assert capacity.mean() >= (0.9999 if name == "paper" else 0.99) * best.mean()
+    assert (capacity[best > 1] > 0.5 * best[best > 1]).all()
+
+
+@pytest.mark.parametrize("name", sets.SCENARIOS)
+def test_thorough_reaches_the_best_known(name):
+    scenes, expected = sets.load(name)
+    share = 0.99999 if name == "paper" else 0.999
+    found = solve(scenes[:32], effort="thorough").capacity.mean()
+    assert found >= share * expected["best_capacity"][:32].mean()
+
+
+@pytest.mark.parametrize(
+    ("name", "alone", "one_iteration", "converged"),
+    [
+        ("paper", 0.995, 0.9995, 0.9999),
+        ("directive", 0.97, 1, 0.99),
+        ("narrow", 0.965, 1.05, 0.985),
+        ("canyon", 0.97, 1, 0.97),
+        ("etoile", 0.97, 1, 0.97),
+    ],
+)
+def test_the_shipped_network(name, alone, one_iteration, converged):
+    scenes, expected = sets.load(name)
+    means = solve(scenes, "ao", "learned", history=True).history.mean(0)
+    assert means[0] >= alone * expected["best_capacity"].mean()
+    assert means[1] >= one_iteration * expected["ao_capacity"].mean()
+    assert means[-1] >= converged * expected["best_capacity"].mean()
+
+
+def test_the_shipped_network_helps_on_set_ups_that_it_never_saw():
+    changes = {"tx.shape": [3, 5], "rx.shape": [2, 7], "scatterers.count": 9}
+    scenes = scenario("narrow", changes, directivity=10).sample(16, seed=5)
+    learned, upright = (
+        solve(scenes, "ao", i, tolerance=1e-2).capacity for i in ("learned", "upright")
+    )
+    assert learned.mean() > 1.01 * upright.mean()

@@ -1,0 +1,201 @@
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import ratorch
+from ratorch import InputError, Status, solve
+from ratorch.api import chunks
+from ratorch.solvers import METHODS
+from ratorch.starts import STARTS
+from tests.helpers import UPRIGHT, assert_sound, scenario
+
+SMALL = scenario("narrow", shape=[2, 2])
+
+
+@pytest.mark.parametrize("init", STARTS)
+@pytest.mark.parametrize("method", ["auto", "ao"])
+def test_a_result_depends_on_neither_batch_nor_chunks(method, init, device):
+    scenes = SMALL.sample(6).to(device)
+    options = {"method": method, "init": init, "max_iterations": 10, "history": True}
+    whole = solve(scenes, **options)
+    for part, rows in (
+        (solve(scenes[[4, 1]], **options), [4, 1]),
+        (solve(scenes, chunk_size=1, **options), slice(None)),
+    ):
+        torch.testing.assert_close(part.capacity, whole.capacity[rows], atol=1e-7, rtol=0)
+        torch.testing.assert_close(part.history[:, -1], part.capacity)
+        assert torch.equal(part.iterations, whole.iterations[rows])
+
+
+def test_a_result_does_not_depend_on_padding():
+    scenes = scenario("street").read()[:12]
+    whole = solve(scenes)
+    for index, scene in enumerate(scenes):
+        paths = scene.paths
+        trimmed = ratorch.Paths(
+            *(t[paths.valid] for t in (paths.gains, paths.departure, paths.arrival))
+        )
+        alone = solve(scene.replace(paths=trimmed))
+        assert alone.capacity.item() == pytest.approx(whole.capacity[index].item(), abs=1e-6)
+
+
+def test_threads_give_the_same_results_and_leave_the_callers_setting():
+    scenes, before = scenario().sample(400), torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)
+        alone = solve(scenes)
+        torch.set_num_threads(2)
+        assert chunks.plan(scenes, 1, 1, None)[1] == 2
+        torch.testing.assert_close(solve(scenes).capacity, alone.capacity)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_callers_modes_change_nothing(method):
+    scenes = SMALL.sample(3)
+    state = torch.get_rng_state()
+
+    def everything():
+        options = [{"init": init} for init in STARTS] + [
+            {"codebook": ratorch.Codebook.fibonacci(4)}
+        ]
+        return torch.stack([solve(scenes, method, max_iterations=2, **o).capacity for o in options])
+
+    expected = everything()
+    for mode in (
+        torch.device("meta"),
+        torch.inference_mode(),
+        torch.autocast("cpu"),
+        torch.no_grad(),
+    ):
+        with mode:
+            found = everything()
+        assert torch.equal(found, expected)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_first_solve_on_the_meta_default_loads_no_heavy_library():
+    program = """
+import sys, torch, ratorch
+scenes = ratorch.Scenario.load("narrow").sample(2)
+with torch.device("meta"):
+    assert ratorch.solve(scenes).capacity.min() > 40
+assert not {"lightning", "matplotlib", "distributed"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+class Synchronisations(TorchDispatchMode):
+    """Counts the operations after which the host would wait for a GPU."""
+
+    WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "masked_select", "equal")
+    CHECKED = ("linalg_eigh", "_linalg_eigh", "linalg_svd", "_linalg_svd", "_linalg_check_errors")
+
+    def __init__(self):
+        super().__init__()
+        self.count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        masked = name == "index" and any(i is not None and i.dtype == torch.bool for i in args[1])
+        self.count += name in self.WAITS + self.CHECKED or masked
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "limit"), [("ao", "paper", 10), ("ao", "narrow", 10), ("auto", "narrow", 45)]
+)
+def test_host_synchronisations_do_not_grow_with_the_antennas(method, name, limit):
+    counts = {}
+    for side in (2, 4):
+        scenes = scenario(name, shape=[side, side]).sample(5)
+        for iterations in (1, 2):
+            with Synchronisations() as mode:
+                solve(scenes, method, "upright", max_iterations=iterations, tolerance=0)
+            counts[side, iterations] = mode.count
+    assert 0 < counts[2, 2] - counts[2, 1] == counts[4, 2] - counts[4, 1] <= limit
+
+
+@pytest.mark.parametrize("name", ["paper", "narrow"])
+def test_float32_agrees_with_float64_at_28_ghz_over_300_m(name, device):
+    changes = {"frequency_hz": 28e9, "power_dbm": 50, "rx.position_m": [60, 60, 300]}
+    scenes = scenario(name, changes | {"scatterers.high_m": [90, 90, 290]}).sample(6).to(device)
+    single = solve(scenes.to(torch.float32))
+    assert single.capacity.dtype == single.tx.dtype == torch.float32
+    assert single.covariance.dtype == torch.complex64
+    assert_sound(scenes.to(torch.float32), single)
+    torch.testing.assert_close(single.capacity.double(), solve(scenes).capacity, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("poison", [1e200, math.nan])
+def test_a_failed_scene_spares_the_others(method, poison, device):
+    scenes = scenario("street", shape=[2, 2]).read()[:4].to(device)
+    expected = solve(scenes, method, "learned")
+    scenes.paths.gains[1] *= poison
+    solution = solve(scenes, method, "learned")
+    assert solution.status[1] == Status.FAILED
+    assert solution.capacity[1].isnan()
+    torch.testing.assert_close(solution.capacity[[0, 2, 3]], expected.capacity[[0, 2, 3]])
+
+
+@pytest.mark.parametrize("effort", ["normal", "thorough"])
+def test_zero_iterations_return_the_start_and_rotate_holds_a_panel(effort):
+    scenes = SMALL.sample(2)
+    start = solve(scenes, init="random", max_iterations=0)
+    again = solve(scenes, init=(start.tx, start.rx), max_iterations=0, effort=effort)
+    torch.testing.assert_close(again.tx, start.tx)
+    assert again.iterations.eq(0).all()
+    held = solve(scenes, init=start, rotate="rx", effort=effort)
+    torch.testing.assert_close(held.tx, start.tx)
+    assert (held.capacity > start.capacity).all()
+    assert torch.equal(solve(scenes, rotate="tx", effort=effort).rx, UPRIGHT.expand(2, 4, 3))
+
+
+def test_thorough_is_never_worse():
+    scenes = SMALL.sample(8)
+    gain = solve(scenes, effort="thorough").capacity - solve(scenes).capacity
+    assert gain.min() > -1e-9
+    assert gain.max() > 1e-3
+
+
+def test_the_iteration_limit_is_reported():
+    solution = solve(SMALL.sample(2), "ao", max_iterations=1, history=True)
+    assert solution.status.tolist() == [Status.MAX_ITERATIONS] * 2
+    assert solution.history.shape == (2, 2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_empty_batch(method):
+    scenes = SMALL.sample(0)
+    solution = solve(scenes, method)
+    assert solution.covariance.shape == (0, 4, 4)
+    assert_sound(scenes, solution)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "oa"}, "unknown method 'oa'"),
+        ({"init": "uprigth"}, "did you mean 'upright'"),
+        ({"init": 3}, "init must be"),
+        ({"init": (torch.ones(5, 3), UPRIGHT)}, "init: tx boresights have shape"),
+        ({"effort": None}, "unknown effort"),
+        ({"rotate": "neither"}, "unknown rotate"),
+        ({"max_iterations": -1}, "max_iterations"),
+        ({"max_iterations": 2.5}, "max_iterations"),
+        ({"tolerance": math.nan}, "tolerance"),
+        ({"seed": "one"}, "seed"),
+        ({"group": 3}, "group is 3"),
+        ({"chunk_size": 0}, "chunk_size"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        solve(SMALL.sample(2), **options)

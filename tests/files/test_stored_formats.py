@@ -1,0 +1,60 @@
+"""Files that a release wrote. They are never regenerated: every later release must open them."""
+
+import shutil
+
+import pytest
+import torch
+
+import ratorch
+from tests.helpers import DATA, assert_sound, capacity_at
+
+STORED = DATA / "formats"
+
+
+@pytest.fixture
+def scenes():
+    return ratorch.Scenario.load(STORED / "scenario-1.yaml").sample(2, seed=0)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_results(suffix, scenes):
+    solution = ratorch.load_solution(STORED / f"result-1.{suffix}")
+    assert_sound(scenes, solution)
+    assert solution.settings["method"] == "ao"
+    assert torch.equal(solution.history[:, -1], solution.capacity)
+
+
+def test_csv_results(scenes):
+    found = capacity_at(scenes, *ratorch.load_boresights(STORED / "result-1.csv"))
+    torch.testing.assert_close(found, ratorch.load_solution(STORED / "result-1.npz").capacity)
+
+
+@pytest.mark.parametrize("kind", ["scatterers", "paths"])
+def test_datasets(kind):
+    dataset = ratorch.Dataset.load(STORED / f"dataset-1-{kind}")
+    assert len(dataset) == 2
+    torch.testing.assert_close(
+        capacity_at(dataset.scenes, dataset.tx, dataset.rx), dataset.capacity
+    )
+
+
+def test_weights(scenes):
+    network = ratorch.load_network(STORED / "weights-1.safetensors")
+    found = ratorch.solve(scenes, init=network, max_iterations=0).capacity
+    assert found.tolist() == pytest.approx([15.927, 15.4523], abs=1e-3)
+
+
+def test_a_recipe_and_its_training_checkpoint(tmp_path):
+    folder = shutil.copytree(STORED / "training-1", tmp_path / "run")
+    network = ratorch.train(ratorch.Recipe.load(folder / "recipe.yaml"), folder)
+    expected = ratorch.load_network(STORED / "weights-1.safetensors")
+    torch.testing.assert_close(network.state_dict(), expected.state_dict(), atol=0, rtol=0)
+
+
+def test_a_study_and_its_points(tmp_path, monkeypatch):
+    monkeypatch.setattr("ratorch.studies.sweep.run_scheme", lambda *_: pytest.fail("solved again"))
+    monkeypatch.setattr("ratorch.studies.sweep.__version__", "0.1.0")
+    folder = shutil.copytree(STORED / "sweep-1", tmp_path / "run")
+    (row,) = ratorch.sweep(ratorch.Study.load(STORED / "study-1.yaml"), folder)
+    expected = ratorch.load_solution(STORED / "result-1.npz").capacity.mean().item()
+    assert row["capacity_mean"] == pytest.approx(expected)

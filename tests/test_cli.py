@@ -1,0 +1,119 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import ratorch
+from ratorch.cli import main
+from tests.helpers import DATA, assert_sound, kill_when, run_command, scenario
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        printed = capsys.readouterr()
+        assert stop.value.code == code, printed.err
+        return printed.err if code else printed.out
+
+    return run
+
+
+def test_solving_the_real_example_prints_a_summary_and_nothing_else(tmp_path):
+    done = run_command("solve", "street", "--out", "r.npz", "--plot", "r.png", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "\x1b" not in done.stdout
+    assert "20.69" in done.stdout
+    assert f"{np.load(tmp_path / 'r.npz')['capacity'].mean():.2f}" in done.stdout
+    assert_sound(scenario("street").read(), ratorch.load_solution(tmp_path / "r.npz"))
+    assert (tmp_path / "r.png").stat().st_size > 1000
+
+
+def test_help_imports_no_heavy_library():
+    program = (
+        "import sys, ratorch.cli; assert not {'torch', 'numpy', 'pydantic'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+    assert "sweep" in run_command("--help").stdout
+
+
+def test_a_result_starts_another_solve(command):
+    solve = "solve narrow --count 2 --seed 4 --set tx.shape=[1,2]"
+    command(f"{solve} --out first.csv --plot first.pdf")
+    command(f"{solve} --init first.csv --max-iterations 0 --out second.mat")
+    expected = ratorch.solve(scenario("narrow", {"tx.shape": [1, 2]}).sample(2, 4), seed=4)
+    found = ratorch.load_solution("second.mat")
+    torch.testing.assert_close(found.capacity, expected.capacity)
+    assert found.settings["scenario"]["tx"]["shape"] == [1, 2]
+
+
+def test_actuator_options(command, tmp_path):
+    (tmp_path / "book.csv").write_text("Zenith (deg);Azimuth (deg)\n12,5;0\n12,5;180\n")
+    printed = command(
+        "solve paper --count 2 --codebook book.csv --realisations 3 --position-error-m 1 "
+        "--out r.npz"
+    )
+    assert "designed for the group" in printed
+    solution = ratorch.load_solution("r.npz")
+    assert_sound(scenario().sample(2), solution)
+    assert solution.tx[..., 2].acos().rad2deg().unique().tolist() == pytest.approx([12.5])
+    printed = command(
+        f"solve street --scenes {DATA / 'deepmimo-canyon'} --receivers 2:5 --codebook grid:30,90"
+    )
+    assert printed.startswith("3 scenes")
+
+
+def test_label_compare_and_sweep(command, tmp_path):
+    small = "--set tx.shape=[1,2] --set rx.shape=[1,2]"
+    assert "4 labelled scenes" in command(f"label narrow --count 4 {small}")
+    printed = command(f"compare narrow --count 3 --dataset runs/label-narrow {small}")
+    assert "these very scenes" in printed
+    assert "start wins" in printed
+    (tmp_path / "own.yaml").write_text(
+        "scenario: paper\nschemes: [foa]\nplots:\n"
+        "- {name: kinds, vary: scattering, values: [radar, printed]}\n"
+        "- {name: steps, vary: power_dbm, values: [0, 1, 2, 3], convergence: true, schemes: [ao]}\n"
+    )
+    assert "printed" in command("sweep own.yaml --quick")
+    assert {path.stem for path in tmp_path.glob("runs/sweep-own-quick/*.png")} == {"kinds", "steps"}
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve papr", "did you mean 'paper'"),
+        ("solve paper --scenes gone.npz", "gone.npz: no such file"),
+        ("solve paper --method fast", "unknown method"),
+        ("solve paper --count -3", "count must be"),
+        ("solve paper --out result.txt", "must end in .npz, .mat or .csv"),
+        ("solve paper --plot picture.docx", "picture.docx"),
+        ("solve paper --device abacus", "device 'abacus'"),
+        ("solve paper --set tx.directivty=2", "did you mean 'directivity'"),
+        ("solve paper --codebook grid", "codebook must be like"),
+        ("solve paper --bandwidth-hz 1e6", "need --realisations"),
+        ("compare paper --checkpoint gone.safetensors", "no such file"),
+        ("train slow", "unknown recipe"),
+        ("sweep paper --set count=0", "count"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_exit_code_2(line, message, command):
+    (printed,) = command(line, code=2).splitlines()
+    assert message in printed
+
+
+def test_ctrl_c_leaves_only_whole_files(tmp_path):
+    code, errors = kill_when(
+        (tmp_path / "shard-00001.npz").exists,
+        *("label", "paper", "--shard-size", 1, "--starts", 1, "--out", tmp_path),
+        how=lambda process: process.send_signal(signal.SIGINT),
+    )
+    assert code == 130
+    assert "Traceback" not in errors
+    for path in tmp_path.iterdir():
+        assert np.load(path)["tx"].shape == (1, 16, 3)
