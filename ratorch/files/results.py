@@ -78,7 +78,7 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
         return solution.tx, solution.rx
     with reading(path):
         table = read_table(Path(path), dict.fromkeys(_COLUMNS, ()), required=_COLUMNS[:5])
-        for version in set(table.columns.get("format_version", ())):
+        for version in set(table.columns.get("format_version", ())) - {""}:
             check_format(FORMAT, version, FORMAT, VERSION)
         values = table.numbers(("scene", "antenna", "zenith_deg", "azimuth_deg"))
         angles = (torch.from_numpy(np.radians(values[key])) for key in _COLUMNS[3:5])

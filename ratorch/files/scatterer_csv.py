@@ -1,5 +1,7 @@
 """Scatterers from a CSV file, one to a row."""
 
+import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,6 @@ _SPELLINGS = {
     "phase_deg": (),
     "scene": (),
     "name": ("id", "label"),
-    "note": ("notes", "comment"),
 }
 
 
@@ -39,9 +40,21 @@ def read_scatterer_csv(path: Path) -> Found:
         if not scene:
             raise InputError(f"line {table.lines[row]}: scene is empty; fill it in on every row")
         members.setdefault(scene, []).append(row)
+    _check_distinct(members)
     widest = max(map(len, members.values()))
     limits.check_scenes(len(members), widest)
     rows = np.array([own + [-1] * (widest - len(own)) for own in members.values()])
     positions = np.stack([values[axis] for axis in _AXES], -1)
     rcs = values["rcs_m2"][rows] if "rcs_m2" in values else None
     return Found(Points(positions[rows], rcs, phases[rows], rows >= 0))
+
+
+def _check_distinct(labels: Iterable[str]) -> None:
+    """Refuse labels that may be one scene typed in two ways."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if (first := seen.setdefault(plain, label)) != label:
+            raise InputError(
+                f"scene is spelt both {first!r} and {label!r}: make them equal or distinct"
+            )

@@ -71,6 +71,7 @@ def read_table(
         required: Columns that must be there.
     """
     text = read_text(path, limits.CSV_BYTES)
+    spellings = {**spellings, "note": ("notes", "comment", "comments", "remark", "remarks")}
     meaning = {other: name for name, others in spellings.items() for other in (name, *others)}
     try:
         delimiter, skip = _find_header(text, meaning, required)
@@ -81,7 +82,9 @@ def read_table(
         lines = []
         for row in reader:
             cells = [cell.strip() for cell in row]
-            if not any(cells) or cells[0].startswith("#") or row == header:
+            # A first cell such as #DIV/0! or #1 is data.
+            comment = any(cells) and cells[0].startswith("# " if any(cells[1:]) else "#")
+            if not any(cells) or comment or row == header:
                 continue
             cells += [""] * (len(names) - len(cells))
             # An unnamed first column is the index that pandas and R write.
@@ -90,6 +93,8 @@ def read_table(
                     f"line {reader.line_num} has a value under no header; "
                     "with decimal commas, separate the columns by semicolons"
                 )
+            if any(cell.lower().rstrip(":") in ("total", "sum") for cell in cells[:2]):
+                raise InputError(f"line {reader.line_num} looks like a row of totals: remove it")
             lines.append(reader.line_num)
             for name, cell in zip(names, cells, strict=False):
                 if name:

@@ -40,7 +40,7 @@ def read_text(path: Path, limit: int) -> str:
         if encoding != "utf-8":
             raise InputError(f"the file is not valid {encoding} text") from None
         # Keys and numbers are ASCII, which all the legacy code pages share.
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode("latin-1")
     if "\0" in text:
         raise InputError("the file holds binary data, not text")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -98,8 +98,9 @@ def _trainer(recipe: Recipe, folder: Path, progress: bool) -> Trainer:
         "enable_progress_bar": progress,
         "logger": CSVLogger(folder, name="logs", flush_logs_every_n_steps=1),
     }
+    given = {key: value for key, value in recipe.trainer.items() if value is not None}
     try:
-        return Trainer(**defaults | recipe.trainer | ours)
+        return Trainer(**defaults | given | ours)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"trainer: {error}") from None
 

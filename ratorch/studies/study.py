@@ -1,6 +1,7 @@
 """A study: which scenario keys to vary, over which schemes."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -21,6 +22,12 @@ def _known_scheme(name: str) -> str:
     return name
 
 
+def _file_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]{0,60}", name):
+        raise InputError(f"{name!r} names files, so keep to 60 letters, digits, spaces and dashes")
+    return name
+
+
 Schemes = Annotated[list[Annotated[str, AfterValidator(_known_scheme)]], Field(min_length=1)]
 
 
@@ -36,7 +43,7 @@ class Plot(Schema):
         label: Of the varied quantity, with its unit. Known keys have one already.
     """
 
-    name: str = Field(pattern=r"^\w[\w.-]*$", max_length=100)
+    name: Annotated[str, AfterValidator(_file_name)]
     vary: str | Annotated[list[str], Field(min_length=1)]
     values: list[Any] = Field(min_length=1)
     set: dict[str, Any] = Field(default_factory=dict)
@@ -66,7 +73,13 @@ class Study(Document):
     scenes: str | None = None
     count: PositiveInt = 100
     seed: Seed = 0
-    schemes: Schemes = Field(default_factory=lambda: list(SCHEMES))
+    schemes: def _file_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]{0,60}", name):
+        raise InputError(f"{name!r} names files, so keep to 60 letters, digits, spaces and dashes")
+    return name
+
+
+Schemes = Field(default_factory=lambda: list(SCHEMES))
     plots: list[Plot] = Field(min_length=1)
 
     @model_validator(mode="after")
