@@ -37,3 +37,12 @@ def real_number(name: str, value: Any, most: float = math.inf, wanted: str = "")
     if not (0 <= number <= most and math.isfinite(number)):
         raise InputError(f"{name} must be {wanted or 'a finite number, 0 or more'}, not {value!r}")
     return number
+
+
+def expect(name: str, value: object, kind: type, made_by: str, optional: bool = False) -> None:
+    """Refuse an argument of the wrong type, and say where one of the right type comes from."""
+    if not (isinstance(value, kind) or (optional and value is None)):
+        found = type(value).__name__
+        raise InputError(
+            f"{name} must be a {kind.__name__} object, as {made_by} gives, not {found}"
+        )

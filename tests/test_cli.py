@@ -69,6 +69,12 @@ def test_actuator_options(command, tmp_path):
     assert printed.startswith("3 scenes")
 
 
+def test_a_scenarios_own_file_is_read_and_never_overwritten(command, tmp_path):
+    (tmp_path / "site.csv").write_text("x,y,z\n1,2,10\n")
+    assert command("solve paper --set scenes=site.csv --count 2").startswith("1 scene,")
+    assert "overwrite" in command("solve paper --set scenes=site.csv --out site.csv", code=2)
+
+
 def test_label_compare_and_sweep(command, tmp_path):
     small = "--set tx.shape=[1,2] --set rx.shape=[1,2]"
     assert "4 labelled scenes" in command(f"label narrow --count 4 {small}")
@@ -98,6 +104,8 @@ def test_label_compare_and_sweep(command, tmp_path):
         ("solve paper --codebook grid", "codebook must be like"),
         ("solve paper --bandwidth-hz 1e6", "need --realisations"),
         ("compare paper --checkpoint gone.safetensors", "no such file"),
+        ("solve street --set direct_ray=false", "not for traced paths"),
+        ("solve paper --transmitter 1", "read, not sampled"),
         ("train slow", "unknown recipe"),
         ("sweep paper --set count=0", "count"),
     ],

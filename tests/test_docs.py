@@ -22,8 +22,6 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(DATA / "deepmimo-canyon", "deepmimo-canyon")
     text, names = page.read_text(), {}
-    for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
     for skipped, language, code in BLOCK.findall(text):
         if language == "python" and not skipped:
             exec(compile(code, str(page), "exec"), names)
@@ -33,6 +31,8 @@ def test_page(page, tmp_path, monkeypatch):
             for line in re.findall(r"^ratorch (.*)", code.replace("\\\n", ""), re.MULTILINE):
                 name, *arguments = shlex.split(line, comments=True)
                 typer.main.get_command(app).commands[name].make_context(name, arguments)
+    for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

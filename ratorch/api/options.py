@@ -37,14 +37,12 @@ class Options:
             self.tolerance = METHODS[self.method].tolerance * EFFORTS[self.effort][1]
         self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
-            pair = isinstance(self.codebook, tuple | list) and len(self.codebook) == 2
-            if not (pair and all(isinstance(book, Codebook) for book in self.codebook)):
-                book = (
-                    self.codebook
-                    if isinstance(self.codebook, Codebook)
-                    else Codebook(self.codebook)
-                )
-                self.codebook = (book, book)
+            books = self.codebook
+            if not (
+                isinstance(books, tuple | list) and len(books) == 2 and all(map(_is_book, books))
+            ):
+                books = (books, books)
+            self.codebook = tuple(b if isinstance(b, Codebook) else Codebook(b) for b in books)
 
     @property
     def turns(self) -> tuple[bool, bool]:
@@ -68,3 +66,7 @@ class Options:
     def plain(self) -> dict[str, Any]:
         """The options as values that JSON can hold."""
         return vars(self) | {"codebook": self.codebook and [repr(book) for book in self.codebook]}
+
+
+def _is_book(value: Any) -> bool:
+    return isinstance(value, Codebook) or getattr(value, "ndim", 0) == 2

@@ -12,7 +12,7 @@ from ratorch.api.options import Options
 from ratorch.api.search import Pair, capacities, search
 from ratorch.errors import InputError, unknown, whole_number
 from ratorch.model.channel import boresight_pair
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.pieces import Progress
 from ratorch.solvers import METHODS
 from ratorch.solvers.codebook import Codebook
@@ -68,10 +68,9 @@ def solve(
         >>> bool((solve(scenes).capacity > solve(scenes, rotate="none").capacity).all())
         True
     """
-    if not isinstance(scenes, Scenes):
-        raise InputError(
-            f"scenes must be Scenes, as Scenario.sample gives, not {type(scenes).__name__}"
-        )
+    expect_scenes(scenes)
+    if not (progress is None or callable(progress)):
+        raise InputError("progress must be a function of the scenes done and their total")
     options = Options(method, effort, rotate, max_iterations, tolerance, seed, group, codebook)
     if len(scenes) % options.group:
         raise InputError(f"group is {group}, which does not divide the {len(scenes)} scenes")

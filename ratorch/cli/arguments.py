@@ -16,6 +16,13 @@ SceneFile = Annotated[
     str | None,
     Option(metavar="FILE", help="Read scenes from a .npz, .mat or .csv file or a DeepMIMO folder."),
 ]
+Transmitter = Annotated[int, Option(help="DeepMIMO: index of the transmitter.")]
+Receivers = Annotated[str | None, Option(help="Receivers or scenes to read: 3,5,8 or 0:100.")]
+ReceiverSet = Annotated[int | None, Option(help="DeepMIMO: the set of receivers.")]
+CarrierIncluded = Annotated[
+    bool | None,
+    Option("--carrier-included/--carrier-omitted", help="DeepMIMO: overrule the tracer's name."),
+]
 Seed = Annotated[int, Option(help="Seeds the sampled scenes and the starts.")]
 Method = Annotated[str, Option(help="auto, ao (the paper's) or sepm (its low-SNR design).")]
 MaxIterations = Annotated[int, Option(help="Limit for each scene; 0 keeps the start.")]
@@ -55,7 +62,19 @@ def usable(device: str, scheduler: str | None = None) -> str:
     return device
 
 
-def indices(text: str | None) -> list[int] | slice | None:
+def choice(
+    transmitter: int, receivers: str | None, receiver_set: int | None, carrier_included: bool | None
+) -> dict[str, Any]:
+    """The arguments of ``Scenario.read`` that these flags stand for."""
+    return {
+        "transmitter": transmitter,
+        "receivers": _indices(receivers),
+        "receiver_set": receiver_set,
+        "carrier_included": carrier_included,
+    }
+
+
+def _indices(text: str | None) -> list[int] | slice | None:
     """``3,5,8`` as a list, or ``0:100:2`` as a slice."""
     if text is None:
         return None

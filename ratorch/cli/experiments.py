@@ -1,6 +1,5 @@
 """``ratorch label``, ``train``, ``compare`` and ``sweep``."""
 
-import logging
 import math
 import sys
 from pathlib import Path
@@ -28,6 +27,10 @@ def label(
     max_iterations: shared.MaxIterations = 30,
     tolerance: Annotated[float, Option(help="Gain in bit/s/Hz at which a run stops.")] = 1e-3,
     shard_size: Annotated[int, Option(help="Scenes in a file.")] = 512,
+    transmitter: shared.Transmitter = 0,
+    receivers: shared.Receivers = None,
+    receiver_set: shared.ReceiverSet = None,
+    carrier_included: shared.CarrierIncluded = None,
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
     scheduler: shared.Scheduler = None,
@@ -50,6 +53,7 @@ def label(
             device=shared.usable(device, scheduler),
             scheduler=scheduler,
             progress=progress,
+            **shared.choice(transmitter, receivers, receiver_set, carrier_included),
         )
     print(
         f"{len(dataset)} labelled scenes, of mean capacity {dataset.capacity.mean():.2f} bit/s/Hz"
@@ -81,8 +85,6 @@ def train(
 
     from ratorch.learn.train import curve_names, learning_curve
 
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
     folder = _folder(out, "train", recipe)
     ratorch.train(chosen, folder, progress=sys.stdout.isatty())
     if getattr(rank_zero_only, "rank", 0) == 0:
@@ -112,6 +114,10 @@ def compare(
     method: shared.Method = "ao",
     max_iterations: shared.MaxIterations = 100,
     seed: shared.Seed = 0,
+    transmitter: shared.Transmitter = 0,
+    receivers: shared.Receivers = None,
+    receiver_set: shared.ReceiverSet = None,
+    carrier_included: shared.CarrierIncluded = None,
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
 ) -> None:
@@ -121,7 +127,8 @@ def compare(
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
     sampled = count is None and not (scenes or setup.scenes)
-    batch = setup.scenes_from(scenes, 64 if sampled else count, seed)
+    choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
+    batch = setup.scenes_from(scenes, 64 if sampled else count, seed, **choice)
     labelled = None if dataset is None else ratorch.Dataset.load(dataset)
     if labelled and fingerprint(labelled.scenes[:1]) == fingerprint(batch[:1]):
         print(

@@ -49,17 +49,10 @@ def solve(
     random_phases: Annotated[bool, Option(help="Variants differ in the paths' phases.")] = True,
     position_error_m: Annotated[float, Option(help="Their scatterers' error on each axis.")] = 0.0,
     bandwidth_hz: Annotated[float, Option(help="They are subcarriers across this band.")] = 0.0,
-    transmitter: Annotated[int, Option(help="DeepMIMO: index of the transmitter.")] = 0,
-    receivers: Annotated[
-        str | None, Option(help="Receivers or scenes to read: 3,5,8 or 0:100.")
-    ] = None,
-    receiver_set: Annotated[int | None, Option(help="DeepMIMO: the set of receivers.")] = None,
-    carrier_included: Annotated[
-        bool | None,
-        Option(
-            "--carrier-included/--carrier-omitted", help="DeepMIMO: overrule the tracer's name."
-        ),
-    ] = None,
+    transmitter: shared.Transmitter = 0,
+    receivers: shared.Receivers = None,
+    receiver_set: shared.ReceiverSet = None,
+    carrier_included: shared.CarrierIncluded = None,
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
 ) -> None:
@@ -69,20 +62,15 @@ def solve(
     from ratorch.files.results import result_suffix
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
-    batch = setup.scenes_from(
-        scenes,
-        count,
-        seed,
-        transmitter=transmitter,
-        receivers=shared.indices(receivers),
-        receiver_set=receiver_set,
-        carrier_included=carrier_included,
-    ).to(shared.usable(device))
+    choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
+    batch = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
+    scenes = scenes or setup.scenes
     # Whatever would fail after the solve fails before it.
     if out:
         result_suffix(out)
-        if scenes and out.exists() and Path(scenes).exists() and out.samefile(scenes):
-            raise InputError(f"--out would overwrite the scenes in {scenes}: choose another name")
+        for source in filter(None, (scenes, codebook)):
+            if out.exists() and Path(source).exists() and out.samefile(source):
+                raise InputError(f"--out would overwrite the input {source}: choose another name")
     if plot:
         from ratorch.figures import picture_format
 
@@ -124,12 +112,8 @@ def solve(
         print_table((f"On {realisations} fresh realisations", "Mean (bit/s/Hz)"), rows)
 
     if out:
-        origin = {
-            "scenario_name": scenario,
-            "scenario": setup.record(),
-            "scenes": scenes or setup.scenes,
-        }
-        origin |= {"transmitter": transmitter, "receivers": receivers, "receiver_set": receiver_set}  # type: ignore[dict-item]
+        origin = {"scenario_name": scenario, "scenario": setup.record(), "scenes": scenes}
+        origin |= choice | {"receivers": receivers}
         ratorch.save_solution(out, replace(solution, settings=solution.settings | origin), batch)
         print(f"Wrote {out}")
     if plot:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError
+from ratorch.errors import InputError, expect
 from ratorch.files.arrays import ArrayFile, write_arrays
 from ratorch.files.table import read_table, write_table
 from ratorch.model import cap
@@ -42,6 +42,7 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
     Args:
         scenes: The scenes that were solved. Only ``.csv`` needs them, for the global angles.
     """
+    expect("solution", solution, Solution, "solve")
     stamp = {
         "format": FORMAT,
         "format_version": VERSION,

@@ -1,5 +1,6 @@
 """Scatterers from a CSV file, one to a row."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -54,6 +55,7 @@ def _check_distinct(labels: Iterable[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        plain = re.sub(r"^0*(\d+?)([.,]0*)?$", r"\1", plain)
         if (first := seen.setdefault(plain, label)) != label:
             raise InputError(
                 f"scene is spelt both {first!r} and {label!r}: make them equal or distinct"

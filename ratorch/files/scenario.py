@@ -188,13 +188,13 @@ class Scenario(Document):
     ) -> Scenes:
         """The scenes that a command works on, and at least one.
 
-        They are read from ``source``, or else sampled, or else read from the key ``scenes``.
+        They are read from ``source``, or else from the key ``scenes``, or else sampled.
         ``count`` is the number to sample, 256 by default, or the most to keep of those read.
         Further arguments go to :meth:`read`.
         """
         if count is not None:
             whole_number("count", count, least=1)
-        if source is None and (self.scenes is None or (count and self.scatterers)):
+        if source is None and self.scenes is None:
             if given := [name for name, value in choice.items() if value not in (None, 0)]:
                 raise InputError(f"{given[0]} is for scenes that are read, not sampled")
             return self.sample(count or 256, seed)
@@ -217,6 +217,8 @@ class Scenario(Document):
             positions = as_tensor("scatterers", content.positions)
             options = (content.phases, content.valid, self.direct_ray, self.scattering)
             content = Scatterers(positions, 0.0 if rcs is None else rcs, *options)
+        if isinstance(content, Paths) and (not self.direct_ray or self.scattering != "radar"):
+            raise InputError("direct_ray and scattering are for scatterers, not for traced paths")
         return Scenes(
             self.tx.panel(self.wavelength),
             self.rx.panel(self.wavelength),

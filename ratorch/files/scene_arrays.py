@@ -16,6 +16,14 @@ from ratorch.files.found import ANGLES, Found, Points, check_radians, traced_pat
 _SCATTERER_KEYS = ("scatterers", "rcs", "phases", "valid", "frequency")
 _PATH_KEYS = ("a", *ANGLES, "valid", "tau", "frequency", "count")
 
+# Names that people use for a key, and whose values must not be dropped without a word.
+_ALIASES = {
+    "frequency": ("f", "fc", "f_c", "freq", "wavelength", "lambda"),
+    "rcs": ("sigma",),
+    "phases": ("chi",),
+    "valid": ("mask",),
+}
+
 
 def read_scene_arrays(path: Path) -> Found:
     """Whichever of the two kinds the file's keys show."""
@@ -25,11 +33,10 @@ def read_scene_arrays(path: Path) -> Found:
         raise InputError("it holds both 'scatterers' and traced paths: keep one kind")
     if "scatterers" in file or not traced:
         _check_keys(file, _SCATTERER_KEYS)
-        for end in ("tx", "rx"):
-            if f"{end}_position" in file:
+        for name in file.shapes:
+            if name.lower().startswith(("tx_pos", "rx_pos")):
                 raise InputError(
-                    f"{end}_position would be ignored: remove it, "
-                    f"and set {end}.position_m in the scenario"
+                    f"{name} would be ignored: remove it, and set position_m in the scenario"
                 )
         return Found(_points(file), _scalar(file, "frequency"))
 
@@ -37,6 +44,8 @@ def read_scene_arrays(path: Path) -> Found:
     shape = _path_shape(file)
     limits.check_scenes(*shape)
     gains = _fitted(file, "a", shape, np.complex128)
+    if not gains.imag.any() and (gains.real < -1).any():
+        raise InputError("a is real and below -1, so it looks like decibels: give amplitudes")
     angles = [_fitted(file, name, shape) for name in ANGLES]
     delays = _fitted(file, "tau", shape) if "tau" in file else None
     return Found(
@@ -49,6 +58,7 @@ def _check_keys(file: ArrayFile, keys: tuple[str, ...]) -> None:
     missing = [key for key in keys if key not in file]
     for name in file.shapes:
         meant = [key for key in missing if name.lower().startswith(f"{key}_") and len(key) > 1]
+        meant += [key for key in missing if name.lower() in _ALIASES.get(key, ())]
         meant += get_close_matches(name.lower(), missing, n=1, cutoff=0.75)
         if name not in keys and meant:
             raise InputError(f"unknown key {name!r}: did you mean {meant[0]!r}?")

@@ -1,7 +1,8 @@
 """The base of scenarios, studies and recipes: strict keys, and errors that name the field."""
 
+import re
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -90,16 +91,27 @@ class Document(Schema):
         return self
 
     def with_values(self, changes: Mapping[str, Any]) -> Self:
-        """A checked copy in which dotted keys, such as ``"tx.directivity"``, have new values."""
-        values = self.model_dump(exclude_none=True)
-        for key, value in changes.items():
-            *sections, last = key.split(".")
-            section = values
-            for name in sections:
-                section = section.setdefault(name, {})
-                if not isinstance(section, dict):
-                    raise InputError(f"{key}: {name} is a value, not a section")
-            self._assign(section, last, value)
+        """A checked copy in which dotted keys have new values.
+
+        A key such as ``"tx.directivity"`` or ``"train.0.count"`` changes that one value. A section
+        given as a mapping changes only the keys that it holds.
+        """
+        values = self.model_dump(mode="json", exclude_none=True)
+        for key, value in _flattened(changes):
+            # The keys within a study's section "set" are dotted themselves.
+            head, *rest = re.split(r"(?<=\bset)\.", key, maxsplit=1)
+            *sections, last = head.split(".") + rest
+            try:
+                section: Any = values
+                for name in sections:
+                    listed = isinstance(section, list)
+                    section = section[int(name)] if listed else section.setdefault(name, {})
+                if isinstance(section, list):
+                    section[int(last)] = value
+                else:
+                    self._assign(section, last, value)
+            except (ValueError, IndexError, TypeError, AttributeError):
+                raise InputError(f"{key}: there is no such section or entry") from None
         return type(self)(**values)
 
     @staticmethod
@@ -112,6 +124,14 @@ def beside(folder: Path, name: str, built_in: Path | None = None) -> str:
     if built_in is not None and any(path.stem == name for path in built_in.iterdir()):
         return name
     return str((folder / Path(name).expanduser()).absolute())
+
+
+def _flattened(changes: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in changes.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _holds_bool(value: Any) -> bool:

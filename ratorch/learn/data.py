@@ -89,8 +89,8 @@ class SceneData(LightningDataModule):
                 folder = self.folder / f"{'train' if role == _TRAIN else 'validation'}-{index}"
                 options = {"count": source.count, "source": source.scenes, "seed": seed}
                 return _labelled(label(scenario, folder, starts=source.label_starts, **options))  # type: ignore[arg-type]
-            if source.scenes:
-                return Batch(scenario.scenes_from(source.scenes))
+            if source.scenes or scenario.scenes:
+                return Batch(scenario.scenes_from(source.scenes, source.count))
             scenario.sample(0)
             sample = scenario.sample
         return Batch(sample(count, seed)) if count else sample

@@ -5,6 +5,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from ratorch.errors import InputError
 from ratorch.learn.data import Batch
 from ratorch.learn.losses import capacity_loss, imitation_loss
 from ratorch.learn.recipe import Recipe, Sizes
@@ -32,7 +33,11 @@ class WarmStart(LightningModule):
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The network's transmit and receive boresights, and their capacity."""
         link = batch.scenes.snr_link()
-        tx, rx = self.network.propose(link, batch.draw)
+        # The network is too small to gain from half precision, and its cues need all their digits.
+        with torch.autocast(self.device.type, enabled=False):
+            tx, rx = self.network.propose(link, batch.draw)
+        if not (tx.isfinite().all() and rx.isfinite().all()):
+            raise InputError("the training diverged: lower learning_rate")
         return tx, rx, self.capacity(link.channel(tx.double(), rx.double()))
 
     def training_step(self, batch: Batch, index: int) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from ratorch.api.solve import solve
-from ratorch.errors import InputError, whole_number
+from ratorch.errors import InputError, expect, real_number, whole_number
 from ratorch.files.scenario import Scenario
 from ratorch.learn.dataset import (
     Dataset,
@@ -38,6 +38,7 @@ def label(
     device: str = "cpu",
     scheduler: str | None = None,
     progress: Progress | None = None,
+    **choice: Any,
 ) -> Dataset:
     """Label scenes into the folder ``out``. Run again, it keeps the shards that are there.
 
@@ -52,11 +53,17 @@ def label(
         device: Where to solve.
         scheduler: Address of a Dask scheduler to solve on.
         progress: Called with the shards done and their total.
+        choice: Further arguments of :meth:`Scenario.read`, such as ``transmitter``.
     """
-    scenes = scenario.scenes_from(source, count, seed)
+    expect("scenario", scenario, Scenario, "Scenario.load")
+    seed = whole_number("seed", seed)
+    scenes = scenario.scenes_from(source, count, seed, **choice)
     size = whole_number("shard_size", shard_size, least=1)
     solver = {"starts": whole_number("starts", starts, least=1), "seed": seed}
-    limits = {"max_iterations": max_iterations, "tolerance": tolerance}
+    limits = {
+        "max_iterations": whole_number("max_iterations", max_iterations),
+        "tolerance": real_number("tolerance", tolerance),
+    }
     settings = {
         "scenario": scenario.record(),
         "seed": seed,

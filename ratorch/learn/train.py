@@ -2,8 +2,11 @@
 
 import csv
 import inspect
+import logging
 import pickle
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +19,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from ratorch.errors import InputError, unknown
+from ratorch.errors import InputError, expect, unknown, whole_number
 from ratorch.figures import figure
 from ratorch.learn.data import SceneData
 from ratorch.learn.module import WarmStart
@@ -32,15 +35,12 @@ def train(recipe: Recipe, out: PathLike, progress: bool = False) -> Network:
     The folder gets ``weights.safetensors``, ``recipe.yaml``, ``learning-curve.png``, ``logs/``
     and ``last.ckpt``.
     """
+    expect("recipe", recipe, Recipe, "Recipe.load")
     folder = Path(out)
     saved, checkpoint = folder / "recipe.yaml", folder / "last.ckpt"
     if checkpoint.exists() and _essence(Recipe.load(saved)) != _essence(recipe):
         raise InputError(f"{folder} holds a training of another recipe: choose another folder")
-    with warnings.catch_warnings():
-        # Advice on data loader workers and logging intervals, neither of which applies here.
-        warnings.filterwarnings("ignore", category=PossibleUserWarning)
-        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
-        warnings.filterwarnings("ignore", ".*LeafSpec")
+    with _quiet_lightning():
         module = WarmStart(recipe)
         trainer = _trainer(recipe, folder, progress)
         if trainer.is_global_zero:
@@ -49,7 +49,10 @@ def train(recipe: Recipe, out: PathLike, progress: bool = False) -> Network:
                 scratch.write_text(yaml.safe_dump(values, sort_keys=False, default_flow_style=None))
         resume = checkpoint if checkpoint.exists() else None
         data = SceneData(recipe, folder / "labels")
-        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {error}") from None
     if trainer.is_global_zero:
         save_network(folder / "weights.safetensors", module.network)
         _plot_curve(recipe, folder)
@@ -66,6 +69,24 @@ def learning_curve(out: PathLike) -> dict[str, dict[int, float]]:
                 if value and "capacity" in name:
                     curves.setdefault(name, {})[int(row["epoch"]) + 1] = float(value)
     return curves
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hold back its banners, and its advice on loaders and logging, which does not apply here."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=PossibleUserWarning)
+            warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+            warnings.filterwarnings("ignore", ".*LeafSpec")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _essence(recipe: Recipe) -> dict[str, Any]:
@@ -99,6 +120,9 @@ def _trainer(recipe: Recipe, folder: Path, progress: bool) -> Trainer:
         "logger": CSVLogger(folder, name="logs", flush_logs_every_n_steps=1),
     }
     given = {key: value for key, value in recipe.trainer.items() if value is not None}
+    whole_number("trainer.max_epochs", given.get("max_epochs", 1), least=1)
+    if "16" in str(given.get("precision")) and "mixed" not in str(given["precision"]):
+        raise InputError("trainer.precision: the network needs 32 or 64 bits")
     try:
         return Trainer(**defaults | given | ours)
     except (MisconfigurationException, ValueError, TypeError) as error:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ratorch.errors import InputError
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, expect_scenes
 
 
 class Channel(nn.Module):
@@ -28,6 +28,7 @@ class Channel(nn.Module):
 
     def __init__(self, scenes: Scenes) -> None:
         super().__init__()
+        expect_scenes(scenes)
         self.scenes = scenes
         self.patterns = nn.ModuleList([scenes.tx.pattern, scenes.rx.pattern])
 

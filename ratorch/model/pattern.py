@@ -1,7 +1,8 @@
 """Element patterns.
 
 A pattern is any ``nn.Module`` that maps the cosine of the angle off boresight to a real amplitude
-gain, element by element. Its slope comes from autograd, unless it has a ``slope`` method.
+gain, element by element. Its slope comes from its own ``slope`` method, or else from autograd, or
+else from finite differences.
 """
 
 import math
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.errors import InputError, real_number
+
+_STEP = 5e-3
 
 
 class CosinePattern(nn.Module):
@@ -68,6 +71,9 @@ def amplitude(pattern: nn.Module, cosine: Tensor) -> Tensor:
     """Evaluate ``pattern`` on the device and in the dtype of ``cosine``, wherever its state is."""
     if type(pattern) is CosinePattern:
         return pattern.forward(cosine)
+    # Rounding takes a cosine past one, where the arccosine in many patterns is NaN.
+    edge = 1 - torch.finfo(cosine.dtype).eps
+    cosine = cosine.clamp(-edge, edge)
     state = {
         name: value.to(cosine) if value.is_floating_point() else value.to(cosine.device)
         for name, value in chain(pattern.named_parameters(), pattern.named_buffers())
@@ -86,7 +92,15 @@ def slope(pattern: nn.Module, cosine: Tensor) -> Tensor:
     chained = cosine.requires_grad and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         point = cosine if chained else cosine.detach().clone().requires_grad_()
-        total = amplitude(pattern, point).sum() + 0 * point.sum()
-        (derivative,) = torch.autograd.grad(total, point, create_graph=chained)
+        total = amplitude(pattern, point).sum()
+        derivative = None
+        if total.requires_grad:
+            (derivative,) = torch.autograd.grad(
+                total, point, create_graph=chained, allow_unused=True
+            )
+    if derivative is None:
+        # A table look-up, or a pattern computed outside torch.
+        low, high = ((cosine + step).clamp(-1, 1) for step in (-_STEP, _STEP))
+        return (amplitude(pattern, high) - amplitude(pattern, low)) / (high - low)
     # A root of a clamped cosine has the derivative 0 * inf behind the antenna.
     return derivative.nan_to_num(0.0, 0.0, 0.0)

@@ -48,6 +48,8 @@ class Scatterers(Batched):
         self.valid = _broadcast("valid", valid, shape, torch.bool)
         if scattering not in ("radar", "printed"):
             raise unknown("scattering", scattering, ("radar", "printed"))
+        if getattr(direct, "ndim", 0) or direct not in (True, False):
+            raise InputError(f"direct must be True or False, for all scenes, not {direct!r}")
         self.direct = bool(direct)
         self.scattering = scattering
         require_finite("positions of the scatterers", self.positions, self.valid[..., None])

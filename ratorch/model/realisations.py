@@ -6,7 +6,7 @@ import torch
 
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.propagation import Paths, Scatterers
-from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
+from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes, expect_scenes
 from ratorch.model.seeds import generator
 
 
@@ -35,7 +35,8 @@ def realisations(
         >>> len(realisations(ratorch.Scenario.load("paper").sample(4), 8, position_error=0.5))
         32
     """
-    count = whole_number("count", count, least=1)
+    expect_scenes(scenes)
+    count = whole_number("count of realisations", count, least=1)
     position_error = real_number("position_error", position_error)
     bandwidth = real_number("bandwidth", bandwidth)
     place = torch.arange(len(scenes) * count, device=scenes.device)

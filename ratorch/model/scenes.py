@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError
+from ratorch.errors import InputError, expect
 from ratorch.model.batched import Batched, require
 from ratorch.model.link import Link
 from ratorch.model.panel import Panel
@@ -27,7 +27,7 @@ class Scenes(Batched):
     Args:
         tx: The transmit panel, with ``N`` antennas.
         rx: The receive panel, with ``M`` antennas.
-        paths: What lies between them.
+        paths: What lies between them: ``B`` sets, or one for all scenes.
         wavelength: One for all scenes, or ``[B]`` [m].
         power: Total transmit power, one or ``[B]`` [W].
         noise: Noise power at each receive antenna, one or ``[B]`` [W].
@@ -65,6 +65,10 @@ class Scenes(Batched):
         for name, value in (("wavelength", self.wavelength), ("noise", self.noise)):
             require((value > 0) & value.isfinite(), f"{name} must be positive and finite")
         require((self.power >= 0) & self.power.isfinite(), "power must be finite and not negative")
+        if len(self) == 1:
+            # One set of paths serves every pose or power of a batch.
+            sizes = [len(value) for _, value, batched in self.tensors() if batched]
+            self.paths = paths.map(lambda tensor: tensor.expand(max(sizes), *tensor.shape[1:]))
         for name, value, batched in self.tensors():
             if batched and len(value) != len(self):
                 raise InputError(f"{name} is for {len(value)} scenes, but paths for {len(self)}")
@@ -145,6 +149,11 @@ class Scenes(Batched):
                     f"receive antenna {hit[1]} of scene {hit[0]} is on top of a transmit antenna: "
                     "give the panels different positions"
                 )
+
+
+def expect_scenes(value: object) -> None:
+    """Refuse an argument that should be scenes, and is perhaps their scenario."""
+    expect("scenes", value, Scenes, "Scenario.sample or Scenario.read")
 
 
 def _touching(panel: Panel, points: Tensor, valid: Tensor, limit: Tensor) -> list[int] | None:

@@ -122,6 +122,11 @@ def _within_cap(directions: Tensor, max_zenith: float) -> Tensor:
 
 def _grid(zenith_step: float, azimuth_step: float, max_zenith: float) -> Tensor:
     rings = math.floor(max_zenith / zenith_step + 1e-9)
+    if rings == 0 and max_zenith > 0:
+        raise InputError(
+            f"codebook: a zenith step of {math.degrees(zenith_step):g} degrees is past the cap of "
+            f"{math.degrees(max_zenith):g}, so no antenna could turn"
+        )
     spokes = math.ceil(2 * math.pi / azimuth_step - 1e-9)
     _check_size(max(rings, 1) * spokes)
     index = torch.arange(spokes - 1, (rings + 1) * spokes, device="cpu")

@@ -124,9 +124,12 @@ def _slopes(problem: Problem, point: Point, sight: Sight, here: Tensor) -> tuple
 
 def _beam_width(side: Side) -> Tensor:
     """Squared width of the main lobe, which is ``1 / p`` for a cosine pattern; at most one."""
-    one = side.rays.new_ones(1)
+    near = side.rays.new_full((1,), 1 - 1e-6)
     return (
-        (amplitude(side.pattern, one) / slope(side.pattern, one)).abs().nan_to_num(1).clamp(1e-4, 1)
+        (amplitude(side.pattern, near) / slope(side.pattern, near))
+        .abs()
+        .nan_to_num(1)
+        .clamp(1e-4, 1)
     )
 
 

@@ -22,7 +22,7 @@ class Status(IntEnum):
         """What the code means, and what to change."""
         return {
             Status.CONVERGED: "converged",
-            Status.MAX_ITERATIONS: "stopped at the iteration limit; raise max_iterations",
+            Status.MAX_ITERATIONS: "stopped at max_iterations; raise it to search on",
             Status.NO_SIGNAL: (
                 "no path is in front of both panels' antennas; "
                 "use the default method, a wider cap or another pose"

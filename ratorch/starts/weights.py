@@ -8,7 +8,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from ratorch import bundled_files
-from ratorch.errors import InputError
+from ratorch.errors import InputError, expect
 from ratorch.starts.network import Network
 from ratorch.storage import PathLike, atomic, check_format, reading
 from ratorch.version import __version__
@@ -18,6 +18,7 @@ FORMAT, VERSION = "ratorch-weights", 1
 
 def save_network(path: PathLike, network: Network) -> None:
     """Write the weights of ``network`` to a ``.safetensors`` file."""
+    expect("network", network, Network, "train or load_network")
     header = {
         "format": FORMAT,
         "format_version": str(VERSION),

@@ -12,9 +12,9 @@ from torch import Tensor
 from ratorch.api import chunks
 from ratorch.api.options import Options
 from ratorch.api.search import capacities, search
-from ratorch.errors import InputError
+from ratorch.errors import InputError, expect
 from ratorch.learn.dataset import Dataset
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.pieces import Progress
 from ratorch.solvers.problem import Point, Problem
 from ratorch.solvers.solution import join_histories
@@ -47,6 +47,9 @@ def compare(
         method: The solver; it and the arguments below are those of :func:`solve`.
         progress: Called with the starts done and their total.
     """
+    expect_scenes(scenes)
+    expect("network", network, Network, "load_network", optional=True)
+    expect("dataset", dataset, Dataset, "Dataset.load", optional=True)
     if len(scenes) == 0:
         raise InputError("scenes: there are none to compare on")
     options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None)

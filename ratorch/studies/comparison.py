@@ -95,20 +95,27 @@ class Comparison:
         ours = rivals.pop("learned")
         name = max(rivals, key=lambda rival: rivals[rival]["converged"])
         lead, margin = rivals[name]["converged_vs_learned"], rivals[name]["converged_ci95"]
-        # A difference within the solver's tolerance is significant only of where it stopped.
-        noise = max(margin, 10 * self.settings["tolerance"]) if margin >= 0 else math.inf
         amount = f"{abs(lead):.3f} +- {margin:.3f} bit/s/Hz"
-        if lead > noise:
+        # A smaller difference only shows where each run happened to stop.
+        level = max(10 * self.settings["tolerance"], 1e-4 * ours["converged"])
+        tied = [
+            rival
+            for rival, row in rivals.items()
+            if abs(row["converged_vs_learned"]) + row["converged_ci95"] <= level
+        ]
+        if name in tied:
+            fastest = min(tied, key=lambda rival: rivals[rival]["seconds"])
+            if rivals[fastest]["seconds"] < ours["seconds"]:
+                return (
+                    f"A simple start wins on time: {fastest} ends level with learned, and sooner."
+                )
+            return f"The learned start wins on time only: {fastest} ends level with it, but later."
+        if lead > margin:
             return f"A simple start wins: {name} ends {amount} above the learned start."
-        if lead < -noise:
+        if -lead > margin:
             return f"The learned start wins: it ends {amount} above the next best, {name}."
-        tied = [rival for rival, row in rivals.items() if row["converged_vs_learned"] >= -noise]
-        fastest = min(tied or [name], key=lambda rival: rivals[rival]["seconds"])
-        if rivals[fastest]["seconds"] < ours["seconds"]:
-            return (
-                f"A simple start wins on time: {fastest} ends level with the learned start, sooner."
-            )
-        return f"The learned start wins on time only: {fastest} ends level with it, later."
+        side = "above" if lead > 0 else "below"
+        return f"These scenes cannot tell: {name} ends {amount} {side} the learned start."
 
     def save(self, out: PathLike) -> None:
         """Write ``summary.csv``, ``scenes.csv``, ``curves.csv`` and three figures to a folder."""

@@ -73,13 +73,7 @@ class Study(Document):
     scenes: str | None = None
     count: PositiveInt = 100
     seed: Seed = 0
-    schemes: def _file_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w .-]{0,60}", name):
-        raise InputError(f"{name!r} names files, so keep to 60 letters, digits, spaces and dashes")
-    return name
-
-
-Schemes = Field(default_factory=lambda: list(SCHEMES))
+    schemes: Schemes = Field(default_factory=lambda: list(SCHEMES))
     plots: list[Plot] = Field(min_length=1)
 
     @model_validator(mode="after")

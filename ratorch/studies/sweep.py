@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
+from ratorch.errors import expect
 from ratorch.files.arrays import ArrayFile, write_arrays
 from ratorch.files.scenario import Scenario
 from ratorch.files.table import write_table
@@ -59,6 +60,7 @@ def sweep(
     Returns:
         The rows of ``results.csv``.
     """
+    expect("study", study, Study, "Study.load")
     folder = Path(out)
     points, pieces = [], {}
     for plot in study.plots:

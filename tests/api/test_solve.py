@@ -199,3 +199,21 @@ def test_an_empty_batch(method):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(InputError, match=message):
         solve(SMALL.sample(2), **options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: solve(SMALL),
+        lambda: ratorch.Channel(SMALL),
+        lambda: ratorch.realisations(SMALL, 2),
+        lambda: ratorch.compare(SMALL.sample(1), network="own.safetensors"),
+        lambda: ratorch.label("narrow", "out"),
+        lambda: ratorch.train("quick", "out"),
+        lambda: ratorch.sweep("paper", "out"),
+        lambda: ratorch.save_solution(solve(SMALL.sample(1)), "out.npz"),
+    ],
+)
+def test_an_object_of_the_wrong_kind_is_named(call):
+    with pytest.raises(InputError, match=r"must be a \w+ object, as .* gives"):
+        call()

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from ratorch import InputError, Scenario
+from ratorch import InputError, Scenario, Study
 from ratorch.bundled_files import SCENARIOS
 from tests.helpers import scenario
 
@@ -98,3 +98,14 @@ def test_samples_fill_the_box_and_a_larger_count_only_adds():
     assert many.phases.mean().item() == pytest.approx(math.pi, abs=0.1)
     with pytest.raises(InputError, match="past the limit"):
         scenario().sample(10**12)
+
+
+def test_a_change_touches_only_its_own_key():
+    expected = Scenario.load("narrow").tx.model_copy(update={"shape": (2, 4)})
+    for changes in ({"tx.shape": [2, 4]}, {"tx": {"shape": [2, 4]}}, {"tx.shape.0": 2}):
+        assert scenario("narrow", changes).tx == expected
+    plot = {"name": "p", "vary": "power_dbm", "values": [0]}
+    study = Study(scenario="narrow", plots=[plot]).with_values({"set.tx.shape": [2, 4]})
+    assert study.scenarios(study.plots[0])[0].tx == expected
+    with pytest.raises(InputError, match="no such section"):
+        scenario("narrow", {"power_dbm.x": 1})

@@ -61,17 +61,17 @@ def test_a_killed_training_resumes_to_the_same_weights(write_recipe, tmp_path):
 
 
 def test_two_processes_train_as_one_with_twice_the_batches(write_recipe, tmp_path):
-    path = write_recipe(trainer={"devices": 2, "strategy": "ddp"})
+    path = write_recipe(trainer={"devices": 2, "strategy": "ddp"}, batches_per_epoch=1)
     done = run_command("train", path, "--out", tmp_path / "two", timeout=200)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Wrote") == 1
-    path = write_recipe(trainer={"accumulate_grad_batches": 2}, batches_per_epoch=20)
+    path = write_recipe(trainer={"accumulate_grad_batches": 2}, batches_per_epoch=2)
     one = train(Recipe.load(path), tmp_path / "one").state_dict()
     two = load_network(tmp_path / "two" / "weights.safetensors").state_dict()
     start = WarmStart(Recipe.load(path)).network.state_dict()
     # Muon works in bfloat16, so the order of a sum shows.
     apart, moved = (sum((one[k] - other[k]).square().sum() for k in one) for other in (two, start))
-    assert apart < 0.01 * moved
+    assert apart < 0.001 * moved
 
 
 def test_fine_tuning_starts_from_the_shipped_weights(write_recipe, tmp_path):
@@ -105,7 +105,8 @@ def test_imitation_ignores_the_order_of_antennas_and_shuns_their_average():
         ({"trainer": {"accelerator": "abacus"}}, "trainer: .*abacus"),
         ({"losses": {"imitation": 1}}, "needs a source with a dataset"),
         ({"train": [{"dataset": "nowhere"}]}, "no dataset here"),
-        ({"train": [{"scenario": "street"}]}, "no such section to sample"),
+        ({"trainer": {"max_epochs": 1.5}}, "trainer.max_epochs must be"),
+        ({"learning_rate": 1e30}, "diverged"),
     ],
 )
 def test_bad_recipes_are_named(changes, message, write_recipe, tmp_path):

@@ -162,7 +162,10 @@ def test_slices_keep_what_is_per_scene():
             "different positions",
         ),
         (lambda: small_scenes(Scatterers([[5, 5, 5]], 1), noise=0), "noise must be positive"),
-        (lambda: small_scenes(Scatterers([[5, 5, 5]], 1), power=[1, 2]), "power is for 2 scenes"),
+        (
+            lambda: small_scenes(Scatterers([[[5, 5, 5]]] * 3, 1), power=[1, 2]),
+            "power is for 2 scenes",
+        ),
         (lambda: Channel(scenario().sample(1))(UPRIGHT * math.nan, UPRIGHT), "tx boresights hold"),
         (lambda: Channel(scenario().sample(1))(UPRIGHT, torch.ones(3, 3)), "rx boresights have"),
     ],
@@ -170,3 +173,13 @@ def test_slices_keep_what_is_per_scene():
 def test_bad_input_is_named(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_one_set_of_scatterers_serves_many_receivers():
+    places = [[1, 2, 20], [4, 0, 25]]
+    panels = [Panel(ELEMENTS, place, ratorch.facing((0, 0, -1))) for place in (places, *places)]
+    both, *each = (
+        capacity_at(small_scenes(Scatterers([[3, 0, 9]], 2), rx=rx), UPRIGHT, UPRIGHT)
+        for rx in panels
+    )
+    torch.testing.assert_close(both, torch.cat(each))

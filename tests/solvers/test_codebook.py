@@ -63,6 +63,7 @@ def test_a_grid_has_the_stated_angles():
         (lambda: Codebook([0, 0, 1]), r"shape \[C, 3\]"),
         (lambda: Codebook.grid(15, 30), "radians"),
         (lambda: Codebook.grid(1e-5, 1e-5), "past the limit"),
+        (lambda: Codebook.grid(1, 1), "no antenna could turn"),
         (lambda: Codebook.fibonacci(0), "count"),
     ],
 )

@@ -152,3 +152,29 @@ def test_a_users_pattern_is_optimised(device):
     for method in METHODS:
         found = solve(scenes, method, "upright", tolerance=1e-8).capacity.item()
         assert found == pytest.approx(math.log2(1 + math.e**4), abs=1e-5)
+
+
+class ByAngle(torch.nn.Module):
+    def forward(self, cosine):
+        return math.sqrt(18) * cosine.acos().cos().relu() ** 4
+
+
+class ByTable(torch.nn.Module):
+    def forward(self, cosine):
+        grid = np.linspace(0, 1, 2001)
+        return torch.from_numpy(np.interp(cosine.detach().numpy(), grid, math.sqrt(18) * grid**4))
+
+
+@pytest.mark.parametrize(("pattern", "name"), [(ByAngle(), "street"), (ByTable(), "paper")])
+@pytest.mark.parametrize("method", ["auto", "ao"])
+def test_patterns_as_users_write_them_match_the_built_in_one(pattern, name, method):
+    scenes = scenario(name, shape=[2, 2], directivity=4).scenes_from(count=16)
+    tx, rx = (
+        ratorch.Panel(p.elements, p.position, p.rotation, pattern, p.max_zenith)
+        for p in (scenes.tx, scenes.rx)
+    )
+    found, expected = (
+        solve(s, method, "line-of-sight").capacity.mean().item()
+        for s in (scenes.replace(tx=tx, rx=rx), scenes)
+    )
+    assert found == pytest.approx(expected, rel=2e-3)

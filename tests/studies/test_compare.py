@@ -34,6 +34,7 @@ def test_the_figures_of_merit():
         (-1, 2, "The learned start wins: "),
         (0, 2, "A simple start wins on time"),
         (0, 9, "wins on time only"),
+        (np.array([[-9], [1], [0], [2]]), 2, "cannot tell"),
     ],
 )
 def test_the_verdict_is_plain(lead, seconds, words):
