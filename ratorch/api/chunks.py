@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 # Antenna-ray pairs in one chunk; each needs a few hundred bytes at the peak. On the CPU, larger
 # chunks fall out of the cache.
-_PAIRS_ON_CPU = 400_000
+_PAIRS_ON_CPU = 750_000
 _PAIRS_ELSEWHERE = 8_000_000
 # With fewer pairs than this for each, threads mostly wait for the interpreter.
 _PAIRS_PER_THREAD = 100_000
@@ -39,7 +39,10 @@ def plan(scenes: Scenes, group: int, runs: int, chunk_size: int | None) -> tuple
         min(torch.get_num_threads(), pairs // _PAIRS_PER_THREAD) if on_cpu and shareable else 1
     )
     threads = max(threads, 1)
-    budget = _PAIRS_ON_CPU * min(runs, 4) if on_cpu else _PAIRS_ELSEWHERE
+    budget = _PAIRS_ELSEWHERE
+    if on_cpu:
+        # A sweep has a cost for each antenna that only several scenes together can hide.
+        budget = min(max(_PAIRS_ON_CPU * min(runs, 2), 16 * pairs // groups), _PAIRS_ELSEWHERE // 3)
     count = threads * math.ceil(pairs / budget / threads)
     size = group * max(math.ceil(groups / count) if chunk_size is None else chunk_size // group, 1)
     chunks = [slice(first, first + size) for first in range(0, len(scenes), size)]

@@ -9,7 +9,7 @@ from ratorch.solvers import METHODS
 from ratorch.solvers.codebook import Codebook
 
 # For each effort, the further runs and the factor on the method's tolerance.
-EFFORTS = {"normal": (Restarts(0, 0), 1.0), "thorough": (Restarts(4, 6), 0.02)}
+EFFORTS = {"normal": (Restarts(0, 0), 1.0), "thorough": (Restarts(4, 6), 0.01)}
 ROTATIONS = {"both": (True, True), "tx": (True, False), "rx": (False, True), "none": (False, False)}
 
 

@@ -67,9 +67,8 @@ def _solution(scenes: Scenes, problem: Problem, run: Run, options: Options) -> S
     status = torch.full_like(run.iterations, Status.CONVERGED)
     if any(options.turns):
         status = status.masked_fill(~run.converged, Status.MAX_ITERATIONS)
-    status = status.masked_fill(value == 0, Status.NO_SIGNAL).masked_fill(
-        value.isnan(), Status.FAILED
-    )
+    status = status.masked_fill(value == 0, Status.NO_SIGNAL)
+    status = status.masked_fill(value.isnan(), Status.FAILED)
 
     def for_each_scene(values: Tensor) -> Tensor:
         return values[:, None].expand(-1, options.group, *values.shape[1:]).flatten(0, 1)

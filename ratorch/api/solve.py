@@ -52,8 +52,8 @@ def solve(
         rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others stay
             upright, or at the boresights given as ``init``.
         max_iterations: 0 returns the start itself.
-        tolerance: Stop when an iteration has no more to gain [bit/s/Hz]. By default 2e-3 for
-            ``"auto"`` and 1e-4 for the others, and a fiftieth of that when thorough.
+        tolerance: Stop when an iteration has no more to gain [bit/s/Hz]. By default 5e-3 for
+            ``"auto"`` and 1e-4 for the others, and a hundredth of that when thorough.
         seed: Seeds the starts. Every scene sees the same random numbers.
         codebook: Keep to these boresights; a pair is for the transmitter and the receiver.
         group: This many consecutive scenes share one set of boresights, which maximises their mean

@@ -25,7 +25,8 @@ class Side:
         rays: ``[..., 3, A, R]`` unit vectors in the panel's frame: one to each far antenna if the
             link has a direct term, then one for each path. Plane waves look the same from every
             antenna and have ``A = 1``.
-        legs: ``[..., A, L]`` complex factor of each path at each antenna; zero for padding.
+        legs: ``[..., A, L]`` complex factor of each path at each antenna. The receiver's carry
+            the path's own gain, which is zero for padding.
         offsets: ``[..., A, 3]`` element positions [wavelengths].
     """
 

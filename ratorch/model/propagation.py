@@ -16,6 +16,9 @@ from ratorch.model.batched import Batched, as_tensor, require, require_finite
 from ratorch.model.link import Link, Side
 from ratorch.model.panel import Panel
 
+# Where padding is put [m], so that no antenna is on top of it.
+_FAR_AWAY = 1.2345e12
+
 
 class Scatterers(Batched):
     """Point scatterers under spherical waves: the paper's model.
@@ -63,13 +66,13 @@ class Scatterers(Batched):
         reference = wavelength / (4 * math.pi)
         wavenumber = 2 * math.pi / wavelength
         here, there = (_with_batch(panel.positions(), 3).mT for panel in (tx, rx))
-        targets = self.positions.double().mT.where(valid, 0.0)
+        targets = self.positions.double().mT.where(valid, _FAR_AWAY).contiguous()
 
         rays, legs = [], []
-        for antennas in (here, there):
-            offsets = (targets[:, :, None] - antennas[..., None]).where(valid[:, None], 1.0)
+        for panel, antennas in ((tx, here), (rx, there)):
+            offsets = targets[:, :, None] - antennas[..., None]
             ray, distance = _split(offsets)
-            rays.append(ray)
+            rays.append(_to_local(panel, ray))
             legs.append(_phasor(-wavenumber * distance, 1 / distance))
 
         present = valid & (self.rcs[:, None] > 0)
@@ -81,8 +84,11 @@ class Scatterers(Batched):
         if self.direct:
             ray, distance = _split(here[:, :, None] - there[..., None])
             direct = _phasor(-wavenumber * distance, reference / distance).expand(batch, -1, -1)
-            ray = ray.expand(batch, -1, -1, -1)
-            rays = [torch.cat([-ray.mT, rays[0]], -1), torch.cat([ray, rays[1]], -1)]
+            straight = _to_local(tx, -ray.mT), _to_local(rx, ray)
+            rays = [
+                torch.cat([own.expand(batch, -1, -1, -1), scattered], -1)
+                for own, scattered in zip(straight, rays, strict=True)
+            ]
         return Link(
             _side(tx, rays[0], legs[0], wavelength), _side(rx, rays[1], legs[1], wavelength), direct
         )
@@ -133,14 +139,19 @@ class Paths(Batched):
             rays = cap.unit(directions.double().where(self.valid[..., None], 1.0)).mT
             lead = panel.to_global(panel.elements.double()) @ rays
             legs = _phasor(2 * math.pi / wavelength * lead, 1.0) * weight
-            sides.append(_side(panel, rays[:, :, None], legs, wavelength))
+            sides.append(_side(panel, _to_local(panel, rays[:, :, None]), legs, wavelength))
         return Link(sides[0], sides[1], None)
 
 
 def _side(panel: Panel, rays: Tensor, legs: Tensor, wavelength: Tensor) -> Side:
-    local = (panel.rotation.double().mT @ rays.flatten(2)).view(rays.shape).contiguous()
     offsets = (panel.elements / wavelength).expand(len(legs), -1, -1)
-    return Side(local, legs, offsets, panel.pattern, panel.max_zenith)
+    return Side(rays, legs, offsets, panel.pattern, panel.max_zenith)
+
+
+def _to_local(panel: Panel, rays: Tensor) -> Tensor:
+    """Global ``rays`` ``[B or 1, 3, A, R]`` in the panel's frame."""
+    turn = _with_batch(panel.rotation.double().mT, 3)
+    return (turn @ rays.flatten(2)).unflatten(2, rays.shape[2:]).contiguous()
 
 
 def _split(offsets: Tensor) -> tuple[Tensor, Tensor]:

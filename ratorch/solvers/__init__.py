@@ -22,7 +22,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(auto.step, start="auto", tolerance=2e-3),
+    "auto": Method(auto.step, start="auto", tolerance=5e-3),
     "ao": Method(ao.step),
     "sepm": Method(ao.step, single_stream=True),
 }

@@ -19,9 +19,9 @@ from ratorch.solvers.sweep import Antenna, alternate
 AIMS, GRID = 12, 12
 STEPS_AFTER_SWEEP = 6
 # Sweeps go on while an iteration gains this many tolerances.
-SWEEP_WORTH = 30
+SWEEP_WORTH = 10
 # A climb that still promises this much [bit/s/Hz] after this many steps gets sweeps too.
-UNSETTLED, PATIENCE = 0.03, 3
+UNSETTLED, PATIENCE = 0.1, 3
 
 
 def rugged(link: Link) -> Tensor:
@@ -35,9 +35,9 @@ def rugged(link: Link) -> Tensor:
         peak, rim = amplitude(side.pattern, side.rays.new_tensor([1, math.cos(side.max_zenith)]))
         smooth = smooth & (2 * rim.square() > peak.square() * (1 + 1e-9))
         if link.direct is not None:
-            direct, scattered = side.rays[..., 2, :, :].tensor_split([side.direct_rays], -1)
-            hidden = ((scattered <= 0) & (side.legs != 0)).flatten(1).any(1)
-            smooth = smooth & ~hidden & (direct.flatten(1).amin(1) > 0)
+            behind = side.rays[..., 2, :, :].amin(-2) <= 0
+            behind[..., side.direct_rays :] &= link.rx.legs[..., 0, :] != 0
+            smooth = smooth & ~behind.flatten(1).any(1)
     return ~smooth
 
 

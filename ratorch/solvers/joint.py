@@ -114,9 +114,8 @@ def _slopes(problem: Problem, point: Point, sight: Sight, here: Tensor) -> tuple
     filters = (sight.h @ point.root) * (2 / math.log(2) / (1 + point.load[..., None, :]))
     pull = filters.conj().resolve_conj() @ point.root.mT
     uphill = group_mean(gradient(problem.link, sight, pull))
-    for turns, rows in zip(
-        problem.turns, uphill.split([point.tx.shape[-2], point.rx.shape[-2]], -2), strict=True
-    ):
+    sides = uphill.tensor_split([problem.link.tx.count], -2)
+    for turns, rows in zip(problem.turns, sides, strict=True):
         if not turns:
             rows.zero_()
     return uphill, ascent(problem.link, here, uphill)
@@ -125,12 +124,8 @@ def _slopes(problem: Problem, point: Point, sight: Sight, here: Tensor) -> tuple
 def _beam_width(side: Side) -> Tensor:
     """Squared width of the main lobe, which is ``1 / p`` for a cosine pattern; at most one."""
     near = side.rays.new_full((1,), 1 - 1e-6)
-    return (
-        (amplitude(side.pattern, near) / slope(side.pattern, near))
-        .abs()
-        .nan_to_num(1)
-        .clamp(1e-4, 1)
-    )
+    width = amplitude(side.pattern, near) / slope(side.pattern, near)
+    return width.abs().nan_to_num(1).clamp(1e-4, 1)
 
 
 def _total(a: Tensor, b: Tensor) -> Tensor:

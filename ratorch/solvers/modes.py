@@ -2,13 +2,15 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ratorch.model.capacity import water_fill
 from ratorch.model.link import Link
 from ratorch.model.seeds import generator
 
-# The direct term of panels many diameters apart has 1, 2, 3, 4, ... modes of each order, and each
-# order is tens of decibels below the last.
-_DIRECT_MODES = 10
+# The direct term of panels many diameters apart has 1, 2, 3, ... modes of each order, and each
+# order is tens of decibels below the last. This covers five orders.
+_DIRECT_MODES = 15
 
 
 def expected_rank(link: Link) -> int:
@@ -52,14 +54,24 @@ def _eigen(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _sketched(h: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """The modes within a subspace of ``rank`` dimensions, doubled while it misses any."""
+    """The modes within a subspace of ``rank`` dimensions, doubled for channels that need more."""
     probe = torch.randn(h.shape[-1], rank, generator=generator(0), dtype=h.dtype, device="cpu")
     left = torch.linalg.qr(h @ probe.to(h.device)).Q
     basis = torch.linalg.qr(adjoint(adjoint(left) @ h)).Q
     reduced = h @ basis
     snr, vectors = _eigen(adjoint(reduced) @ reduced)
-    # Energy outside the subspace bounds the capacity lost, in nats. Its own rounding is 1e-15.
+    vectors = basis @ vectors
+    # The energy outside the subspace, times the water level, bounds the capacity lost in nats. The
+    # loss itself is near the square of that bound.
     total = torch.view_as_real(h.resolve_conj()).square().sum((-3, -2, -1))
-    if (total - snr.sum(-1) > 1e-7 * total.clamp_max(1) + 1e-14 * total).any():
-        return modes(h, 2 * rank)
-    return snr, basis @ vectors
+    outside = total * (1 - 1e-14) - snr.sum(-1)
+    water_level = water_fill(snr)[..., 0] + 1 / snr[..., 0].clamp_min(1e-300)
+    missed = (outside * water_level > 1e-4).nonzero(as_tuple=True)
+    if len(missed[0]) == 0:
+        return snr, vectors
+    wider = modes(h[missed], 2 * rank)
+    snr, vectors = (
+        pad(narrow, (0, wide.shape[-1] - rank)).index_put(missed, wide)
+        for narrow, wide in zip((snr, vectors), wider, strict=True)
+    )
+    return snr, vectors

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.capacity import water_fill
-from ratorch.model.link import Link
+from ratorch.model.link import Link, Side
 from ratorch.solvers.modes import energy, expected_rank, modes
 
 
@@ -110,13 +110,12 @@ class Problem:
 
     def feasible(self, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
         """Vectors that broadcast to ``[B, A, 3]`` as boresights ``[B, 1, A, 3]`` on the caps."""
-        tx, rx = (
-            cap.project(vectors.double().nan_to_num(0), side.max_zenith).expand(
-                len(self), side.count, 3
-            )[:, None]
-            for vectors, side in ((tx, self.link.tx), (rx, self.link.rx))
-        )
-        return tx, rx
+
+        def on_cap(vectors: Tensor, side: Side) -> Tensor:
+            boresights = cap.project(vectors.double().nan_to_num(0), side.max_zenith)
+            return boresights.expand(len(self), side.count, 3)[:, None]
+
+        return on_cap(tx, self.link.tx), on_cap(rx, self.link.rx)
 
     def at(self, tx: Tensor, rx: Tensor) -> Point:
         """Water-fill the channel at these boresights."""

@@ -43,6 +43,14 @@ def test_a_result_does_not_depend_on_padding():
         assert alone.capacity.item() == pytest.approx(whole.capacity[index].item(), abs=1e-6)
 
 
+@pytest.mark.parametrize("name", ["paper", "narrow"])
+def test_padded_scatterers_change_nothing(name):
+    scenes = scenario(name, {"tx.normal": [0.2, 0.2, 1]}).sample(4)
+    paths = scenes.paths.map(lambda tensor: torch.cat([tensor, tensor], 1))
+    paths.valid[:, 6:] = False
+    torch.testing.assert_close(solve(scenes.replace(paths=paths)).capacity, solve(scenes).capacity)
+
+
 def test_threads_give_the_same_results_and_leave_the_callers_setting():
     scenes, before = scenario().sample(400), torch.get_num_threads()
     try:
@@ -217,3 +225,9 @@ def test_bad_arguments_are_named(options, message):
 def test_an_object_of_the_wrong_kind_is_named(call):
     with pytest.raises(InputError, match=r"must be a \w+ object, as .* gives"):
         call()
+
+
+@pytest.mark.parametrize("distance", [30, 2])
+def test_large_arrays_get_their_exact_capacity_near_and_far(distance):
+    scenes = scenario("narrow", {"rx.position_m": [0, 0, distance]}, shape=[8, 12]).sample(3)
+    assert_sound(scenes, solve(scenes, max_iterations=1))
