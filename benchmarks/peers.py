@@ -1,7 +1,7 @@
 """General-purpose optimisers on the same problem, given every fair advantage.
 
-Both build the geometry once, as ratorch does, and get the capacity's gradient from the envelope
-theorem, so that neither pays for differentiating an SVD. Their settings are tuned on sampled
+Both run on ratorch's own link, built once, and differentiate eigenvalues alone, so that neither pays
+for an SVD. They may also use its simple starts. Their settings are tuned on sampled
 scenes, never on the benchmark's.
 """
 
@@ -15,10 +15,12 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 import ratorch
+from ratorch import starts
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.link import Link
 from ratorch.solvers.modes import adjoint
+from ratorch.solvers.problem import Problem
 
 STARTS = ("upright", "line-of-sight", "spread")
 
@@ -29,9 +31,9 @@ def capacity(link: Link, boresights: Tensor) -> Tensor:
     return water_filled_capacity(torch.linalg.eigvalsh(adjoint(h) @ h).flip(-1).relu())
 
 
-def first(scenes: ratorch.Scenes, init: str) -> Tensor:
-    start = ratorch.solve(scenes, init=init, max_iterations=0)
-    return torch.cat([start.tx, start.rx], 1)
+def first(link: Link, init: str) -> Tensor:
+    problem = Problem(link[:, None])
+    return torch.cat(problem.feasible(*starts.STARTS[init](problem, 0)), -2)[:, 0]
 
 
 def adam(scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: float) -> Tensor:
@@ -40,7 +42,7 @@ def adam(scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: f
     for offset in range(0, len(scenes), 512):
         chunk = scenes[offset : offset + 512]
         link = chunk.snr_link()
-        point = geoopt.ManifoldParameter(first(chunk, init), manifold=geoopt.Sphere())
+        point = geoopt.ManifoldParameter(first(link, init), manifold=geoopt.Sphere())
         optimiser = geoopt.optim.RiemannianAdam([point], rate, betas=(momentum, 0.99))
         best = point.new_zeros(len(chunk))
         for step in range(steps):
@@ -57,9 +59,9 @@ def adam(scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: f
     return torch.cat(found)
 
 
-def tuned_adam(scenes: ratorch.Scenes, steps: int) -> dict:
+def tuned_adam(scenes: ratorch.Scenes, steps: int, inits: tuple[str, ...] = STARTS) -> dict:
     """The best start, learning rate and momentum for this many steps."""
-    grid = product(STARTS, (0.02, 0.05, 0.12, 0.3), (0.0, 0.5, 0.9))
+    grid = product(inits, (0.05, 0.15, 0.3, 0.6), (0.0, 0.7))
     settings = [dict(zip(("init", "rate", "momentum"), values, strict=True)) for values in grid]
     return max(settings, key=lambda setting: adam(scenes, steps, **setting).mean().item())
 
@@ -67,9 +69,10 @@ def tuned_adam(scenes: ratorch.Scenes, steps: int) -> dict:
 def lbfgs(scenes: ratorch.Scenes, init: str, tolerance: float = 1e-6) -> Tensor:
     """Capacities from SciPy's L-BFGS-B on zenith and azimuth, one scene at a time."""
     limit = scenes.tx.max_zenith
-    links, starts = scenes.snr_link(), torch.stack(cap.to_angles(first(scenes, init)), -1)
+    links = scenes.snr_link()
+    guesses = torch.stack(cap.to_angles(first(links, init)), -1)
     # A signed zenith lets an antenna pass through the normal, where the azimuth has no gradient.
-    bounds = [(-limit, limit), (-math.inf, math.inf)] * starts.shape[1]
+    bounds = [(-limit, limit), (-math.inf, math.inf)] * guesses.shape[1]
 
     def negative(angles: np.ndarray, link: Link) -> tuple[float, np.ndarray]:
         point = torch.tensor(angles.reshape(1, -1, 2), requires_grad=True)
@@ -80,7 +83,7 @@ def lbfgs(scenes: ratorch.Scenes, init: str, tolerance: float = 1e-6) -> Tensor:
     options = {"jac": True, "method": "L-BFGS-B", "bounds": bounds, "options": {"ftol": tolerance}}
     runs = (
         minimize(negative, start.numpy().ravel(), (links[index : index + 1],), **options)
-        for index, start in enumerate(starts)
+        for index, start in enumerate(guesses)
     )
     return torch.tensor([-run.fun for run in runs], dtype=torch.float64)
 

@@ -9,16 +9,13 @@ import torch
 Result = TypeVar("Result")
 
 
-def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
-    """The result of ``work`` and the shortest of ``repeats`` times [s]."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - began)
-    return result, min(times)
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """The result of ``work`` and its time [s]."""
+    began = time.perf_counter()
+    result = work()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - began
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -6,6 +6,7 @@ python -m benchmarks.solvers [--sets paper narrow] [--threads 1] [--device cpu]
 import argparse
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,10 +19,19 @@ from benchmarks.report import print_table, timed
 from ratorch.figures import figure
 
 BATCH = 1024
-# Scenes for the solvers that take one at a time, and for the slow settings of the others.
-SERIAL, SLOW = 48, 256
-ADAM_STEPS = {"paper": (3, 6, 12, 24)}
-OTHER_ADAM_STEPS = (30, 120)
+# Scenes for the solvers that take one at a time.
+SERIAL = 32
+ROUNDS = 3
+ADAM_STEPS = {"paper": (2, 3, 4, 6)}
+OTHER_ADAM_STEPS = (25, 100)
+
+
+class Case(NamedTuple):
+    solver: str
+    setting: str
+    work: Callable[[ratorch.Scenes], torch.Tensor]
+    count: int = BATCH
+    rounds: int = 1
 
 
 class Row(NamedTuple):
@@ -35,44 +45,58 @@ def run_baseline(scenes: ratorch.Scenes) -> torch.Tensor:
     return torch.tensor([baseline.alternate(sets.baseline_link(s))[2][-1] for s in scenes])
 
 
-def measure(name: str, device: str) -> Iterator[Row]:
-    scenes, expected = sets.load(name)
-    best = torch.from_numpy(expected["best_capacity"])
+def ours(scenes: ratorch.Scenes, **options: str) -> torch.Tensor:
+    return ratorch.solve(scenes, **options).capacity
 
-    def row(solver: str, setting: str, work: Callable, count: int, repeats: int = 1) -> Row:
-        rows = torch.arange(count) % len(scenes)
-        batch = scenes[rows].to("cpu" if count == SERIAL else device)
-        work(batch[:1])
-        capacity, seconds = timed(partial(work, batch), repeats)
-        return Row(
-            solver, setting, seconds / count, (capacity.cpu().mean() / best[rows].mean()).item()
-        )
 
-    def ours(**options: str) -> Callable:
-        return lambda batch: ratorch.solve(batch, **options).capacity
+def one_by_one(scenes: ratorch.Scenes) -> torch.Tensor:
+    return torch.cat([ours(scene) for scene in scenes])
 
-    # The baseline is timed on a part of the set; its capacities on the whole set are on file.
-    published = row("NumPy baseline", "", run_baseline, SERIAL, repeats=2)
-    yield published._replace(share=expected["ao_capacity"].mean() / best.mean().item())
-    yield row("ratorch default", "", ours(), BATCH, repeats=5 if name == "paper" else 2)
-    yield row("ratorch default", "thorough", ours(effort="thorough"), min(SLOW, len(scenes)))
-    yield row("ratorch ao", "", ours(method="ao"), BATCH, repeats=2 if name == "paper" else 1)
+
+def cases(name: str, size: int) -> Iterator[Case]:
+    quick = ROUNDS if name == "paper" else 1
+    yield Case("NumPy baseline", "", run_baseline, SERIAL, ROUNDS)
+    yield Case("ratorch default", "", ours, rounds=ROUNDS)
+    yield Case("ratorch default", "thorough", partial(ours, effort="thorough"), size)
+    yield Case("ratorch ao", "", partial(ours, method="ao"), rounds=quick)
     if name == "paper":
-        single = ours()
-        yield row(
-            "ratorch default", "one scene a call", lambda b: torch.cat([*map(single, b)]), SERIAL, 3
-        )
+        yield Case("ratorch default", "one scene a call", one_by_one, SERIAL, ROUNDS)
 
     # Traced sets have no sampler, so the peers are tuned on synthetic streets.
     traced = ratorch.Recipe.load("default").validation[-1].synthetic
     source = ratorch.Scenario.load(name) if name == sets.SCENARIOS[name] else traced
     tuning = source.sample(16, seed=10**6)
     setting = peers.tuned_lbfgs(tuning[:6])
-    yield row("SciPy L-BFGS-B", setting["init"], partial(peers.lbfgs, **setting), SERIAL)
-    for steps in ADAM_STEPS.get(name, OTHER_ADAM_STEPS):
-        setting = peers.tuned_adam(tuning, steps)
-        words = "{} steps from {init}, rate {rate}, momentum {momentum}".format(steps, **setting)
-        yield row("Geoopt Adam", words, partial(peers.adam, steps=steps, **setting), BATCH)
+    yield Case("SciPy L-BFGS-B", f"from {setting['init']}", partial(peers.lbfgs, **setting), SERIAL)
+    choices = {"Geoopt Adam": peers.STARTS}
+    if name == "paper":
+        choices["Geoopt Adam, cold"] = ("upright",)
+    for solver, inits in choices.items():
+        for steps in ADAM_STEPS.get(name, OTHER_ADAM_STEPS):
+            setting = peers.tuned_adam(tuning, steps, inits)
+            work = partial(peers.adam, steps=steps, **setting)
+            yield Case(solver, f"{steps} steps from {setting['init']}", work, rounds=quick)
+
+
+def measure(name: str, device: str) -> list[Row]:
+    """Time the cases in turn, several times over, so that a busy moment favours none."""
+    scenes, expected = sets.load(name)
+    best = torch.from_numpy(expected["best_capacity"])
+    listed = list(cases(name, len(scenes)))
+    rows: dict[int, Row] = {}
+    for round_, (index, case) in product(range(ROUNDS), enumerate(listed)):
+        if round_ < case.rounds:
+            chosen = torch.arange(case.count) % len(scenes)
+            on_host = case.solver.startswith(("NumPy", "SciPy"))
+            batch = scenes[chosen].to("cpu" if on_host else device)
+            case.work(batch[:1])
+            capacity, seconds = timed(partial(case.work, batch))
+            share = (capacity.cpu().mean() / best[chosen].mean()).item()
+            row = Row(case.solver, case.setting, seconds / case.count, share)
+            rows[index] = min(row, rows.get(index, row))
+    # The baseline is timed on a part of the set; its capacities on the whole set are on file.
+    rows[0] = rows[0]._replace(share=expected["ao_capacity"].mean() / best.mean().item())
+    return list(rows.values())
 
 
 def draw(results: dict[str, list[Row]], path: Path) -> None:
@@ -89,7 +113,7 @@ def draw(results: dict[str, list[Row]], path: Path) -> None:
             axes.xaxis.set_minor_formatter("")
             axes.ticklabel_format(axis="y", useOffset=False)
         grid[0].set_ylabel("Capacity (% of best known)")
-        canvas.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        canvas.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
 
 
 def main() -> None:
@@ -103,7 +127,7 @@ def main() -> None:
     results = {}
     with threadpool_limits(arguments.threads):
         for name in arguments.sets:
-            rows = results[name] = list(measure(name, arguments.device))
+            rows = results[name] = measure(name, arguments.device)
             print_table(
                 (f"`{name}`", "Of best known", "ms a scene", "Speed over baseline"),
                 (
