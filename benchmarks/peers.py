@@ -1,8 +1,8 @@
 """General-purpose optimisers on the same problem, given every fair advantage.
 
-Both run on ratorch's own link, built once, and differentiate eigenvalues alone, so that neither pays
-for an SVD. They may also use its simple starts. Their settings are tuned on sampled
-scenes, never on the benchmark's.
+Both run on ratorch's own link, built once, and differentiate eigenvalues alone, so that neither
+pays for an SVD. They may also use its simple starts. Their settings are tuned on sampled scenes,
+never on the benchmark's.
 """
 
 import math
@@ -36,7 +36,9 @@ def first(link: Link, init: str) -> Tensor:
     return torch.cat(problem.feasible(*starts.STARTS[init](problem, 0)), -2)[:, 0]
 
 
-def adam(scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: float) -> Tensor:
+def adam(
+    scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: float, decay: bool
+) -> Tensor:
     """Capacities from Geoopt's RiemannianAdam on the sphere, batched and clamped to the cap."""
     found = []
     for offset in range(0, len(scenes), 512):
@@ -46,7 +48,7 @@ def adam(scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: f
         optimiser = geoopt.optim.RiemannianAdam([point], rate, betas=(momentum, 0.99))
         best = point.new_zeros(len(chunk))
         for step in range(steps):
-            optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
+            optimiser.param_groups[0]["lr"] = rate * (1 - decay * step / steps)
             optimiser.zero_grad()
             value = capacity(link, point)
             (-value.sum()).backward()
@@ -59,10 +61,16 @@ def adam(scenes: ratorch.Scenes, steps: int, init: str, rate: float, momentum: f
     return torch.cat(found)
 
 
-def tuned_adam(scenes: ratorch.Scenes, steps: int, inits: tuple[str, ...] = STARTS) -> dict:
-    """The best start, learning rate and momentum for this many steps."""
-    grid = product(inits, (0.05, 0.15, 0.3, 0.6), (0.0, 0.7))
-    settings = [dict(zip(("init", "rate", "momentum"), values, strict=True)) for values in grid]
+def tuned_adam(scenes: ratorch.Scenes, steps: int, plain: bool = False) -> dict:
+    """The best start, learning rate and momentum for this many steps, with a falling rate.
+
+    ``plain`` tunes only a constant rate, from upright and with Adam's usual momentum.
+    """
+    rates = (0.05, 0.15, 0.3, 0.6)
+    grid = product(STARTS, rates, (0.0, 0.7), [True])
+    if plain:
+        grid = product(["upright"], (0.02, *rates), [0.9], [False])
+    settings = [dict(zip(("init", "rate", "momentum", "decay"), row, strict=True)) for row in grid]
     return max(settings, key=lambda setting: adam(scenes, steps, **setting).mean().item())
 
 

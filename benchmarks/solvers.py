@@ -22,7 +22,8 @@ BATCH = 1024
 # Scenes for the solvers that take one at a time.
 SERIAL = 32
 ROUNDS = 3
-ADAM_STEPS = {"paper": (2, 3, 4, 6)}
+ADAM_STEPS = {"paper": (3, 4, 6)}
+PLAIN_ADAM_STEPS = (10, 20, 40)
 OTHER_ADAM_STEPS = (25, 100)
 
 
@@ -68,12 +69,12 @@ def cases(name: str, size: int) -> Iterator[Case]:
     tuning = source.sample(16, seed=10**6)
     setting = peers.tuned_lbfgs(tuning[:6])
     yield Case("SciPy L-BFGS-B", f"from {setting['init']}", partial(peers.lbfgs, **setting), SERIAL)
-    choices = {"Geoopt Adam": peers.STARTS}
+    budgets = {"Geoopt Adam, fully tuned": ADAM_STEPS.get(name, OTHER_ADAM_STEPS)}
     if name == "paper":
-        choices["Geoopt Adam, cold"] = ("upright",)
-    for solver, inits in choices.items():
-        for steps in ADAM_STEPS.get(name, OTHER_ADAM_STEPS):
-            setting = peers.tuned_adam(tuning, steps, inits)
+        budgets["Geoopt Adam, rate tuned"] = PLAIN_ADAM_STEPS
+    for solver, counts in budgets.items():
+        for steps in counts:
+            setting = peers.tuned_adam(tuning, steps, plain="fully" not in solver)
             work = partial(peers.adam, steps=steps, **setting)
             yield Case(solver, f"{steps} steps from {setting['init']}", work, rounds=quick)
 

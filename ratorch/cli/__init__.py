@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from ratorch.cli import experiments, solving
+from ratorch.cli import compare, label, solve, sweep, train
 from ratorch.errors import InputError
 from ratorch.version import __version__
 
@@ -18,13 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    solving.solve,
-    experiments.label,
-    experiments.train,
-    experiments.compare,
-    experiments.sweep,
-):
+for command in (solve.solve, label.label, train.train, compare.compare, sweep.sweep):
     app.command()(command)
 
 

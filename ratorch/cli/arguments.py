@@ -1,5 +1,6 @@
 """Arguments that several commands share, and their conversion."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -15,6 +16,12 @@ ScenarioName = Annotated[
 SceneFile = Annotated[
     str | None,
     Option(metavar="FILE", help="Read scenes from a .npz, .mat or .csv file or a DeepMIMO folder."),
+]
+Count = Annotated[
+    int | None, Option(help="Scenes to sample (256), or the most to take from a file.")
+]
+Folder = Annotated[
+    Path | None, Option(metavar="DIR", help="Folder to write to; by default one under runs/.")
 ]
 Transmitter = Annotated[int, Option(help="DeepMIMO: index of the transmitter.")]
 Receivers = Annotated[str | None, Option(help="Receivers or scenes to read: 3,5,8 or 0:100.")]
@@ -47,6 +54,11 @@ def changes(assignments: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--set needs KEY=VALUE, such as tx.directivity=4, not {assignment!r}")
         values[key.strip()] = parse_yaml(value)
     return values
+
+
+def folder(out: Path | None, command: str, name: str, ending: str = "") -> Path:
+    """The folder given as ``--out``, or else one named after the command and its input."""
+    return out or Path("runs") / f"{command}-{Path(name).stem}{ending}"
 
 
 def usable(device: str, scheduler: str | None = None) -> str:

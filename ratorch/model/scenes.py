@@ -142,7 +142,10 @@ class Scenes(Batched):
                     f"scatterer {hit[1]} of scene {hit[0]} is on top of a {name} antenna"
                 )
         if paths.direct:
-            points = self.rx.positions().expand(len(self), -1, -1)
+            # Panels that all scenes share need checking only once.
+            shared = not any(own for p in (self.tx, self.rx) for *_, own in p.tensors())
+            limit = limit[:1] if shared else limit
+            points = self.rx.positions().expand(len(limit), -1, -1)
             hit = _touching(self.tx, points, paths.valid.new_ones(()), limit)
             if hit is not None:
                 raise InputError(

@@ -18,9 +18,7 @@ if TYPE_CHECKING:
 def solve(
     scenario: shared.ScenarioName,
     scenes: shared.SceneFile = None,
-    count: Annotated[
-        int | None, Option(help="Scenes to sample (256), or the most to take from a file.")
-    ] = None,
+    count: shared.Count = None,
     method: shared.Method = "auto",
     init: Annotated[
         str,
