@@ -9,7 +9,7 @@ All tensors may have any leading axes, written ``...``.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -54,15 +54,19 @@ class Side:
         fx, fy, fz = boresights.unsqueeze(-1).unbind(-2)
         return torch.addcmul(torch.addcmul(x * fx, y, fy), z, fz)
 
-    def gains(self, boresights: Tensor) -> Tensor:
-        """``[..., A, R]`` amplitude gains along the rays."""
-        return amplitude(self.pattern, self.cosines(boresights))
-
     def combine(self, weights: Tensor) -> Tensor:
         """``[..., A, 3]`` sum of each antenna's rays under ``weights`` ``[..., A, R]``."""
         if self.rays.shape[-2] == 1:
             return weights @ self.rays[..., 0, :].mT
         return torch.stack([(ray * weights).sum(-1) for ray in self.rays.unbind(-3)], -1)
+
+
+class Sight(NamedTuple):
+    """The channel at some boresights, with the parts that its gradient needs again."""
+
+    h: Tensor
+    cosines: tuple[Tensor, Tensor]
+    gains: tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -107,12 +111,14 @@ class Link:
 
     def channel(self, tx: Tensor, rx: Tensor) -> Tensor:
         """``H`` ``[..., M, N]`` at unit boresights ``[..., N, 3]`` and ``[..., M, 3]``."""
-        return self.assemble(self.tx.gains(tx), self.rx.gains(rx))
+        return self.look(tx, rx).h
 
-    def assemble(self, tx_gains: Tensor, rx_gains: Tensor) -> Tensor:
-        """``H`` from each side's :meth:`Side.gains`."""
+    def look(self, tx: Tensor, rx: Tensor) -> Sight:
+        """The channel, and what its gradient needs."""
+        cosines = self.tx.cosines(tx), self.rx.cosines(rx)
+        tx_gains, rx_gains = map(amplitude, (self.tx.pattern, self.rx.pattern), cosines)
         m, n = self.tx.direct_rays, self.rx.direct_rays
         h = (self.rx.legs * rx_gains[..., n:]) @ (self.tx.legs * tx_gains[..., m:]).mT
-        if self.direct is None:
-            return h
-        return torch.addcmul(h, self.direct, rx_gains[..., :n] * tx_gains[..., :m].mT)
+        if self.direct is not None:
+            h = torch.addcmul(h, self.direct, rx_gains[..., :n] * tx_gains[..., :m].mT)
+        return Sight(h, cosines, (tx_gains, rx_gains))

@@ -2,30 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ratorch.model import cap
-from ratorch.model.link import Link, Side
+from ratorch.model.link import Link, Side, Sight
 from ratorch.model.pattern import amplitude, slope
 from ratorch.solvers.problem import Point, Problem, group_mean
-
-
-class Sight(NamedTuple):
-    """The channel at some boresights, with the parts that its gradient needs again."""
-
-    h: Tensor
-    cosines: tuple[Tensor, Tensor]
-    gains: tuple[Tensor, Tensor]
-
-
-def look(link: Link, tx: Tensor, rx: Tensor) -> Sight:
-    """The channel at ``tx`` and ``rx``."""
-    cosines = link.tx.cosines(tx), link.rx.cosines(rx)
-    gains = amplitude(link.tx.pattern, cosines[0]), amplitude(link.rx.pattern, cosines[1])
-    return Sight(link.assemble(*gains), cosines, gains)
 
 
 def gradient(link: Link, sight: Sight, pull: Tensor) -> Tensor:
@@ -65,9 +49,9 @@ def move(link: Link, boresights: Tensor, turn: Tensor) -> Tensor:
 def prepared(problem: Problem, point: Point) -> Point:
     """``point`` with the memory that :func:`step` needs."""
     here = torch.cat([point.tx, point.rx], -2)
-    uphill, turn = _slopes(problem, point, look(problem.link, point.tx, point.rx), here)
+    uphill, turn = _slopes(problem, point, here)
     memory = {"length": torch.ones_like(here[..., :1, :1]), "uphill": uphill, "turn": turn}
-    return replace(point, memory=point.memory | memory)
+    return replace(point, memory=point.memory | memory, sight=None)
 
 
 def step(problem: Problem, point: Point) -> tuple[Point, Tensor]:
@@ -81,10 +65,8 @@ def step(problem: Problem, point: Point) -> tuple[Point, Tensor]:
     length, uphill, turn = (point.memory[name] for name in ("length", "uphill", "turn"))
 
     there = move(link, here, length * turn)
-    tx, rx = there.split(counts, -2)
-    sight = look(link, tx, rx)
-    trial = problem.filled(tx, rx, sight.h)
-    new_uphill, new_turn = _slopes(problem, trial, sight, there)
+    trial = problem.at(*there.split(counts, -2))
+    new_uphill, new_turn = _slopes(problem, trial, there)
 
     shift = there - here
     weight = cap.dot(uphill, uphill).sqrt()
@@ -106,11 +88,12 @@ def step(problem: Problem, point: Point) -> tuple[Point, Tensor]:
     reach = torch.where(rose, length.clamp_min(1), length)
     promise = _total(cap.tangent(here, uphill), move(link, here, reach * turn) - here)
     promise = torch.where(rose, torch.minimum(promise, 30 * gain), promise)
-    return point.better_of(replace(trial, memory=memory)), promise.flatten()
+    return point.better_of(replace(trial, memory=memory, sight=None)), promise.flatten()
 
 
-def _slopes(problem: Problem, point: Point, sight: Sight, here: Tensor) -> tuple[Tensor, Tensor]:
+def _slopes(problem: Problem, point: Point, here: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient of the rate [bit/s/Hz], with the covariance held fixed, and its ascent."""
+    sight = point.sight or problem.link.look(point.tx, point.rx)
     filters = (sight.h @ point.root) * (2 / math.log(2) / (1 + point.load[..., None, :]))
     pull = filters.conj().resolve_conj() @ point.root.mT
     uphill = group_mean(gradient(problem.link, sight, pull))

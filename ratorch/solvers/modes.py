@@ -26,7 +26,7 @@ def energy(values: Tensor) -> Tensor:
 
 def adjoint(matrices: Tensor) -> Tensor:
     """Conjugate transposes, laid out so that a product with them takes the fast batched path."""
-    return matrices.mH.resolve_conj().contiguous()
+    return matrices.mH.contiguous().resolve_conj()
 
 
 def modes(h: Tensor, rank: int) -> tuple[Tensor, Tensor]:

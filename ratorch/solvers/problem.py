@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.capacity import water_fill
-from ratorch.model.link import Link, Side
+from ratorch.model.link import Link, Side, Sight
 from ratorch.solvers.modes import energy, expected_rank, modes
 
 
@@ -29,6 +29,7 @@ class Point:
         root: ``[B, G, N, K]`` with ``Q = root root^H``. Unused modes have zero columns.
         load: ``[B, G, K]`` SNR of each stream.
         memory: What a method keeps between its iterations; each entry is ``[B, ...]``.
+        sight: The channel, kept only until the point is cut or merged.
     """
 
     tx: Tensor
@@ -37,6 +38,7 @@ class Point:
     root: Tensor
     load: Tensor
     memory: dict[str, Tensor] = field(default_factory=dict)
+    sight: Sight | None = None
 
     @property
     def boresights(self) -> tuple[Tensor, Tensor]:
@@ -119,12 +121,10 @@ class Problem:
 
     def at(self, tx: Tensor, rx: Tensor) -> Point:
         """Water-fill the channel at these boresights."""
-        return self.filled(tx, rx, self.link.channel(tx, rx))
-
-    def filled(self, tx: Tensor, rx: Tensor, h: Tensor) -> Point:
-        """Water-fill ``h``, which is the channel at these boresights."""
+        sight = self.link.look(tx, rx)
+        h = sight.h
         # The eigensolver would raise for the whole batch.
-        sound = torch.view_as_real(h).abs().amax((-3, -2, -1)) < 1e100
+        sound = torch.linalg.vector_norm(torch.view_as_real(h), dim=(-3, -2, -1)) < 1e100
         h = h if sound.all() else h.where(sound[..., None, None], 0)
         snr, vectors = modes(h, expected_rank(self.link))
         share = water_fill(snr[..., :1] if self.single_stream else snr) * (snr[..., :1] > 0)
@@ -133,7 +133,7 @@ class Problem:
         # Measured on H, a weak stream's SNR is free of the Gram matrix's rounding.
         load = energy(h @ root).sum(-2)
         rates = load.log1p().sum(-1) / math.log(2)
-        return Point(tx, rx, rates.masked_fill(~sound, math.nan), root, load)
+        return Point(tx, rx, rates.masked_fill(~sound, math.nan), root, load, sight=sight)
 
 
 def group_mean(values: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ def alternate(problem: Problem, point: Point, turns: tuple[Turn, Turn]) -> Point
 def _sweep(problem: Problem, point: Point, turn: Turn) -> Tensor:
     """New receive boresights, found one after another."""
     link, side = problem.link, problem.link.rx
-    far_gains = link.tx.gains(point.tx)
+    far_gains = amplitude(link.tx.pattern, link.tx.cosines(point.tx))
     far_rays = link.tx.direct_rays
     # Row m of H @ root is (gains[m] * weights[m]) @ basis. The basis carries a square root of the
     # paper's inverse P, which starts diagonal. Updating the root keeps P positive at any SNR.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ratorch.model.capacity import water_fill
 from ratorch.model.link import Link
-from ratorch.solvers.joint import ascent, gradient, look, move
+from ratorch.solvers.joint import ascent, gradient, move
 
 
 def unroll(link: Link, tx: Tensor, rx: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -13,7 +13,7 @@ def unroll(link: Link, tx: Tensor, rx: Tensor, lengths: Tensor) -> tuple[Tensor,
     counts = [link.tx.count, link.rx.count]
     here = torch.cat([tx, rx], -2)
     for length in lengths:
-        sight = look(link, *here.split(counts, -2))
+        sight = link.look(*here.split(counts, -2))
         pull = (sight.h @ _mode_weights(sight.h.mH @ sight.h)).conj()
         here = move(link, here, length * ascent(link, here, gradient(link, sight, pull)))
     tx, rx = here.split(counts, -2)
