@@ -1,24 +1,25 @@
-"""How the default solve grows with cores, scenes, antennas and paths. Needs Linux or macOS.
+"""How the default solve grows with cores, scenes, antennas and paths. Needs Linux.
 
 python -m benchmarks.scaling
 """
 
 import multiprocessing
-import resource
-import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 
 import ratorch
 from benchmarks.report import print_table, timed
+from ratorch.api import chunks
+from ratorch.model.seeds import generator
 
 
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+def resident(field: str) -> int:
+    """This process's memory in bytes: ``VmRSS`` now, or ``VmHWM`` at its peak."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split(f"{field}:")[1].split()[0])
 
 
 def one_case(name: str, count: int, side: int = 4, paths: int = 6) -> tuple[float, float]:
@@ -28,10 +29,10 @@ def one_case(name: str, count: int, side: int = 4, paths: int = 6) -> tuple[floa
     setup = ratorch.Scenario.load(name)
     ratorch.solve(setup.sample(1))
     scenes = setup.with_values(changes).sample(count)
-    before = peak_bytes()
+    before = resident("VmRSS")
     solution, seconds = timed(partial(ratorch.solve, scenes))
     results = sum(tensor.nbytes for tensor in solution.tensors().values())
-    return 1e3 * seconds / count, max(peak_bytes() - before - results, 0) / 1e6
+    return 1e3 * seconds / count, (resident("VmHWM") - before - results) / 1e6
 
 
 def fresh(*arguments: object) -> list[str]:
@@ -42,17 +43,35 @@ def fresh(*arguments: object) -> list[str]:
 
 
 def cores() -> Iterator[list[str]]:
-    for name in ("paper", "narrow"):
-        work = partial(ratorch.solve, ratorch.Scenario.load(name).sample(1024))
+    """The last row is this machine's ceiling: eigenproblems alone, which share nothing."""
+    grams = torch.randn(2, 4000, 16, 16, dtype=torch.complex128, generator=generator(0))
+
+    def eigenproblems() -> None:
+        threads = torch.get_num_threads()
+        list(
+            chunks.run(
+                lambda half: torch.linalg.eigh(grams[half]), [slice(0, 1), slice(1, 2)], threads
+            )
+        )
+
+    def solving(name: str, count: int) -> Callable[[], object]:
+        return partial(ratorch.solve, ratorch.Scenario.load(name).sample(count))
+
+    for name, work, repeats in (
+        ("1024 `paper` scenes", solving("paper", 1024), 20),
+        ("8192 `paper` scenes", solving("paper", 8192), 3),
+        ("1024 `narrow` scenes", solving("narrow", 1024), 4),
+        ("Eigenproblems alone", eigenproblems, 10),
+    ):
         seconds: dict[int, list[float]] = {1: [], 2: []}
-        for threads in [1, 2] * (8 if name == "paper" else 3):
+        for threads in [1, 2] * repeats:
             torch.set_num_threads(threads)
             seconds[threads].append(timed(work)[1])
-        yield [f"`{name}`", f"{min(seconds[1]) / min(seconds[2]):.2f}x"]
+        yield [name, f"{min(seconds[1]) / min(seconds[2]):.2f}x"]
 
 
 def main() -> None:
-    print_table(("1024 scenes", "Two cores over one"), cores())
+    print_table(("Work", "Two cores over one"), cores())
     measures = ("ms a scene", "Extra memory (MB)")
     counts = (1000, 10_000, 100_000)
     print_table(("`paper` scenes", *measures), ([f"{n:,}", *fresh("paper", n)] for n in counts))
@@ -68,7 +87,7 @@ def main() -> None:
                 side**2,
                 paths,
                 *fresh("paper", 8192 // side**2, side, paths),
-                *fresh("narrow", 4096 // side**2, side, paths),
+                *fresh("narrow", 2048 // side**2, side, paths),
             ]
             for side, paths in sizes
         ),

@@ -1,5 +1,6 @@
 """Cutting a batch into chunks of bounded memory, and spreading them over the CPU's cores."""
 
+import ctypes
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -72,10 +73,13 @@ def run(work: Callable[[slice], Result], chunks: Sequence[slice], threads: int) 
 
 
 def _keep_to_one_core() -> None:
-    # Torch sets a thread's OpenMP limit on first use. The limit is the thread's own, unlike
+    # Torch sets a thread's OpenMP and MKL limits on first use. Both are the thread's own, unlike
     # torch.set_num_threads, so the caller's setting is untouched.
     torch.get_num_threads()
     _openmp().limit(limits=1)
+    # MKL is linked into torch, where threadpoolctl does not find it. Some builds have none.
+    if limit_mkl := getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None):
+        limit_mkl(1)
 
 
 @cache

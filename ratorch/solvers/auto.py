@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ratorch.model import cap
 from ratorch.model.beacons import strongest
@@ -20,45 +21,44 @@ AIMS, GRID = 12, 12
 STEPS_AFTER_SWEEP = 6
 # Sweeps go on while an iteration gains this many tolerances.
 SWEEP_WORTH = 10
-# A climb that still promises this much [bit/s/Hz] after this many steps gets sweeps too.
-UNSETTLED, PATIENCE = 0.1, 3
+# The least mean amplitude, as a share of the peak, at which upright antennas count as seeing all.
+SEEN = 0.47
 
 
 def rugged(link: Link) -> Tensor:
     """``[B]`` whether a problem of a link ``[B, G]`` may have optima that a climb would miss.
 
-    It is not if the beams are wider than the caps and every ray, the direct one included, is in
-    front of its panel: the antennas then have no paths to choose between.
+    It is not if the beams are wider than the caps, and upright antennas see the direct ray and the
+    scatterers well: they then have no paths to choose between.
     """
     smooth = torch.full((len(link),), link.direct is not None, device=link.tx.rays.device)
+    if link.direct is None:
+        return ~smooth
+    present = pad(link.rx.legs[..., 0, :] != 0, (1, 0), value=True)
     for side in (link.tx, link.rx):
         peak, rim = amplitude(side.pattern, side.rays.new_tensor([1, math.cos(side.max_zenith)]))
-        smooth = smooth & (2 * rim.square() > peak.square() * (1 + 1e-9))
-        if link.direct is not None:
-            behind = side.rays[..., 2, :, :].amin(-2) <= 0
-            behind[..., side.direct_rays :] &= link.rx.legs[..., 0, :] != 0
-            smooth = smooth & ~behind.flatten(1).any(1)
+        # As the first antenna sees them: one direct ray, and then the scatterers.
+        cosines = side.rays[..., 2, 0, side.direct_rays - 1 :]
+        in_front = ((cosines > 0) | ~present).all(-1)
+        seen = (amplitude(side.pattern, cosines) * present).sum(-1) > SEEN * peak * present.sum(-1)
+        smooth = smooth & (in_front & seen).all(1) & (2 * rim.square() > peak.square() * 1.000001)
     return ~smooth
 
 
 def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
-    """One joint step, or for a problem that is being explored, a sweep and several."""
+    """One joint step, or for a rugged problem that still gains by it, a sweep and several."""
     if "exploring" not in point.memory:
         # A start that receives nothing has no gradient to climb.
-        exploring = rugged(problem.link) | (point.value == 0)
-        memory = {"exploring": exploring, "age": torch.zeros_like(exploring, dtype=torch.long)}
+        memory = {"exploring": rugged(problem.link) | (point.value == 0)}
         point = joint.prepared(problem, replace(point, memory=memory))
-    exploring, age, before = point.memory["exploring"], point.memory["age"] + 1, point.value
+    exploring, before = point.memory["exploring"], point.value
     if len(rows := exploring.nonzero()[:, 0]):
         point = point.updated(rows, _explore(problem[rows], point[rows]))
     point, to_gain = joint.step(problem, point)
-
-    gain, scale = point.value - before, point.value.clamp_max(1)
-    worthwhile = exploring & (gain > SWEEP_WORTH * tolerance * scale)
-    # A problem that looked smooth, and yet is slow to settle, is rugged after all.
-    slow = ~exploring & (age == PATIENCE) & (to_gain > UNSETTLED * scale)
-    memory = point.memory | {"exploring": worthwhile | slow, "age": age}
-    return replace(point, memory=memory), to_gain.where(~worthwhile, gain)
+    gain = point.value - before
+    exploring = exploring & (gain > SWEEP_WORTH * tolerance * point.value.clamp_max(1))
+    memory = point.memory | {"exploring": exploring}
+    return replace(point, memory=memory), gain.where(exploring, to_gain)
 
 
 def _explore(problem: Problem, point: Point) -> Point:
