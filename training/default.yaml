@@ -1,5 +1,5 @@
 # The recipe behind checkpoints/default.safetensors.
-# Held out, to test generalisation: the shapes 3x5, 5x5 and 2x7; 5, 7, 9 and 20 paths;
+# Held out, to test generalisation: the shapes 3x5, 5x5 and 2x7; 5, 7, 9 and 20 scatterers;
 # the directivities 6, 10 and 20.
 version: 1
 seed: 0

@@ -33,6 +33,7 @@ CarrierIncluded = Annotated[
 Seed = Annotated[int, Option(help="Seeds the sampled scenes and the starts.")]
 Method = Annotated[str, Option(help="auto, ao (the paper's) or sepm (its low-SNR design).")]
 MaxIterations = Annotated[int, Option(help="Limit for each scene; 0 keeps the start.")]
+Tolerance = Annotated[float, Option(help="Gain in bit/s/Hz at which a run stops.")]
 Device = Annotated[str, Option(help="A torch device, such as cpu or cuda:0.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")

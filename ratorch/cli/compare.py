@@ -25,6 +25,7 @@ def compare(
     out: shared.Folder = None,
     method: shared.Method = "ao",
     max_iterations: shared.MaxIterations = 100,
+    tolerance: shared.Tolerance = 1e-3,
     seed: shared.Seed = 0,
     transmitter: shared.Transmitter = 0,
     receivers: shared.Receivers = None,
@@ -54,6 +55,7 @@ def compare(
             dataset=labelled,
             method=method,
             max_iterations=max_iterations,
+            tolerance=tolerance,
             seed=seed,
             progress=progress,
         )

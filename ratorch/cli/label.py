@@ -16,7 +16,7 @@ def label(
     seed: shared.Seed = 0,
     starts: Annotated[int, Option(help="Runs of AO for each scene; the best is kept.")] = 4,
     max_iterations: shared.MaxIterations = 30,
-    tolerance: Annotated[float, Option(help="Gain in bit/s/Hz at which a run stops.")] = 1e-3,
+    tolerance: shared.Tolerance = 1e-3,
     shard_size: Annotated[int, Option(help="Scenes in a file.")] = 512,
     transmitter: shared.Transmitter = 0,
     receivers: shared.Receivers = None,

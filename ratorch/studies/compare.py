@@ -32,7 +32,7 @@ def compare(
     dataset: Dataset | None = None,
     method: str = "ao",
     max_iterations: int = 100,
-    tolerance: float | None = None,
+    tolerance: float = 1e-3,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Comparison:

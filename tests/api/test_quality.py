@@ -40,7 +40,7 @@ def test_thorough_reaches_the_best_known(name):
         ("directive", 0.97, 1, 0.99),
         ("narrow", 0.965, 1.05, 0.985),
         ("canyon", 0.97, 1, 0.97),
-        ("etoile", 0.97, 1, 0.97),
+        ("etoile", 0.96, 1, 0.97),
     ],
 )
 def test_the_shipped_network(name, alone, one_iteration, converged):

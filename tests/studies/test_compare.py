@@ -48,7 +48,7 @@ def test_every_start_runs_the_same_solver(tmp_path):
     dataset = ratorch.label(setup, tmp_path / "labels", count=12, starts=2)
     comparison = ratorch.compare(scenes, dataset=dataset)
     for name in ("learned", "upright", "random", "line-of-sight", "spread"):
-        expected = ratorch.solve(scenes, "ao", name, history=True).history
+        expected = ratorch.solve(scenes, "ao", name, tolerance=1e-3, history=True).history
         np.testing.assert_allclose(comparison.traces[name].history, expected)
     # The scenes are the dataset's first, so each is its own nearest neighbour.
     np.testing.assert_allclose(
