@@ -37,7 +37,9 @@ def slow_rotation(
     if isinstance(options.get("init"), tuple):
         start = solve(scenes, init=options["init"], max_iterations=0)
         options = options | {"init": repeated(start.tx, start.rx)}
-    shared = solve(seen, group=count, **options)[::count]
+    # The scene as given is a better guide than any one of its realisations.
+    onward = options | {"init": repeated(snapshot.tx, snapshot.rx)}
+    shared = solve(seen, group=count, **onward)[::count]
     outcomes = {
         "fixed antennas": solve(fresh, rotate="none"),
         "designed for one snapshot": held(snapshot),
@@ -45,7 +47,7 @@ def slow_rotation(
         "solved anew each time": solve(fresh, **options),
     }
     nominal = solve(scenes, init=shared, max_iterations=0)
-    settings = shared.settings | {"realisations": variation}
+    settings = snapshot.settings | {"group": count, "realisations": variation}
     design = replace(
         shared, capacity=nominal.capacity, covariance=nominal.covariance, settings=settings
     )
