@@ -38,7 +38,7 @@ def slow_rotation(
         start = solve(scenes, init=options["init"], max_iterations=0)
         options = options | {"init": repeated(start.tx, start.rx)}
     # The scene as given is a better guide than any one of its realisations.
-    onward = options | {"init": repeated(snapshot.tx, snapshot.rx)}
+    onward: dict[str, Any] = options | {"init": repeated(snapshot.tx, snapshot.rx)}
     shared = solve(seen, group=count, **onward)[::count]
     outcomes = {
         "fixed antennas": solve(fresh, rotate="none"),
