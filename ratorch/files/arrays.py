@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from ratorch.errors import InputError
 from ratorch.files import limits
 from ratorch.files.matlab import check_variable, list_variables
-from ratorch.storage import PathLike, atomic
+from ratorch.storage import PathLike, atomic, check_format
 
 Shape = tuple[int, ...]
 
@@ -82,6 +82,10 @@ class ArrayFile:
             return ""
         array = self.read(name)
         return str(array.item()) if array.size == 1 else ""
+
+    def require_format(self, wanted: str, newest: int) -> None:
+        """Refuse a file of another format than ``wanted``, or of a version past ``newest``."""
+        check_format(self.text("format"), self.text("format_version"), wanted, newest)
 
     def record(self, name: str, required: tuple[str, ...] = ()) -> dict[str, Any]:
         """The JSON object that the text ``name`` holds."""

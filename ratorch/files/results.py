@@ -64,7 +64,7 @@ def load_solution(path: PathLike) -> Solution:
         raise InputError(f"{path}: a .csv result has no covariance; read it with load_boresights")
     with reading(path):
         file = ArrayFile(Path(path))
-        check_format(file.text("format"), file.text("format_version"), FORMAT, VERSION)
+        file.require_format(FORMAT, VERSION)
         names = _RANKS | ({"history": 2} if "history" in file else {})
         fields = {name: _tensor(file, name, rank) for name, rank in names.items()}
         if len({len(value) for value in fields.values()}) > 1:

@@ -17,7 +17,7 @@ from ratorch.files.scenario import Scenario
 from ratorch.model.channel import boresight_pair
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
-from ratorch.storage import PathLike, check_format, reading
+from ratorch.storage import PathLike, reading
 from ratorch.version import __version__
 
 FORMAT, VERSION = "ratorch-dataset", 1
@@ -115,6 +115,6 @@ def shard_settings(folder: Path) -> dict[Path, dict[str, Any]]:
     for path in sorted(folder.glob("shard-*.npz")):
         with reading(path):
             file = ArrayFile(path)
-            check_format(file.text("format"), file.text("format_version"), FORMAT, VERSION)
+            file.require_format(FORMAT, VERSION)
             found[path] = file.record("settings", required=("shards", "scenario"))
     return found

@@ -64,6 +64,7 @@ def label(
         "max_iterations": whole_number("max_iterations", max_iterations),
         "tolerance": real_number("tolerance", tolerance),
     }
+    shards = math.ceil(len(scenes) / size)
     settings = {
         "scenario": scenario.record(),
         "seed": seed,
@@ -71,7 +72,7 @@ def label(
         "scenes_sha256": fingerprint(scenes),
         "solver": {"method": "ao", **solver, **limits},
         "shard_size": size,
-        "shards": math.ceil(len(scenes) / size),
+        "shards": shards,
     }
     folder = Path(out)
     present = shard_settings(folder)
@@ -82,13 +83,13 @@ def label(
             )
     pieces = {
         path: partial(_label_shard, _own_copy(scenes, index, size), device, **solver, **limits)  # type: ignore[arg-type]
-        for index in range(math.ceil(len(scenes) / size))
+        for index in range(shards)
         if (path := shard_path(folder, index)) not in present
     }
     for done, (path, arrays) in enumerate(run_pieces(pieces, scheduler), len(present) + 1):
         write_shard(path, arrays, settings)
         if progress:
-            progress(done, len(present) + len(pieces))
+            progress(done, shards)
     return Dataset.load(folder)
 
 

@@ -106,8 +106,8 @@ def _trainer(recipe: Recipe, folder: Path, progress: bool) -> Trainer:
             )
         ],
     }
+    allowed = [name for name in inspect.signature(Trainer).parameters if name not in ours]
     for key in recipe.trainer:
-        allowed = [name for name in inspect.signature(Trainer).parameters if name not in ours]
         if key not in allowed:
             raise unknown("key of trainer", key, allowed)
     defaults: dict[str, Any] = {

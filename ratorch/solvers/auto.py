@@ -14,7 +14,7 @@ from ratorch.model.link import Link
 from ratorch.model.pattern import amplitude
 from ratorch.solvers import joint
 from ratorch.solvers.problem import Point, Problem
-from ratorch.solvers.sweep import Antenna, alternate
+from ratorch.solvers.sweep import alternate, choose
 
 # An antenna's candidates in a sweep: this many of the strongest paths, and a grid on the cap.
 AIMS, GRID = 12, 12
@@ -31,9 +31,10 @@ def rugged(link: Link) -> Tensor:
     It is not if the beams are wider than the caps, and upright antennas see the direct ray and the
     scatterers well: they then have no paths to choose between.
     """
-    smooth = torch.full((len(link),), link.direct is not None, device=link.tx.rays.device)
+    everywhere = torch.full((len(link),), True, device=link.tx.rays.device)
     if link.direct is None:
-        return ~smooth
+        return everywhere
+    smooth = everywhere
     present = pad(link.rx.legs[..., 0, :] != 0, (1, 0), value=True)
     for side in (link.tx, link.rx):
         peak, rim = amplitude(side.pattern, side.rays.new_tensor([1, math.cos(side.max_zenith)]))
@@ -72,15 +73,11 @@ def _explore(problem: Problem, point: Point) -> Point:
         )
         options.append(torch.cat([grid.expand(len(aims), -1, -1), aims], 1)[:, None])
     point = _revived(problem, point, options[0][:, :, GRID, None], options[1][:, :, GRID, None])
-    swept = alternate(problem, point, (partial(_choose, options[0]), partial(_choose, options[1])))
+    swept = alternate(problem, point, (partial(choose, options[0]), partial(choose, options[1])))
     point = joint.prepared(problem, swept)
     for _ in range(STEPS_AFTER_SWEEP - 1):
         point, _ = joint.step(problem, point)
     return point
-
-
-def _choose(options: Tensor, antenna: Antenna, boresight: Tensor) -> Tensor:
-    return antenna.best(torch.cat([boresight, options], -2))
 
 
 def _revived(problem: Problem, point: Point, tx: Tensor, rx: Tensor) -> Point:

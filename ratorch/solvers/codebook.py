@@ -13,11 +13,9 @@ from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require, require_finite
 from ratorch.solvers.loop import Step
 from ratorch.solvers.problem import Point, Problem
-from ratorch.solvers.sweep import Antenna, alternate
+from ratorch.solvers.sweep import alternate, choose
 
 MAX_ENTRIES = 100_000
-# Entries scored at once, which bounds the memory.
-_BLOCK = 128
 
 
 class Codebook:
@@ -88,7 +86,7 @@ def search(
 
     def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
         moved = alternate(
-            problem, point, (partial(_choose, tx_entries), partial(_choose, rx_entries))
+            problem, point, (partial(choose, tx_entries), partial(choose, rx_entries))
         )
         return moved, moved.value - point.value
 
@@ -102,14 +100,6 @@ def _nearest(entries: Tensor, boresights: Tensor) -> Tensor:
     return entries[torch.cat([(part @ entries.mT).argmax(-1) for part in rows])].view(
         boresights.shape
     )
-
-
-def _choose(entries: Tensor, antenna: Antenna, boresight: Tensor) -> Tensor:
-    for block in entries.split(_BLOCK):
-        boresight = antenna.best(
-            torch.cat([boresight, block.expand(len(boresight), 1, -1, -1)], -2)
-        )
-    return boresight
 
 
 def _within_cap(directions: Tensor, max_zenith: float) -> Tensor:

@@ -15,6 +15,9 @@ from ratorch.model.link import Side
 from ratorch.model.pattern import amplitude, slope
 from ratorch.solvers.problem import Point, Problem, group_mean
 
+# Options scored at once, which bounds the memory.
+_BLOCK = 128
+
 
 @dataclass(frozen=True)
 class Antenna:
@@ -58,6 +61,14 @@ class Antenna:
 
 Turn = Callable[[Antenna, Tensor], Tensor]
 """From an antenna and its boresight ``[B, 1, 1, 3]`` to one that is no worse."""
+
+
+def choose(options: Tensor, antenna: Antenna, boresight: Tensor) -> Tensor:
+    """The best of ``boresight`` and ``options`` ``[C, 3]`` or ``[B, 1, C, 3]``."""
+    for block in options.split(_BLOCK, -2):
+        candidates = torch.cat([boresight, block.expand(len(boresight), 1, -1, -1)], -2)
+        boresight = antenna.best(candidates)
+    return boresight
 
 
 def alternate(problem: Problem, point: Point, turns: tuple[Turn, Turn]) -> Point:

@@ -20,7 +20,7 @@ from ratorch.learn.dataset import fingerprint
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
 from ratorch.pieces import Progress, run_pieces
-from ratorch.storage import PathLike, check_format, reading
+from ratorch.storage import PathLike, reading
 from ratorch.studies.schemes import SCHEMES
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.studies.study import Plot, Study
@@ -120,7 +120,7 @@ def run_scheme(
 def _read_point(path: Path) -> dict[str, NDArray[Any]]:
     with reading(path):
         file = ArrayFile(path)
-        check_format(file.text("format"), file.text("format_version"), FORMAT, VERSION)
+        file.require_format(FORMAT, VERSION)
         return {field: file.read(field) for field in _FIELDS}
 
 
