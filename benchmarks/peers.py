@@ -19,8 +19,8 @@ from ratorch import starts
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.link import Link
-from ratorch.solvers.modes import adjoint
-from ratorch.solvers.problem import Problem
+from ratorch.problem.modes import adjoint
+from ratorch.problem.problem import Problem
 
 STARTS = ("upright", "line-of-sight", "spread")
 

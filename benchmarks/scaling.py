@@ -12,8 +12,8 @@ import torch
 
 import ratorch
 from benchmarks.report import print_table, timed
-from ratorch.api import chunks
 from ratorch.model.seeds import generator
+from ratorch.solvers import chunks
 
 
 def resident(field: str) -> int:

@@ -1,13 +1,28 @@
-"""The one exception that ratorch raises for a user's mistake, and checks of plain values."""
+"""The error and the warning for a user's mistake, and checks of plain values."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
 
 class InputError(ValueError):
     """A value or a file is wrong. The message names the field and the cause."""
+
+
+class InputWarning(UserWarning):
+    """An input is legal, and probably a mistake. The message says what was done with it."""
+
+
+def warn(message: str) -> None:
+    """Give an :class:`InputWarning` that points at the line of the user's that called ratorch."""
+    home, frame, level = Path(__file__).parent, inspect.currentframe(), 1
+    while frame and Path(frame.f_code.co_filename).is_relative_to(home):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str], like: str = "") -> InputError:

@@ -4,12 +4,15 @@ Each command imports what it needs when it runs, so that ``--help`` answers at o
 """
 
 import sys
-from typing import Annotated
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
 
 import typer
 
 from ratorch.cli import compare, label, solve, sweep, train
-from ratorch.errors import InputError
+from ratorch.errors import InputError, InputWarning
 from ratorch.version import __version__
 
 app = typer.Typer(
@@ -37,10 +40,30 @@ def _top(
     """Optimise the boresights and the transmit covariance of rotatable-antenna MIMO links."""
 
 
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    """Print each distinct :class:`InputWarning` as one line, and other warnings as usual."""
+    said: set[str] = set()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, InputWarning):
+                usual(message, category, *place, **more)
+            elif str(message) not in said:
+                said.add(str(message))
+                print(f"warning: {message}", file=sys.stderr)
+
+        warnings.showwarning = show
+        warnings.simplefilter("always", InputWarning, append=True)
+        yield
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one message and the exit code 2."""
     try:
-        app(arguments, prog_name="ratorch")
+        with _warnings_as_lines():
+            app(arguments, prog_name="ratorch")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -46,7 +46,7 @@ Changes = Annotated[
 
 def changes(assignments: list[str] | None) -> dict[str, Any]:
     """The dotted keys and values of ``--set``."""
-    from ratorch.files.yaml_text import parse_yaml
+    from ratorch.files.decoding.yaml_text import parse_yaml
 
     values = {}
     for assignment in assignments or ():

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from ratorch.pieces import Progress
+from ratorch.cluster import Progress
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ratorch.errors import InputError
-from ratorch.files.table import read_table
+from ratorch.files.decoding.table import read_table
 from ratorch.model.cap import from_angles
 from ratorch.solvers.codebook import Codebook
 from ratorch.storage import reading

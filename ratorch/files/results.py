@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError, expect
-from ratorch.files.arrays import ArrayFile, write_arrays
-from ratorch.files.table import read_table, write_table
+from ratorch.files.decoding.arrays import ArrayFile, write_arrays
+from ratorch.files.decoding.table import read_table, write_table
 from ratorch.model import cap
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solution import Solution, Status

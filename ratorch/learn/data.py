@@ -11,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils import data
 
-from ratorch.files.scenario import Scenario
+from ratorch.files.scenarios.scenario import Scenario
 from ratorch.learn.dataset import Dataset
 from ratorch.learn.recipe import Recipe, Source
 from ratorch.learn.teacher import label

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ratorch.errors import InputError
-from ratorch.files.arrays import ArrayFile, write_arrays
-from ratorch.files.scenario import Scenario
+from ratorch.files.decoding.arrays import ArrayFile, write_arrays
+from ratorch.files.scenarios.scenario import Scenario
 from ratorch.model.channel import boresight_pair
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 
 from ratorch import bundled_files
 from ratorch.errors import InputError
-from ratorch.files.schema import Document, Schema, Seed, beside
+from ratorch.files.scenarios.schema import Document, Schema, Seed, beside
 from ratorch.learn.synthetic import Synthetic
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from scipy.spatial.transform import Rotation
 
-from ratorch.files.schema import Schema
+from ratorch.files.scenarios.schema import Schema
 from ratorch.model.cap import from_angles
 from ratorch.model.panel import Panel, planar_array
 from ratorch.model.pattern import CosinePattern

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
-from ratorch.api.solve import solve
+from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import InputError, expect, real_number, whole_number
-from ratorch.files.scenario import Scenario
+from ratorch.files.scenarios.scenario import Scenario
 from ratorch.learn.dataset import (
     Dataset,
     fingerprint,
@@ -20,7 +20,7 @@ from ratorch.learn.dataset import (
     write_shard,
 )
 from ratorch.model.scenes import Scenes
-from ratorch.pieces import Progress, run_pieces
+from ratorch.solvers.solve import solve
 from ratorch.storage import PathLike
 
 
@@ -49,7 +49,7 @@ def label(
         starts: AO runs from this many starts: line of sight, and then spread ones.
         max_iterations: Limit for each run.
         tolerance: A run stops when an iteration gains no more [bit/s/Hz].
-        shard_size: Scenes in a file, and in a piece of work.
+        shard_size: Scenes in a file, and in a task.
         device: Where to solve.
         scheduler: Address of a Dask scheduler to solve on.
         progress: Called with the shards done and their total.
@@ -81,12 +81,12 @@ def label(
             raise InputError(
                 f"{folder} holds a dataset with another {changed[0]}: choose another folder"
             )
-    pieces = {
+    tasks = {
         path: partial(_label_shard, _own_copy(scenes, index, size), device, **solver, **limits)  # type: ignore[arg-type]
         for index in range(shards)
         if (path := shard_path(folder, index)) not in present
     }
-    for done, (path, arrays) in enumerate(run_pieces(pieces, scheduler), len(present) + 1):
+    for done, (path, arrays) in enumerate(run_tasks(tasks, scheduler), len(present) + 1):
         write_shard(path, arrays, settings)
         if progress:
             progress(done, shards)

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from ratorch.problem.problem import Point, Problem
+from ratorch.problem.turning import Antenna, alternate
 from ratorch.solvers.closed_forms import closed_form
 from ratorch.solvers.frank_wolfe import frank_wolfe
-from ratorch.solvers.problem import Point, Problem
-from ratorch.solvers.sweep import Antenna, alternate
 
 
 def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:

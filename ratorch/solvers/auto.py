@@ -1,49 +1,23 @@
 """The default method: joint steps, and candidate sweeps for the scenes that gain from them."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ratorch.model import cap
-from ratorch.model.beacons import strongest
-from ratorch.model.link import Link
-from ratorch.model.pattern import amplitude
+from ratorch.model.dominant_paths import strongest
+from ratorch.problem.problem import Point, Problem
+from ratorch.problem.turning import alternate, choose
 from ratorch.solvers import joint
-from ratorch.solvers.problem import Point, Problem
-from ratorch.solvers.sweep import alternate, choose
+from ratorch.starts.learned import rugged
 
 # An antenna's candidates in a sweep: this many of the strongest paths, and a grid on the cap.
 AIMS, GRID = 12, 12
 STEPS_AFTER_SWEEP = 6
 # Sweeps go on while an iteration gains this many tolerances.
 SWEEP_WORTH = 10
-# The least mean amplitude, as a share of the peak, at which upright antennas count as seeing all.
-SEEN = 0.47
-
-
-def rugged(link: Link) -> Tensor:
-    """``[B]`` whether a problem of a link ``[B, G]`` may have optima that a climb would miss.
-
-    It is not if the beams are wider than the caps, and upright antennas see the direct ray and the
-    scatterers well: they then have no paths to choose between.
-    """
-    everywhere = torch.full((len(link),), True, device=link.tx.rays.device)
-    if link.direct is None:
-        return everywhere
-    smooth = everywhere
-    present = pad(link.rx.legs[..., 0, :] != 0, (1, 0), value=True)
-    for side in (link.tx, link.rx):
-        peak, rim = amplitude(side.pattern, side.rays.new_tensor([1, math.cos(side.max_zenith)]))
-        # As the first antenna sees them: one direct ray, and then the scatterers.
-        cosines = side.rays[..., 2, 0, side.direct_rays - 1 :]
-        in_front = ((cosines > 0) | ~present).all(-1)
-        seen = (amplitude(side.pattern, cosines) * present).sum(-1) > SEEN * peak * present.sum(-1)
-        smooth = smooth & (in_front & seen).all(1) & (2 * rim.square() > peak.square() * 1.000001)
-    return ~smooth
 
 
 def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
@@ -64,12 +38,12 @@ def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tenso
 
 def _explore(problem: Problem, point: Point) -> Point:
     link = problem.link
-    beacons = strongest(link[:, 0], AIMS)
+    dominant = strongest(link[:, 0], AIMS)
     options = []
-    for side, directions in zip((link.tx, link.rx), beacons.directions, strict=True):
+    for side, directions in zip((link.tx, link.rx), dominant.directions, strict=True):
         grid = cap.fibonacci(GRID, side.max_zenith).to(directions)
         aims = cap.project(directions, side.max_zenith).where(
-            beacons.strength[..., None] > 0, grid[0]
+            dominant.strength[..., None] > 0, grid[0]
         )
         options.append(torch.cat([grid.expand(len(aims), -1, -1), aims], 1)[:, None])
     point = _revived(problem, point, options[0][:, :, GRID, None], options[1][:, :, GRID, None])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.pattern import CosinePattern
-from ratorch.solvers.sweep import Antenna
+from ratorch.problem.turning import Antenna
 
 
 def closed_form(antenna: Antenna, boresight: Tensor) -> Tensor:

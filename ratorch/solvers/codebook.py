@@ -11,9 +11,9 @@ from torch import Tensor
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require, require_finite
+from ratorch.problem.problem import Point, Problem
+from ratorch.problem.turning import alternate, choose
 from ratorch.solvers.loop import Step
-from ratorch.solvers.problem import Point, Problem
-from ratorch.solvers.sweep import alternate, choose
 
 MAX_ENTRIES = 100_000
 

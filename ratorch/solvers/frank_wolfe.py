@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ratorch.model import cap
-from ratorch.solvers.sweep import Antenna
+from ratorch.problem.turning import Antenna
 
 # Every loop has a fixed length, because asking whether to stop would stall a GPU.
 STEPS = 3

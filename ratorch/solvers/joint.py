@@ -9,7 +9,7 @@ from torch import Tensor
 from ratorch.model import cap
 from ratorch.model.link import Link, Side, Sight
 from ratorch.model.pattern import amplitude, slope
-from ratorch.solvers.problem import Point, Problem, group_mean
+from ratorch.problem.problem import Point, Problem, group_mean
 
 
 def gradient(link: Link, sight: Sight, pull: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ratorch.solvers.problem import Point, Problem
+from ratorch.problem.problem import Point, Problem
 
 Step = Callable[[Problem, Point, float], tuple[Point, Tensor]]
 """One iteration: from a problem, a point and the tolerance to a point that is no worse, and ``[B]``

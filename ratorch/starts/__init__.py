@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ratorch.solvers.problem import Problem
+from ratorch.problem.problem import Problem
 from ratorch.starts import learned, simple
 
 Start = Callable[[Problem, int], tuple[Tensor, Tensor]]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.model import cap
-from ratorch.model.beacons import Beacons
+from ratorch.model.dominant_paths import DominantPaths
 from ratorch.model.link import Link, Side
 from ratorch.model.pattern import amplitude, slope
 from ratorch.starts.simple import deal, shuffled
@@ -30,7 +30,7 @@ class Cues(NamedTuple):
 
 @dataclass(frozen=True)
 class View:
-    """The ``P`` beacons as one panel sees them."""
+    """The ``P`` dominant paths as one panel sees them."""
 
     directions: Tensor  # [B, P, 3]
     steering: Tensor  # [B, A, P], complex128
@@ -114,22 +114,22 @@ def _squash(values: Tensor) -> Tensor:
     return values.sign() * values.abs().log1p() * 0.6
 
 
-def views(link: Link, beacons: Beacons, draw: int, dtype: torch.dtype) -> tuple[View, View]:
+def views(link: Link, dominant: DominantPaths, draw: int, dtype: torch.dtype) -> tuple[View, View]:
     """The transmitter's view and the receiver's."""
     sides = (link.tx, link.rx)
-    strength = beacons.strength.clamp_max(1e12).to(dtype)
+    strength = dominant.strength.clamp_max(1e12).to(dtype)
     in_reach = strength > 1e-12
     probe = strength.new_tensor([1.0, math.cos(math.pi / 8), math.cos(math.pi / 4)])
     lobes = [amplitude(side.pattern, probe).abs() for side in sides]
     peaks = [lobe.amax().clamp_min(1e-6) for lobe in lobes]
-    directions = [direction.to(dtype) for direction in beacons.directions]
+    directions = [direction.to(dtype) for direction in dominant.directions]
 
     pairs = link.tx.count * link.rx.count
     rate = torch.log1p(pairs * strength)
     share = rate / rate.sum(-1, keepdim=True).clamp_min(1e-20)
     streams = (-torch.expm1(-rate / 4)).sum(-1, keepdim=True)
     streams = streams.clamp(1, min(link.tx.count, link.rx.count))
-    snr = (beacons.power * (peaks[0] * peaks[1]).square()).clamp_max(1e12).to(dtype)
+    snr = (dominant.power * (peaks[0] * peaks[1]).square()).clamp_max(1e12).to(dtype)
     snr = snr * in_reach / streams
     rank = torch.arange(1, rate.shape[-1] + 1, dtype=dtype, device=rate.device).expand_as(rate)
     relative = torch.log(strength / strength[:, :1].clamp_min(1e-12) + 1e-6) / 5
@@ -157,7 +157,7 @@ def views(link: Link, beacons: Beacons, draw: int, dtype: torch.dtype) -> tuple[
         places = shuffled(side.count, 2 * draw + near).to(rate)
         offsets, identity = _identity(side, places)
         start = deal(direction, share, places, side.max_zenith)
-        steering = beacons.steering[near].to(torch.complex128)
+        steering = dominant.steering[near].to(torch.complex128)
         return View(
             directions=direction,
             steering=steering,

@@ -1,18 +1,44 @@
 """Starts from the network: the best of several of its proposals, by true capacity."""
 
 import copy
+import math
 from functools import cache, reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ratorch.solvers.auto import rugged
-from ratorch.solvers.problem import Point, Problem
+from ratorch.model.link import Link
+from ratorch.model.pattern import amplitude
+from ratorch.problem.problem import Point, Problem
 from ratorch.starts import simple
 from ratorch.starts.network import Network
 from ratorch.starts.weights import load_network
 
 DRAWS = 8
+# The least mean amplitude, as a share of the peak, at which upright antennas count as seeing all.
+SEEN = 0.47
+
+
+def rugged(link: Link) -> Tensor:
+    """``[B]`` whether a problem of a link ``[B, G]`` may have optima that a climb would miss.
+
+    It is not if the beams are wider than the caps, and upright antennas see the direct ray and the
+    scatterers well: they then have no paths to choose between.
+    """
+    everywhere = torch.full((len(link),), True, device=link.tx.rays.device)
+    if link.direct is None:
+        return everywhere
+    smooth = everywhere
+    present = pad(link.rx.legs[..., 0, :] != 0, (1, 0), value=True)
+    for side in (link.tx, link.rx):
+        peak, rim = amplitude(side.pattern, side.rays.new_tensor([1, math.cos(side.max_zenith)]))
+        # As the first antenna sees them: one direct ray, and then the scatterers.
+        cosines = side.rays[..., 2, 0, side.direct_rays - 1 :]
+        in_front = ((cosines > 0) | ~present).all(-1)
+        seen = (amplitude(side.pattern, cosines) * present).sum(-1) > SEEN * peak * present.sum(-1)
+        smooth = smooth & (in_front & seen).all(1) & (2 * rim.square() > peak.square() * 1.000001)
+    return ~smooth
 
 
 def learned(

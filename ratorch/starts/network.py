@@ -9,7 +9,7 @@ from torch.nn.functional import layer_norm, silu
 
 from ratorch.errors import InputError, whole_number
 from ratorch.model import cap
-from ratorch.model.beacons import strongest
+from ratorch.model.dominant_paths import strongest
 from ratorch.model.link import Link
 from ratorch.model.scenes import Scenes
 from ratorch.starts.features import (

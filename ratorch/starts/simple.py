@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ratorch.model import cap
-from ratorch.model.beacons import strongest
+from ratorch.model.dominant_paths import strongest
 from ratorch.model.seeds import generator
-from ratorch.solvers.problem import Problem
+from ratorch.problem.problem import Problem
 
 
 def upright(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
@@ -37,13 +37,13 @@ def line_of_sight(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
 def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     """Antennas dealt out in random order over the paths, in proportion to each path's rate."""
     link = problem.link[:, 0]
-    beacons = strongest(link, min(link.tx.count, link.rx.count))
-    rate = torch.log1p(link.tx.count * link.rx.count * beacons.strength)
+    dominant = strongest(link, min(link.tx.count, link.rx.count))
+    rate = torch.log1p(link.tx.count * link.rx.count * dominant.strength)
     share = rate / rate.sum(-1, keepdim=True).clamp_min(1e-30)
     tx, rx = (
         deal(directions, share, shuffled(side.count, 2 * seed + end).to(share), side.max_zenith)
         for end, (side, directions) in enumerate(
-            zip((link.tx, link.rx), beacons.directions, strict=True)
+            zip((link.tx, link.rx), dominant.directions, strict=True)
         )
     )
     return tx, rx

@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratorch.api import chunks
-from ratorch.api.options import Options
-from ratorch.api.search import capacities, search
+from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
 from ratorch.learn.dataset import Dataset
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.pieces import Progress
-from ratorch.solvers.problem import Point, Problem
+from ratorch.problem.problem import Point, Problem
+from ratorch.solvers import chunks
+from ratorch.solvers.options import Options
+from ratorch.solvers.search import capacities, search
 from ratorch.solvers.solution import join_histories
 from ratorch.starts import STARTS, Start
 from ratorch.starts.learned import frozen, learned
 from ratorch.starts.network import Network
-from ratorch.studies.comparison import Comparison, Trace
 from ratorch.studies.neighbour import NearestNeighbour
+from ratorch.studies.start_report import Comparison, Trace
 
 
 def compare(

@@ -6,10 +6,10 @@ from torch import Tensor
 from ratorch.errors import InputError
 from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
-from ratorch.model.beacons import strongest
+from ratorch.model.dominant_paths import strongest
 from ratorch.model.link import Link
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.problem import Problem
+from ratorch.problem.problem import Problem
 
 _PROBES, _SHARPNESS, _PATHS = 48, 10.0, 16
 
@@ -35,8 +35,8 @@ class NearestNeighbour:
 
 
 def _signature(link: Link) -> Tensor:
-    beacons = strongest(link, _PATHS)
-    rate = torch.log1p(link.tx.count * link.rx.count * beacons.strength)[:, None]
+    dominant = strongest(link, _PATHS)
+    rate = torch.log1p(link.tx.count * link.rx.count * dominant.strength)[:, None]
     probes = cap.fibonacci(_PROBES, 2.0).to(rate)
-    spectra = [rate @ (_SHARPNESS * (own @ probes.mT - 1)).exp() for own in beacons.directions]
+    spectra = [rate @ (_SHARPNESS * (own @ probes.mT - 1)).exp() for own in dominant.directions]
     return torch.cat(spectra, -1)[:, 0]

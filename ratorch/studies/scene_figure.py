@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ratorch.figures import figure
 from ratorch.model import cap
-from ratorch.model.beacons import strongest
+from ratorch.model.dominant_paths import strongest
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Scatterers
 from ratorch.model.scenes import Scenes
@@ -24,9 +24,9 @@ def draw_scene(path: PathLike, scene: Scenes, solution: Solution) -> None:
     """Save the view from each panel, and for scatterers their layout, for a batch of one."""
     scene = scene.to("cpu", torch.float64)
     boresights = [solution.tx[0].cpu().double(), solution.rx[0].cpu().double()]
-    beacons = strongest(scene.link(), _SHOWN_PATHS)
-    present = beacons.power[0] > 0
-    below_db = 10 * torch.log10(beacons.power[0] / beacons.power.max())[present]
+    dominant = strongest(scene.link(), _SHOWN_PATHS)
+    present = dominant.power[0] > 0
+    below_db = 10 * torch.log10(dominant.power[0] / dominant.power.max())[present]
     sizes = (160 + 3.5 * below_db).clamp_min(12)
     columns = 3 if isinstance(scene.paths, Scatterers) else 2
 
@@ -35,7 +35,7 @@ def draw_scene(path: PathLike, scene: Scenes, solution: Solution) -> None:
             _layout(canvas.add_subplot(1, 3, 1, projection="3d"), scene, scene.paths, boresights)
         for end, (name, panel) in enumerate((("Transmit", scene.tx), ("Receive", scene.rx))):
             axes = canvas.add_subplot(1, columns, columns - 1 + end, projection="polar")
-            _view(axes, panel, beacons.directions[end][0, present], sizes, boresights[end])
+            _view(axes, panel, dominant.directions[end][0, present], sizes, boresights[end])
             axes.set_title(f"{name} panel, seen along its normal")
         canvas.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
         canvas.suptitle(f"Capacity {solution.capacity[0]:.2f} bit/s/Hz")

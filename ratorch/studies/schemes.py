@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ratorch.api import chunks
-from ratorch.api.solve import solve
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import generator
-from ratorch.solvers.modes import adjoint
+from ratorch.problem.modes import adjoint
+from ratorch.solvers import chunks
 from ratorch.solvers.solution import Solution
+from ratorch.solvers.solve import solve
 
 RANDOM_DRAWS = 1000
 _DRAWS_AT_ONCE = 10

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ratorch.api.solve import solve
 from ratorch.model.realisations import realisations
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solution import Solution
+from ratorch.solvers.solve import solve
 
 
 def slow_rotation(

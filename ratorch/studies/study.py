@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from ratorch import bundled_files
 from ratorch.errors import InputError, unknown
-from ratorch.files.scenario import Scenario
-from ratorch.files.schema import Document, Schema, Seed, beside
+from ratorch.files.scenarios.scenario import Scenario
+from ratorch.files.scenarios.schema import Document, Schema, Seed, beside
 from ratorch.studies.schemes import SCHEMES
 
 _QUICK_COUNT, _QUICK_VALUES = 4, 3

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
+from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import expect
-from ratorch.files.arrays import ArrayFile, write_arrays
-from ratorch.files.scenario import Scenario
-from ratorch.files.table import write_table
+from ratorch.files.decoding.arrays import ArrayFile, write_arrays
+from ratorch.files.decoding.table import write_table
+from ratorch.files.scenarios.scenario import Scenario
 from ratorch.learn.dataset import fingerprint
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
-from ratorch.pieces import Progress, run_pieces
 from ratorch.storage import PathLike, reading
 from ratorch.studies.schemes import SCHEMES
 from ratorch.studies.statistics import mean_and_margin
@@ -62,7 +62,7 @@ def sweep(
     """
     expect("study", study, Study, "Study.load")
     folder = Path(out)
-    points, pieces = [], {}
+    points, tasks = [], {}
     for plot in study.plots:
         for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
@@ -72,13 +72,13 @@ def sweep(
             for scheme in plot.schemes or study.schemes:
                 path = folder / "points" / f"{scheme}-{digest}.npz"
                 points.append(_Point(plot, value, scheme, scenario, digest, path))
-                pieces[path] = partial(run_scheme, scheme, scenes, study.seed, device)
+                tasks[path] = partial(run_scheme, scheme, scenes, study.seed, device)
 
-    missing = {path: piece for path, piece in pieces.items() if not path.exists()}
-    for done, (path, arrays) in enumerate(run_pieces(missing, scheduler), 1):
+    missing = {path: task for path, task in tasks.items() if not path.exists()}
+    for done, (path, arrays) in enumerate(run_tasks(missing, scheduler), 1):
         write_arrays(path, arrays | {"format": FORMAT, "format_version": VERSION})
         if progress:
-            progress(len(pieces) - len(missing) + done, len(pieces))
+            progress(len(tasks) - len(missing) + done, len(tasks))
 
     results = [(point, _read_point(point.path)) for point in points]
     fixed = {point.digest: arrays["capacity"] for point, arrays in results if point.scheme == "foa"}

@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 import ratorch
 from ratorch.bundled_files import SCENARIOS
-from ratorch.files.sections import PanelSection, ScattererSection
+from ratorch.files.scenarios.sections import PanelSection, ScattererSection
 from tests.helpers import DATA, scenario
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")

@@ -12,7 +12,7 @@ from scipy.io import savemat
 import ratorch
 from ratorch import InputError
 from ratorch.bundled_files import SCENES
-from ratorch.files.found import ANGLES
+from ratorch.files.readers.content import ANGLES
 from tests.helpers import DATA, UPRIGHT, scenario
 
 POINTS = np.array([[1, 2, 10], [-3, 1, 20]])

@@ -6,7 +6,7 @@ import torch
 
 import ratorch
 from ratorch import InputError, load_boresights, load_solution, save_solution, solve
-from ratorch.files.table import write_table
+from ratorch.files.decoding.table import write_table
 from ratorch.storage import atomic
 from tests.helpers import scenario
 

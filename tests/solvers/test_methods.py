@@ -13,7 +13,7 @@ from benchmarks import baseline, sets
 from ratorch import Status, solve
 from ratorch.learn.synthetic import Synthetic
 from ratorch.model import cap
-from ratorch.solvers import METHODS
+from ratorch.solvers.methods import METHODS
 from tests.helpers import UPRIGHT, assert_sound, capacity_at, scenario
 
 EDGES = {

@@ -5,12 +5,12 @@ import torch
 
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
+from ratorch.problem.modes import modes
+from ratorch.problem.problem import Problem
+from ratorch.problem.turning import Antenna, alternate
 from ratorch.solvers import joint
 from ratorch.solvers.closed_forms import closed_form, principal_axis
 from ratorch.solvers.frank_wolfe import frank_wolfe
-from ratorch.solvers.modes import modes
-from ratorch.solvers.problem import Problem
-from ratorch.solvers.sweep import Antenna, alternate
 from ratorch.starts import simple
 from tests.helpers import UPRIGHT, capacity_at, random, scenario
 

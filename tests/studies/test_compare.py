@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ratorch
-from ratorch.studies.comparison import Comparison, Trace
+from ratorch.studies.start_report import Comparison, Trace
 from tests.helpers import scenario
 
 

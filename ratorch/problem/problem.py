@@ -15,7 +15,7 @@ from torch import Tensor
 from ratorch.model import cap
 from ratorch.model.capacity import water_fill
 from ratorch.model.link import Link, Side, Sight
-from ratorch.solvers.modes import energy, expected_rank, modes
+from ratorch.problem.modes import energy, expected_rank, modes
 
 
 @dataclass(frozen=True)

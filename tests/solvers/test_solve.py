@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import ratorch
 from ratorch import InputError, Status, solve
-from ratorch.api import chunks
-from ratorch.solvers import METHODS
+from ratorch.solvers import chunks
+from ratorch.solvers.methods import METHODS
 from ratorch.starts import STARTS
 from tests.helpers import UPRIGHT, assert_sound, scenario
 

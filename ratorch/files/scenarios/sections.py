@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ratorch.errors import InputError
-from ratorch.files import limits
-from ratorch.files.schema import Schema
+from ratorch.files.decoding import limits
+from ratorch.files.scenarios.schema import Schema
 from ratorch.model.panel import Panel, facing, planar_array
 from ratorch.model.pattern import CosinePattern
 

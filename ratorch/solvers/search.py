@@ -5,13 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ratorch.api.options import Options
-from ratorch.api.restarts import Pair, restarted
 from ratorch.model.scenes import Scenes
-from ratorch.solvers import METHODS, codebook
+from ratorch.problem.modes import adjoint
+from ratorch.problem.problem import Point, Problem
+from ratorch.solvers import codebook
 from ratorch.solvers.loop import Record, Run, iterate
-from ratorch.solvers.modes import adjoint
-from ratorch.solvers.problem import Point, Problem
+from ratorch.solvers.methods import METHODS
+from ratorch.solvers.options import Options
+from ratorch.solvers.restarts import Pair, restarted
 from ratorch.solvers.solution import Solution, Status
 from ratorch.starts import Start
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.errors import InputError
-from ratorch.files import limits
-from ratorch.files.arrays import ArrayFile
-from ratorch.files.found import Found, select, traced_paths
-from ratorch.files.text import read_text
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.arrays import ArrayFile
+from ratorch.files.decoding.text import read_text
+from ratorch.files.readers.content import Reading, select, traced_paths
 from ratorch.storage import reading
 
 _POWER_FILE = re.compile(r"power_(t(\d+)_tx(\d+)_r(\d+))\.(npz|mat|npy)")
@@ -27,7 +27,7 @@ def read_deepmimo(
     receivers: Any = None,
     receiver_set: int | None = None,
     carrier_included: bool | None = None,
-) -> Found:
+) -> Reading:
     """One scene for each receiver; see :meth:`ratorch.Scenario.read` for the arguments."""
     frequency, tracer = _parameters(folder / "params.json")
     if carrier_included is None:
@@ -50,7 +50,7 @@ def read_deepmimo(
         carrier = 0 if carrier_included else 2 * math.pi * frequency * delay
         gains = 10 ** (power[rows] / 20) * np.exp(1j * (np.radians(phase) - carrier))
     valid = ~np.isnan(power[rows])
-    return Found(traced_paths(gains, [np.radians(a) for a in angles], valid, delay), frequency)
+    return Reading(traced_paths(gains, [np.radians(a) for a in angles], valid, delay), frequency)
 
 
 def _parameters(path: Path) -> tuple[float, str]:

@@ -10,15 +10,15 @@ from pydantic import Field, model_validator
 
 from ratorch import bundled_files
 from ratorch.errors import InputError, whole_number
-from ratorch.files import limits
-from ratorch.files.deepmimo import read_deepmimo
-from ratorch.files.found import Found, Points, select
-from ratorch.files.scatterer_csv import read_scatterer_csv
-from ratorch.files.scene_arrays import read_scene_arrays
-from ratorch.files.schema import Document, beside
-from ratorch.files.sections import PANEL_RIVALS, PanelSection, ScattererSection
-from ratorch.files.sionna import read_sionna
-from ratorch.files.text import locate
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.text import locate
+from ratorch.files.readers.content import Points, Reading, select
+from ratorch.files.readers.deepmimo import read_deepmimo
+from ratorch.files.readers.scatterer_csv import read_scatterer_csv
+from ratorch.files.readers.scene_arrays import read_scene_arrays
+from ratorch.files.readers.sionna import read_sionna
+from ratorch.files.scenarios.schema import Document, beside
+from ratorch.files.scenarios.sections import PANEL_RIVALS, PanelSection, ScattererSection
 from ratorch.model.batched import as_tensor
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
@@ -159,16 +159,16 @@ class Scenario(Document):
             noise=10 ** (self.noise_dbm / 10 - 3),
         )
 
-    def _checked(self, found: Found) -> Scenes:
+    def _checked(self, stated: Reading) -> Scenes:
         ours = SPEED_OF_LIGHT / self.wavelength
         # A wavelength is usually a rounded figure: 0.0857 m stands for 3.5 GHz.
         slack = 1e-3 if self.wavelength_m else 1e-6
-        if found.frequency is not None and not abs(found.frequency - ours) <= slack * ours:
+        if stated.frequency is not None and not abs(stated.frequency - ours) <= slack * ours:
             raise InputError(
-                f"its frequency is {found.frequency / 1e9:.7g} GHz, "
+                f"its frequency is {stated.frequency / 1e9:.7g} GHz, "
                 f"but the scenario's is {ours / 1e9:.7g} GHz"
             )
-        return self.build(found.content)
+        return self.build(stated.content)
 
     def _beside(self, folder: Path) -> Self:
         if self.scenes is None:

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ratorch.errors import InputError
-from ratorch.files import limits
-from ratorch.files.found import Found, Points, check_radians
-from ratorch.files.table import read_table
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.table import read_table
+from ratorch.files.readers.content import Points, Reading, check_radians
 
 _AXES = ("x_m", "y_m", "z_m")
 _SPELLINGS = {
@@ -23,7 +23,7 @@ _SPELLINGS = {
 }
 
 
-def read_scatterer_csv(path: Path) -> Found:
+def read_scatterer_csv(path: Path) -> Reading:
     """One scene, or one for each value in the column ``scene``, in order of first appearance."""
     table = read_table(path, _SPELLINGS, required=_AXES)
     values = table.numbers((*_AXES, "rcs_m2", "phase_rad", "phase_deg"))
@@ -47,7 +47,7 @@ def read_scatterer_csv(path: Path) -> Found:
     rows = np.array([own + [-1] * (widest - len(own)) for own in members.values()])
     positions = np.stack([values[axis] for axis in _AXES], -1)
     rcs = values["rcs_m2"][rows] if "rcs_m2" in values else None
-    return Found(Points(positions[rows], rcs, phases[rows], rows >= 0))
+    return Reading(Points(positions[rows], rcs, phases[rows], rows >= 0))
 
 
 def _check_distinct(labels: Iterable[str]) -> None:

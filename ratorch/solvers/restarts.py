@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ratorch.model.seeds import generator
+from ratorch.problem.problem import Point, Problem
 from ratorch.solvers.loop import Record, Run, Step, iterate
-from ratorch.solvers.problem import Point, Problem
 from ratorch.solvers.solution import join_histories
 from ratorch.starts import learned, simple
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from ratorch.errors import InputError, whole_number
-from ratorch.files import limits
-from ratorch.files.found import ANGLES, Found, select, traced_paths
+from ratorch.files.decoding import limits
+from ratorch.files.readers.content import ANGLES, Reading, select, traced_paths
 
 _HOW = (
     'trace with PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V") at both ends'
 )
 
 
-def read_sionna(paths: Any, transmitter: int = 0, receivers: Any = None) -> Found:
+def read_sionna(paths: Any, transmitter: int = 0, receivers: Any = None) -> Reading:
     """One scene for each receiver."""
     gains, delays = paths.cir(normalize_delays=False, out_type="numpy")
     receiver_count, rx_antennas, transmitters, tx_antennas, count, _ = gains.shape
@@ -34,7 +34,7 @@ def read_sionna(paths: Any, transmitter: int = 0, receivers: Any = None) -> Foun
     content = traced_paths(chosen(gains), angles, chosen(paths.valid), chosen(delays))
     # Sionna has no public name for the frequency that a trace was made at.
     frequency = getattr(paths, "_frequency", None)
-    return Found(content, None if frequency is None else np.asarray(frequency).item())
+    return Reading(content, None if frequency is None else np.asarray(frequency).item())
 
 
 def _isotropic(paths: Any, array: Any) -> bool:

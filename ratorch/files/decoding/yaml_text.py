@@ -7,8 +7,8 @@ from typing import Any
 import yaml
 
 from ratorch.errors import InputError
-from ratorch.files import limits
-from ratorch.files.text import read_text
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.text import read_text
 
 _NUMBERS = {
     "tag:yaml.org,2002:int": r"[-+]?[0-9][0-9_]{0,30}$",

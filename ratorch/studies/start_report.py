@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.figures import figure
-from ratorch.files.table import write_table
+from ratorch.files.decoding.table import write_table
 from ratorch.storage import PathLike
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.version import __version__

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ratorch.api.solve import solve
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, boresight_pair
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.solve import solve
 from ratorch.solvers.unrolled import unroll
 
 

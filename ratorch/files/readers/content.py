@@ -24,7 +24,7 @@ class Points(NamedTuple):
     valid: NDArray[np.bool_] | bool
 
 
-class Found(NamedTuple):
+class Reading(NamedTuple):
     """The content of a source of scenes, and the frequency that it states, if any [Hz]."""
 
     content: Points | Paths

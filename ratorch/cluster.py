@@ -1,4 +1,4 @@
-"""Running independent pieces of work, in this process or on a Dask cluster."""
+"""Running independent tasks, in this process or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
@@ -12,20 +12,20 @@ Progress = Callable[[int, int], None]
 """Told how much is done, and how much there is in all."""
 
 
-def run_pieces(
-    pieces: Mapping[Key, Callable[[], Result]], scheduler: str | None = None
+def run_tasks(
+    tasks: Mapping[Key, Callable[[], Result]], scheduler: str | None = None
 ) -> Iterator[tuple[Key, Result]]:
-    """Yield each piece's key and result as it finishes.
+    """Yield each task's key and result as it finishes.
 
     Results come back to the caller, who stores them, so workers need no shared file system. Dask
-    runs a piece again elsewhere if its worker dies.
+    runs a task again elsewhere if its worker dies.
 
     Args:
-        pieces: Functions whose results depend on nothing but their bound arguments.
-        scheduler: Address of a Dask scheduler. Without one, the pieces run here, in order.
+        tasks: Functions whose results depend on nothing but their bound arguments.
+        scheduler: Address of a Dask scheduler. Without one, the tasks run here, in order.
     """
-    if scheduler is None or not pieces:
-        yield from ((key, piece()) for key, piece in pieces.items())
+    if scheduler is None or not tasks:
+        yield from ((key, task()) for key, task in tasks.items())
         return
     try:
         from distributed import Client, as_completed
@@ -36,6 +36,6 @@ def run_pieces(
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot reach {scheduler} ({error})") from None
     with client:
-        keys = {client.submit(piece, pure=False): key for key, piece in pieces.items()}
+        keys = {client.submit(task, pure=False): key for key, task in tasks.items()}
         for future in as_completed(list(keys), loop=client.loop):
             yield keys.pop(future), future.result()

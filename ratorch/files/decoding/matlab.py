@@ -11,7 +11,7 @@ import zlib
 from typing import IO, NamedTuple
 
 from ratorch.errors import InputError
-from ratorch.files import limits
+from ratorch.files.decoding import limits
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ratorch.api.restarts import Restarts
 from ratorch.errors import real_number, unknown, whole_number
-from ratorch.solvers import METHODS
 from ratorch.solvers.codebook import Codebook
+from ratorch.solvers.methods import METHODS
+from ratorch.solvers.restarts import Restarts
 
 # For each effort, the further runs and the factor on the method's tolerance.
 EFFORTS = {"normal": (Restarts(0, 0), 1.0), "thorough": (Restarts(4, 6), 0.01)}

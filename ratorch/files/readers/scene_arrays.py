@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.errors import InputError
-from ratorch.files import limits
-from ratorch.files.arrays import ArrayFile
-from ratorch.files.found import ANGLES, Found, Points, check_radians, traced_paths
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.arrays import ArrayFile
+from ratorch.files.readers.content import ANGLES, Points, Reading, check_radians, traced_paths
 
 _SCATTERER_KEYS = ("scatterers", "rcs", "phases", "valid", "frequency")
 _PATH_KEYS = ("a", *ANGLES, "valid", "tau", "frequency", "count")
@@ -25,7 +25,7 @@ _ALIASES = {
 }
 
 
-def read_scene_arrays(path: Path) -> Found:
+def read_scene_arrays(path: Path) -> Reading:
     """Whichever of the two kinds the file's keys show."""
     file = ArrayFile(path)
     traced = "a" in file or any(name in file for name in ANGLES)
@@ -38,7 +38,7 @@ def read_scene_arrays(path: Path) -> Found:
                 raise InputError(
                     f"{name} would be ignored: remove it, and set position_m in the scenario"
                 )
-        return Found(_points(file), _scalar(file, "frequency"))
+        return Reading(_points(file), _scalar(file, "frequency"))
 
     _check_keys(file, _PATH_KEYS)
     shape = _path_shape(file)
@@ -48,7 +48,7 @@ def read_scene_arrays(path: Path) -> Found:
         raise InputError("a is real and below -1, so it looks like decibels: give amplitudes")
     angles = [_fitted(file, name, shape) for name in ANGLES]
     delays = _fitted(file, "tau", shape) if "tau" in file else None
-    return Found(
+    return Reading(
         traced_paths(gains, angles, _valid(file, shape), delays), _scalar(file, "frequency")
     )
 

@@ -11,7 +11,7 @@ from ratorch.model.pattern import amplitude
 
 
 @dataclass(frozen=True)
-class Beacons:
+class DominantPaths:
     """``P`` paths, the direct ray among them, strongest first. Path phases play no part.
 
     Attributes:
@@ -29,8 +29,8 @@ class Beacons:
     steering: tuple[Tensor, Tensor]
 
 
-def strongest(link: Link, limit: int) -> Beacons:
-    """At most ``limit`` beacons of ``link``, and at least one, which may be empty."""
+def strongest(link: Link, limit: int) -> DominantPaths:
+    """At most ``limit`` dominant paths of ``link``, and at least one, which may be empty."""
     sides = (link.tx, link.rx)
     directions = [_directions(side) for side in sides]
     legs = [side.legs for side in sides]
@@ -60,7 +60,7 @@ def strongest(link: Link, limit: int) -> Beacons:
         )
         steering.append(chosen * chosen[..., :1, :].sgn().conj())
     tx, rx = (direction.take_along_dim(order[..., None], -2) for direction in directions)
-    return Beacons(
+    return DominantPaths(
         strength.gather(-1, order), power.gather(-1, order), (tx, rx), (steering[0], steering[1])
     )
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.errors import InputError
-from ratorch.files import limits
-from ratorch.files.matlab import check_variable, list_variables
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.matlab import check_variable, list_variables
 from ratorch.storage import PathLike, atomic, check_format
 
 Shape = tuple[int, ...]

@@ -17,8 +17,8 @@ from pydantic import (
 )
 
 from ratorch.errors import InputError, unknown
-from ratorch.files.text import locate
-from ratorch.files.yaml_text import read_yaml
+from ratorch.files.decoding.text import locate
+from ratorch.files.decoding.yaml_text import read_yaml
 from ratorch.storage import PathLike, reading
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ratorch.api import chunks
-from ratorch.api.options import Options
-from ratorch.api.search import Pair, capacities, search
+from ratorch.cluster import Progress
 from ratorch.errors import InputError, unknown, whole_number
 from ratorch.model.channel import boresight_pair
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.pieces import Progress
-from ratorch.solvers import METHODS
+from ratorch.solvers import chunks
 from ratorch.solvers.codebook import Codebook
+from ratorch.solvers.methods import METHODS
+from ratorch.solvers.options import Options
+from ratorch.solvers.search import Pair, capacities, search
 from ratorch.solvers.solution import Solution, join_histories
 from ratorch.starts import STARTS, Start
 from ratorch.starts.learned import frozen, learned

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ratorch.model.link import Side
 from ratorch.model.pattern import amplitude, slope
-from ratorch.solvers.problem import Point, Problem, group_mean
+from ratorch.problem.problem import Point, Problem, group_mean
 
 # Options scored at once, which bounds the memory.
 _BLOCK = 128

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.errors import InputError, unknown
-from ratorch.files import limits
-from ratorch.files.text import read_text
+from ratorch.files.decoding import limits
+from ratorch.files.decoding.text import read_text
 from ratorch.storage import PathLike, atomic
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)

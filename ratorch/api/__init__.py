@@ -1,1 +1,0 @@
-"""The entry points above the solvers: :func:`solve`, and the solver as a layer."""

@@ -1,0 +1,1 @@
+"""Scenario files, and the schema that they share with studies and recipes."""
