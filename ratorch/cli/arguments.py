@@ -3,9 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, CallbackParam, Context, Option
 
-from ratorch.errors import InputError
+from ratorch.errors import InputError, warn
+
+
+def _if_given(context: Context, parameter: CallbackParam, value: int) -> int | None:
+    """None for a flag that was left out, whose default must not overrule the scenario's key."""
+    origin = context.get_parameter_source(str(parameter.name))
+    return None if origin is None or origin.name == "DEFAULT" else value
+
 
 ScenarioName = Annotated[
     str,
@@ -15,7 +22,10 @@ ScenarioName = Annotated[
 ]
 SceneFile = Annotated[
     str | None,
-    Option(metavar="FILE", help="Read scenes from a .npz, .mat or .csv file or a DeepMIMO folder."),
+    Option(
+        metavar="FILE",
+        help="Read scenes from a .npz, .mat, .csv or .xlsx file or a DeepMIMO folder.",
+    ),
 ]
 Count = Annotated[
     int | None, Option(help="Scenes to sample (256), or the most to take from a file.")
@@ -23,12 +33,15 @@ Count = Annotated[
 Folder = Annotated[
     Path | None, Option(metavar="DIR", help="Folder to write to; by default one under runs/.")
 ]
-Transmitter = Annotated[int, Option(help="DeepMIMO: index of the transmitter.")]
+Transmitter = Annotated[int, Option(help="DeepMIMO: index of the transmitter.", callback=_if_given)]
 Receivers = Annotated[str | None, Option(help="Receivers or scenes to read: 3,5,8 or 0:100.")]
 ReceiverSet = Annotated[int | None, Option(help="DeepMIMO: the set of receivers.")]
 CarrierIncluded = Annotated[
     bool | None,
-    Option("--carrier-included/--carrier-omitted", help="DeepMIMO: overrule the tracer's name."),
+    Option(
+        "--carrier-included/--carrier-omitted",
+        help="Whether the phases of traced paths hold the carrier's; overrules their source.",
+    ),
 ]
 Seed = Annotated[int, Option(help="Seeds the sampled scenes and the starts.")]
 Method = Annotated[str, Option(help="auto, ao (the paper's) or sepm (its low-SNR design).")]
@@ -48,12 +61,15 @@ def changes(assignments: list[str] | None) -> dict[str, Any]:
     """The dotted keys and values of ``--set``."""
     from ratorch.files.decoding.yaml_text import parse_yaml
 
-    values = {}
+    values: dict[str, Any] = {}
     for assignment in assignments or ():
         key, equals, value = assignment.partition("=")
         if not equals:
             raise InputError(f"--set needs KEY=VALUE, such as tx.directivity=4, not {assignment!r}")
-        values[key.strip()] = parse_yaml(value)
+        key, parsed = key.strip(), parse_yaml(value)
+        if values.pop(key, parsed) != parsed:
+            warn(f"--set gives {key} twice, and the last value is used")
+        values[key] = parsed
     return values
 
 
@@ -76,7 +92,10 @@ def usable(device: str, scheduler: str | None = None) -> str:
 
 
 def choice(
-    transmitter: int, receivers: str | None, receiver_set: int | None, carrier_included: bool | None
+    transmitter: int | None,
+    receivers: str | None,
+    receiver_set: int | None,
+    carrier_included: bool | None,
 ) -> dict[str, Any]:
     """The arguments of ``Scenario.read`` that these flags stand for."""
     return {

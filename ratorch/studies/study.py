@@ -8,9 +8,9 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from ratorch import bundled_files
-from ratorch.errors import InputError, unknown
+from ratorch.errors import InputError, unknown, warn
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.files.scenarios.schema import Document, Schema, Seed, beside
+from ratorch.files.scenarios.schema import Document, Schema, Seed, beside, flattened
 from ratorch.studies.schemes import SCHEMES
 
 _QUICK_COUNT, _QUICK_VALUES = 4, 3
@@ -86,11 +86,9 @@ class Study(Document):
     def scenarios(self, plot: Plot) -> list[Scenario]:
         """The scenario at each of the plot's values."""
         base = Scenario.load(self.scenario)
+        self._check_overruled(plot)
         try:
-            return [
-                base.with_values(self.set | plot.set | dict.fromkeys(plot.keys, value))
-                for value in plot.values
-            ]
+            return [base.with_values(self._changes(plot, value)) for value in plot.values]
         except InputError as error:
             raise InputError(f"plot {plot.name!r}: {error}") from None
 
@@ -103,6 +101,23 @@ class Study(Document):
             for plot in self.plots
         ]
         return self.model_copy(update={"count": min(self.count, _QUICK_COUNT), "plots": plots})
+
+    def _changes(self, plot: Plot, value: Any) -> dict[str, Any]:
+        """The study's keys, the plot's and the varied ones, in the order in which they apply."""
+        changes: dict[str, Any] = {}
+        for layer in (self.set, plot.set, dict.fromkeys(plot.keys, value)):
+            for key, own in flattened(layer):
+                changes.pop(key, None)
+                changes[key] = own
+        return changes
+
+    def _check_overruled(self, plot: Plot) -> None:
+        for key, _ in flattened(plot.set):
+            if key in plot.keys:
+                warn(f"plot {plot.name!r}: set.{key} has no effect, as the plot varies it")
+        for key, _ in flattened(self.set):
+            if all(key in own.keys or key in dict(flattened(own.set)) for own in self.plots):
+                warn(f"set.{key} has no effect, as every plot varies it or sets it again")
 
     def _beside(self, folder: Path) -> Self:
         scenario = beside(folder, self.scenario, bundled_files.SCENARIOS)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import struct
 import tokenize
 import warnings
 import zipfile
@@ -16,10 +17,9 @@ from numpy.typing import NDArray
 
 from ratorch.errors import InputError
 from ratorch.files.decoding import limits
-from ratorch.files.decoding.matlab import check_variable, list_variables
+from ratorch.files.decoding.matlab import MatlabFile
+from ratorch.files.decoding.nesting import Shape, Tree, plain
 from ratorch.storage import PathLike, atomic, check_format
-
-Shape = tuple[int, ...]
 
 
 class ArrayFile:
@@ -27,12 +27,14 @@ class ArrayFile:
 
     Attributes:
         shapes: The shape of each array, by name. A ``.npy`` file has one, under ``lone_name``.
+        nested: The names of MATLAB's cells, structs and objects, which only :meth:`tree` reads.
     """
 
     def __init__(self, path: Path, lone_name: str = "array") -> None:
         self.path = path
         self.shapes: dict[str, Shape] = {}
-        self._load: Callable[[str], NDArray[Any]]
+        self.nested: set[str] = set()
+        self._load: Callable[[str], Tree]
         with path.open("rb") as file, self._decoding():
             start = file.read(128)
             file.seek(0)
@@ -47,16 +49,13 @@ class ArrayFile:
                 self._load = self._load_lone
                 self._add(lone_name, _header(file)[0])
             else:
-                self._load = self._load_matlab
-                self._variables = list_variables(file)
-                for variable in self._variables:
-                    self._add(variable.name, variable.shape)
+                self._open_matlab(start)
 
     def __contains__(self, name: str) -> bool:
         return name in self.shapes
 
-    def read(self, name: str) -> NDArray[Any]:
-        """The array ``name``, of numbers or of text."""
+    def tree(self, name: str) -> Tree:
+        """The variable ``name``, with cells as lists and structs as dicts."""
         if name not in self:
             raise InputError(
                 f"the key {name!r} is missing; it has {', '.join(self.shapes) or 'none'}"
@@ -64,17 +63,13 @@ class ArrayFile:
         with self._decoding():
             return self._load(name)
 
+    def read(self, name: str) -> NDArray[Any]:
+        """The array ``name``, of numbers or of text."""
+        return plain(name, self.tree(name))
+
     def numbers(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
         """The array ``name`` converted to ``dtype``."""
-        array = self.read(name)
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} must hold numbers, not {array.dtype}")
-        if array.dtype.kind == "c" and dtype is not np.complex128:
-            if array.imag.any():
-                raise InputError(f"{name} must be real")
-            array = array.real
-        with np.errstate(all="ignore"):
-            return np.array(array, dtype=dtype, order="C", copy=None)
+        return as_numbers(name, self.tree(name), dtype)
 
     def text(self, name: str) -> str:
         """The single value ``name`` as text, or nothing if there is no such value."""
@@ -110,25 +105,42 @@ class ArrayFile:
         with self.path.open("rb") as file:
             return _read_npy(file, name, self.path.stat().st_size)
 
-    def _load_matlab(self, name: str) -> NDArray[Any]:
-        from scipy.io import loadmat
+    def _open_matlab(self, start: bytes) -> None:
+        from_hdf5 = start.startswith(b"MATLAB") and start[124:] in (b"\0\2IM", b"\2\0MI")
+        if from_hdf5 or start.startswith(b"MATLAB 7.3"):
+            from ratorch.files.decoding.matlab_hdf5 import Hdf5MatlabFile
 
-        with self.path.open("rb") as file:
-            check_variable(file, next(v for v in self._variables if v.name == name))
-            file.seek(0)
-            return loadmat(file, variable_names=[name])[name]
+            file: Hdf5MatlabFile | MatlabFile = Hdf5MatlabFile(self.path)
+        else:
+            file = MatlabFile(self.path)
+        self._load, self.nested = file.load, file.nested
+        for name, shape in file.listed:
+            self._add(name, shape)
 
     @contextmanager
     def _decoding(self) -> Iterator[None]:
-        damage = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError)
+        damage = (zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError, EOFError)
         nonsense = (ValueError, TypeError, LookupError, ArithmeticError, SyntaxError, RuntimeError)
         try:
             with warnings.catch_warnings(action="ignore"):
                 yield
         except InputError:
             raise
-        except (*damage, *nonsense, MemoryError) as error:
+        except (*damage, *nonsense, OSError, AttributeError, MemoryError) as error:
             raise InputError(f"the file is damaged or cut short ({error})") from None
+
+
+def as_numbers(name: str, tree: Tree, dtype: type = np.float64) -> NDArray[Any]:
+    """``tree``, which must be an array of numbers, converted to ``dtype``."""
+    array = plain(name, tree)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}")
+    if array.dtype.kind == "c" and dtype is not np.complex128:
+        if array.imag.any():
+            raise InputError(f"{name} must be real")
+        array = array.real
+    with np.errstate(all="ignore"):
+        return np.array(array, dtype=dtype, order="C", copy=None)
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
@@ -147,11 +159,10 @@ def _read_npy(file: IO[bytes], name: str, stored: int) -> NDArray[Any]:
     if dtype.hasobject:
         raise InputError(
             f"{name} holds Python objects, which are never unpickled: save a plain array, "
-            "and pad scenes of different sizes with the key 'valid'"
+            "and pad scenes of different sizes with NaN"
         )
     size = math.prod(shape) * max(dtype.itemsize, 1)
-    if size > limits.ARRAY_BYTES:
-        raise InputError(f"{name} is past the limit of {limits.ARRAY_BYTES / 2**30:g} GB an array")
+    limits.check_array(name, size)
     if size > stored:
         raise EOFError(f"{name} has fewer values than its shape {list(shape)}")
     file.seek(0)

@@ -1,43 +1,57 @@
-"""CSV tables: read as people and spreadsheets save them, and written so that text stays text."""
+"""Tables: read as people and spreadsheets save them, and written so that text stays text."""
 
 import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ratorch.errors import InputError, unknown
+from ratorch.errors import InputError
 from ratorch.files.decoding import limits
+from ratorch.files.decoding.headers import IGNORED, Header, Layout, find_header
+from ratorch.files.decoding.spreadsheet import is_workbook, read_sheets
 from ratorch.files.decoding.text import read_text
 from ratorch.storage import PathLike, atomic
 
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_HEADER_WITHIN = 50
+NumberedRows = Iterator[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
 class Table:
-    """The cells of a CSV file by column, and the line that each row is on."""
+    """The cells of a table by column, and the line that each row is on.
+
+    Attributes:
+        remarks: The cells of the rows above the header and of comments, by line.
+    """
 
     columns: dict[str, list[str]]
     lines: list[int]
     delimiter: str
+    layout: Layout
+    remarks: dict[int, list[str]]
 
-    def numbers(self, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
-        """Those of the columns ``names`` that are present. They must agree on a decimal mark."""
+    def numbers(self, names: Sequence[str], nan: bool = False) -> dict[str, NDArray[np.float64]]:
+        """Those of the columns ``names`` that are present. They must agree on a decimal mark.
+
+        Args:
+            nan: Whether a cell may say ``NaN``.
+        """
         present = {name: self.columns[name] for name in names if name in self.columns}
         commas: list[tuple[int, str]] = []
         points: list[tuple[int, str]] = []
         for name, cells in present.items():
             for line, cell in zip(self.lines, cells, strict=True):
+                if nan and cell.lower() == "nan":
+                    continue
                 if not _NUMBER.fullmatch(cell) or math.isinf(float(cell.replace(",", "."))):
                     found = repr(cell[:40]) if cell else "empty"
                     raise InputError(f"line {line}: {name} is {found}, which is not a plain number")
@@ -70,38 +84,71 @@ def read_table(
         spellings: For each column, the other headers that mean it. Case and punctuation are free.
         required: Columns that must be there.
     """
+    return read_any_table(path, [Layout(spellings, required)])
+
+
+def read_any_table(path: Path, layouts: Sequence[Layout]) -> Table:
+    """The table in a text file or a workbook, in the layout that its header is nearest to."""
+    if is_workbook(path):
+        return _sheet_table(read_sheets(path), layouts)
     text = read_text(path, limits.CSV_BYTES)
-    spellings = {**spellings, "note": ("notes", "comment", "comments", "remark", "remarks")}
-    meaning = {other: name for name, others in spellings.items() for other in (name, *others)}
     try:
-        delimiter, skip = _find_header(text, meaning, required)
-        reader = _rows(text, delimiter)
-        header = next(islice(reader, skip, None))
-        names = _names(header, meaning, required)
-        columns: dict[str, list[str]] = {name: [] for name in names if name}
-        lines = []
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            # A first cell such as #DIV/0! or #1 is data.
-            comment = any(cells) and cells[0].startswith("# " if any(cells[1:]) else "#")
-            if not any(cells) or comment or row == header:
-                continue
-            cells += [""] * (len(names) - len(cells))
-            # An unnamed first column is the index that pandas and R write.
-            if any(c for i, c in enumerate(cells) if i >= len(names) or (i and not names[i])):
-                raise InputError(
-                    f"line {reader.line_num} has a value under no header; "
-                    "with decimal commas, separate the columns by semicolons"
-                )
-            if any(cell.lower().rstrip(":") in ("total", "sum") for cell in cells[:2]):
-                raise InputError(f"line {reader.line_num} looks like a row of totals: remove it")
-            lines.append(reader.line_num)
-            for name, cell in zip(names, cells, strict=False):
-                if name:
-                    columns[name].append(cell)
+        starts = {mark: (row for _, row in _rows(text[:100_000], mark)) for mark in ",;\t| "}
+        headers = {mark: find_header(rows, layouts) for mark, rows in starts.items()}
+        # Spaces cut a title, or another delimiter's header, into words that may pass for names.
+        if any(header.named >= 2 for mark, header in headers.items() if mark != " "):
+            del headers[" "]
+        delimiter = max(headers, key=lambda mark: headers[mark].named)
+        return _table(_rows(text, delimiter), headers[delimiter], delimiter)
     except csv.Error as error:
         raise InputError(f"not valid CSV: {error}") from None
-    return Table(columns, lines, delimiter)
+
+
+def _sheet_table(sheets: Mapping[str, list[list[str]]], layouts: Sequence[Layout]) -> Table:
+    headers = {name: find_header(rows, layouts) for name, rows in sheets.items()}
+    if len(full := [name for name, header in headers.items() if header.complete]) > 1:
+        raise InputError(
+            f"the sheets {full[0]!r} and {full[1]!r} both hold a table: keep one in the workbook"
+        )
+    if not sheets:
+        raise InputError("the workbook has no sheet")
+    best = max(headers, key=lambda name: (headers[name].complete, headers[name].named))
+    return _table(enumerate(sheets[best], 1), headers[best], ",")
+
+
+def _table(rows: NumberedRows, header: Header, delimiter: str) -> Table:
+    remarks = dict(next(rows) for _ in range(header.row))
+    _, heading = next(rows, (0, []))
+    names = header.names(heading)
+    columns: dict[str, list[str]] = {name: [] for name in names if name not in ("", IGNORED)}
+    lines = []
+    for line, row in rows:
+        cells = [cell.strip() for cell in row]
+        if not any(cells) or row == heading:
+            continue
+        # A first cell such as #DIV/0! or #1 is data.
+        if cells[0].startswith("# " if any(cells[1:]) else "#"):
+            remarks[line] = cells
+            continue
+        cells += [""] * (len(names) - len(cells))
+        # An unnamed first column is the index that pandas and R write.
+        if any(c for i, c in enumerate(cells) if i >= len(names) or (i and not names[i])):
+            raise InputError(
+                f"line {line} has a value under no header; "
+                "with decimal commas, separate the columns by semicolons"
+            )
+        if any(cell.lower().rstrip(":") in ("total", "sum") for cell in cells[:2]):
+            raise InputError(f"line {line} looks like a row of totals: remove it")
+        lines.append(line)
+        for name, cell in zip(names, cells, strict=False):
+            if name in columns:
+                columns[name].append(cell)
+    return Table(columns, lines, delimiter, header.layout, remarks)
+
+
+def _rows(text: str, delimiter: str) -> NumberedRows:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, row) for row in reader)
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -115,44 +162,3 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[A
 def _as_text(value: Any) -> Any:
     risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
     return f"'{value}" if risky else value
-
-
-def _rows(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-
-
-def _simplified(header: str) -> str:
-    """``"RCS (m^2)"`` becomes ``"rcs_m2"``."""
-    plain = header.lower().replace("\N{SUPERSCRIPT TWO}", "2").replace("^", "")
-    return "_".join(re.findall(r"\w+", plain.replace("\N{DEGREE SIGN}", "deg"))).strip("_")
-
-
-def _find_header(text: str, meaning: Mapping[str, str], required: Sequence[str]) -> tuple[str, int]:
-    """The delimiter and the row that name the most columns. A title names fewer."""
-    options = [
-        (len({meaning.get(_simplified(cell)) for cell in row} - {None}), -rank, index, delimiter)
-        for rank, delimiter in enumerate(",;\t| ")
-        for index, row in enumerate(islice(_rows(text[:100_000], delimiter), _HEADER_WITHIN))
-    ]
-    named, _, index, delimiter = max(options, default=(0, 0, 0, ","))
-    if named == 0:
-        raise InputError(f"no header row found: it needs the columns {', '.join(required)}")
-    # Spaces cut a title, or another delimiter's header, into words that may pass for names.
-    plain = [option for option in options if option[3] != " " and option[0] >= 2]
-    _, _, index, delimiter = max(plain, default=(0, 0, index, delimiter))
-    return delimiter, index
-
-
-def _names(header: list[str], meaning: Mapping[str, str], required: Sequence[str]) -> list[str]:
-    names: list[str] = []
-    for cell in header:
-        simple = _simplified(cell)
-        if simple and simple not in meaning:
-            raise unknown("column", cell.strip(), dict.fromkeys(meaning.values()), like=simple)
-        if simple and meaning[simple] in names:
-            raise InputError(f"duplicate column {cell.strip()!r}: keep one {meaning[simple]}")
-        names.append(meaning.get(simple, ""))
-    for name in required:
-        if name not in names:
-            raise InputError(f"the column {name!r} is missing")
-    return names

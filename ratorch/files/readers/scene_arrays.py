@@ -1,7 +1,6 @@
 """Scatterers or traced paths from a ``.npz`` or ``.mat`` file."""
 
 import math
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -10,134 +9,193 @@ from numpy.typing import NDArray
 
 from ratorch.errors import InputError
 from ratorch.files.decoding import limits
-from ratorch.files.decoding.arrays import ArrayFile
-from ratorch.files.readers.content import ANGLES, Points, Reading, check_radians, traced_paths
+from ratorch.files.decoding.arrays import ArrayFile, as_numbers
+from ratorch.files.decoding.nesting import Tree, leaves
+from ratorch.files.readers.content import ANGLES, Points, Reading, Traced, check_radians
+from ratorch.files.readers.doubts import doubt
+from ratorch.files.readers.other_keys import check_spelling, check_unused
+from ratorch.files.readers.path_fields import flags, in_hertz, read_paths
+from ratorch.files.readers.path_names import OURS, by_role, last_part
+from ratorch.files.readers.variables import Grid, Variables, ragged
 
 _SCATTERER_KEYS = ("scatterers", "rcs", "phases", "valid", "frequency")
-_PATH_KEYS = ("a", *ANGLES, "valid", "tau", "frequency", "count")
-
-# Names that people use for a key, and whose values must not be dropped without a word.
-_ALIASES = {
-    "frequency": ("f", "fc", "f_c", "freq", "wavelength", "lambda"),
-    "rcs": ("sigma",),
-    "phases": ("chi",),
-    "valid": ("mask",),
-}
 
 
 def read_scene_arrays(path: Path) -> Reading:
     """Whichever of the two kinds the file's keys show."""
-    file = ArrayFile(path)
-    traced = "a" in file or any(name in file for name in ANGLES)
-    if "scatterers" in file and "a" in file and "theta_t" in file:
+    variables = Variables(ArrayFile(path))
+    named = by_role(variables.sizes)
+    # What stands by itself in the file goes before the fields of its structs.
+    loose_paths = {"a", "theta_t"} <= variables.sizes.keys()
+    if loose_paths and "scatterers" in variables.sizes:
         raise InputError("it holds both 'scatterers' and traced paths: keep one kind")
-    if "scatterers" in file or not traced:
-        _check_keys(file, _SCATTERER_KEYS)
-        for name in file.shapes:
-            if name.lower().startswith(("tx_pos", "rx_pos")):
-                raise InputError(
-                    f"{name} would be ignored: remove it, and set position_m in the scenario"
-                )
-        return Reading(_points(file), _scalar(file, "frequency"))
+    if not loose_paths and (lead := variables.find("scatterers")):
+        if "." in lead and named.keys() >= {"a", *ANGLES}:
+            raise InputError(f"it holds both {lead} and traced paths: keep one kind")
+        return _scatterers(variables, lead, named.get("frequency", []))
+    if "a" not in named:
+        raise _nothing_to_read(variables, traced=any(role in named for role in ANGLES))
+    return _paths(variables, named)
 
-    _check_keys(file, _PATH_KEYS)
-    shape = _path_shape(file)
-    limits.check_scenes(*shape)
-    gains = _fitted(file, "a", shape, np.complex128)
-    if not gains.imag.any() and (gains.real < -1).any():
-        raise InputError("a is real and below -1, so it looks like decibels: give amplitudes")
-    angles = [_fitted(file, name, shape) for name in ANGLES]
-    delays = _fitted(file, "tau", shape) if "tau" in file else None
-    return Reading(
-        traced_paths(gains, angles, _valid(file, shape), delays), _scalar(file, "frequency")
+
+def _nothing_to_read(variables: Variables, traced: bool) -> InputError:
+    if variables.unread:
+        return next(iter(variables.unread.values()))
+    check_spelling(variables.sizes, variables.sizes, ["a" if traced else "scatterers"])
+    objects = [name for name in variables.file.nested if variables.shapes.get(name) == ()]
+    hint = (
+        f". If {objects[0]} is a table or an object, save its values as arrays" if objects else ""
+    )
+    return InputError(
+        "it needs the key 'scatterers', or 'a' with the angles of traced paths, "
+        f"but has {', '.join(list(variables.sizes)[:40]) or 'none'}{hint}"
     )
 
 
-def _check_keys(file: ArrayFile, keys: tuple[str, ...]) -> None:
-    """Other keys are ignored, unless they look like a misspelling of one that is missing."""
-    missing = [key for key in keys if key not in file]
-    for name in file.shapes:
-        meant = [key for key in missing if name.lower().startswith(f"{key}_") and len(key) > 1]
-        meant += [key for key in missing if name.lower() in _ALIASES.get(key, ())]
-        meant += get_close_matches(name.lower(), missing, n=1, cutoff=0.75)
-        if name not in keys and meant:
-            raise InputError(f"unknown key {name!r}: did you mean {meant[0]!r}?")
-    if keys[0] in missing:
-        raise InputError(
-            "it needs the key 'scatterers', or 'a' with the angles of traced paths, "
-            f"but has {', '.join(file.shapes) or 'none'}"
+def _beside(variables: Variables, lead: str) -> list[str]:
+    """The names in the same struct as ``lead``, or like it in none."""
+    return [n for n in variables.sizes if n.rpartition(".")[0] == lead.rpartition(".")[0]]
+
+
+def _own(variables: Variables, key: str, lead: str) -> str | None:
+    """The name of ``key``. Where ``lead`` is in no struct, a struct's field is something else."""
+    return variables.find(key) if "." in lead or key in variables.sizes else None
+
+
+def _count(variables: Variables, lead: str) -> float | None:
+    name = _own(variables, "count", lead)
+    return None if name is None else variables.scalar(name)
+
+
+class _PathArrays:
+    """The arrays of a file, as ``path_fields.Fields``."""
+
+    strict = False
+
+    def __init__(self, grid: Grid, named: dict[str, list[str]]) -> None:
+        self.named, self.present = named, grid.present
+        self._grid = grid
+
+    def values(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
+        return self._grid.values(name, dtype)
+
+    def scalar(self, name: str) -> float:
+        return self._grid.variables.scalar(name)
+
+
+def _paths(variables: Variables, named: dict[str, list[str]]) -> Reading:
+    lead, counted = named["a"][0], _own(variables, "count", named["a"][0])
+    known = {name for names in named.values() for name in names} | {counted}
+    unknown = [name for name in variables.sizes if name not in known]
+    has_frequency = any(last_part(name) == "frequency" for name in variables.sizes)
+    missing = [key for key in OURS if key not in named and not (key == "count" and counted)]
+    check_spelling(_beside(variables, lead), unknown, missing + ["frequency"] * (not has_frequency))
+    grid = _path_grid(variables, named)
+    reading = read_paths(_PathArrays(grid, named))
+    assert isinstance(reading.content, Traced)
+    gains = reading.content.gains
+    shared = variables.sizes[named["theta_t"][0]] == grid.shape[1] > 1
+    if grid.shape[0] == 2 and shared and not gains.imag.any() and reading.content.phases is None:
+        doubt(
+            f"the two rows of {lead} are taken for two scenes. If they are the real and the "
+            "imaginary part, as in Sionna's Paths.a, save a[0] + 1j * a[1]"
         )
+    check_unused(grid, unknown, reading.content.valid & (gains != 0))
+    return reading
 
 
-def _points(file: ArrayFile) -> Points:
-    stored = file.shapes["scatterers"]
-    by_columns = len(stored) == 2 and stored[0] == 3 != stored[1]
-    given = (0, 3) if stored in ((0,), (0, 0)) else stored[::-1] if by_columns else stored
-    if not 1 <= len(given) <= 3 or given[-1] != 3:
-        raise InputError(f"scatterers must have shape [B, D, 3] or [D, 3], not {list(stored)}")
-    scenes, count, _ = (1, 1, *given)[-3:]
-    limits.check_scenes(scenes, count)
-    positions = file.numbers("scatterers")
-    shape = (scenes, count)
-    valid = _valid(file, shape)
-    phases = _fitted(file, "phases", shape) if "phases" in file else np.zeros(shape)
-    check_radians("phases", np.where(valid, phases, 0))
-    rcs = _fitted(file, "rcs", shape) if "rcs" in file else None
-    return Points((positions.T if by_columns else positions).reshape(*shape, 3), rcs, phases, valid)
-
-
-def _path_shape(file: ArrayFile) -> tuple[int, int]:
-    stored = file.shapes["a"]
+def _path_grid(variables: Variables, named: dict[str, list[str]]) -> Grid:
+    lead = named["a"][0]
+    count = _count(variables, lead)
+    if lead not in variables.shapes:
+        grid = ragged(variables, lead, count)[0]
+        if count not in (None, grid.shape[0]):
+            raise InputError(f"count is {count:g}, but {lead} holds {grid.shape[0]} scenes")
+        return grid
+    stored = variables.shapes[lead]
     if len(stored) > 2:
-        raise InputError(f"a must have shape [B, L] or [L], not {list(stored)}")
-    size, count = math.prod(stored), _scalar(file, "count")
+        raise InputError(f"{lead} must have shape [B, L] or [L], not {list(stored)}")
+    size, transposed = math.prod(stored), False
     if len(stored) == 2 and stored[1] != 1 and stored != (0, 0):
-        return stored[0], stored[1]
-    # A column may be one scene's paths or scenes of one path each, and so may a flat vector.
-    if count is not None:
-        if count not in (1, size):
-            raise InputError(f"count is {count:g}, but a has shape {list(stored)}")
-        return (1, size) if count == 1 else (size, 1)
-    columns = all(file.shapes.get(name) == (size, 1) for name in ("a", *ANGLES))
-    return (size, 1) if columns and file.path.suffix.lower() != ".mat" else (1, size)
-
-
-def _fitted(
-    file: ArrayFile, name: str, shape: tuple[int, int], dtype: type = np.float64
-) -> NDArray[Any]:
-    """The array ``name`` as ``[B, L]``, from that shape, one value, or one scene's vector."""
-    stored = file.shapes.get(name, shape)
-    size = math.prod(stored)
-    vector = len(stored) <= 2 and size in stored
-    if stored == (shape[0], 1) and shape[0] == shape[1] > 1:
-        raise InputError(
-            f"{name} could be one value a scene or one a path: give it shape {[*shape]}"
-        )
-    if stored == shape or (vector and size == math.prod(shape) and (1 in shape or size == 0)):
-        layout = shape
-    elif size == 1 and name not in ANGLES:
-        layout = (1, 1)
-    elif stored == (shape[0], 1) and name not in ANGLES:
-        layout = (shape[0], 1)
-    elif vector and size == shape[1]:
-        layout = (1, size)
+        transposed = count == stored[1] != stored[0]
+        shape = (stored[1], stored[0]) if transposed else (stored[0], stored[1])
     else:
-        raise InputError(f"{name} has shape {list(stored)}, but needs {list(shape)}")
-    return np.broadcast_to(file.numbers(name, dtype).reshape(layout), shape).copy()
+        # A column may be one scene's paths or scenes of one path each, and so may a flat vector.
+        names = [lead, *(named[role][0] for role in ANGLES if role in named)]
+        columns = all(variables.shapes.get(name) == (size, 1) for name in names)
+        from_numpy = variables.file.path.suffix.lower() != ".mat"
+        apart = (columns and from_numpy) if count is None else count == size
+        shape = (size, 1) if apart else (1, size)
+    if count not in (None, shape[0]):
+        raise InputError(
+            f"count is {count:g}, but {lead} has shape {list(stored)}: "
+            "count is the number of scenes"
+        )
+    if transposed:
+        doubt(f"count is {count:g}, so each column of {lead} is taken for a scene")
+    limits.check_scenes(*shape)
+    return Grid(variables, shape, transposed=transposed)
 
 
-def _valid(file: ArrayFile, shape: tuple[int, int]) -> NDArray[np.bool_] | bool:
-    if "valid" not in file:
-        return True
-    flags = _fitted(file, "valid", shape)
-    if not np.isin(flags, (0, 1)).all():
-        raise InputError("valid must hold only true and false, or 1 and 0")
-    return flags == 1
+def _scatterers(variables: Variables, lead: str, carriers: list[str]) -> Reading:
+    names = {key: name for key in _SCATTERER_KEYS[:-1] if (name := _own(variables, key, lead))}
+    used = {*names.values(), *carriers[:1], _own(variables, "count", lead)}
+    unknown = [name for name in variables.sizes if name not in used]
+    has_frequency = any(last_part(name) == "frequency" for name in carriers)
+    missing = [key for key in _SCATTERER_KEYS[:-1] if key not in names]
+    beside = _beside(variables, lead)
+    check_spelling(beside, unknown, missing + ["frequency"] * (not has_frequency))
+    for name in variables.sizes:
+        if last_part(name).lower().startswith(("tx_pos", "rx_pos")):
+            message = f"{name} would be ignored: remove it, and set position_m in the scenario"
+            if name in beside:
+                raise InputError(message)
+            doubt(message)
+
+    grid, positions = _positions(variables, lead)
+    if "valid" in names:
+        valid = grid.present & flags("valid", grid.values(names["valid"]))
+    else:
+        padding = np.isnan(positions).all(-1)
+        valid = grid.present & ~(padding & ~padding.all())
+    phases = grid.values(names["phases"]) if "phases" in names else np.zeros(grid.shape)
+    check_radians("phases", np.where(valid, phases, 0))
+    rcs = grid.values(names["rcs"]) if "rcs" in names else None
+    check_unused(grid, unknown, valid)
+    frequency = in_hertz(carriers[0], variables.scalar(carriers[0])) if carriers else None
+    return Reading(Points(positions, rcs, phases, valid), frequency)
 
 
-def _scalar(file: ArrayFile, name: str) -> float | None:
-    if name not in file:
-        return None
-    if math.prod(file.shapes[name]) != 1:
-        raise InputError(f"{name} must be one number, but has shape {list(file.shapes[name])}")
-    return file.numbers(name).item()
+def _positions(variables: Variables, name: str) -> tuple[Grid, NDArray[np.float64]]:
+    """The grid of the scatterers, and their positions ``[B, D, 3]``."""
+    counted = _own(variables, "count", name)
+    count = _count(variables, name) if counted and variables.sizes[counted] == 1 else None
+    if name in variables.shapes:
+        stored = variables.shapes[name]
+        by_columns = len(stored) == 2 and stored[0] == 3 != stored[1]
+        given = (0, 3) if stored in ((0,), (0, 0)) else stored[::-1] if by_columns else stored
+        if not 1 <= len(given) <= 3 or given[-1] != 3:
+            raise InputError(f"{name} must have shape [B, D, 3] or [D, 3], not {list(stored)}")
+        scenes, points, _ = (1, 1, *given)[-3:]
+        limits.check_scenes(scenes, points, scatterers=True)
+        grid, positions = Grid(variables, (scenes, points)), as_numbers(name, variables.tree(name))
+        positions = (positions.T if by_columns else positions).reshape(scenes, points, 3)
+    else:
+        grid, cells = ragged(variables, name, count, width=3)
+        positions = grid.padded(_positions_in_cells(name, cells), tail=(3,))
+    if counted and count != grid.shape[0]:
+        doubt(f"count is not used, and is not the number of scenes, which is {grid.shape[0]}")
+    return grid, positions
+
+
+def _positions_in_cells(name: str, scenes: list[Tree]) -> list[NDArray[np.float64]]:
+    """``[D, 3]`` for each scene. The other cells tell whether a 3 x 3 one holds rows or columns."""
+    arrays = [[as_numbers(name, cell) for cell in leaves(scene)] for scene in scenes]
+    shapes = {array.shape for scene in arrays for array in scene if array.size}
+    by_rows = all(len(shape) == 2 and (shape[1] == 3 or shape == (3, 1)) for shape in shapes)
+    by_columns = all(len(shape) == 2 and (shape[0] == 3 or shape == (1, 3)) for shape in shapes)
+    if not (by_rows or by_columns):
+        raise InputError(f"the cells of {name} must all have shape [D, 3], or all [3, D]")
+    if by_columns and (3, 1) in shapes and (1, 3) not in shapes:
+        by_rows = False
+    return [np.concatenate([(a if by_rows else a.T).reshape(-1, 3) for a in s]) for s in arrays]

@@ -8,24 +8,30 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ratorch import bundled_files
-from ratorch.errors import InputError, whole_number
-from ratorch.files.decoding import limits
+from ratorch import bundled_files, storage
+from ratorch.errors import InputError, warn, whole_number
+from ratorch.files.decoding import limits, table
 from ratorch.files.decoding.text import locate
-from ratorch.files.readers.content import Points, Reading, select
+from ratorch.files.readers.content import Points, Reading, Traced, select
 from ratorch.files.readers.deepmimo import read_deepmimo
-from ratorch.files.readers.scatterer_csv import read_scatterer_csv
+from ratorch.files.readers.doubts import Doubts, doubt
+from ratorch.files.readers.gains import finished
 from ratorch.files.readers.scene_arrays import read_scene_arrays
+from ratorch.files.readers.scene_tables import read_scene_table
 from ratorch.files.readers.sionna import read_sionna
-from ratorch.files.scenarios.schema import Document, beside
-from ratorch.files.scenarios.sections import PANEL_RIVALS, PanelSection, ScattererSection
+from ratorch.files.scenarios import idle_keys
+from ratorch.files.scenarios.schema import Document, Since, beside
+from ratorch.files.scenarios.sections import (
+    CARRIER,
+    PANEL_RIVALS,
+    Decibels,
+    PanelSection,
+    ReadingSection,
+    ScattererSection,
+)
 from ratorch.model.batched import as_tensor
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
-from ratorch.storage import reading
-
-Decibels = Annotated[float, Field(ge=-300, le=300)]
-_CARRIER = ("wavelength_m", "frequency_hz")
 
 
 class Scenario(Document):
@@ -38,6 +44,7 @@ class Scenario(Document):
     """
 
     BUILT_IN: ClassVar[Path] = bundled_files.SCENARIOS
+    NEWEST: ClassVar[int] = 2
 
     wavelength_m: float | None = Field(None, ge=1e-9, le=1e5)
     frequency_hz: float | None = Field(None, ge=1e4, le=1e17)
@@ -49,10 +56,11 @@ class Scenario(Document):
     scattering: Literal["radar", "printed"] = "radar"
     direct_ray: bool = True
     scenes: str | None = None
+    reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.one_of(*_CARRIER, required=True)
+        self.one_of(*CARRIER, required=True)
         return self
 
     @property
@@ -71,7 +79,9 @@ class Scenario(Document):
                 "scatterers: the scenario has no such section to sample from; "
                 "add one, or read scenes from a file"
             )
-        limits.check_scenes(count, section.count)
+        limits.check_scenes(count, section.count, scatterers=True)
+        for message in idle_keys.on_sampling(self):
+            warn(message)
         corners = [section.low_m or self.tx.position_m, section.high_m or self.rx.position_m]
         low, high = np.sort(corners, axis=0)
         draws = np.random.default_rng(seed).random((count, section.count, 4))
@@ -82,37 +92,57 @@ class Scenario(Document):
         self,
         source: Any = None,
         *,
-        transmitter: int | tuple[int, int] = 0,
+        transmitter: int | tuple[int, int] | None = None,
         receivers: Any = None,
         receiver_set: int | None = None,
         carrier_included: bool | None = None,
+        gain_offset_db: float | None = None,
+        strongest_paths: int | None = None,
     ) -> Scenes:
         """Scenes from a file, a DeepMIMO folder or Sionna RT, seen by this scenario's panels.
 
+        The arguments other than ``source`` and ``receivers`` overrule the section ``reading``.
+
         Args:
-            source: A ``.npz``, ``.mat`` or ``.csv`` file, a DeepMIMO v4 folder, a live
+            source: A ``.npz``, ``.mat``, ``.csv`` or ``.xlsx`` file, a DeepMIMO folder, a live
                 ``sionna.rt.Paths``, or ``"canyon"``. The default is the scenario's key ``scenes``.
-            transmitter: For DeepMIMO and Sionna, its index; for DeepMIMO also ``(set, index)``.
+            transmitter: For DeepMIMO and Sionna, its index, 0 by default; for DeepMIMO v4 also
+                ``(set, index)``.
             receivers: Which receivers, or scenes of a file, to keep: indices, a slice or a mask.
             receiver_set: For a DeepMIMO folder with several sets of receivers, the one to read.
-            carrier_included: Whether DeepMIMO's phases hold the carrier phase. By default the
-                name of the tracer decides.
+            carrier_included: Whether the paths' phases hold the carrier phase. If not, it is added
+                from their delays. By default the source says, or the name of its tracer.
+            gain_offset_db: Added to the gain of every path.
+            strongest_paths: Keep so many paths of each scene. A warning gives the share of the
+                power that was dropped.
         """
-        source = self.scenes if source is None else source
-        if hasattr(source, "cir"):
-            return self._checked(read_sionna(source, transmitter, receivers))  # type: ignore[arg-type]
-        if not isinstance(source, str | os.PathLike):
-            raise InputError(f"source must be a file, a folder or Sionna's Paths, not {source!r}")
-        path = locate(source, "set of scenes", bundled_files.SCENES, ".npz")
-        with reading(path):
-            if path.is_dir():
-                options = (transmitter, receivers, receiver_set, carrier_included)
-                return self._checked(read_deepmimo(path, *options))
-            if (transmitter, receiver_set, carrier_included) != (0, None, None):
-                raise InputError("transmitter, receiver_set and carrier_included are not for files")
-            text = path.suffix.lower() in (".csv", ".tsv", ".txt")
-            scenes = self._checked(read_scatterer_csv(path) if text else read_scene_arrays(path))
-            return scenes if receivers is None else scenes[select(receivers, len(scenes))]
+        given: dict[str, Any] = {
+            "transmitter": transmitter,
+            "receiver_set": receiver_set,
+            "carrier_included": carrier_included,
+            "gain_offset_db": gain_offset_db,
+            "strongest_paths": strongest_paths,
+        }
+        given = {key: value for key, value in given.items() if value is not None}
+        options = ReadingSection(**self.reading.model_dump() | given)
+        if source is not None and str(source) != self.scenes and self._was_set("scenes"):
+            warn("scenes has no effect: another source of scenes is given, and that is read")
+        own, source = source is None, self.scenes if source is None else source
+        # Overflows and NaN in a file are refused by name, after the arithmetic on them.
+        with np.errstate(all="ignore"):
+            if hasattr(source, "cir"):
+                return self._read_sionna(source, receivers, options, own)
+            if not isinstance(source, str | os.PathLike):
+                raise InputError(
+                    f"source must be a file, a folder or Sionna's Paths, not {source!r}"
+                )
+            path = locate(source, "set of scenes", bundled_files.SCENES, ".npz")
+            with Doubts(path), storage.reading(path):
+                if not path.is_dir():
+                    return self._read_file(path, receivers, options, own)
+                choice = (options.transmitter or 0, receivers, options.receiver_set)
+                stated = read_deepmimo(path, *choice, options.carrier_included)
+                return self._scenes(stated, options, own)
 
     def scenes_from(
         self, source: Any = None, count: int | None = None, seed: int = 0, **choice: Any
@@ -159,8 +189,41 @@ class Scenario(Document):
             noise=10 ** (self.noise_dbm / 10 - 3),
         )
 
-    def _checked(self, stated: Reading) -> Scenes:
-        ours = SPEED_OF_LIGHT / self.wavelength
+    def _read_sionna(
+        self, paths: Any, receivers: Any, options: ReadingSection, own: bool
+    ) -> Scenes:
+        with Doubts("Sionna's paths"):
+            # Sionna itself adds the carrier phase, so no statement can be true but that.
+            if options.receiver_set is not None or options.carrier_included is False:
+                doubt("receiver_set and carrier_included have no effect on a live trace")
+            stated = read_sionna(paths, options.transmitter or 0, receivers)
+            return self._scenes(stated, options.model_copy(update={"carrier_included": None}), own)
+
+    def _read_file(self, path: Path, receivers: Any, options: ReadingSection, own: bool) -> Scenes:
+        if options.transmitter or options.receiver_set is not None:
+            raise InputError("transmitter and receiver_set are not for files: choose receivers")
+        tabular = path.suffix.lower() in table.SUFFIXES
+        stated = read_scene_table(path) if tabular else read_scene_arrays(path)
+        if receivers is None:
+            return self._scenes(stated, options, own)
+        rows = select(receivers, len(stated.content[0]))
+        if isinstance(stated.content, Points):
+            return self._scenes(stated, options, own)[rows]
+        return self._scenes(stated._replace(content=stated.content.of_scenes(rows)), options, own)
+
+    def _scenes(self, stated: Reading, options: ReadingSection, own: bool) -> Scenes:
+        """The scenes of a source, which is the scenario's ``own`` if ``scenes`` names it."""
+        frequency = self._carrier(stated)
+        for message in idle_keys.on_reading(self, stated, options, own):
+            doubt(message)
+        if not isinstance(stated.content, Traced):
+            return self.build(stated.content)
+        statements = (options.carrier_included, options.gain_offset_db, options.strongest_paths)
+        return self.build(finished(stated.content, frequency, *statements))
+
+    def _carrier(self, stated: Reading) -> float:
+        """The frequency of a source [Hz], which must be the scenario's."""
+        ours = self.frequency_hz or SPEED_OF_LIGHT / self.wavelength
         # A wavelength is usually a rounded figure: 0.0857 m stands for 3.5 GHz.
         slack = 1e-3 if self.wavelength_m else 1e-6
         if stated.frequency is not None and not abs(stated.frequency - ours) <= slack * ours:
@@ -168,7 +231,12 @@ class Scenario(Document):
                 f"its frequency is {stated.frequency / 1e9:.7g} GHz, "
                 f"but the scenario's is {ours / 1e9:.7g} GHz"
             )
-        return self.build(stated.content)
+        if stated.mentioned and not np.isclose(stated.mentioned, ours, rtol=0.02).any():
+            doubt(
+                f"a remark mentions {stated.mentioned[0] / 1e9:.7g} GHz, "
+                f"but it is read at the scenario's {ours / 1e9:.7g} GHz"
+            )
+        return stated.frequency or ours
 
     def _beside(self, folder: Path) -> Self:
         if self.scenes is None:
@@ -177,7 +245,7 @@ class Scenario(Document):
 
     @staticmethod
     def _assign(section: dict[str, Any], key: str, value: Any) -> None:
-        for rivals in (*PANEL_RIVALS, _CARRIER):
+        for rivals in (*PANEL_RIVALS, CARRIER):
             if key in rivals:
                 for rival in rivals:
                     section.pop(rival, None)

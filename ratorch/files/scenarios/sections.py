@@ -1,4 +1,4 @@
-"""The sections of a scenario file: its two panels and its scatterers."""
+"""The sections of a scenario file: its panels, its scatterers, and how to read paths."""
 
 import math
 from typing import Annotated, Any, Self
@@ -16,11 +16,14 @@ Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
 Vector = tuple[Coordinate, Coordinate, Coordinate]
 Length = Annotated[float, Field(gt=0, le=1e9)]
 Count = Annotated[int, Field(ge=1)]
+Index = Annotated[int, Field(ge=0)]
+Decibels = Annotated[float, Field(ge=-300, le=300)]
 
 # Keys that say the same thing in different ways.
 _LAYOUT = ("shape", "elements_m")
 _SPACING = ("spacing_wavelengths", "spacing_m")
 _POSE = ("rotation", "normal", "look_at")
+CARRIER = ("wavelength_m", "frequency_hz")
 PANEL_RIVALS = (_LAYOUT, (*_SPACING, "elements_m"), _POSE)
 
 
@@ -67,7 +70,7 @@ class PanelSection(Schema):
 class ScattererSection(Schema):
     """The section ``scatterers``. The box defaults to the one between the panels' positions."""
 
-    count: int = Field(ge=0, le=limits.PATHS)
+    count: int = Field(ge=0, le=limits.SCATTERERS)
     low_m: Vector | None = None
     high_m: Vector | None = None
     rcs_m2: float | None = Field(None, ge=0, le=1e18)
@@ -81,3 +84,13 @@ class ScattererSection(Schema):
         if self.count and self.rcs_m2 is None:
             raise InputError("give rcs_m2, the cross section of a scatterer")
         return self
+
+
+class ReadingSection(Schema):
+    """The section ``reading``: what to take from a source of traced paths, and what it omits."""
+
+    transmitter: Index | tuple[Index, Index] | None = None
+    receiver_set: Index | None = None
+    carrier_included: bool | None = None
+    gain_offset_db: Decibels | None = None
+    strongest_paths: Count | None = None

@@ -1,0 +1,79 @@
+"""The keys of a scenario that cannot affect the scenes at hand.
+
+One scenario may serve both sampling and files, so a key in its file is reported only where it
+misleads. A key that was set or varied afterwards is reported wherever it is idle.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ratorch.files.readers.content import Points, Reading, Traced
+from ratorch.files.scenarios.sections import CARRIER, ReadingSection
+
+if TYPE_CHECKING:
+    from ratorch.files.scenarios.scenario import Scenario
+
+_BOX = ("scatterers.low_m", "scatterers.high_m")
+_COUNT, _RCS = "scatterers.count", "scatterers.rcs_m2"
+
+
+def on_sampling(scenario: "Scenario") -> Iterator[str]:
+    """A message for each group of keys that sampled scenes do not depend on."""
+    yield from _spacings(scenario)
+    yield from _said(_stated(scenario.reading), "these scenes are sampled, not read")
+    if scenario.scatterers and not scenario.scatterers.count:
+        yield from _said(_set(scenario, *_BOX, _RCS, "scattering"), "scatterers.count is 0")
+
+
+def on_reading(
+    scenario: "Scenario", stated: Reading, options: ReadingSection, own: bool
+) -> Iterator[str]:
+    """The same for the scenes of a source, which is the scenario's ``own`` or another."""
+    yield from _spacings(scenario)
+    section = scenario.scatterers
+    if isinstance(stated.content, Points):
+        yield from _said(_stated(options), "the file holds scatterers, not traced paths")
+        box = list(_BOX) if own and section and section.low_m else _set(scenario, *_BOX)
+        rcs = [] if stated.content.rcs is None else _set(scenario, _RCS)
+        yield from _said(_set(scenario, _COUNT) + box + rcs, "the file gives the scatterers")
+        return
+    scatterers = ["scatterers"] if own and section else _set(scenario, _COUNT, *_BOX, _RCS)
+    yield from _said(scatterers, "the scenes are traced paths")
+    moved = [
+        f"{end}.position_m"
+        for end, panel in (("tx", scenario.tx), ("rx", scenario.rx))
+        if not panel.look_at and (any(panel.position_m) or _set(scenario, f"{end}.position_m"))
+    ]
+    yield from _said(moved, "traced paths hold only for the places where they were traced")
+    if stated.frequency is None and not _uses_carrier(scenario, stated.content, options):
+        why = "the gains stay as they were traced, and the antennas are spaced in wavelengths"
+        yield from _said(_set(scenario, *CARRIER), why)
+
+
+def _uses_carrier(scenario: "Scenario", traced: Traced, options: ReadingSection) -> bool:
+    in_metres = any(panel.spacing_m or panel.elements_m for panel in (scenario.tx, scenario.rx))
+    added = False in (traced.carrier_included, options.carrier_included)
+    return in_metres or added or (traced.phaseless and traced.delays is not None)
+
+
+def _spacings(scenario: "Scenario") -> Iterator[str]:
+    for end, panel in (("tx", scenario.tx), ("rx", scenario.rx)):
+        if panel.shape and math.prod(panel.shape) == 1:
+            keys = _set(scenario, f"{end}.spacing_wavelengths", f"{end}.spacing_m")
+            yield from _said(keys, "the panel has one antenna")
+
+
+def _set(scenario: "Scenario", *keys: str) -> list[str]:
+    return [key for key in keys if scenario._was_set(key)]
+
+
+def _stated(options: ReadingSection) -> list[str]:
+    # The first transmitter is the one that is read anyway.
+    stated = options.model_dump(exclude_none=True).items()
+    return [f"reading.{key}" for key, value in stated if (key, value) != ("transmitter", 0)]
+
+
+def _said(keys: list[str], reason: str) -> Iterator[str]:
+    if keys:
+        yield f"{' and '.join(keys)} {'have' if keys[1:] else 'has'} no effect: {reason}"
