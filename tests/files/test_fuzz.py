@@ -14,10 +14,14 @@ from scipy.io import savemat
 
 import ratorch
 from ratorch.bundled_files import SCENARIOS
-from ratorch.files.scenarios.sections import PanelSection, ScattererSection
+from ratorch.files.readers.path_names import SPELLINGS
+from ratorch.files.scenarios.sections import PanelSection, ReadingSection, ScattererSection
+from tests.files.helpers import CASES, cells, structs
 from tests.helpers import DATA, scenario
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "error::UserWarning", "ignore::ratorch.errors.InputWarning"
+)
 PAPER = scenario(shape=[1, 2])
 POINTS = {"scatterers": np.ones((2, 3, 3)), "phases": np.ones((2, 3)), "rcs": 2, "valid": True}
 PATHS = dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r", "tau"), np.ones((2, 3)))
@@ -66,6 +70,18 @@ SAMPLES = {
     "points.mat": (matlab(POINTS), PAPER.read),
     "paths.mat": (matlab(PATHS, do_compression=True), PAPER.read),
     **{
+        name: ((CASES / name).read_bytes(), PAPER.read)
+        for name in (
+            "cells.mat",
+            "struct-array.mat",
+            "v73.mat",
+            "path-table.csv",
+            "path-table.xlsx",
+        )
+    },
+    "v73-nested.mat": ((DATA / "v73-nested.mat").read_bytes(), PAPER.read),
+    "nested.mat": (matlab({"s": cells([structs([POINTS, POINTS]), "text"])}), PAPER.read),
+    **{
         f"result.{suffix}": (
             (DATA / f"formats/result-1.{suffix}").read_bytes(),
             ratorch.load_boresights,
@@ -98,7 +114,7 @@ def test_edited_members_of_a_sound_archive(folder, key, edits):
 
 @given(
     st.sampled_from([POINTS, PATHS]),
-    st.sampled_from([*POINTS, *PATHS, "count"]),
+    st.sampled_from([*POINTS, *PATHS, "count", *SPELLINGS]),
     arrays.arrays(
         st.one_of(arrays.scalar_dtypes(), arrays.unicode_string_dtypes()),
         arrays.array_shapes(min_dims=0, max_dims=4, min_side=0, max_side=3),
@@ -109,9 +125,49 @@ def test_any_array_under_any_key(folder, base, key, values):
     assert outcome(PAPER.read, folder / "any.npz") is not None
 
 
+LEAVES = arrays.arrays(
+    st.sampled_from([float, complex, bool]), arrays.array_shapes(max_dims=3, min_side=0, max_side=3)
+)
+TREES = st.recursive(
+    LEAVES | st.just("text"),
+    lambda inner: (
+        st.lists(inner, max_size=3).map(cells)
+        | st.dictionaries(st.sampled_from([*POINTS, *PATHS]), inner, min_size=1, max_size=2)
+    ),
+    max_leaves=5,
+)
+
+
+@given(st.sampled_from([POINTS, PATHS]), st.sets(st.sampled_from([*POINTS, *PATHS, "s"])), TREES)
+def test_any_cells_and_structs_under_any_keys(folder, base, keys, tree):
+    (folder / "any.mat").write_bytes(matlab(base | dict.fromkeys(sorted(keys), tree)))
+    assert outcome(PAPER.read, folder / "any.mat") is not None
+
+
+CELLS = st.sampled_from(["0", "1", "-100", "95", "1e308", "-1e308", "NaN", "true", "1+2i", "", "x"])
+
+
+@given(st.dictionaries(st.sampled_from([*SPELLINGS, "rx"]), st.tuples(CELLS, CELLS), max_size=3))
+def test_any_columns_in_a_path_table(folder, changes):
+    columns = dict.fromkeys(("path_loss_db", "zod", "aod", "zoa", "aoa"), ("80", "100")) | changes
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    (folder / "any.csv").write_text("\n".join(map(",".join, rows)))
+    assert outcome(PAPER.read, folder / "any.csv")
+
+
+@given(st.sampled_from(["xl/worksheets/sheet1.xml", "xl/workbook.xml", "xl/styles.xml"]), EDITS)
+def test_edited_members_of_a_sound_workbook(folder, member, edits):
+    path = folder / "members.xlsx"
+    with zipfile.ZipFile(CASES / "path-table.xlsx") as source, zipfile.ZipFile(path, "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, edited(source.read(name), edits * (name == member)))
+    assert outcome(PAPER.read, path)
+
+
 KEYS = [*ratorch.Scenario.model_fields]
 KEYS += [f"tx.{key}" for key in PanelSection.model_fields]
 KEYS += [f"scatterers.{key}" for key in ScattererSection.model_fields]
+KEYS += [f"reading.{key}" for key in ReadingSection.model_fields]
 SCALARS = st.one_of(st.none(), st.booleans(), st.integers(), st.floats(), st.text(max_size=4))
 VALUES = st.recursive(
     SCALARS,
@@ -124,7 +180,7 @@ VALUES = st.recursive(
 def test_any_value_under_any_key(folder, key, value):
     values = PAPER.record()
     section, _, last = key.rpartition(".")
-    ratorch.Scenario._assign(values[section] if section else values, last, value)
+    ratorch.Scenario._assign(values.setdefault(section, {}) if section else values, last, value)
     (folder / "any.yaml").write_text(yaml.safe_dump(values, sort_keys=False))
     assert outcome(read_scenario, folder / "any.yaml")
 
@@ -138,3 +194,17 @@ def test_edited_deepmimo_folders(folder, name, edits):
     path = folder / "site" / name
     path.write_bytes(edited(path.read_bytes(), edits))
     assert outcome(PAPER.read, folder / "site")
+
+
+VERSION_3 = {
+    "params.mat": matlab({"carrier_freq": 3.5e9, "transmit_power": 0}),
+    "BS1_UE_0-2.mat": matlab({"channels": cells([{"p": np.ones((8, n))} for n in (2, 0)])}),
+}
+
+
+@given(st.sampled_from(list(VERSION_3)), EDITS)
+def test_edited_deepmimo_v3_folders(folder, chosen, edits):
+    (folder / "v3").mkdir(exist_ok=True)
+    for name, data in VERSION_3.items():
+        (folder / "v3" / name).write_bytes(edited(data, edits * (name == chosen)))
+    assert outcome(PAPER.read, folder / "v3")

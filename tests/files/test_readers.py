@@ -2,7 +2,6 @@ import io
 import math
 import shutil
 import zipfile
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,21 +12,13 @@ import ratorch
 from ratorch import InputError
 from ratorch.bundled_files import SCENES
 from ratorch.files.readers.content import ANGLES
-from tests.helpers import DATA, UPRIGHT, scenario
+from tests.files.helpers import assert_same, channel, recorded_sionna
+from tests.helpers import DATA, scenario
 
 POINTS = np.array([[1, 2, 10], [-3, 1, 20]])
 PHASES = np.array([0.5, 4.25])
 CSV = "x_m,y_m,z_m,rcs_m2,phase_rad\n1,2,10,7,0.5\n-3,1,20,7,4.25\n"
 CANYON = dict(np.load(SCENES / "canyon.npz"))
-
-
-def channel(scenes):
-    return ratorch.Channel(scenes)(UPRIGHT, UPRIGHT)
-
-
-def assert_same(found, expected):
-    assert channel(expected).ne(0).any()
-    torch.testing.assert_close(channel(found), channel(expected), atol=1e-14, rtol=0)
 
 
 @pytest.fixture(params=["npz", "mat", "compressed.mat"])
@@ -89,8 +80,8 @@ def test_paths_as_users_save_them(save):
         ({"scatterers": POINTS, "rx_position": [0, 0, 50]}, "rx_position"),
         ({"scatterers": np.zeros((10_001, 3))}, "past the limit of 10,000"),
         (
-            {"scatterers": POINTS, "rcs": np.array([1, [2]], dtype=object)},
-            "rcs (holds Python|is a cell)",
+            {"scatterers": POINTS, "rcs": np.array([1, [2, 3]], dtype=object)},
+            "rcs (holds Python|has 3 values)",
         ),
         ({"scatterers": POINTS, "fc": 28e9}, "did you mean 'frequency'"),
         (CANYON | {"a": -90.0 + 0 * CANYON["tau"]}, "looks like decibels"),
@@ -116,12 +107,6 @@ def test_a_huge_array_is_refused_from_its_header(tmp_path):
         archive.writestr("scatterers.npy", header.getvalue())
     with pytest.raises(InputError, match="past the limit"):
         scenario().read(tmp_path / "huge.npz")
-
-
-def test_matlab_v73_is_refused_with_the_remedy(tmp_path):
-    (tmp_path / "new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-    with pytest.raises(InputError, match="'-v7'"):
-        scenario().read(tmp_path / "new.mat")
 
 
 @pytest.mark.parametrize(
@@ -218,20 +203,6 @@ def test_deepmimo_from_insite_with_a_second_transmitter(tmp_path):
     (folder / "params.json").write_text(parameters.replace("Sionna Ray Tracing", "Other"))
     with pytest.raises(InputError, match="carrier_included"):
         street.read(folder)
-
-
-def recorded_sionna(stored, field=1.0):
-    """Plays back a real ``sionna.rt.Paths``; tests/data/record_sionna.py made the recording."""
-    pattern = SimpleNamespace(patterns=[lambda theta, phi: (np.full(3, field), np.zeros(3))])
-    array = SimpleNamespace(antenna_pattern=pattern)
-    return SimpleNamespace(
-        cir=lambda normalize_delays, out_type: (stored["gains"], stored["delays"]),
-        tx_array=array,
-        rx_array=array,
-        sources=SimpleNamespace(x=[]),
-        _frequency=[3.5e9],
-        **{name: stored[name] for name in (*ANGLES, "valid")},
-    )
 
 
 @pytest.mark.parametrize("transmitter", [0, 1])

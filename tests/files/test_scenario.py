@@ -1,10 +1,12 @@
 import math
+from typing import Annotated
 
 import pytest
 import torch
 
 from ratorch import InputError, Scenario, Study
 from ratorch.bundled_files import SCENARIOS
+from ratorch.files.scenarios.schema import Document, Schema, Since
 from tests.helpers import scenario
 
 STREET = (SCENARIOS / "street.yaml").read_text()
@@ -47,7 +49,7 @@ def test_ordinary_files_give_the_clean_result(data, tmp_path):
         ("deg: 60", "deg: 100", "tx.max_zenith_deg: should be less"),
         ("[4, 4]", "[4, 0]", "tx.shape.1: should be greater"),
         ("[4, 4]", "[100000, 100000]", "past the limit of 4096"),
-        ("version: 1", "version: 2\nnovelty: 1", "upgrade ratorch"),
+        ("version: 1", "version: 3\nnovelty: 1", "upgrade ratorch"),
         ("  shape", "\tshape", "not tabs"),
         ("30", "!!python/object/apply:os.getcwd []", "not valid YAML"),
         pytest.param("tx:", BOMB + "tx:", "aliases expanded", id="aliases"),
@@ -109,3 +111,28 @@ def test_a_change_touches_only_its_own_key():
     assert study.scenarios(study.plots[0])[0].tx == expected
     with pytest.raises(InputError, match="no such section"):
         scenario("narrow", {"power_dbm.x": 1})
+
+
+def test_the_version_is_the_oldest_that_has_the_keys(tmp_path):
+    old = Scenario.load("street")
+    new = old.with_values({"reading.strongest_paths": 5})
+    assert new.record() == old.record() | {"version": 2, "reading": {"strongest_paths": 5}}
+    assert Scenario(**new.record()).record() == new.record()
+    assert new.with_values({"reading.strongest_paths": None}) == old
+    (tmp_path / "own.yaml").write_text(STREET.replace("version: 1", "version: 2\nreading: {}"))
+    assert Scenario.load(tmp_path / "own.yaml").record() == old.record()
+    with pytest.raises(InputError, match="up to version 1, not 2"):
+        Study.load("paper").with_values({"version": 2})
+
+
+def test_a_later_key_may_be_in_any_section():
+    class Part(Schema):
+        size: int = 1
+        roll: Annotated[bool, Since(3)] = False
+
+    class Whole(Document):
+        parts: list[Part]
+
+    assert Whole(parts=[{"roll": False}]).model_dump() == {"version": 1, "parts": [{"size": 1}]}
+    expected = {"version": 3, "parts": [{"size": 1}, {"size": 1, "roll": True}]}
+    assert Whole(parts=[{}, {"roll": True}]).model_dump() == expected

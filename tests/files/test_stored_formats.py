@@ -1,11 +1,14 @@
 """Files that a release wrote. They are never regenerated: every later release must open them."""
 
+import json
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
 import ratorch
+from tests.files.helpers import assert_capacities
 from tests.helpers import DATA, assert_sound, capacity_at
 
 STORED = DATA / "formats"
@@ -14,6 +17,18 @@ STORED = DATA / "formats"
 @pytest.fixture
 def scenes():
     return ratorch.Scenario.load(STORED / "scenario-1.yaml").sample(2, seed=0)
+
+
+def test_a_scenario_of_version_2():
+    scenario = ratorch.Scenario.load(STORED / "scenario-2.yaml")
+    assert scenario.version == 2
+    assert_capacities(scenario.read())
+
+
+def test_a_scenario_of_version_1_keeps_its_record():
+    record = ratorch.Scenario.load(STORED / "scenario-1.yaml").record()
+    with np.load(STORED / "dataset-1-scatterers/shard-00000.npz") as shard:
+        assert json.dumps(record) in shard["settings"].item()
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])

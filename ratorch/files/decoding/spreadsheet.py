@@ -70,6 +70,7 @@ def _text(value: Any) -> str:
 
 
 def _fill_in(formulas: Rows, values: Rows) -> None:
-    """Put in the saved values. A formula without one stays, so that its row is not blank."""
-    for row, saved in zip(formulas, values, strict=True):
-        row[:] = [value or cell for cell, value in zip(row, saved, strict=True)]
+    """Put in the saved values. If no formula has one they stay, so that no row turns blank."""
+    rows = zip(formulas, values, strict=True)
+    if any(cell[:1] == "=" and value for row in rows for cell, value in zip(*row, strict=True)):
+        formulas[:] = values

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -119,6 +120,12 @@ def _sheet_table(sheets: Mapping[str, list[list[str]]], layouts: Sequence[Layout
 def _table(rows: NumberedRows, header: Header, delimiter: str) -> Table:
     remarks = dict(next(rows) for _ in range(header.row))
     _, heading = next(rows, (0, []))
+    if heading[:1] == ["#"] and delimiter == " ":
+        # It heads a column of row numbers, or is the comment mark that numpy.savetxt writes.
+        ahead = list(islice(rows, 1))
+        rows = chain(ahead, rows)
+        if ahead and sum(map(bool, ahead[0][1])) < sum(map(bool, heading)):
+            heading = heading[1:]
     names = header.names(heading)
     columns: dict[str, list[str]] = {name: [] for name in names if name not in ("", IGNORED)}
     lines = []

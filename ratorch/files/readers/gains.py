@@ -18,8 +18,8 @@ _LONGEST_DELAY = 1.0
 # Of an amplitude against free space: 1 dB, which is more than a tracer's rounding and less than
 # the gain of a dipole.
 _ABOVE_FREE_SPACE = 10 ** (1 / 20)
-# Rayleigh's test: uniform phases reach this with a chance of exp(-12), or 6 in a million.
-_CLUSTERED = 12
+# Standard deviations of a sum over uniform phases: chance passes it once in 10,000 files.
+_CLUSTERED = 3.7
 
 
 def finished(
@@ -124,7 +124,7 @@ def _check_arrivals(paths: Paths, power: Array) -> None:
 
 
 def _lacks_carrier(paths: Paths, live: Array, frequency: float) -> bool:
-    """Without the carrier's phase, a direct ray is real, and reflections are nearly so."""
+    """Without the carrier's phase, a direct ray is real, and reflections lean that way."""
     if paths.delays is None:
         return False
     # The phase of a lone path changes nothing.
@@ -138,8 +138,8 @@ def _lacks_carrier(paths: Paths, live: Array, frequency: float) -> bool:
     free = np.abs(against_free_space(gains, delays, frequency) - 1) < 0.01
     if (direct := telling & free & (_straightness(paths)[live] > 1 - 1e-4)).any():
         return bool(np.median(np.abs(given[direct] - 1)) < 1e-3)
-    as_given, without = abs(given[telling].sum()), abs((given / carrier)[telling].sum())
-    return bool(as_given**2 > _CLUSTERED * telling.sum() and as_given > 2 * without)
+    as_given, without = given[telling].real.sum(), (given / carrier)[telling].real.sum()
+    return bool(as_given > max(_CLUSTERED * math.sqrt(telling.sum() / 2), 2 * without))
 
 
 def _strongest(paths: Paths, power: Array, count: int) -> Paths:
@@ -154,7 +154,7 @@ def _strongest(paths: Paths, power: Array, count: int) -> Paths:
         doubt(
             f"kept the {count:,} strongest of up to {(power > 0).sum(1).max():,} paths a scene, "
             f"which drops {shares.mean():.3g}% of a scene's power on average, "
-            f"and {shares.max():.3g}% at most"
+            f"and {shares.max():.3g}% at most. At a high SNR the capacity may fall by far more"
         )
     kept = torch.from_numpy(np.sort(order[:, :count], axis=1))
     scenes = torch.arange(len(kept), device=kept.device)[:, None]

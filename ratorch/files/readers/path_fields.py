@@ -57,16 +57,16 @@ def read_paths(fields: Fields) -> Reading:
     paths = _Paths(fields)
     angles = [paths.first(role, paths.angle) for role in ANGLES]
     gains, phases = paths.gains()
-    valid = paths.valid
+    delays, valid = paths.optional("tau", paths.delays), paths.valid
     if "valid" not in fields.named:
-        valid = valid & ~_nan_padding(gains, angles)
+        valid = valid & ~_nan_padding([gains, *angles], [phases, delays])
     _, form, unit = meaning(fields.named["a"][0])
     powers = form in ("power", "path_loss") or unit == "db"
     traced = Traced(
         gains,
         angles,
         valid,
-        paths.optional("tau", paths.delays),
+        delays,
         phases,
         carrier_included=paths.optional("carrier_included", paths.flag),
         phaseless=powers and phases is None,
@@ -78,8 +78,8 @@ def read_paths(fields: Fields) -> Reading:
 def in_hertz(name: str, value: float) -> float:
     """The carrier that is stated under ``name``. Without a unit, its size tells."""
     unit = meaning(name).unit
-    if not unit and last_part(name) != "frequency":
-        unit = "ghz" if value < 400 else "mhz" if value < 4e5 else "hz"
+    if not unit:
+        unit = "ghz" if value < 400 else "mhz" if value < 1e4 else "hz"
     return value * _SCALES.get(unit, 1)
 
 
@@ -91,7 +91,7 @@ def flags(name: str, values: Any) -> Any:
 
 
 class _Paths:
-    """The conversion of each role. Those that may meet a name that is not read never warn."""
+    """The conversion of each role to the units of the model."""
 
     def __init__(self, fields: Fields) -> None:
         self.fields, self.named = fields, fields.named
@@ -126,7 +126,8 @@ class _Paths:
         try:
             return self.first(role, convert) if role in self.named else None
         except InputError as error:
-            if last_part(best := self.named[role][0]) in OURS or self.fields.strict:
+            best, in_struct = self.named[role][0], "." in self.named["a"][0]
+            if self.fields.strict or (last_part(best) if in_struct else best) in OURS:
                 raise
             doubt(f"{best} is not used: {error}")
             return None
@@ -278,8 +279,9 @@ class _Paths:
         return self.fields.values(name)[self.valid]
 
 
-def _nan_padding(gains: Array, angles: list[Array]) -> NDArray[np.bool_]:
-    """Where there is a NaN, and nothing but NaN and zeros. Any other NaN is a fault."""
-    blank = np.logical_and.reduce([np.isnan(part) | (part == 0) for part in (gains, *angles)])
-    padding = blank & np.logical_or.reduce([np.isnan(part) for part in (gains, *angles)])
+def _nan_padding(needed: list[Array], others: list[Array | None]) -> NDArray[np.bool_]:
+    """Paths with a NaN, and with nothing else but zeros in ``needed``. Other NaN are faults."""
+    blank = np.logical_and.reduce([np.isnan(part) | (part == 0) for part in needed])
+    parts = [part for part in (*needed, *others) if part is not None]
+    padding = blank & np.logical_or.reduce([np.isnan(part) for part in parts])
     return padding & ~padding.all()

@@ -85,6 +85,11 @@ class _PathArrays:
 
 def _paths(variables: Variables, named: dict[str, list[str]]) -> Reading:
     lead, counted = named["a"][0], _own(variables, "count", named["a"][0])
+    if "." not in lead:
+        # Beside loose paths, a struct is most likely the settings of the script that saved them.
+        for role in named.keys() & {"valid", "tau", "phase", "imag"}:
+            named[role] = [name for name in named[role] if "." not in name]
+        named = {role: names for role, names in named.items() if names}
     known = {name for names in named.values() for name in names} | {counted}
     unknown = [name for name in variables.sizes if name not in known]
     has_frequency = any(last_part(name) == "frequency" for name in variables.sizes)
@@ -112,7 +117,7 @@ def _path_grid(variables: Variables, named: dict[str, list[str]]) -> Grid:
         if count not in (None, grid.shape[0]):
             raise InputError(f"count is {count:g}, but {lead} holds {grid.shape[0]} scenes")
         return grid
-    stored = variables.shapes[lead]
+    stored = variables.shape(lead)
     if len(stored) > 2:
         raise InputError(f"{lead} must have shape [B, L] or [L], not {list(stored)}")
     size, transposed = math.prod(stored), False
@@ -171,7 +176,7 @@ def _positions(variables: Variables, name: str) -> tuple[Grid, NDArray[np.float6
     counted = _own(variables, "count", name)
     count = _count(variables, name) if counted and variables.sizes[counted] == 1 else None
     if name in variables.shapes:
-        stored = variables.shapes[name]
+        stored = variables.shape(name)
         by_columns = len(stored) == 2 and stored[0] == 3 != stored[1]
         given = (0, 3) if stored in ((0,), (0, 0)) else stored[::-1] if by_columns else stored
         if not 1 <= len(given) <= 3 or given[-1] != 3:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ratorch.errors import InputError
 from ratorch.files.decoding import limits
 from ratorch.files.decoding.arrays import ArrayFile, as_numbers
-from ratorch.files.decoding.nesting import Shape, Tree, by_field, leaves
+from ratorch.files.decoding.nesting import Shape, Tree, by_field, leaves, plain
 from ratorch.files.readers.doubts import doubt
 from ratorch.files.readers.path_names import last_part, meaning
 
@@ -55,6 +55,10 @@ class Variables:
         if name not in self._trees:
             self._trees[name] = self.file.tree(name)
         return self._trees[name]
+
+    def shape(self, name: str) -> Shape:
+        """That of ``name``, which is no cell array."""
+        return plain(name, self._trees[name]).shape if name in self._trees else self.shapes[name]
 
     def vector(self, name: str) -> Array:
         """All the numbers under ``name``."""
@@ -112,7 +116,7 @@ class Grid:
         return size > 1 and size in (self.present.sum(), self.present.size)
 
     def _layout(self, name: str) -> Shape:
-        given, shape = self.variables.shapes[name], self.shape
+        given, shape = self.variables.shape(name), self.shape
         stored = given[::-1] if self._transposed else given
         size, shared = math.prod(stored), not _is_angle(name)
         vector = len(stored) <= 2 and size in stored
