@@ -49,6 +49,11 @@ def test_an_idle_key_is_named(name, keys, source, idle, points):
     assert [warning.filename for warning in caught] in ([__file__], [scenario.__code__.co_filename])
 
 
+def test_a_flag_for_files_is_named_when_sampling():
+    with doubted("carrier_included has no effect"):
+        scenario().scenes_from(count=1, carrier_included=False)
+
+
 def test_keys_that_act_on_traced_paths_pass():
     aimed = [scenario("street", {"tx.look_at": [9, 0, 0], "tx.position_m.2": z}) for z in (0, 9)]
     assert not aimed[0].read().tx.rotation.equal(aimed[1].read().tx.rotation)

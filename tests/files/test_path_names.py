@@ -221,6 +221,31 @@ def test_rows_group_into_scenes(tmp_path):
     assert_capacities(STREET.read(tmp_path / "own.csv", receivers=[1]), CAPACITIES[1:])
 
 
+def with_column(name, *cells):
+    return "\n".join(f"{a},{b}" for a, b in zip((name, *cells), TABLE.split(), strict=True))
+
+
+def test_links_are_never_merged_in_silence(tmp_path):
+    path = tmp_path / "own.csv"
+    path.write_text(with_column("rx_x (m)", 5, 5, 5, 7.5))
+    assert STREET.read(path).paths.valid.sum(1).tolist() == [3, 1]
+    path.write_text(with_column("Path ID", 1, 2, 1, 2))
+    with doubted("the same path: if they are different links"):
+        assert len(STREET.read(path)) == 1
+
+
+def test_one_label_in_three_encodings_is_one_scene(tmp_path):
+    text = with_column("user", "café", "café", "cafe\N{COMBINING ACUTE ACCENT}", "café")
+    (tmp_path / "own.csv").write_bytes(text.encode().replace("é".encode(), b"\xe9", 1))
+    assert_capacities(STREET.read(tmp_path / "own.csv"), [8.2979])
+
+
+def test_a_stray_nan_is_named_with_its_line(tmp_path):
+    (tmp_path / "own.csv").write_text(TABLE.replace("-103.5", "NaN"))
+    with refused("line 4: power_db is NaN"):
+        STREET.read(tmp_path / "own.csv")
+
+
 @pytest.mark.parametrize(
     ("remark", "message"),
     [

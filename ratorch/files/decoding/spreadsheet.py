@@ -7,6 +7,7 @@ from typing import IO, Any
 
 from ratorch.errors import InputError
 from ratorch.files.decoding import limits
+from ratorch.files.decoding.text import typed
 
 Rows = list[list[str]]
 _SAVE = "save it as .xlsx without a password, or as CSV"
@@ -65,8 +66,7 @@ def _cells(file: IO[bytes], values: bool) -> dict[str, Rows]:
 def _text(value: Any) -> str:
     if hasattr(value, "ref"):  # A formula that fills a range.
         return "="
-    text = "" if value is None else str(value)
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+    return "" if value is None else typed(str(value))
 
 
 def _fill_in(formulas: Rows, values: Rows) -> None:

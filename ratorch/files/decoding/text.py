@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}
 
 
 def locate(name: PathLike, what: str, folder: Path, suffix: str) -> Path:
@@ -39,9 +40,15 @@ def read_text(path: Path, limit: int) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"the file is not valid {encoding} text") from None
-        # Keys and numbers are ASCII, which all the legacy code pages share.
-        text = data.decode("latin-1")
+        # Keys and numbers are ASCII, which all the legacy code pages share. Only the bytes that
+        # are not UTF-8 are taken for Latin-1, so that a label pasted from elsewhere still matches.
+        text = data.decode(errors="surrogateescape").translate(_LATIN_1)
     if "\0" in text:
         raise InputError("the file holds binary data, not text")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return typed(text)
+
+
+def typed(text: str) -> str:
+    """``text`` with the keyboard's minus signs and spaces in place of a typesetter's."""
     return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")

@@ -91,7 +91,6 @@ HARMLESS = (
     *("normalized_delay", "normalised_delay", "delay_normalized", "doppler", "doppler_hz"),
     *(f"{n}{unit}" for n in ("distance", "length", "path_length") for unit in ("", "_m")),
     *(f"{end}_{word}" for end in ("tx", "rx") for word in ("pos", "position", "loc")),
-    *(f"{end}_{axis}{unit}" for end in ("tx", "rx") for axis in "xyz" for unit in ("", "_m")),
 )
 
 

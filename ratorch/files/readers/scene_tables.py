@@ -15,7 +15,7 @@ from ratorch.files.decoding.arrays import as_numbers
 from ratorch.files.decoding.headers import Layout
 from ratorch.files.decoding.table import Table, read_any_table
 from ratorch.files.readers import path_names
-from ratorch.files.readers.content import Points, Reading, check_radians
+from ratorch.files.readers.content import ANGLES, Points, Reading, check_radians
 from ratorch.files.readers.doubts import doubt
 from ratorch.files.readers.path_fields import read_paths
 
@@ -37,9 +37,13 @@ _LABELS = {
     "scene": path_names.numbered("scene link drop snapshot"),
     "transmitter": path_names.numbered("transmitter tx bs"),
     "receiver": path_names.numbered("receiver rx user ue"),
+    **{f"{end}_{axis}_m": (f"{end}_{axis}",) for end in ("tx", "rx") for axis in "xyz"},
+    **{f"{end}_position": (f"{end}_pos", f"{end}_loc") for end in ("tx", "rx")},
 }
+# Rows of one scene differ in at least one of these.
+_NUMBERING = {name: path_names.numbered(name) for name in ("cluster", "path", "ray")} | {"id": ()}
 _PATHS = Layout(
-    path_names.SPELLINGS | _LABELS,
+    path_names.SPELLINGS | _LABELS | _NUMBERING,
     ignored=path_names.HARMLESS,
     wanted=("power_db", "zod_deg", "aod_deg", "zoa_deg", "aoa_deg"),
 )
@@ -79,7 +83,7 @@ class _PathColumns:
     strict = True
 
     def __init__(self, table: Table, rows: NDArray[np.intp]) -> None:
-        names = [name for name in table.columns if name not in _LABELS]
+        names = [name for name in table.columns if name in path_names.SPELLINGS]
         self.named = path_names.by_role(dict.fromkeys(names, 1))
         self.present, self._rows = rows >= 0, rows
         self._columns: dict[str, NDArray[Any]] = {}
@@ -91,6 +95,9 @@ class _PathColumns:
                 pairs = zip(table.lines, cells, strict=True)
                 self._columns[name] = np.array([_complex(name, *pair) for pair in pairs])
         self._columns |= table.numbers([n for n in names if n not in self._columns], nan=True)
+        if "valid" not in self.named:
+            self._check_nan(table.lines)
+        _check_numbering(table, rows)
 
     def values(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
         return np.where(self.present, as_numbers(name, self._columns[name], dtype)[self._rows], 0)
@@ -99,6 +106,30 @@ class _PathColumns:
         if len(distinct := np.unique(self._columns[name])) > 1:
             raise InputError(f"{name} must be the same on every row")
         return float(distinct[0])
+
+    def _check_nan(self, lines: list[int]) -> None:
+        names = [self.named[role][0] for role in ("a", *ANGLES) if role in self.named]
+        used = np.any([np.abs(self._columns[name]) > 0 for name in names], 0)
+        for name in names:
+            if (stray := used & np.isnan(self._columns[name])).any():
+                raise InputError(
+                    f"line {lines[stray.argmax()]}: {name} is NaN: give its value, or NaN "
+                    "throughout for a row with no path"
+                )
+
+
+def _check_numbering(table: Table, rows: NDArray[np.intp]) -> None:
+    """Warn if the numbers of the paths start again, as they do where a new scene begins."""
+    names = [name for name in _NUMBERING if name in table.columns]
+    # In TR 38.901's tables, the direct ray shares the number of the first cluster.
+    if names in ([], ["cluster"]):
+        return
+    numbers = list(zip(*(table.columns[name] for name in names), strict=True))
+    if any(len({numbers[row] for row in own if row >= 0}) < (own >= 0).sum() for own in rows):
+        doubt(
+            f"several rows of one scene have the same {' and '.join(names)}: "
+            "if they are different links, add the column scene"
+        )
 
 
 def _complex(name: str, line: int, cell: str) -> complex:
@@ -111,7 +142,11 @@ def _complex(name: str, line: int, cell: str) -> complex:
 
 def _scene_rows(table: Table) -> NDArray[np.intp]:
     """``[B, L]``: the rows of each scene, padded with -1."""
-    labels = {name: table.columns[name] for name in _LABELS if name in table.columns}
+    labels = {
+        name: [unicodedata.normalize("NFC", cell) for cell in table.columns[name]]
+        for name in _LABELS
+        if name in table.columns
+    }
     for name, cells in labels.items():
         if "" in cells:
             line = table.lines[cells.index("")]

@@ -158,6 +158,9 @@ class Scenario(Document):
         if source is None and self.scenes is None:
             if given := [name for name, value in choice.items() if value not in (None, 0)]:
                 raise InputError(f"{given[0]} is for scenes that are read, not sampled")
+            for name in ("receivers", "receiver_set", "carrier_included"):
+                if choice.get(name) is not None:
+                    warn(f"{name} has no effect: these scenes are sampled, not read")
             return self.sample(count or 256, seed)
         scenes = self.read(source, **choice)[:count]
         if len(scenes) == 0:
@@ -193,7 +196,7 @@ class Scenario(Document):
         self, paths: Any, receivers: Any, options: ReadingSection, own: bool
     ) -> Scenes:
         with Doubts("Sionna's paths"):
-            # Sionna itself adds the carrier phase, so no statement can be true but that.
+            # Sionna itself adds the carrier phase, whatever is stated.
             if options.receiver_set is not None or options.carrier_included is False:
                 doubt("receiver_set and carrier_included have no effect on a live trace")
             stated = read_sionna(paths, options.transmitter or 0, receivers)
