@@ -3,17 +3,22 @@
 import json
 import subprocess
 import sys
+import warnings
+from functools import partial
 
 import pytest
 import torch
 from distributed import Client
 
 import ratorch
+from ratorch import InputError, InputWarning
+from ratorch.cluster import run_tasks
 from tests.helpers import ONE_THREAD, scenario, wait_for
 
 
 @pytest.fixture
-def cluster(tmp_path):
+def scheduler(tmp_path):
+    """The address of a scheduler, a function that adds a worker to it, and all the processes."""
     processes = []
 
     def start(*arguments):
@@ -36,15 +41,21 @@ def cluster(tmp_path):
         start("scheduler", "--port", "0", "--scheduler-file", str(file))
         wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        for _ in range(2):
-            start("worker", address, "--nthreads", "1", "--no-nanny")
-        with Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
-        yield address, processes[1:]
+        yield address, partial(start, "worker", address, "--nthreads", "1", "--no-nanny"), processes
     finally:
         for process in processes:
             process.kill()
             process.wait()
+
+
+@pytest.fixture
+def cluster(scheduler):
+    address, add_worker, processes = scheduler
+    for _ in range(2):
+        add_worker()
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+    return address, processes[1:]
 
 
 def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
@@ -64,3 +75,45 @@ def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
     far = ratorch.sweep(study, tmp_path / "far", scheduler=address, progress=kill_midway)
     assert workers[0].wait(10) < 0
     assert far == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "near")]
+
+
+def test_missing_and_unfit_workers_are_named(scheduler, monkeypatch):
+    address, add_worker, _ = scheduler
+    monkeypatch.setattr("ratorch.cluster._PATIENCE", 0.1)
+    tasks, said = {"cube": partial(pow, 2, 3)}, []
+
+    def answer(message, category, *_):
+        if category is InputWarning:
+            said.append(str(message))
+            add_worker()
+
+    # The worker joins after the tasks were handed in, and is still checked.
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = answer
+        with pytest.raises(InputError, match="on a worker, device 'cuda:99' cannot be used"):
+            dict(run_tasks(tasks, address, "cuda:99"))
+    (message,) = said
+    assert "no workers" in message
+    assert dict(run_tasks(tasks, address)) == {"cube": 8}
+
+    # Each change on the worker is found before the one above it.
+    changes = {
+        "import ratorch.cluster; del ratorch.cluster.source_digest": "differs from the code here",
+        "import ratorch; ratorch.__version__ = '0.0.9'": "has ratorch version 0.0.9",
+        "import sys; sys.modules['ratorch'] = None": "has no ratorch",
+    }
+    with Client(address, set_as_default=False) as client:
+        for change, words in changes.items():
+            client.run(lambda code: exec(code), change)
+            with pytest.raises(InputError, match=words):
+                dict(run_tasks(tasks, address))
+
+
+def test_a_lost_scheduler_is_named(scheduler, monkeypatch):
+    address, _, (process,) = scheduler
+    monkeypatch.setattr("ratorch.cluster._PATIENCE", 0.1)
+    monkeypatch.setattr("ratorch.cluster._TIMEOUT", 1)
+    monkeypatch.setattr("ratorch.cluster.warn", lambda message: process.kill())
+    with pytest.raises(InputError, match="lost the cluster"):
+        dict(run_tasks({"cube": partial(pow, 2, 3)}, address))
