@@ -90,6 +90,11 @@ def shard_path(folder: Path, index: int) -> Path:
     return folder / f"shard-{index:05d}.npz"
 
 
+def shard_files(folder: Path) -> list[Path]:
+    """The shards that are in ``folder``, in their order."""
+    return sorted(folder.glob("shard-*.npz"))
+
+
 def scene_arrays(scenes: Scenes) -> dict[str, NDArray[Any]]:
     """The scatterers or paths of ``scenes``, under the names of their constructor's arguments."""
     return {name: value.numpy(force=True) for name, value, _ in scenes.paths.tensors()}
@@ -103,6 +108,14 @@ def fingerprint(scenes: Scenes) -> str:
     return digest.hexdigest()
 
 
+def has_path(scenes: Scenes) -> Tensor:
+    """``[B]`` whether anything at all joins a scene's panels. A tracer finds nothing for some."""
+    paths = scenes.paths
+    if isinstance(paths, Scatterers):
+        return (paths.valid & (paths.rcs > 0)).any(1) | paths.direct
+    return (paths.valid & (paths.gains != 0)).any(1)
+
+
 def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str, Any]) -> None:
     """Store one shard's scenes and labels."""
     stamp = (FORMAT, VERSION, __version__, json.dumps(settings))
@@ -112,7 +125,7 @@ def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str,
 def shard_settings(folder: Path) -> dict[Path, dict[str, Any]]:
     """The settings that each shard in ``folder`` was made with."""
     found = {}
-    for path in sorted(folder.glob("shard-*.npz")):
+    for path in shard_files(folder):
         with reading(path):
             file = ArrayFile(path)
             file.require_format(FORMAT, VERSION)

@@ -1,5 +1,6 @@
 """Weight files: safetensors, with the format's version and the network's sizes in the header."""
 
+import base64
 import json
 from pathlib import Path
 
@@ -14,6 +15,19 @@ from ratorch.storage import PathLike, atomic, check_format, reading
 from ratorch.version import __version__
 
 FORMAT, VERSION = "ratorch-weights", 1
+_DIGEST_BYTES = 8
+# Safetensors reads no header past 100 MB.
+_MOST_DIGESTS = 8_000_000
+
+
+def trained_on(network: Network) -> frozenset[bytes]:
+    """Digests of the stored scenes that ``network`` was trained on, as far as it was told."""
+    return vars(network).get("_trained_on", frozenset())
+
+
+def note_training(network: Network, digests: frozenset[bytes]) -> None:
+    """Add to :func:`trained_on`. The record follows the network into copies and weight files."""
+    vars(network)["_trained_on"] = trained_on(network) | digests
 
 
 def save_network(path: PathLike, network: Network) -> None:
@@ -25,6 +39,8 @@ def save_network(path: PathLike, network: Network) -> None:
         "ratorch_version": __version__,
         "sizes": json.dumps(network.sizes),
     }
+    if digests := sorted(trained_on(network))[:_MOST_DIGESTS]:
+        header["trained_on"] = base64.b64encode(b"".join(digests)).decode()
     with atomic(path) as scratch:
         scratch.write_bytes(save({k: v.cpu() for k, v in network.state_dict().items()}, header))
 
@@ -53,4 +69,13 @@ def load_network(path: PathLike | None = None) -> Network:
             ) from None
         if not all(value.isfinite().all() for value in network.parameters()):
             raise InputError("its weights hold NaN or infinity")
+        note_training(network, _unpacked(header.get("trained_on", "")))
         return network
+
+
+def _unpacked(text: str) -> frozenset[bytes]:
+    try:
+        packed = base64.b64decode(text, validate=True)
+    except ValueError:
+        raise InputError("the record of training scenes in its header is damaged") from None
+    return frozenset(packed[at : at + _DIGEST_BYTES] for at in range(0, len(packed), _DIGEST_BYTES))
