@@ -31,10 +31,15 @@ def train(
 
     from lightning.pytorch.utilities import rank_zero_only
 
+    from ratorch.learn.checkpoints import Stopped
     from ratorch.learn.train import curve_names, learning_curve
 
     folder = shared.folder(out, "train", recipe)
-    ratorch.train(chosen, folder, progress=sys.stdout.isatty())
+    try:
+        ratorch.train(chosen, folder, progress=sys.stdout.isatty())
+    except (Stopped, KeyboardInterrupt):
+        rank_zero_only(print)("Stopped: run the same command to go on.", file=sys.stderr)
+        raise
     if getattr(rank_zero_only, "rank", 0) == 0:
         names, curves = curve_names(chosen), learning_curve(folder)
         rows = [

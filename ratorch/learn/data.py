@@ -1,18 +1,20 @@
 """The scenes of a training, as a Lightning data module."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils import data
 
+from ratorch.errors import warn
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.learn.dataset import Dataset
+from ratorch.learn.dataset import Dataset, has_path
+from ratorch.learn.overlap import among, digest_set
 from ratorch.learn.recipe import Recipe, Source
 from ratorch.learn.teacher import label
 from ratorch.model.scenes import Scenes
@@ -36,35 +38,45 @@ class SceneData(LightningDataModule):
     A resumed training therefore sees the batches of an uninterrupted one.
 
     Args:
-        folder: Where the labels that the recipe asks for are kept.
+        folder: Where the labels that the recipe asks for are kept. All nodes must share it.
     """
 
     def __init__(self, recipe: Recipe, folder: PathLike) -> None:
         super().__init__()
         self.recipe, self.folder = recipe, Path(folder)
+        self.prepare_data_per_node = False
 
     def prepare_data(self) -> None:
         # Lightning runs this in one process, so that only it labels.
         self.setup("fit")
 
     def setup(self, stage: str) -> None:
-        if hasattr(self, "_draws"):
+        if hasattr(self, "_digests"):
             return
         self._draws = [self._open(_TRAIN, *entry) for entry in enumerate(self.recipe.train)]
         self._validation = [
             self._open(_VALIDATION, *entry) for entry in enumerate(self.recipe.validation)
         ]
+        self._digests = digest_set(*(s.scenes for s in self._draws if isinstance(s, Batch)))
+        self._check_scenes()
+
+    def training_digests(self) -> frozenset[bytes]:
+        """Digests of the training scenes that can be met again: all but those sampled anew."""
+        self.setup("fit")
+        return self._digests
 
     def train_dataloader(self) -> data.DataLoader[Batch]:
-        trainer = self.trainer
-        epoch, processes = (trainer.current_epoch, trainer.world_size) if trainer else (0, 1)
-        length = self.recipe.batches_per_epoch * processes
-        return _loader(_Lazy(length, partial(self._training_batch, epoch)))
+        processes = self.trainer.world_size if self.trainer else 1
+        batches = _Lazy(self.recipe.batches_per_epoch * processes, self._training_batch)
+        return _loader(batches, _Remaining(batches, self.trainer))
 
     def val_dataloader(self) -> list[data.DataLoader[Batch]]:
-        return [_loader(_Lazy(1, partial(_whole, source))) for source in self._validation]
+        return [_loader([source]) for source in self._validation]
 
-    def _training_batch(self, epoch: int, index: int) -> Batch:
+    def _training_batch(self, index: int) -> Batch:
+        # To overfit is to see the same batches in every epoch.
+        overfit = getattr(self.trainer, "overfit_batches", 0)
+        epoch = self.trainer.current_epoch if self.trainer and not overfit else 0
         rng = np.random.default_rng(self._seed(_BATCHES, epoch, index))
         weights = np.array([source.weight for source in self.recipe.train])
         source = self._draws[rng.choice(len(weights), p=weights / weights.sum())]
@@ -87,13 +99,36 @@ class SceneData(LightningDataModule):
             scenario = Scenario.load(str(source.scenario))
             if source.label_starts:
                 folder = self.folder / f"{'train' if role == _TRAIN else 'validation'}-{index}"
-                options = {"count": source.count, "source": source.scenes, "seed": seed}
+                device = str(self.trainer.strategy.root_device) if self.trainer else "cpu"
+                options = {
+                    "count": source.count,
+                    "source": source.scenes,
+                    "seed": seed,
+                    "device": device,
+                }
                 return _labelled(label(scenario, folder, starts=source.label_starts, **options))  # type: ignore[arg-type]
             if source.scenes or scenario.scenes:
                 return Batch(scenario.scenes_from(source.scenes, source.count))
             scenario.sample(0)
             sample = scenario.sample
         return Batch(sample(count, seed)) if count else sample
+
+    def _check_scenes(self) -> None:
+        """Say where the logged capacities would mislead."""
+        if self.trainer and not self.trainer.is_global_zero:
+            return
+        for role, sources in (("train", self._draws), ("validation", self._validation)):
+            for index, source in enumerate(sources):
+                if not isinstance(source, Batch):
+                    continue
+                name, total = f"{role}.{index}", len(source.scenes)
+                if pathless := int((~has_path(source.scenes)).sum()):
+                    warn(f"{name}: {pathless} of {total} scenes have no path, and count as 0")
+                if role == "validation" and (seen := among(source.scenes, self._digests).sum()):
+                    warn(
+                        f"{name}: {seen} of its {total} scenes are also trained on, so its "
+                        "capacity is too good: validate on others"
+                    )
 
     def _seed(self, *place: int) -> int:
         sequence = np.random.SeedSequence(self.recipe.seed, spawn_key=place)
@@ -111,17 +146,34 @@ class _Lazy(data.Dataset[Batch]):
         return self.make(index)
 
 
-def _loader(batches: _Lazy) -> data.DataLoader[Batch]:
+class _Remaining(data.DistributedSampler[int]):
+    """This process's share of an epoch, from the batch that the trainer has come to.
+
+    Lightning leaves a sampler of this class alone, and would shuffle any other.
+    """
+
+    def __init__(self, batches: _Lazy, trainer: Trainer | None) -> None:
+        rank, processes = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        super().__init__(batches, processes, rank, shuffle=False)
+        self.trainer = trainer
+
+    def __iter__(self) -> Iterator[int]:
+        # Lightning counts the batches before a stop, but does not pass over them. As this is a
+        # generator, it asks only when the first batch is wanted, after a checkpoint was loaded.
+        trainer = self.trainer
+        first = trainer.fit_loop.batch_idx + 1 if trainer and trainer.training else 0
+        yield from islice(super().__iter__(), first, None)
+
+
+def _loader(batches: Any, sampler: _Remaining | None = None) -> data.DataLoader[Batch]:
     # A generator of its own keeps the loader from drawing on the global one.
-    return data.DataLoader(batches, batch_size=None, collate_fn=_same, generator=torch.Generator())
+    return data.DataLoader(
+        batches, batch_size=None, sampler=sampler, collate_fn=_same, generator=torch.Generator()
+    )
 
 
 def _same(batch: Any) -> Any:
     return batch
-
-
-def _whole(source: Any, index: int) -> Batch:
-    return source
 
 
 def _labelled(dataset: Dataset) -> Batch:

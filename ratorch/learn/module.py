@@ -1,19 +1,23 @@
 """The network and its losses, as a Lightning module."""
 
+import math
+
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from ratorch.errors import InputError
-from ratorch.learn.data import Batch
+from ratorch.errors import InputError, warn
+from ratorch.learn.data import Batch, SceneData
 from ratorch.learn.losses import capacity_loss, imitation_loss
 from ratorch.learn.recipe import Recipe, Sizes
 from ratorch.model.capacity import Capacity
 from ratorch.starts.network import Network
-from ratorch.starts.weights import load_network
+from ratorch.starts.weights import load_network, note_training
 
 _WARM_UP = 0.02
+# The warm-up of a training of no known length: that of the default one, of 1000 steps.
+_WARM_UP_STEPS = 20
 
 
 class WarmStart(LightningModule):
@@ -40,6 +44,10 @@ class WarmStart(LightningModule):
             raise InputError("the training diverged: lower learning_rate")
         return tx, rx, self.capacity(link.channel(tx.double(), rx.double()))
 
+    def on_fit_start(self) -> None:
+        if isinstance(data := getattr(self.trainer, "datamodule", None), SceneData):
+            note_training(self.network, data.training_digests())
+
     def training_step(self, batch: Batch, index: int) -> Tensor:
         tx, rx, capacity = self(batch)
         weights = self.recipe.losses
@@ -61,9 +69,15 @@ class WarmStart(LightningModule):
             adjust_lr_fn="match_rms_adamw",
         )
         steps = self.trainer.estimated_stepping_batches
+        warm_up = _WARM_UP * steps if math.isfinite(steps) else _WARM_UP_STEPS
+        if steps < self.trainer.max_steps:
+            warn(
+                f"trainer.max_epochs ends the training after {steps} steps, before max_steps: "
+                "set it to -1 to go on"
+            )
 
         def ramp(step: int) -> float:
-            return max(min((step + 1) / (_WARM_UP * steps + 1), 1 - step / steps), 0)
+            return max(min((step + 1) / (warm_up + 1), 1 - step / steps), 0)
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, ramp)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -21,7 +21,7 @@ from ratorch.learn.dataset import (
 )
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solve import solve
-from ratorch.storage import PathLike
+from ratorch.storage import PathLike, check_outputs, sole_writer
 
 
 def label(
@@ -75,22 +75,33 @@ def label(
         "shards": shards,
     }
     folder = Path(out)
+    solve_shard = partial(_label_shard, device=device, **solver, **limits)  # type: ignore[arg-type]
+    # A finished dataset is only read, so several processes may open it, even on a read-only disk.
+    if missing := _missing_shards(folder, settings):
+        check_outputs(missing)
+        with sole_writer(folder):
+            tasks = {
+                path: partial(solve_shard, _own_copy(scenes, index, size))
+                for path, index in _missing_shards(folder, settings).items()
+            }
+            results = run_tasks(tasks, scheduler, device)
+            for done, (path, arrays) in enumerate(results, shards - len(tasks) + 1):
+                write_shard(path, arrays, settings)
+                if progress:
+                    progress(done, shards)
+    return Dataset.load(folder)
+
+
+def _missing_shards(folder: Path, settings: dict[str, Any]) -> dict[Path, int]:
+    """The path and index of each shard still to make. Any other file of such a name is refused."""
     present = shard_settings(folder)
     for other in present.values():
         if changed := [key for key, value in settings.items() if other.get(key) != value]:
             raise InputError(
                 f"{folder} holds a dataset with another {changed[0]}: choose another folder"
             )
-    tasks = {
-        path: partial(_label_shard, _own_copy(scenes, index, size), device, **solver, **limits)  # type: ignore[arg-type]
-        for index in range(shards)
-        if (path := shard_path(folder, index)) not in present
-    }
-    for done, (path, arrays) in enumerate(run_tasks(tasks, scheduler), len(present) + 1):
-        write_shard(path, arrays, settings)
-        if progress:
-            progress(done, shards)
-    return Dataset.load(folder)
+    paths = {shard_path(folder, index): index for index in range(settings["shards"])}
+    return {path: index for path, index in paths.items() if path not in present}
 
 
 def _label_shard(

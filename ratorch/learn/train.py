@@ -1,62 +1,114 @@
 """Running a recipe: label, train, export."""
 
 import csv
-import inspect
 import logging
-import pickle
+import math
+import signal
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
 
-import torch
-import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from ratorch.errors import InputError, expect, unknown, whole_number
+from ratorch.errors import InputError, expect, warn
 from ratorch.figures import figure
+from ratorch.learn.checkpoints import CheckpointFile, Resumable, Stopped
 from ratorch.learn.data import SceneData
+from ratorch.learn.inputs import check_resumes, describe, input_names
 from ratorch.learn.module import WarmStart
 from ratorch.learn.recipe import Recipe
+from ratorch.learn.saved_recipe import SavedRecipe
+from ratorch.learn.trainer import build_trainer
 from ratorch.starts.network import Network
-from ratorch.starts.weights import save_network
-from ratorch.storage import PathLike, atomic
+from ratorch.starts.weights import note_training, save_network
+from ratorch.storage import PathLike, check_outputs, sole_writer
+
+_WEIGHTS, _RECIPE, _CURVE = "weights.safetensors", "recipe.yaml", "learning-curve.png"
+_CHECKPOINT = "last.ckpt"
 
 
 def train(recipe: Recipe, out: PathLike, progress: bool = False) -> Network:
-    """Train in the folder ``out``, going on from its last epoch if it holds this training.
+    """Train in the folder ``out``, going on from its last step if it holds this training.
 
     The folder gets ``weights.safetensors``, ``recipe.yaml``, ``learning-curve.png``, ``logs/``
-    and ``last.ckpt``.
+    and ``last.ckpt``. SIGTERM and Ctrl-C save the training, and then raise ``SystemExit(143)``
+    and ``KeyboardInterrupt``.
     """
     expect("recipe", recipe, Recipe, "Recipe.load")
     folder = Path(out)
-    saved, checkpoint = folder / "recipe.yaml", folder / "last.ckpt"
-    if checkpoint.exists() and _essence(Recipe.load(saved)) != _essence(recipe):
-        raise InputError(f"{folder} holds a training of another recipe: choose another folder")
+    saved, checkpoint = SavedRecipe(folder / _RECIPE, recipe), folder / _CHECKPOINT
+    outputs = (_WEIGHTS, _RECIPE, _CURVE, _CHECKPOINT, "logs/metrics.csv")
+    check_outputs((folder / name for name in outputs), input_names(recipe))
+    inputs = describe(recipe)
     with _quiet_lightning():
-        module = WarmStart(recipe)
-        trainer = _trainer(recipe, folder, progress)
-        if trainer.is_global_zero:
-            with atomic(saved) as scratch:
-                values = recipe.model_dump(mode="json", exclude_none=True)
-                scratch.write_text(yaml.safe_dump(values, sort_keys=False, default_flow_style=None))
-        resume = checkpoint if checkpoint.exists() else None
-        data = SceneData(recipe, folder / "labels")
-        try:
-            trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
-        except MisconfigurationException as error:
-            raise InputError(f"trainer: {error}") from None
-    if trainer.is_global_zero:
-        save_network(folder / "weights.safetensors", module.network)
-        _plot_curve(recipe, folder)
+        callbacks = [Resumable(checkpoint), _Records(saved, folder / _WEIGHTS)]
+        trainer = build_trainer(recipe.trainer, folder, progress, callbacks, CheckpointFile(inputs))
+        # Each process of a training runs this function, and only the first one writes.
+        with sole_writer(folder) if trainer.is_global_zero else nullcontext():
+            if resuming := checkpoint.exists():
+                check_resumes(checkpoint, saved.path, recipe, inputs)
+            saved.check(resuming)
+            network = _fit(trainer, recipe, folder, checkpoint if resuming else None)
+            if trainer.is_global_zero:
+                save_network(folder / _WEIGHTS, network)
+                _plot_curve(recipe, folder)
+    return network
+
+
+def _fit(trainer: Trainer, recipe: Recipe, folder: Path, checkpoint: Path | None) -> Network:
+    module, data = WarmStart(recipe), SceneData(recipe, folder / "labels")
+    if trainer.precision == "64-true":
+        # Lightning converts the module only after it has loaded the checkpoint into it.
+        module.double()
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    except (MisconfigurationException, ValueError) as error:
+        # Of its arguments, Lightning checks this one only now, and with a plain ValueError.
+        if isinstance(error, ValueError) and "`val_check_interval`" not in str(error):
+            raise
+        raise InputError(f"trainer: {error}") from None
+    except SIGTERMException:
+        raise Stopped(signal.SIGTERM) from None
+    except Stopped as stop:
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise
+    # From processes that it spawned, Lightning brings back the weights alone.
+    note_training(module.network, data.training_digests())
     return module.network
+
+
+class _Records(Callback):
+    """Writes the recipe once it is being followed, and the weights of a training with no end."""
+
+    def __init__(self, saved: SavedRecipe, weights: Path) -> None:
+        self.saved, self.weights, self.started = saved, weights, False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.started = True
+        if trainer.is_global_zero:
+            self.saved.write()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and trainer.max_epochs == trainer.max_steps == -1:
+            assert isinstance(pl_module, WarmStart)
+            save_network(self.weights, pl_module.network)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.started or not trainer.is_global_zero:
+            return
+        if self.saved.has_another_trainer():
+            warn(
+                f"{self.weights.parent} holds a finished training, so the changes to trainer had "
+                "no effect: raise max_epochs or max_steps to go on, or choose another folder"
+            )
+        else:
+            # The inputs may have moved.
+            self.saved.write()
 
 
 def learning_curve(out: PathLike) -> dict[str, dict[int, float]]:
@@ -64,11 +116,15 @@ def learning_curve(out: PathLike) -> dict[str, dict[int, float]]:
     curves: dict[str, dict[int, float]] = {}
     logs = Path(out).glob("logs/version_*/metrics.csv")
     for path in sorted(logs, key=lambda log: int(log.parent.name.removeprefix("version_"))):
-        for row in csv.DictReader(path.read_text().splitlines()):
+        rows = [row for row in csv.DictReader(path.read_text().splitlines()) if row.get("epoch")]
+        # A restart replaces all that was logged from its first epoch on.
+        first = min((int(row["epoch"]) + 1 for row in rows), default=math.inf)
+        curves = {name: {e: v for e, v in old.items() if e < first} for name, old in curves.items()}
+        for row in rows:
             for name, value in row.items():
                 if value and "capacity" in name:
                     curves.setdefault(name, {})[int(row["epoch"]) + 1] = float(value)
-    return curves
+    return {name: curve for name, curve in curves.items() if curve}
 
 
 @contextmanager
@@ -81,67 +137,12 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=PossibleUserWarning)
-            warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
             warnings.filterwarnings("ignore", ".*LeafSpec")
+            warnings.filterwarnings("ignore", "You requested to overfit but enabled")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-def _essence(recipe: Recipe) -> dict[str, Any]:
-    """The recipe without the trainer, which may change between restarts."""
-    values = recipe._beside(Path.cwd()).model_dump(mode="json")
-    return values | {"trainer": None}
-
-
-def _trainer(recipe: Recipe, folder: Path, progress: bool) -> Trainer:
-    ours: dict[str, Any] = {
-        "default_root_dir": folder,
-        "reload_dataloaders_every_n_epochs": 1,
-        "plugins": [_AtomicCheckpoints()],
-        "callbacks": [
-            ModelCheckpoint(
-                folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
-            )
-        ],
-    }
-    allowed = [name for name in inspect.signature(Trainer).parameters if name not in ours]
-    for key in recipe.trainer:
-        if key not in allowed:
-            raise unknown("key of trainer", key, allowed)
-    defaults: dict[str, Any] = {
-        "max_epochs": 10,
-        "devices": 1,
-        "gradient_clip_val": 0.05,
-        "num_sanity_val_steps": 0,
-        "enable_model_summary": False,
-        "enable_progress_bar": progress,
-        "logger": CSVLogger(folder, name="logs", flush_logs_every_n_steps=1),
-    }
-    given = {key: value for key, value in recipe.trainer.items() if value is not None}
-    whole_number("trainer.max_epochs", given.get("max_epochs", 1), least=1)
-    if "16" in str(given.get("precision")) and "mixed" not in str(given["precision"]):
-        raise InputError("trainer.precision: the network needs 32 or 64 bits")
-    try:
-        return Trainer(**defaults | given | ours)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"trainer: {error}") from None
-
-
-class _AtomicCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        # The callback's state is only the folder's path, which would tie the run to its place.
-        with atomic(path) as scratch, scratch.open("wb") as file:
-            torch.save(checkpoint | {"callbacks": {}, "format_version": 1}, file)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        try:
-            return torch.load(path, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError):
-            raise InputError(f"{path} is damaged: delete it to train from the start") from None
 
 
 def curve_names(recipe: Recipe) -> dict[str, str]:

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-import yaml
 
 import ratorch
 from ratorch import InputError, Recipe, load_network, train
@@ -10,29 +9,9 @@ from ratorch.learn.losses import imitation_loss
 from ratorch.learn.module import WarmStart
 from ratorch.learn.train import learning_curve
 from ratorch.model import cap
-from tests.helpers import kill_when, random, run_command, scenario
+from tests.helpers import kill_when, random, run_command
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-@pytest.fixture
-def write_recipe(tmp_path):
-    (tmp_path / "small.yaml").write_text(yaml.safe_dump(scenario("narrow", shape=[2, 2]).record()))
-
-    def write(epochs=2, trainer=None, **changes):
-        values = {
-            "network": {"width": 16, "rounds": 1},
-            "learning_rate": 1e-2,
-            "batch_size": 16,
-            "batches_per_epoch": 10,
-            "train": [{"scenario": "small.yaml"}],
-            "validation": [{"scenario": "small.yaml", "count": 64}],
-            "trainer": {"accelerator": "cpu", "max_epochs": epochs} | (trainer or {}),
-        }
-        (tmp_path / "recipe.yaml").write_text(yaml.safe_dump(values | changes))
-        return tmp_path / "recipe.yaml"
-
-    return write
 
 
 @pytest.mark.parametrize("losses", [{"capacity": 1}, {"capacity": 0, "imitation": 1}])
