@@ -1,13 +1,21 @@
 """``ratorch compare``."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from ratorch.cli import arguments as shared
-from ratorch.cli.printing import print_table, progress_bar
+from ratorch.cli.printing import print_pathless, print_table, progress_bar
+from ratorch.errors import warn
+
+if TYPE_CHECKING:
+    from ratorch import Scenario
+    from ratorch.studies.start_report import Comparison
+
+_SEEDS_TRIED = 100
 
 
 def compare(
@@ -26,7 +34,10 @@ def compare(
     method: shared.Method = "ao",
     max_iterations: shared.MaxIterations = 100,
     tolerance: shared.Tolerance = 1e-3,
-    seed: shared.Seed = 0,
+    seed: Annotated[
+        int | None,
+        Option(help="Seeds the scenes and the starts: 0, or the first whose scenes are new."),
+    ] = None,
     transmitter: shared.Transmitter = 0,
     receivers: shared.Receivers = None,
     receiver_set: shared.ReceiverSet = None,
@@ -36,40 +47,68 @@ def compare(
 ) -> None:
     """Run one solver from the learned start and from simple ones."""
     import ratorch
-    from ratorch.learn.dataset import fingerprint
+    from ratorch.learn.dataset import has_path
+    from ratorch.learn.overlap import known_scenes
+    from ratorch.storage import check_outputs
+    from ratorch.studies.start_report import report_files
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
-    sampled = count is None and not (scenes or setup.scenes)
-    choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
-    batch = setup.scenes_from(scenes, 64 if sampled else count, seed, **choice)
+    source, folder = scenes or setup.scenes, shared.folder(out, "compare", scenario)
+    check_outputs(report_files(folder), [scenario, source, checkpoint, dataset])
+    network = None if checkpoint is None else ratorch.load_network(checkpoint)
     labelled = None if dataset is None else ratorch.Dataset.load(dataset)
-    if labelled and fingerprint(labelled.scenes[:1]) == fingerprint(batch[:1]):
-        print(
-            "The dataset holds these very scenes, so the nearest neighbour looks up the answer: "
-            "use another --seed."
-        )
+    if not source:
+        count = 64 if count is None else count
+        if seed is None:
+            seed = _unseen_seed(setup, count, known_scenes(network, labelled))
+    choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
+    batch = setup.scenes_from(scenes, count, seed or 0, **choice)
     with progress_bar("Comparing") as progress:
         comparison = ratorch.compare(
             batch.to(shared.usable(device)),
-            network=None if checkpoint is None else ratorch.load_network(checkpoint),
+            network=network,
             dataset=labelled,
             method=method,
             max_iterations=max_iterations,
             tolerance=tolerance,
-            seed=seed,
+            seed=seed or 0,
             progress=progress,
         )
+    comparison = replace(comparison, has_path=has_path(batch).numpy())
     comparison.settings.update(
-        scenario=setup.record(),
-        scenes=scenes or setup.scenes,
-        checkpoint=checkpoint and str(checkpoint),
+        scenario=setup.record(), scenes=source, checkpoint=checkpoint and str(checkpoint)
     )
+    _print_summary(comparison)
+    comparison.save(folder)
+    print(f"Wrote {folder}")
 
+
+def _unseen_seed(setup: "Scenario", number: int, known: dict[str, frozenset[bytes]]) -> int:
+    """The first seed that samples none of the ``known`` scenes."""
+    from ratorch.learn.overlap import among
+
+    def knowers(seed: int) -> list[str]:
+        scenes = setup.scenes_from(None, number, seed)
+        return [who for who, own in known.items() if among(scenes, own).any()]
+
+    if not (first := knowers(0)):
+        return 0
+    # In a box of no size every seed gives the same scenes, and compare itself then warns.
+    seed = next((seed for seed in range(1, _SEEDS_TRIED) if not knowers(seed)), 0)
+    if seed:
+        warn(f"{first[0]} scenes of the default seed 0: comparing on those of --seed {seed}")
+    return seed
+
+
+def _print_summary(comparison: "Comparison") -> None:
     def reach(row: dict[str, float], target: str) -> str:
         needed = row[f"iterations_to_{target}"]
         return f"{'-' if math.isnan(needed) else f'{needed:.1f}'} ({row[f'never_{target}']:.0%})"
 
-    print(f"{len(batch)} scenes, method {method}. Capacities are means in bit/s/Hz.")
+    table, total = comparison.summary(), len(comparison.best)
+    method, seed = comparison.settings["method"], comparison.settings["seed"]
+    print(f"{total} scenes, method {method}, seed {seed}. Capacities are means in bit/s/Hz.")
+    print_pathless(int(table["learned"]["scenes_without_path"]), total)
     header = ("Start", "At\nstart", "After\n1 it.", "At\nend", "End less\nlearned (95%)")
     rows = [
         (
@@ -79,11 +118,9 @@ def compare(
             * (name != "learned"),
             reach(row, "99"),
             reach(row, "99.9"),
-            f"{1e3 * row['seconds'] / len(batch):.1f}",
+            f"{1e3 * row['seconds'] / total:.1f}",
         )
-        for name, row in comparison.summary().items()
+        for name, row in table.items()
     ]
     print_table((*header, "It. to 99%\n(never)", "To 99.9%\n(never)", "ms a\nscene"), rows)
     print(comparison.verdict())
-    comparison.save(folder := shared.folder(out, "compare", scenario))
-    print(f"Wrote {folder}")

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from ratorch.cli import arguments as shared
-from ratorch.cli.printing import progress_bar
+from ratorch.cli.printing import print_pathless, progress_bar
 
 
 def label(
@@ -28,6 +28,7 @@ def label(
 ) -> None:
     """Label scenes with the paper's AO. Run it again to resume."""
     import ratorch
+    from ratorch.learn.dataset import has_path
 
     folder = shared.folder(out, "label", scenario)
     with progress_bar("Labelling") as progress:
@@ -46,7 +47,8 @@ def label(
             progress=progress,
             **shared.choice(transmitter, receivers, receiver_set, carrier_included),
         )
-    print(
-        f"{len(dataset)} labelled scenes, of mean capacity {dataset.capacity.mean():.2f} bit/s/Hz"
-    )
+    capacity = dataset.capacity[has_path(dataset.scenes)]
+    mean = f", of mean capacity {capacity.mean():.2f} bit/s/Hz" if len(capacity) else ""
+    print(f"{len(dataset)} labelled scenes{mean}")
+    print_pathless(len(dataset) - len(capacity), len(dataset))
     print(f"Wrote {folder}")

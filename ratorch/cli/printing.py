@@ -20,6 +20,12 @@ def progress_bar(description: str) -> Iterator[Progress | None]:
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
+def print_pathless(count: int, total: int) -> None:
+    """Say how many scenes have no path, if any."""
+    if count:
+        print(f"{count} of {total} scenes have no path, and are left out of every mean.")
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Names in the first column and figures in the others."""
     from rich import box, console, markup, table

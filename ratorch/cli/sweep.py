@@ -18,9 +18,12 @@ def sweep(
 ) -> None:
     """Vary scenario keys over schemes, and plot. Run it again to resume."""
     import ratorch
+    from ratorch.storage import check_outputs
+    from ratorch.studies.sweep import report_files
 
     chosen = ratorch.Study.load(study).with_values(shared.changes(assignments))
     folder = shared.folder(out, "sweep", study, "-quick" * quick)
+    check_outputs(report_files(chosen, folder), [study])
     with progress_bar("Sweeping") as progress:
         rows = ratorch.sweep(
             chosen.quick() if quick else chosen,

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
-from ratorch.learn.dataset import Dataset
+from ratorch.learn.dataset import Dataset, has_path
+from ratorch.learn.overlap import known_scenes, warn_if_known
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.problem.problem import Point, Problem
 from ratorch.solvers import chunks
@@ -52,6 +53,9 @@ def compare(
     expect("dataset", dataset, Dataset, "Dataset.load", optional=True)
     if len(scenes) == 0:
         raise InputError("scenes: there are none to compare on")
+    if not has_path(scenes).any():
+        raise InputError("scenes: none has a path to compare on; choose other receivers")
+    warn_if_known(scenes, known_scenes(network, dataset))
     options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None)
     network = network and frozen(network, scenes.device)
     starts: dict[str, Start] = {"learned": partial(learned, network=network)}

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from ratorch.figures import figure
 from ratorch.files.decoding.table import write_table
-from ratorch.storage import PathLike
+from ratorch.storage import PathLike, check_outputs
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.version import __version__
 
-VERSION = 1
+VERSION = 2
+_VIEWS = ("iterations", "time", "distribution")
 _TARGETS = {"99": 0.99, "99.9": 0.999}
 # The stages of a run that are reported, and their columns in its history.
 _STAGES = {"start": 0, "one_iteration": 1, "converged": -1}
@@ -48,6 +49,13 @@ class Trace(NamedTuple):
         return Trace(self.history[:, :length], self.seconds[:length])
 
 
+def report_files(folder: Path) -> list[Path]:
+    """The files that :meth:`Comparison.save` writes."""
+    tables = (f"{name}.csv" for name in ("summary", "scenes", "curves"))
+    figures = (f"{view}.{suffix}" for view in _VIEWS for suffix in ("pdf", "png"))
+    return [folder / name for name in (*tables, *figures)]
+
+
 @dataclass(frozen=True)
 class Comparison:
     """What :func:`ratorch.compare` returns.
@@ -55,28 +63,46 @@ class Comparison:
     Attributes:
         traces: For each start, ``history`` ``[B, T + 1]`` and ``seconds`` ``[T + 1]``.
         settings: The solver's options.
+        has_path: ``[B]`` which scenes have a path. Only those enter the means, the verdict and
+            the figures. By default they are the ones in which some start found a signal.
     """
 
     traces: dict[str, Trace]
     settings: dict[str, Any]
+    has_path: NDArray[np.bool_] | None = None
 
     @property
     def best(self) -> NDArray[np.float64]:
         """``[B]`` the best capacity that any start led to."""
         return np.max([trace.stage("converged") for trace in self.traces.values()], axis=0)
 
+    @property
+    def _counted(self) -> NDArray[np.bool_]:
+        if self.has_path is not None:
+            return self.has_path
+        signal = self.best != 0
+        return signal if signal.any() else ~signal
+
+    def _scored(self) -> "Comparison":
+        """The comparison on the scenes that count. Times stay those of all scenes."""
+        rows = self._counted
+        traces = {name: Trace(t.history[rows], t.seconds) for name, t in self.traces.items()}
+        return Comparison(traces, self.settings)
+
     def summary(self) -> dict[str, dict[str, float]]:
         """For each start, the columns of ``summary.csv``.
 
         ``*_vs_learned`` is the mean of this start's capacity less the learned one's on the same
         scene, and ``*_ci95`` half the width of its interval. ``iterations_to_*`` is a mean over the
-        scenes that get there, and ``never_*`` the share of those that do not.
+        scenes that get there, and ``never_*`` the share of those that do not. ``scenes`` is
+        the number in the means, and ``scenes_without_path`` the number left out.
         """
-        table = {}
-        for name, trace in self.traces.items():
+        table, scored = {}, self._scored()
+        counts = {"scenes": len(scored.best), "scenes_without_path": int((~self._counted).sum())}
+        for name, trace in scored.traces.items():
             row = {stage: float(trace.stage(stage).mean()) for stage in _STAGES}
             for label, share in _TARGETS.items():
-                needed = trace.iterations_to(share * self.best)
+                needed = trace.iterations_to(share * scored.best)
                 never = np.isnan(needed)
                 row[f"iterations_to_{label}"] = (
                     math.nan if never.all() else float(needed[~never].mean())
@@ -84,9 +110,9 @@ class Comparison:
                 row[f"never_{label}"] = float(never.mean())
             row["start_seconds"], row["seconds"] = trace.seconds[[0, -1]].tolist()
             for stage in _STAGES:
-                lead = trace.stage(stage) - self.traces["learned"].stage(stage)
+                lead = trace.stage(stage) - scored.traces["learned"].stage(stage)
                 row[f"{stage}_vs_learned"], row[f"{stage}_ci95"] = mean_and_margin(lead)
-            table[name] = row
+            table[name] = row | counts
         return table
 
     def verdict(self) -> str:
@@ -120,6 +146,7 @@ class Comparison:
     def save(self, out: PathLike) -> None:
         """Write ``summary.csv``, ``scenes.csv``, ``curves.csv`` and three figures to a folder."""
         folder, table, best = Path(out), self.summary(), self.best
+        check_outputs(report_files(folder))
         stamp = (VERSION, __version__, json.dumps(self.settings))
         write_table(
             folder / "summary.csv",
@@ -133,7 +160,8 @@ class Comparison:
             scenes += [
                 (name, index, *row) for index, row in enumerate(np.stack(columns, 1).tolist())
             ]
-            points = zip(trace.seconds.tolist(), trace.history.mean(0).tolist(), strict=True)
+            means = trace.history[self._counted].mean(0)
+            points = zip(trace.seconds.tolist(), means.tolist(), strict=True)
             curves += [(name, index, *point) for index, point in enumerate(points)]
         reach = (f"iterations_to_{label}" for label in _TARGETS)
         write_table(
@@ -142,18 +170,19 @@ class Comparison:
         write_table(
             folder / "curves.csv", ("init", "iteration", "seconds", "capacity_mean"), curves
         )
-        for view in ("iterations", "time", "distribution"):
+        for view in _VIEWS:
             self._draw(view, folder)
 
     def _draw(self, view: str, folder: Path) -> None:
-        best = self.best
+        scored = self._scored()
+        best = scored.best
         with figure(folder / f"{view}.pdf", folder / f"{view}.png") as canvas:
             axes = canvas.subplots()
-            for name, trace in self.traces.items():
+            for name, trace in scored.traces.items():
                 x: Any = np.arange(len(trace.seconds))
                 y = trace.history.mean(0)
                 if view == "time":
-                    x = 1e3 * trace.seconds / len(best)
+                    x = 1e3 * trace.seconds / len(self.best)
                 elif view == "distribution":
                     shares = np.divide(
                         trace.stage("converged"), best, np.ones_like(best), where=best > 0
@@ -169,6 +198,6 @@ class Comparison:
                 xlabel = "Iteration" if view == "iterations" else "Time for a scene (ms)"
                 axes.set(xlabel=xlabel, ylabel="Mean capacity (bit/s/Hz)")
                 # Poor starts would squeeze the part of interest into a sliver.
-                low = min(trace.stage("one_iteration").mean() for trace in self.traces.values())
+                low = min(trace.stage("one_iteration").mean() for trace in scored.traces.values())
                 axes.set_ylim(bottom=low - 0.3 * (best.mean() - low) - 1e-3)
             canvas.legend(loc="outside upper center", ncols=3)

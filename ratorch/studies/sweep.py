@@ -13,14 +13,14 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from ratorch.cluster import Progress, run_tasks
-from ratorch.errors import expect
+from ratorch.errors import expect, warn
 from ratorch.files.decoding.arrays import ArrayFile, write_arrays
 from ratorch.files.decoding.table import write_table
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.learn.dataset import fingerprint
+from ratorch.learn.dataset import fingerprint, has_path
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
-from ratorch.storage import PathLike, reading
+from ratorch.storage import PathLike, check_outputs, reading, sole_writer
 from ratorch.studies.schemes import SCHEMES
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.studies.study import Plot, Study
@@ -36,6 +36,7 @@ class _Point(NamedTuple):
     value: Any
     scheme: str
     scenario: Scenario
+    scenes: Scenes
     digest: str
     path: Path
 
@@ -62,7 +63,29 @@ def sweep(
     """
     expect("study", study, Study, "Study.load")
     folder = Path(out)
-    points, tasks = [], {}
+    points = list(_points(study, folder))
+    tasks = {p.path: partial(run_scheme, p.scheme, p.scenes, study.seed, device) for p in points}
+    check_outputs(
+        [*report_files(study, folder), *(path for path in tasks if not path.exists())],
+        {study.scenario, study.scenes, *(point.scenario.scenes for point in points)},
+    )
+    _warn_of_pathless(points)
+    with sole_writer(folder):
+        missing = {path: task for path, task in tasks.items() if not path.exists()}
+        for done, (path, arrays) in enumerate(run_tasks(missing, scheduler, device), 1):
+            write_arrays(path, arrays | {"format": FORMAT, "format_version": VERSION})
+            if progress:
+                progress(len(tasks) - len(missing) + done, len(tasks))
+        return _report(study, points, folder)
+
+
+def report_files(study: Study, folder: Path) -> list[Path]:
+    """The tables and figures that a sweep writes."""
+    figures = (f"{plot.name}.{suffix}" for plot in study.plots for suffix in ("pdf", "png"))
+    return [folder / name for name in ("results.csv", "scenes.csv", *figures)]
+
+
+def _points(study: Study, folder: Path) -> Iterator[_Point]:
     for plot in study.plots:
         for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
@@ -71,15 +94,19 @@ def sweep(
             digest = hashlib.sha256(key.encode()).hexdigest()[:20]
             for scheme in plot.schemes or study.schemes:
                 path = folder / "points" / f"{scheme}-{digest}.npz"
-                points.append(_Point(plot, value, scheme, scenario, digest, path))
-                tasks[path] = partial(run_scheme, scheme, scenes, study.seed, device)
+                yield _Point(plot, value, scheme, scenario, scenes, digest, path)
 
-    missing = {path: task for path, task in tasks.items() if not path.exists()}
-    for done, (path, arrays) in enumerate(run_tasks(missing, scheduler), 1):
-        write_arrays(path, arrays | {"format": FORMAT, "format_version": VERSION})
-        if progress:
-            progress(len(tasks) - len(missing) + done, len(tasks))
 
+def _warn_of_pathless(points: list[_Point]) -> None:
+    # They stay in: which scenes have a path may change along a curve.
+    counts = ((int((~has_path(point.scenes)).sum()), len(point.scenes)) for point in points)
+    pathless, total = max(counts)
+    if pathless:
+        warn(f"{pathless} of {total} scenes have no path, and count as 0 bit/s/Hz in the means")
+
+
+def _report(study: Study, points: list[_Point], folder: Path) -> list[dict[str, Any]]:
+    """Write the tables and the figures of finished points, and return the rows of the means."""
     results = [(point, _read_point(point.path)) for point in points]
     fixed = {point.digest: arrays["capacity"] for point, arrays in results if point.scheme == "foa"}
     rows = [

@@ -46,7 +46,8 @@ def test_every_start_runs_the_same_solver(tmp_path):
     setup = scenario("narrow", shape=[1, 3])
     scenes = setup.sample(6)
     dataset = ratorch.label(setup, tmp_path / "labels", count=12, starts=2)
-    comparison = ratorch.compare(scenes, dataset=dataset)
+    with pytest.warns(ratorch.InputWarning, match="dataset holds 6 of these 6 scenes"):
+        comparison = ratorch.compare(scenes, dataset=dataset)
     for name in ("learned", "upright", "random", "line-of-sight", "spread"):
         expected = ratorch.solve(scenes, "ao", name, tolerance=1e-3, history=True).history
         np.testing.assert_allclose(comparison.traces[name].history, expected)
