@@ -7,6 +7,7 @@ import signal
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import ratorch
 from ratorch import InputError, InputWarning, Recipe, load_network, train
@@ -132,7 +133,8 @@ def project(tiny, tmp_path):
     for seed, name in enumerate(("own", "named")):
         np.savez(tmp_path / name, scatterers=10 + random(4, 3, 3, seed=seed).numpy())
     small = tmp_path / "small.yaml"
-    (tmp_path / "site.yaml").write_text(small.read_text() + "scenes: named.npz\n")
+    site = {"scatterers": {"count": 3, "rcs_m2": 5}, "scenes": "named.npz"}
+    (tmp_path / "site.yaml").write_text(yaml.safe_dump(yaml.safe_load(small.read_text()) | site))
     ratorch.label(ratorch.Scenario.load(small), tmp_path / "labels", count=2, starts=1)
     ratorch.save_network(tmp_path / "base.safetensors", ratorch.Network(4, 2, 1))
     sources = [
