@@ -1,7 +1,9 @@
 """The benchmark scenes with their expected values, and the same scenes for the NumPy baseline."""
 
+import json
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,3 +52,28 @@ def baseline_link(scene: ratorch.Scenes) -> baseline.Link:
     setup.scatterers, setup.phases, setup.rcs = (part[0, valid].numpy() for part in parts)
     setup.scattering = paths.scattering
     return baseline.Link(setup)
+
+
+class SetUp(NamedTuple):
+    """One of the set-ups far from the five sets, with AO's and the best known capacities."""
+
+    kind: str
+    scenes: ratorch.Scenes
+    ao: NDArray
+    best: NDArray
+
+
+def load_wide() -> list[SetUp]:
+    """32 set-ups of eight kinds, with four scenes each. They are test sets too."""
+    set_ups = []
+    for entry in json.loads((FOLDER / "wide.json").read_text()):
+        scenario = ratorch.Scenario(**entry["scenario"])
+        phases = np.array(entry["phases"])
+        positions = np.array(entry["scatterers"]).reshape(*phases.shape, 3)
+        rcs = scenario.scatterers.rcs_m2
+        scenes = scenario.build(
+            ratorch.Scatterers(positions, rcs, phases, direct=scenario.direct_ray)
+        )
+        known = (np.array(entry[key]) for key in ("ao_capacity", "best_capacity"))
+        set_ups.append(SetUp(entry["kind"], scenes, *known))
+    return set_ups
