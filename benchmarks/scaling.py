@@ -27,7 +27,7 @@ def one_case(name: str, count: int, side: int = 4, paths: int = 6) -> tuple[floa
     torch.set_num_threads(1)
     changes = {"tx.shape": [side, side], "rx.shape": [side, side], "scatterers.count": paths}
     setup = ratorch.Scenario.load(name)
-    ratorch.solve(setup.sample(1))
+    ratorch.solve(ratorch.Scenario.load("narrow").sample(1))
     scenes = setup.with_values(changes).sample(count)
     before = resident("VmRSS")
     solution, seconds = timed(partial(ratorch.solve, scenes))

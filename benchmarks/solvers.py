@@ -1,6 +1,6 @@
 """Speed and capacity of ratorch, the NumPy baseline, SciPy and Geoopt, in one run.
 
-python -m benchmarks.solvers [--sets paper narrow] [--threads 1] [--device cpu]
+python -m benchmarks.solvers [--sets paper narrow] [--threads 1] [--device cpu] [--no-peers]
 """
 
 import argparse
@@ -25,6 +25,7 @@ ROUNDS = 3
 ADAM_STEPS = {"paper": (3, 4, 6)}
 PLAIN_ADAM_STEPS = (10, 20, 40)
 OTHER_ADAM_STEPS = (25, 100)
+ASIDE = ("one scene a call", "on torch")
 
 
 class Case(NamedTuple):
@@ -54,15 +55,18 @@ def one_by_one(scenes: ratorch.Scenes) -> torch.Tensor:
     return torch.cat([ours(scene) for scene in scenes])
 
 
-def cases(name: str, size: int) -> Iterator[Case]:
-    quick = ROUNDS if name == "paper" else 1
+def own_cases(name: str, size: int) -> Iterator[Case]:
     yield Case("NumPy baseline", "", run_baseline, SERIAL, ROUNDS)
     yield Case("ratorch default", "", ours, rounds=ROUNDS)
     yield Case("ratorch default", "thorough", partial(ours, effort="thorough"), size)
-    yield Case("ratorch ao", "", partial(ours, method="ao"), rounds=quick)
+    yield Case("ratorch default", "on torch", partial(ours, backend="torch"), min(size, 64))
+    yield Case("ratorch ao", "", partial(ours, method="ao"), rounds=ROUNDS)
     if name == "paper":
         yield Case("ratorch default", "one scene a call", one_by_one, SERIAL, ROUNDS)
 
+
+def peer_cases(name: str) -> Iterator[Case]:
+    quick = ROUNDS if name == "paper" else 1
     # Traced sets have no sampler, so the peers are tuned on synthetic streets.
     traced = ratorch.Recipe.load("default").validation[-1].synthetic
     source = ratorch.Scenario.load(name) if name == sets.SCENARIOS[name] else traced
@@ -79,18 +83,18 @@ def cases(name: str, size: int) -> Iterator[Case]:
             yield Case(solver, f"{steps} steps from {setting['init']}", work, rounds=quick)
 
 
-def measure(name: str, device: str) -> list[Row]:
+def measure(name: str, device: str, with_peers: bool) -> list[Row]:
     """Time the cases in turn, several times over, so that a busy moment favours none."""
     scenes, expected = sets.load(name)
     best = torch.from_numpy(expected["best_capacity"])
-    listed = list(cases(name, len(scenes)))
+    listed = [*own_cases(name, len(scenes)), *(peer_cases(name) if with_peers else ())]
     rows: dict[int, Row] = {}
     for round_, (index, case) in product(range(ROUNDS), enumerate(listed)):
         if round_ < case.rounds:
             chosen = torch.arange(case.count) % len(scenes)
             on_host = case.solver.startswith(("NumPy", "SciPy"))
             batch = scenes[chosen].to("cpu" if on_host else device)
-            case.work(batch[:1])
+            case.work(batch[: 1 if on_host else 64])
             capacity, seconds = timed(partial(case.work, batch))
             share = (capacity.cpu().mean() / best[chosen].mean()).item()
             row = Row(case.solver, case.setting, seconds / case.count, share)
@@ -105,7 +109,7 @@ def draw(results: dict[str, list[Row]], path: Path) -> None:
         grid = canvas.subplots(1, len(results), squeeze=False)[0]
         for axes, (name, rows) in zip(grid, results.items(), strict=True):
             for solver in dict.fromkeys(row.solver for row in rows):
-                own = [row for row in rows if row.solver == solver and "a call" not in row.setting]
+                own = [row for row in rows if row.solver == solver and row.setting not in ASIDE]
                 axes.plot(
                     [1e3 * r.seconds for r in own], [100 * r.share for r in own], label=solver
                 )
@@ -123,12 +127,13 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--plot", type=Path, default=Path("runs/benchmark.png"))
+    parser.add_argument("--no-peers", action="store_true")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     results = {}
     with threadpool_limits(arguments.threads):
         for name in arguments.sets:
-            rows = results[name] = measure(name, arguments.device)
+            rows = results[name] = measure(name, arguments.device, not arguments.no_peers)
             print_table(
                 (f"`{name}`", "Of best known", "ms a scene", "Speed over baseline"),
                 (

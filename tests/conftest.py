@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.pretend_cuda import pretend_cuda
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -19,3 +21,15 @@ _NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA dev
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=[pytest.mark.cuda, _NO_CUDA])])
 def device(request):
     return request.param
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def cuda():
+    """A pretend CUDA device, with its counts."""
+    with pretend_cuda() as device:
+        yield device

@@ -79,7 +79,7 @@ def test_label_compare_and_sweep(command, tmp_path):
     small = "--set tx.shape=[1,2] --set rx.shape=[1,2]"
     assert "4 labelled scenes" in command(f"label narrow --count 4 {small}")
     printed = command(f"compare narrow --count 3 --dataset runs/label-narrow {small}")
-    assert "these very scenes" in printed
+    assert "seed 1" in printed
     assert "start wins" in printed or "cannot tell" in printed
     (tmp_path / "own.yaml").write_text(
         "scenario: paper\nschemes: [foa]\nplots:\n"

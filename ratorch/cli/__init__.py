@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, so that ``--help`` answers at once.
 """
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterator
@@ -59,10 +60,24 @@ def _warnings_as_lines() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _notes_as_lines() -> Iterator[None]:
+    """Print what the library logs, which is that it is compiling."""
+    logger, handler = logging.getLogger("ratorch"), logging.StreamHandler(sys.stdout)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one message and the exit code 2."""
     try:
-        with _warnings_as_lines():
+        with _warnings_as_lines(), _notes_as_lines():
             app(arguments, prog_name="ratorch")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

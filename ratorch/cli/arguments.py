@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, CallbackParam, Context, Option
 
+from ratorch.cluster import check_device
 from ratorch.errors import InputError, warn
 
 
@@ -48,6 +49,7 @@ Method = Annotated[str, Option(help="auto, ao (the paper's) or sepm (its low-SNR
 MaxIterations = Annotated[int, Option(help="Limit for each scene; 0 keeps the start.")]
 Tolerance = Annotated[float, Option(help="Gain in bit/s/Hz at which a run stops.")]
 Device = Annotated[str, Option(help="A torch device, such as cpu or cuda:0.")]
+Backend = Annotated[str, Option(help="auto, compiled (machine code for the CPU) or torch.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 ]
@@ -83,11 +85,11 @@ def usable(device: str, scheduler: str | None = None) -> str:
     import torch
 
     try:
-        torch.zeros(1, dtype=torch.float64, device="cpu" if scheduler else device).cpu()
         torch.device(device)
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0]
-        raise InputError(f"device {device!r} cannot be used: {cause}") from None
+    except RuntimeError as error:
+        raise InputError(f"device {device!r} cannot be used: {error}") from None
+    if not scheduler:
+        check_device(device)
     return device
 
 

@@ -1,7 +1,6 @@
 """``ratorch compare``."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -44,10 +43,10 @@ def compare(
     carrier_included: shared.CarrierIncluded = None,
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
+    backend: shared.Backend = "auto",
 ) -> None:
     """Run one solver from the learned start and from simple ones."""
     import ratorch
-    from ratorch.learn.dataset import has_path
     from ratorch.learn.overlap import known_scenes
     from ratorch.storage import check_outputs
     from ratorch.studies.start_report import report_files
@@ -73,8 +72,8 @@ def compare(
             tolerance=tolerance,
             seed=seed or 0,
             progress=progress,
+            backend=backend,
         )
-    comparison = replace(comparison, has_path=has_path(batch).numpy())
     comparison.settings.update(
         scenario=setup.record(), scenes=source, checkpoint=checkpoint and str(checkpoint)
     )

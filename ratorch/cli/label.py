@@ -28,7 +28,7 @@ def label(
 ) -> None:
     """Label scenes with the paper's AO. Run it again to resume."""
     import ratorch
-    from ratorch.learn.dataset import has_path
+    from ratorch.model.scenes import has_path
 
     folder = shared.folder(out, "label", scenario)
     with progress_bar("Labelling") as progress:

@@ -1,18 +1,16 @@
 """``ratorch solve``."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 from ratorch.cli import arguments as shared
 from ratorch.cli.printing import print_table, progress_bar
+from ratorch.cli.summary import summarise
 from ratorch.errors import InputError
-
-if TYPE_CHECKING:
-    from ratorch import Scenes, Solution
+from ratorch.storage import check_outputs
 
 
 def solve(
@@ -23,8 +21,8 @@ def solve(
     init: Annotated[
         str,
         Option(
-            help="auto, upright, random, line-of-sight, spread, learned, a .safetensors network, "
-            "or a result file."
+            help="auto, upright, random, line-of-sight, spread, annealed, learned, a .safetensors "
+            "network, or a result file."
         ),
     ] = "auto",
     effort: Annotated[str, Option(help="normal or thorough.")] = "normal",
@@ -53,11 +51,13 @@ def solve(
     carrier_included: shared.CarrierIncluded = None,
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
+    backend: shared.Backend = "auto",
 ) -> None:
     """Optimise the boresights of sampled or ray-traced scenes."""
     import ratorch
     from ratorch.files.codebooks import read_codebook
     from ratorch.files.results import result_suffix
+    from ratorch.solvers.solution import altered
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
@@ -66,9 +66,8 @@ def solve(
     # Whatever would fail after the solve fails before it.
     if out:
         result_suffix(out)
-        for source in filter(None, (scenes, codebook)):
-            if out.exists() and Path(source).exists() and out.samefile(source):
-                raise InputError(f"--out would overwrite the input {source}: choose another name")
+    # The start is no input here: going on from a result into the same file has always worked.
+    check_outputs([out, plot], [scenario, scenes, codebook])
     if plot:
         from ratorch.figures import picture_format
 
@@ -88,6 +87,7 @@ def solve(
         "max_iterations": max_iterations,
         "tolerance": tolerance,
         "seed": seed,
+        "backend": backend,
         "codebook": None if codebook is None else read_codebook(codebook),
     }
     fresh = None
@@ -104,7 +104,7 @@ def solve(
                 "bandwidth": bandwidth_hz,
             }
             solution, fresh = slow_rotation(batch, realisations, variation, **options)
-    _summarise(batch, solution, time.perf_counter() - began)
+    summarise(batch, solution, time.perf_counter() - began)
     if fresh:
         rows = [(name, f"{values.mean():.2f}") for name, values in fresh.items()]
         print_table((f"On {realisations} fresh realisations", "Mean (bit/s/Hz)"), rows)
@@ -112,7 +112,9 @@ def solve(
     if out:
         origin = {"scenario_name": scenario, "scenario": setup.record(), "scenes": scenes}
         origin |= choice | {"receivers": receivers}
-        ratorch.save_solution(out, replace(solution, settings=solution.settings | origin), batch)
+        if transmitter is None:
+            origin["transmitter"] = setup.reading.transmitter or 0
+        ratorch.save_solution(out, altered(solution, settings=solution.settings | origin), batch)
         print(f"Wrote {out}")
     if plot:
         from ratorch.studies.scene_figure import draw_scene
@@ -128,28 +130,3 @@ def _start(init: str) -> Any:
     if suffix == ".safetensors":
         return ratorch.load_network(init)
     return ratorch.load_boresights(init) if suffix else init
-
-
-def _summarise(scenes: "Scenes", solution: "Solution", seconds: float) -> None:
-    import ratorch
-
-    fixed = ratorch.solve(scenes, rotate="none").capacity
-    print(
-        f"{len(scenes)} scene{'s' * (len(scenes) > 1)}, {scenes.tx.count} transmit and "
-        f"{scenes.rx.count} receive antennas, method {solution.settings['method']}, "
-        f"on {scenes.device}"
-    )
-    rows = []
-    for name, capacity in (("Fixed antennas", fixed), ("Optimised", solution.capacity)):
-        quantiles = capacity.nanquantile(capacity.new_tensor([0, 0.5, 1]))
-        rows.append((name, *(f"{value:.2f}" for value in (capacity.nanmean(), *quantiles))))
-    print_table(("Capacity (bit/s/Hz)", "Mean", "Lowest", "Median", "Highest"), rows)
-    gain, base = (solution.capacity - fixed).nanmean(), fixed.nanmean()
-    share = f" ({gain / base:+.1%})" if base > 0 else ""
-    print(f"Gain over fixed antennas: {gain:+.2f} bit/s/Hz{share}")
-    for status in ratorch.Status:
-        if number := int((solution.status == status).sum()):
-            print(f"{number} of {len(scenes)}: {status.message}")
-    used = solution.iterations
-    print(f"Iterations: {used.double().mean():.1f} on average, {used.max()} at most")
-    print(f"Time: {seconds:.2f} s, or {1e3 * seconds / len(scenes):.2f} ms a scene")

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ratorch.errors import InputError, expect
 from ratorch.files.decoding.arrays import ArrayFile, write_arrays
-from ratorch.files.decoding.table import read_table, write_table
+from ratorch.files.decoding.table import Table, read_table, write_table
 from ratorch.model import cap
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.init import StoredBoresights
 from ratorch.solvers.solution import Solution, Status
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
@@ -76,7 +78,7 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
     """The boresights ``(tx, rx)`` in a result file of any format, ready for ``solve(init=)``."""
     if result_suffix(path) != ".csv":
         solution = load_solution(path)
-        return solution.tx, solution.rx
+        return _stored(solution.tx, solution.rx, solution.capacity, solution.settings)
     with reading(path):
         table = read_table(Path(path), dict.fromkeys(_COLUMNS, ()), required=_COLUMNS[:5])
         for version in set(table.columns.get("format_version", ())) - {""}:
@@ -94,7 +96,24 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
             if not len(rows) or not len(rows) == distinct == math.prod(shape):
                 raise InputError(f"it needs one row for each {side} antenna of each scene")
             pair.append(vectors[rows[np.lexsort((antenna, scene))]].reshape(*shape, 3))
-        return pair[0], pair[1]
+        return _stored(pair[0], pair[1], *_claims(table, values["scene"]))
+
+
+def _stored(tx: Tensor, rx: Tensor, capacity: Tensor | None, settings: Any) -> StoredBoresights:
+    pair = StoredBoresights((tx, rx))
+    pair.capacity, pair.settings = capacity, settings
+    return pair
+
+
+def _claims(table: Table, scenes: NDArray[np.float64]) -> tuple[Tensor | None, dict[str, Any]]:
+    """The capacities and settings in a table, unless an editor has removed or spoilt them."""
+    try:
+        first_rows = np.unique(scenes, return_index=True)[1]
+        capacity = table.numbers(["capacity_bit_s_hz"])["capacity_bit_s_hz"][first_rows]
+        settings = json.loads(next(filter(None, table.columns.get("settings", ())), "{}"))
+        return torch.from_numpy(capacity), dict(settings)
+    except (KeyError, TypeError, ValueError):
+        return None, {}
 
 
 def _tensor(file: ArrayFile, name: str, rank: int) -> Tensor:

@@ -13,11 +13,11 @@ from torch.utils import data
 
 from ratorch.errors import warn
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.learn.dataset import Dataset, has_path
+from ratorch.learn.dataset import Dataset
 from ratorch.learn.overlap import among, digest_set
 from ratorch.learn.recipe import Recipe, Source
 from ratorch.learn.teacher import label
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, has_path
 from ratorch.storage import PathLike
 
 _TRAIN, _VALIDATION, _BATCHES = range(3)

@@ -108,14 +108,6 @@ def fingerprint(scenes: Scenes) -> str:
     return digest.hexdigest()
 
 
-def has_path(scenes: Scenes) -> Tensor:
-    """``[B]`` whether anything at all joins a scene's panels. A tracer finds nothing for some."""
-    paths = scenes.paths
-    if isinstance(paths, Scatterers):
-        return (paths.valid & (paths.rcs > 0)).any(1) | paths.direct
-    return (paths.valid & (paths.gains != 0)).any(1)
-
-
 def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str, Any]) -> None:
     """Store one shard's scenes and labels."""
     stamp = (FORMAT, VERSION, __version__, json.dumps(settings))

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ratorch.errors import warn
-from ratorch.learn.dataset import Dataset, has_path
+from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
 from ratorch.model.propagation import Scatterers
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, has_path
 from ratorch.starts.network import Network
 from ratorch.starts.weights import trained_on
 

@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 
+def normal(device: torch.device) -> Tensor:
+    """``[3]`` the panel's normal, in float64. Made on the device, it needs no copy."""
+    return torch.eye(3, dtype=torch.float64, device=device)[2]
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Inner products ``[..., 1]``."""
     return (a * b).sum(-1, keepdim=True)
@@ -51,6 +56,11 @@ def project(vectors: Tensor, max_zenith: float) -> Tensor:
     z = torch.maximum(z, across.sqrt() / math.tan(max_zenith))
     scale = torch.addcmul(across, z, z).rsqrt()
     return torch.stack([x * scale, y * scale, z * scale], -1)
+
+
+def nearest_cosine(directions: Tensor, max_zenith: float) -> Tensor:
+    """``[...]`` cosine between unit ``directions`` and the nearest boresight on the cap."""
+    return (directions[..., 2].clamp(-1, 1).acos() - max_zenith).relu().cos()
 
 
 def from_angles(zenith: Tensor, azimuth: Tensor) -> Tensor:

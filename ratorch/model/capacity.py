@@ -1,6 +1,7 @@
 """Water-filling and the log-det capacity."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +9,18 @@ from torch import Tensor, nn
 
 from ratorch.errors import InputError
 from ratorch.model.batched import as_tensor, require, require_finite
+
+# CUDA's batched decompositions take gigabytes of workspace at 16,000 matrices, and then fail.
+_MATRICES_AT_ONCE = 4096
+
+
+def in_batches(decompose: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> list[Tensor]:
+    """The results of ``decompose`` for ``matrices`` ``[..., M, N]``, a bounded number at a time."""
+    leading = matrices.shape[:-2]
+    if leading.numel() <= _MATRICES_AT_ONCE:
+        return list(decompose(matrices))
+    parts = map(decompose, matrices.flatten(0, -3).split(_MATRICES_AT_ONCE))
+    return [torch.cat(alike).unflatten(0, leading) for alike in zip(*parts, strict=True)]
 
 
 def water_fill(snr: Tensor) -> Tensor:
@@ -75,7 +88,8 @@ class Capacity(nn.Module):
         noise = self.noise.to(h.device, torch.float64)[..., None]
         if covariance is None:
             snr = self.power.to(noise)[..., None] / noise
-            capacity = water_filled_capacity(torch.linalg.svdvals(precise).square() * snr)
+            (values,) = in_batches(lambda part: [torch.linalg.svdvals(part)], precise)
+            capacity = water_filled_capacity(values.square() * snr)
         else:
             received = precise @ _checked(covariance, precise) @ precise.mH / noise[..., None]
             eye = torch.eye(h.shape[-2], dtype=torch.float64, device=h.device)
@@ -92,6 +106,6 @@ def _checked(covariance: Tensor, h: Tensor) -> Tensor:
     values = given.detach()
     slack = 1e-3 * values.abs().amax((-2, -1))
     require((values - values.mH).abs().amax((-2, -1)) <= slack, "covariance must be Hermitian")
-    lowest = torch.linalg.eigvalsh(values)[..., 0]
+    lowest = in_batches(lambda part: [torch.linalg.eigvalsh(part)], values)[0][..., 0]
     require(lowest >= -slack, "covariance must be positive semidefinite")
     return given

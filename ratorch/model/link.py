@@ -58,7 +58,7 @@ class Side:
         """``[..., A, 3]`` sum of each antenna's rays under ``weights`` ``[..., A, R]``."""
         if self.rays.shape[-2] == 1:
             return weights @ self.rays[..., 0, :].mT
-        return torch.stack([(ray * weights).sum(-1) for ray in self.rays.unbind(-3)], -1)
+        return (self.rays * weights.unsqueeze(-3)).sum(-1).mT
 
 
 class Sight(NamedTuple):
@@ -80,6 +80,11 @@ class Link:
     tx: Side
     rx: Side
     direct: Tensor | None
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        """``(tx, rx)``."""
+        return self.tx, self.rx
 
     def __len__(self) -> int:
         return len(self.tx.legs)

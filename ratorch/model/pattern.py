@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from ratorch.errors import InputError, real_number
 
 _STEP = 5e-3
+# This floor on the cosine bounds the slope at the edge of the lobe, where it diverges for p < 1.
+LOBE_FLOOR = 1e-12
 
 
 class CosinePattern(nn.Module):
@@ -56,15 +58,16 @@ def _lobe(cosine: Tensor, exponent: float) -> Tensor:
     if exponent == 0:
         return front.sign()
     if exponent % 1 == 0 and 1 <= exponent <= 64:
-        # A few products are several times as fast as the general power.
+        if not cosine.is_cpu:
+            return front.pow(exponent)
+        # On the CPU, a few products are several times as fast as the general power.
         result = front
         for bit in f"{int(exponent):b}"[1:]:
             result = result * result
             if bit == "1":
                 result = result * front
         return result
-    # The floor bounds the slope at the edge of the lobe, where it diverges for p < 1.
-    return front.clamp_min(1e-12).pow(exponent) * front.sign()
+    return front.clamp_min(LOBE_FLOOR).pow(exponent) * front.sign()
 
 
 def amplitude(pattern: nn.Module, cosine: Tensor) -> Tensor:
@@ -104,3 +107,10 @@ def slope(pattern: nn.Module, cosine: Tensor) -> Tensor:
         return (amplitude(pattern, high) - amplitude(pattern, low)) / (high - low)
     # A root of a clamped cosine has the derivative 0 * inf behind the antenna.
     return derivative.nan_to_num(0.0, 0.0, 0.0)
+
+
+def beam_width(pattern: nn.Module, like: Tensor) -> Tensor:
+    """``[1]`` squared width of the main lobe [rad^2]: ``1 / p`` for a cosine; at most one."""
+    near = like.new_full((1,), 1 - 1e-6)
+    width = amplitude(pattern, near) / slope(pattern, near)
+    return width.abs().nan_to_num(1).clamp(1e-4, 1)

@@ -60,6 +60,39 @@ class Scatterers(Batched):
         require_finite("phases", self.phases, self.valid)
         require((self.rcs >= 0) | ~self.valid.to(self.rcs.device), "rcs must not be negative")
 
+    def weights(self, wavelength: Tensor) -> Tensor:
+        """``[B, D]`` each one's own factor at ``wavelength`` ``[B or 1, 1]``; 0 for padding."""
+        return _phasor(self.phases.double().where(self.valid, 0.0), self._strengths(wavelength))
+
+    def _strengths(self, wavelength: Tensor) -> Tensor:
+        reference = wavelength / (4 * math.pi)
+        present = self.valid & (self.rcs > 0)
+        strength = (self.rcs.double().where(present, 1.0) / (4 * math.pi)).sqrt() * present
+        return strength * (reference if self.scattering == "radar" else reference**2)
+
+    def central(self, tx: Panel, rx: Panel, wavelength: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The paths between the panels' centres, the direct ray first.
+
+        Returns:
+            Directions ``[B, P, 3]`` in the frame of each panel, and ``[B, P]`` power gains between
+            isotropic antennas.
+        """
+        centres = [panel.positions().mean(-2, keepdim=True) for panel in (tx, rx)]
+        targets = self.positions.double().where(self.valid[..., None], _FAR_AWAY)
+        directions, distances = [], []
+        for panel, own, far in zip((tx, rx), centres, centres[::-1], strict=True):
+            points = (
+                torch.cat([far.expand(len(targets), 1, 3), targets], 1) if self.direct else targets
+            )
+            offsets = (points - own) @ panel.rotation.double()
+            # A centre is no antenna, so a point may lie on it.
+            distances.append(torch.linalg.vector_norm(offsets, dim=-1).maximum(1e-3 * wavelength))
+            directions.append(offsets / distances[-1][..., None])
+        sizes = self._strengths(wavelength)
+        if self.direct:
+            sizes = torch.cat([distances[0][:, :1] * wavelength / (4 * math.pi), sizes], 1)
+        return directions[0], directions[1], (sizes / (distances[0] * distances[1])).square()
+
     def link(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Link:
         """The link between two panels, at ``wavelength`` ``[B or 1, 1, 1]`` [m]."""
         batch, valid = len(self.valid), self.valid[:, None]
@@ -75,10 +108,7 @@ class Scatterers(Batched):
             rays.append(_to_local(panel, ray))
             legs.append(_phasor(-wavenumber * distance, 1 / distance))
 
-        present = valid & (self.rcs[:, None] > 0)
-        strength = (self.rcs.double()[:, None].where(present, 1.0) / (4 * math.pi)).sqrt() * present
-        strength = strength * (reference if self.scattering == "radar" else reference**2)
-        legs[1] = legs[1] * _phasor(self.phases.double()[:, None].where(valid, 0.0), strength)
+        legs[1] = legs[1] * self.weights(wavelength[:, 0])[:, None]
 
         direct = None
         if self.direct:
@@ -131,9 +161,22 @@ class Paths(Batched):
             unused = ~self.valid.to(vectors.device)
             require(vectors.ne(0).any(-1) | unused, f"{name} holds a zero vector")
 
+    def weights(self, wavelength: Tensor) -> Tensor:
+        """``[B, L]`` the gains, with zero for padding."""
+        return self.gains.to(torch.complex128).where(self.valid, 0.0)
+
+    def central(self, tx: Panel, rx: Panel, wavelength: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As :meth:`Scatterers.central`."""
+        departure, arrival = (
+            cap.unit(directions.double().where(self.valid[..., None], 1.0))
+            @ panel.rotation.double()
+            for panel, directions in ((tx, self.departure), (rx, self.arrival))
+        )
+        return departure, arrival, self.weights(wavelength).abs().square()
+
     def link(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Link:
         """The link between two panels, at ``wavelength`` ``[B or 1, 1, 1]`` [m]."""
-        gains = self.gains.to(torch.complex128).where(self.valid, 0.0)[:, None]
+        gains = self.weights(wavelength[:, 0])[:, None]
         sides = []
         for panel, directions, weight in ((tx, self.departure, 1), (rx, self.arrival, gains)):
             rays = cap.unit(directions.double().where(self.valid[..., None], 1.0)).mT

@@ -121,8 +121,11 @@ class Scenes(Batched):
 
     def snr_link(self) -> Link:
         """:meth:`link` scaled so that the transmit power and the noise power are both one."""
-        snr = self.power.double() / self.noise.double()
-        return self.link().scaled(snr.sqrt())
+        return self.link().scaled(self.snr().sqrt())
+
+    def snr(self) -> Tensor:
+        """The transmit power over the noise power, one or ``[B]``, in float64."""
+        return self.power.double() / self.noise.double()
 
     def __repr__(self) -> str:
         return (
@@ -157,6 +160,19 @@ class Scenes(Batched):
 def expect_scenes(value: object) -> None:
     """Refuse an argument that should be scenes, and is perhaps their scenario."""
     expect("scenes", value, Scenes, "Scenario.sample or Scenario.read")
+
+
+def has_direct_ray(scenes: Scenes) -> bool:
+    """Whether the direct ray is a term of its own, from each antenna to each other."""
+    return isinstance(scenes.paths, Scatterers) and scenes.paths.direct
+
+
+def has_path(scenes: Scenes) -> Tensor:
+    """``[B]`` whether anything at all joins a scene's panels. A tracer finds nothing for some."""
+    paths = scenes.paths
+    if isinstance(paths, Scatterers):
+        return (paths.valid & (paths.rcs > 0)).any(1) | paths.direct
+    return (paths.valid & (paths.gains != 0)).any(1)
 
 
 def _touching(panel: Panel, points: Tensor, valid: Tensor, limit: Tensor) -> list[int] | None:

@@ -2,17 +2,18 @@
 
 from torch import Tensor
 
-from ratorch.problem.problem import Point, Problem
-from ratorch.problem.turning import Antenna, alternate
-from ratorch.solvers.closed_forms import closed_form
-from ratorch.solvers.frank_wolfe import frank_wolfe
+from ratorch.kernels.problem import FrankWolfe, Point, Problem, Rule
+from ratorch.solvers.loop import Stage
 
 
-def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
+def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """One iteration. On a single-stream problem this is the low-SNR design, SEPM."""
-    moved = alternate(problem, point, (_turn, _turn))
+    return swept(problem, point, (FrankWolfe, FrankWolfe))
+
+
+def swept(problem: Problem, point: Point, rules: tuple[Rule, Rule]) -> tuple[Point, Tensor]:
+    """The point after a sweep, and its gain."""
+    point = problem.at(point) if point.rates is None else point
+    # No turn loses, but rounding may.
+    moved = point.better_of(problem.at(problem.sweep(point, rules)))
     return moved, moved.value - point.value
-
-
-def _turn(antenna: Antenna, boresight: Tensor) -> Tensor:
-    return frank_wolfe(antenna, closed_form(antenna, boresight))

@@ -15,36 +15,41 @@ from ratorch.model.scenes import Scenes
 
 Result = TypeVar("Result")
 
-# Antenna-ray pairs in one chunk; each needs a few hundred bytes at the peak. On the CPU, larger
-# chunks fall out of the cache.
-_PAIRS_ON_CPU = 750_000
-_PAIRS_ELSEWHERE = 8_000_000
-# With fewer pairs than this for each, threads mostly wait for the interpreter.
-_PAIRS_PER_THREAD = 100_000
+# Numbers that one chunk holds for its links, or for its boresights alone. Each needs some hundred
+# bytes at the peak. On the CPU, larger chunks fall out of the cache.
+_NUMBERS_ON_CPU = 1_500_000
+_NUMBERS_ELSEWHERE = 32_000_000
+# With fewer pairs of an antenna and a ray than this for each, threads mostly wait for Python.
+_PAIRS_PER_THREAD = 30_000
+# The chains of a plain search on torch, and the numbers that an antenna needs without its link.
+_BATCHED_CHAINS, _NUMBERS_PER_ANTENNA = 4, 24
 
 
-def plan(scenes: Scenes, group: int, runs: int, chunk_size: int | None) -> tuple[list[slice], int]:
+def plan(
+    scenes: Scenes, group: int, runs: int, chunk_size: int | None, links: bool = True
+) -> tuple[list[slice], int]:
     """Chunks that hold whole groups, and how many threads should work on them.
 
     Args:
         runs: How many copies of each scene are searched at once.
         chunk_size: The caller's limit on the scenes in a chunk.
+        links: Whether the scenes' links are held as tensors, which compiled kernels do not need.
     """
     m, n, paths = scenes.rx.count, scenes.tx.count, scenes.paths.valid.shape[1]
     groups = len(scenes) // group
-    pairs = groups * group * runs * (2 * m * n + (m + n) * max(paths, 6))
+    pairs = len(scenes) * runs * (2 * m * n + (m + n) * max(paths, 6))
+    numbers = len(scenes) * (runs * (m + n) * _NUMBERS_PER_ANTENNA + 2 * paths)
+    numbers = pairs * _BATCHED_CHAINS if links else numbers
     on_cpu = scenes.device.type == "cpu"
     # A pattern's parameters are swapped while it is evaluated, which threads must not see.
     shareable = not any(panel.pattern.state_dict() for panel in (scenes.tx, scenes.rx))
-    threads = (
-        min(torch.get_num_threads(), pairs // _PAIRS_PER_THREAD) if on_cpu and shareable else 1
-    )
-    threads = max(threads, 1)
-    budget = _PAIRS_ELSEWHERE
+    threads = torch.get_num_threads() if on_cpu and shareable else 1
+    threads = max(min(threads, pairs // _PAIRS_PER_THREAD), 1)
+    budget = _NUMBERS_ELSEWHERE
     if on_cpu:
         # A sweep has a cost for each antenna that only several scenes together can hide.
-        budget = min(max(_PAIRS_ON_CPU * min(runs, 2), 16 * pairs // groups), _PAIRS_ELSEWHERE // 3)
-    count = threads * math.ceil(pairs / budget / threads)
+        budget = min(max(_NUMBERS_ON_CPU, 4 * numbers // groups), _NUMBERS_ELSEWHERE // 8)
+    count = threads * math.ceil(numbers / budget / threads)
     size = group * max(math.ceil(groups / count) if chunk_size is None else chunk_size // group, 1)
     chunks = [slice(first, first + size) for first in range(0, len(scenes), size)]
     return chunks, min(threads, len(chunks))

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError, real_number, whole_number
+from ratorch.kernels.problem import Choice, Point, Problem
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require, require_finite
-from ratorch.problem.problem import Point, Problem
-from ratorch.problem.turning import alternate, choose
-from ratorch.solvers.loop import Step
+from ratorch.model.seeds import Draws
+from ratorch.solvers.ao import swept
+from ratorch.solvers.loop import Limits, Run, Stage, iterate
+from ratorch.starts.annealing import Annealer, Schedule
 
+_CYCLES = 3
 MAX_ENTRIES = 100_000
 
 
@@ -72,25 +75,47 @@ class Codebook:
 
 
 def search(
-    problem: Problem, codebooks: tuple[Codebook, Codebook]
-) -> tuple[Step, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]:
-    """A step in which each antenna takes its best entry, and a function that rounds to entries.
+    problem: Problem,
+    near: Point,
+    codebooks: tuple[Codebook, Codebook],
+    limits: Limits,
+    seed: int,
+    care: int,
+) -> Run:
+    """Sweeps in which each antenna takes its best entry: from ``near``, and after annealing.
 
     A panel that does not turn keeps its boresights, whatever its codebook.
+
+    Args:
+        care: Multiplies the number of chains.
     """
-    sides = (problem.link.tx, problem.link.rx)
-    tx_entries, rx_entries = (
-        book.entries(side.max_zenith).to(side.rays) if turns else side.rays.new_empty(0, 3)
-        for book, side, turns in zip(codebooks, sides, problem.turns, strict=True)
+    entries = [
+        book.entries(panel.max_zenith).to(near.tx) if turns else near.tx.new_empty(0, 3)
+        for book, panel, turns in zip(codebooks, problem.panels, problem.turns, strict=True)
+    ]
+
+    def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
+        tx, rx = (Choice.greedy(own.expand(len(problem), -1, -1)) for own in entries)
+        return swept(problem, point, (tx, rx))
+
+    def snap(boresights: Tensor, end: int) -> Tensor:
+        return _nearest(entries[end], boresights)
+
+    run = iterate(problem, Point(snap(near.tx, 0), snap(near.rx, 1)), step, limits, seed)
+    if limits.iterations == 0:
+        return run
+    count = care * chains(near.tx.shape[1] + near.rx.shape[1])
+    schedule = Schedule.suiting(problem)._replace(chains=count, steps=0)
+    start = Annealer(problem, near, schedule, Draws(seed, near.tx.device).aside(3), snap).afresh(
+        _CYCLES
     )
+    rows = torch.arange(len(problem), device=near.tx.device)
+    return run.improved(rows, iterate(problem, start, step, limits, seed))
 
-    def step(problem: Problem, point: Point, tolerance: float) -> tuple[Point, Tensor]:
-        moved = alternate(
-            problem, point, (partial(choose, tx_entries), partial(choose, rx_entries))
-        )
-        return moved, moved.value - point.value
 
-    return step, lambda tx, rx: (_nearest(tx_entries, tx), _nearest(rx_entries, rx))
+def chains(antennas: int) -> int:
+    """How many chains anneal in a codebook. Small arrays need more of them, and can afford more."""
+    return min(max(128 // antennas, 4), 32)
 
 
 def _nearest(entries: Tensor, boresights: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Methods that improve boresights. Each is a step for the one loop in :mod:`.loop`."""
+"""The methods that improve boresights. Each is a step for the one loop in :mod:`.loop`."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method(auto.step, start="auto", tolerance=5e-3),
+    "auto": Method(auto.step, start="line-of-sight", tolerance=5e-3),
     "ao": Method(ao.step),
     "sepm": Method(ao.step, single_stream=True),
 }

@@ -1,15 +1,18 @@
 """The arguments of :func:`ratorch.solve`, checked."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 from ratorch.errors import real_number, unknown, whole_number
+from ratorch.kernels.backends import BACKENDS, backend
+from ratorch.kernels.problem import Problem
+from ratorch.model.scenes import Scenes
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.methods import METHODS
-from ratorch.solvers.restarts import Restarts
 
-# For each effort, the further runs and the factor on the method's tolerance.
-EFFORTS = {"normal": (Restarts(0, 0), 1.0), "thorough": (Restarts(4, 6), 0.01)}
+# For each effort, the factor on the method's tolerance.
+EFFORTS = {"normal": 1.0, "thorough": 0.01}
 ROTATIONS = {"both": (True, True), "tx": (True, False), "rx": (False, True), "none": (False, False)}
 
 
@@ -25,16 +28,23 @@ class Options:
     seed: int
     group: int
     codebook: Any
+    backend: str
 
     def __post_init__(self) -> None:
-        for name, known in (("method", METHODS), ("effort", EFFORTS), ("rotate", ROTATIONS)):
+        choices: dict[str, Collection[str]] = {
+            "method": METHODS,
+            "effort": EFFORTS,
+            "rotate": ROTATIONS,
+            "backend": BACKENDS,
+        }
+        for name, known in choices.items():
             if not isinstance(value := getattr(self, name), str) or value not in known:
                 raise unknown(name, value, known)
         self.max_iterations = whole_number("max_iterations", self.max_iterations)
         self.seed = whole_number("seed", self.seed)
         self.group = whole_number("group", self.group, least=1)
         if self.tolerance is None:
-            self.tolerance = METHODS[self.method].tolerance * EFFORTS[self.effort][1]
+            self.tolerance = METHODS[self.method].tolerance * EFFORTS[self.effort]
         self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
             books = self.codebook
@@ -54,14 +64,15 @@ class Options:
         """``max_iterations``, or 0 if nothing turns."""
         return self.max_iterations if any(self.turns) else 0
 
-    def restarts(self) -> Restarts:
-        """The further runs of the method."""
-        return EFFORTS[self.effort][0] if self.iteration_limit else Restarts(0, 0)
+    @property
+    def thorough(self) -> bool:
+        """Whether further runs are wanted."""
+        return self.effort == "thorough" and self.iteration_limit > 0
 
-    def codebook_restarts(self, antennas: int) -> Restarts:
-        """The further runs in a codebook. Small arrays need more of them, and can afford more."""
-        rounds = 4 + self.restarts().rounds if self.codebook and self.iteration_limit else 0
-        return Restarts(rounds, min(max(4096 // antennas**2, 4), 96) if rounds else 0)
+    def problem(self, scenes: Scenes) -> Problem:
+        """``scenes`` as the search sees them."""
+        single = METHODS[self.method].single_stream
+        return backend(self.backend).of(scenes, self.group, turns=self.turns, single_stream=single)
 
     def plain(self) -> dict[str, Any]:
         """The options as values that JSON can hold."""

@@ -1,12 +1,14 @@
 """What a solve returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from ratorch.memory import require_memory
 
 
 class Status(IntEnum):
@@ -25,10 +27,39 @@ class Status(IntEnum):
             Status.MAX_ITERATIONS: "stopped at max_iterations; raise it to search on",
             Status.NO_SIGNAL: (
                 "no path is in front of both panels' antennas; "
-                "use the default method, a wider cap or another pose"
+                "if the scene has one, use the default method, a wider cap or another pose"
             ),
             Status.FAILED: "the channel overflowed or is NaN; check the gains, power and pattern",
         }[self]
+
+
+class Precoders(NamedTuple):
+    """Covariances as ``root root^H``. ``root`` is ``[B, N, K]``, with a column for each stream."""
+
+    root: Tensor
+
+
+class _Covariance:
+    """A field that may be given as :class:`Precoders`, and is multiplied out when first read.
+
+    With thousands of antennas, the covariances are a thousand times the size of all the rest.
+    """
+
+    def __get__(self, solution: Any, owner: Any = None) -> Tensor:
+        if solution is None:
+            raise AttributeError("covariance")
+        stored = vars(solution)["covariance"]
+        if isinstance(stored, Precoders):
+            root = stored.root
+            size = len(root) * root.shape[1] ** 2 * root.element_size()
+            require_memory(
+                size, "the covariances", "take some scenes first, as solution[:8]", root.device
+            )
+            vars(solution)["covariance"] = stored = root @ root.mH
+        return stored
+
+    def __set__(self, solution: Any, value: Tensor | Precoders) -> None:
+        vars(solution)["covariance"] = value
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +70,8 @@ class Solution:
         tx: ``[B, N, 3]`` unit boresights in the transmit panel's frame.
         rx: ``[B, M, 3]`` unit boresights in the receive panel's frame.
         capacity: ``[B]`` [bit/s/Hz]; NaN where the status is ``FAILED``.
-        covariance: ``[B, N, N]`` water-filled transmit covariance [W].
+        covariance: ``[B, N, N]`` water-filled transmit covariance [W]. It takes its memory when
+            it is first read.
         iterations: ``[B]`` iterations used.
         status: ``[B]`` codes of :class:`Status`.
         history: On request, ``[B, T + 1]`` capacity at the start and after each iteration. A scene
@@ -62,16 +94,60 @@ class Solution:
     def __getitem__(self, index: Any) -> "Solution":
         """Solutions by slice, indices or mask. One index gives a batch of one."""
         rows = torch.arange(len(self), device=self.capacity.device)[index].reshape(-1)
-        return replace(self, **{name: value[rows] for name, value in self.tensors().items()})  # type: ignore[arg-type]
+        return self._map(lambda value: value[rows])
 
     def tensors(self) -> dict[str, Tensor]:
         """The tensor fields by name."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
+        changes = {
+            name: Precoders(change(value.root)) if isinstance(value, Precoders) else change(value)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor | Precoders)
+        }
+        return altered(self, **changes)
+
     def __repr__(self) -> str:
         mean = self.capacity.nanmean()
         return f"Solution({len(self)} scenes, mean capacity {mean:.3f} bit/s/Hz)"
+
+
+Solution.covariance = _Covariance()  # type: ignore[assignment]
+
+
+def deferred(root: Tensor) -> Any:
+    """The covariances ``root root^H`` for a :class:`Solution`, which multiplies when asked."""
+    return Precoders(root)
+
+
+def altered(solution: Solution, **changes: Any) -> Solution:
+    """As ``dataclasses.replace``, which would read the covariances and so multiply them out."""
+    return Solution(**vars(solution) | changes)
+
+
+def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> Solution:
+    """The ``count`` solutions of ``parts`` as one. Each part is dropped once it is copied."""
+    whole: dict[str, Any] = {}
+    roots, histories, done = [], [], 0
+    for part in parts:
+        values = dict(vars(part))
+        roots.append(values.pop("covariance").root)
+        histories.append(values.pop("history"))
+        for name, value in values.items():
+            if isinstance(value, Tensor):
+                if name not in whole:
+                    whole[name] = value.new_empty(count, *value.shape[1:])
+                whole[name][done : done + len(part)] = value
+        done += len(part)
+    root = roots[0].new_zeros(count, roots[0].shape[1], max(own.shape[2] for own in roots))
+    while roots:
+        own = roots.pop()
+        done -= len(own)
+        root[done : done + len(own), :, : own.shape[2]] = own
+    history = None if histories[0] is None else join_histories(histories)
+    return Solution(**whole, covariance=deferred(root), history=history, settings=settings)
 
 
 def join_histories(histories: Sequence[Tensor]) -> Tensor:

@@ -1,22 +1,36 @@
 """Joint steps of fixed length that autograd can pass through."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from ratorch.model.capacity import water_fill
+from ratorch.kernels.eager.climb import Mover, gradient
+from ratorch.kernels.problem import LOUDEST
+from ratorch.model.capacity import in_batches, water_fill
 from ratorch.model.link import Link
-from ratorch.solvers.joint import ascent, gradient, move
 
 
 def unroll(link: Link, tx: Tensor, rx: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Take one step for each of ``lengths`` on a link ``[B]`` in units of SNR."""
-    counts = [link.tx.count, link.rx.count]
-    here = torch.cat([tx, rx], -2)
+    """Take one step for each of ``lengths`` on a link ``[B]`` in units of SNR.
+
+    A scene whose channel overflows would fail the eigensolver for all. It stays where it is.
+    """
+    mover, here = Mover(link), torch.cat([tx, rx], -2)
+    with torch.no_grad():
+        sizes = [
+            torch.view_as_real(t).flatten(1).norm(dim=1)
+            for t in (link.rx.legs, link.channel(tx, rx))
+        ]
+        sound = (sizes[0] + sizes[1] < LOUDEST**0.5)[:, None, None]
+    legs = link.rx.legs.where(sound, 0)
+    direct = None if link.direct is None else link.direct.where(sound, 0)
+    link = Link(link.tx, replace(link.rx, legs=legs), direct)
     for length in lengths:
-        sight = link.look(*here.split(counts, -2))
+        sight = link.look(*here.split(mover.counts, -2))
         pull = (sight.h @ _mode_weights(sight.h.mH @ sight.h)).conj()
-        here = move(link, here, length * ascent(link, here, gradient(link, sight, pull)))
-    tx, rx = here.split(counts, -2)
+        here = mover.move(here, length * mover.ascent(here, gradient(link, sight, pull)))
+    tx, rx = here.split(mover.counts, -2)
     return tx, rx
 
 
@@ -27,7 +41,7 @@ def _mode_weights(gram: Tensor) -> Tensor:
     The matrix's first derivative needs only divided differences of the eigenvalues' function
     (Daleckii and Krein), so the result is written as that expansion around the present value.
     """
-    vectors = torch.linalg.eigh(gram.detach()).eigenvectors.flip(-1)
+    vectors = in_batches(torch.linalg.eigh, gram.detach())[1].flip(-1)
     rotated = vectors.mH @ gram @ vectors
     snr = rotated.diagonal(dim1=-2, dim2=-1).real
     share = water_fill(snr)

@@ -1,24 +1,28 @@
-"""The starts that need no learning. For a group, they look at its first scene."""
+"""The starts that need no search and no learning. For a group, they look at its first scene."""
 
 import torch
 from torch import Tensor
 
+from ratorch.kernels.problem import Problem
 from ratorch.model import cap
-from ratorch.model.dominant_paths import strongest
+from ratorch.model.scenes import has_direct_ray
 from ratorch.model.seeds import generator
-from ratorch.problem.problem import Problem
+from ratorch.starts.aims import Aims
 
 
 def upright(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     """Every boresight along its panel's normal."""
-    normal = problem.link.tx.rays.new_tensor([0, 0, 1])
+    normal = cap.normal(problem.scenes.device)
     return normal, normal
 
 
 def random(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     """Boresights uniform over the caps."""
-    source, sides = generator(seed), (problem.link.tx, problem.link.rx)
-    tx, rx = (cap.sample((side.count,), side.max_zenith, source).to(side.rays) for side in sides)
+    source, device = generator(seed), problem.scenes.device
+    tx, rx = (
+        cap.sample((panel.count,), limit, source).to(device)
+        for panel, limit in zip(problem.panels, problem.caps, strict=True)
+    )
     return tx, rx
 
 
@@ -27,24 +31,26 @@ def line_of_sight(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
 
     With no scatterers and one antenna at the far end, this is the optimum once it is on the cap.
     """
-    link = problem.link[:, 0]
-    if link.direct is None:
-        return strongest(link, 1).directions
-    tx, rx = (side.rays[..., : side.direct_rays].sum(-1).mT for side in (link.tx, link.rx))
-    return tx, rx
+    scenes = problem.scenes
+    if not has_direct_ray(scenes):
+        tx, rx = _aims(problem).directions
+        return tx[:, :1], rx[:, :1]
+    here, there = (panel.positions() for panel in problem.panels)
+    tx, rx = (
+        (far.mean(-2, keepdim=True) - own) @ panel.rotation.double()
+        for panel, own, far in ((scenes.tx, here, there), (scenes.rx, there, here))
+    )
+    return (tx, rx) if tx.ndim == 2 else (tx[problem.firsts], rx[problem.firsts])
 
 
 def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     """Antennas dealt out in random order over the paths, in proportion to each path's rate."""
-    link = problem.link[:, 0]
-    dominant = strongest(link, min(link.tx.count, link.rx.count))
-    rate = torch.log1p(link.tx.count * link.rx.count * dominant.strength)
-    share = rate / rate.sum(-1, keepdim=True).clamp_min(1e-30)
+    aims, streams = _aims(problem), min(panel.count for panel in problem.panels)
+    rates = aims.rates[:, :streams]
+    share = rates / rates.sum(-1, keepdim=True).clamp_min(1e-30)
     tx, rx = (
-        deal(directions, share, shuffled(side.count, 2 * seed + end).to(share), side.max_zenith)
-        for end, (side, directions) in enumerate(
-            zip((link.tx, link.rx), dominant.directions, strict=True)
-        )
+        deal(aims.directions[end], share, shuffled(panel.count, 2 * seed + end).to(share), limit)
+        for end, (panel, limit) in enumerate(zip(problem.panels, problem.caps, strict=True))
     )
     return tx, rx
 
@@ -62,4 +68,8 @@ def deal(directions: Tensor, share: Tensor, places: Tensor, max_zenith: float) -
     """
     path = (share.cumsum(-1)[:, None, :-1] < places[:, None]).sum(-1, keepdim=True)
     aims = cap.project(directions, max_zenith).take_along_dim(path, 1)
-    return aims.where(share[:, :1, None] > 0, aims.new_tensor([0, 0, 1]))
+    return aims.where(share[:, :1, None] > 0, cap.normal(aims.device).to(aims.dtype))
+
+
+def _aims(problem: Problem) -> Aims:
+    return Aims.of(problem, problem.placed(*upright(problem, 0)))

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
-from ratorch.learn.dataset import Dataset, has_path
+from ratorch.kernels.backends import chosen
+from ratorch.kernels.problem import Point, Problem
+from ratorch.learn.dataset import Dataset
 from ratorch.learn.overlap import known_scenes, warn_if_known
-from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.problem.problem import Point, Problem
+from ratorch.model.scenes import Scenes, expect_scenes, has_path
 from ratorch.solvers import chunks
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import capacities, search
 from ratorch.solvers.solution import join_histories
 from ratorch.starts import STARTS, Start
-from ratorch.starts.learned import frozen, learned
+from ratorch.starts.learned import frozen, is_learned, learned
 from ratorch.starts.network import Network
 from ratorch.studies.neighbour import NearestNeighbour
 from ratorch.studies.start_report import Comparison, Trace
@@ -36,11 +37,12 @@ def compare(
     tolerance: float = 1e-3,
     seed: int = 0,
     progress: Progress | None = None,
+    backend: str = "auto",
 ) -> Comparison:
     """Solve ``scenes`` from the learned start and from its rivals, and time each.
 
-    The rivals are upright, random, line of sight, spread, and random restarts for as long as the
-    learned start took. Times include building the channel and finding the start.
+    The rivals are annealed, upright, random, line of sight, spread, and random restarts for as long
+    as the learned start took. Times include building the channel and finding the start.
 
     Args:
         network: The learned start's network; by default the shipped one.
@@ -56,15 +58,18 @@ def compare(
     if not has_path(scenes).any():
         raise InputError("scenes: none has a path to compare on; choose other receivers")
     warn_if_known(scenes, known_scenes(network, dataset))
-    options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None)
+    options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None, backend)
+    options.backend = chosen(options.backend, scenes)
     network = network and frozen(network, scenes.device)
     starts: dict[str, Start] = {"learned": partial(learned, network=network)}
-    starts |= {name: STARTS[name] for name in ("upright", "random", "line-of-sight", "spread")}
+    rivals = ("annealed", "upright", "random", "line-of-sight", "spread")
+    starts |= {name: STARTS[name] for name in rivals}
     if dataset is not None:
         starts["nearest-neighbour"] = NearestNeighbour(dataset, scenes)
 
-    # Loading the weights and torch's first calls are paid once, and charged to no start.
-    _trace(scenes[:2], starts["learned"], replace(options, max_iterations=1))
+    # Loading the weights, compiling and torch's first calls are paid once, and charged to no start.
+    for name in ("learned", "annealed"):
+        _trace(scenes[:2], starts[name], replace(options, max_iterations=1))
     traces = {}
     for done, (name, start) in enumerate(starts.items(), 1):
         traces[name] = _trace(scenes, start, options)
@@ -79,7 +84,7 @@ def compare(
             _trace(scenes, STARTS["random"], replace(options, seed=options.seed + extra))
         )
     traces["random-restarts"] = restarts.until(budget)
-    return Comparison(traces, options.plain())
+    return Comparison(traces, options.plain(), has_path(scenes).numpy(force=True))
 
 
 def _trace(scenes: Scenes, start: Start, options: Options) -> Trace:
@@ -94,7 +99,7 @@ def _trace(scenes: Scenes, start: Start, options: Options) -> Trace:
         return values
 
     histories = []
-    for rows in chunks.plan(scenes, 1, 1, None)[0]:
+    for rows in chunks.plan(scenes, 1, 1, None, options.backend == "torch" or is_learned(start))[0]:
         began = time.perf_counter()
         history = search(scenes[rows], start, options, record).history
         assert history is not None

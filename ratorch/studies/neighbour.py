@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError
+from ratorch.kernels.problem import Problem
 from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
 from ratorch.model.dominant_paths import strongest
 from ratorch.model.link import Link
 from ratorch.model.scenes import Scenes
-from ratorch.problem.problem import Problem
 
 _PROBES, _SHARPNESS, _PATHS = 48, 10.0, 16
 
@@ -30,7 +30,7 @@ class NearestNeighbour:
         self.index = torch.cat([_signature(part.to(scenes.device).snr_link()) for part in parts])
 
     def __call__(self, problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-        nearest = torch.cdist(_signature(problem.link[:, 0]), self.index).argmin(1)
+        nearest = torch.cdist(_signature(problem.link()), self.index).argmin(1)
         return self.tx[nearest], self.rx[nearest]
 
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ratorch.kernels.eager.modes import adjoint
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import generator
-from ratorch.problem.modes import adjoint
 from ratorch.solvers import chunks
 from ratorch.solvers.solution import Solution
 from ratorch.solvers.solve import solve

@@ -1,13 +1,12 @@
 """What boresights chosen for a group of realisations are worth on fresh ones."""
 
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from ratorch.model.realisations import realisations
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.solution import Solution
+from ratorch.solvers.solution import Solution, altered
 from ratorch.solvers.solve import solve
 
 
@@ -35,7 +34,7 @@ def slow_rotation(
 
     snapshot = solve(scenes, **options)
     if isinstance(options.get("init"), tuple):
-        start = solve(scenes, init=options["init"], max_iterations=0)
+        start = solve(scenes, init=tuple(options["init"]), max_iterations=0)
         options = options | {"init": repeated(start.tx, start.rx)}
     # The scene as given is a better guide than any one of its realisations.
     onward: dict[str, Any] = options | {"init": repeated(snapshot.tx, snapshot.rx)}
@@ -46,9 +45,7 @@ def slow_rotation(
         "designed for the group": held(shared),
         "solved anew each time": solve(fresh, **options),
     }
-    nominal = solve(scenes, init=shared, max_iterations=0)
+    nominal = solve(scenes, init=(shared.tx, shared.rx), max_iterations=0)
     settings = snapshot.settings | {"group": count, "realisations": variation}
-    design = replace(
-        shared, capacity=nominal.capacity, covariance=nominal.covariance, settings=settings
-    )
+    design = altered(nominal, iterations=shared.iterations, status=shared.status, settings=settings)
     return design, {name: s.capacity.view(-1, count).mean(1) for name, s in outcomes.items()}

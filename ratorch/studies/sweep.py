@@ -17,9 +17,9 @@ from ratorch.errors import expect, warn
 from ratorch.files.decoding.arrays import ArrayFile, write_arrays
 from ratorch.files.decoding.table import write_table
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.learn.dataset import fingerprint, has_path
+from ratorch.learn.dataset import fingerprint
 from ratorch.model.channel import Channel
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, has_path
 from ratorch.storage import PathLike, check_outputs, reading, sole_writer
 from ratorch.studies.schemes import SCHEMES
 from ratorch.studies.statistics import mean_and_margin
@@ -140,7 +140,7 @@ def run_scheme(
     solution = scheme.design(scenes, seed)
     strongest = torch.linalg.matrix_norm(Channel(scenes)(solution.tx, solution.rx), 2)
     single = torch.log1p(strongest.square() * scenes.power / scenes.noise) / math.log(2)
-    fields = solution.tensors() | {"single_stream_rate": single}
+    fields = vars(solution) | {"single_stream_rate": single}
     return {field: fields[field].numpy(force=True) for field in _FIELDS}
 
 

@@ -42,10 +42,10 @@ def test_the_search_nears_brute_force_and_never_trails_rounding(name, codebook, 
     assert (solution.capacity >= plain - 1e-9).all()
 
 
-def test_a_fixed_panel_stays_upright_outside_the_codebook(device):
+def test_a_fixed_panel_stays_upright_outside_the_codebook(device, backend):
     directions = torch.tensor([[0.3, 0, 1], [0, 0.3, 1]])
     scenes = scenario(shape=[1, 2]).sample(2).to(device)
-    solution = solve(scenes, rotate="tx", codebook=directions)
+    solution = solve(scenes, rotate="tx", codebook=directions, backend=backend)
     assert torch.equal(solution.rx.cpu(), UPRIGHT.expand(2, 2, 3))
     assert (solution.tx[..., 2] < 0.96).all()
 

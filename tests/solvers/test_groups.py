@@ -12,12 +12,14 @@ from tests.helpers import UPRIGHT, assert_sound, scenario
 
 
 @pytest.mark.parametrize("method", ["auto", "ao"])
-def test_a_group_reaches_the_best_mean_on_a_dense_grid(method, device):
+def test_a_group_reaches_the_best_mean_on_a_dense_grid(method, device, backend):
     scenes = realisations(scenario("paper", shape=[1, 1]).sample(3), 4, position_error=3)
     grid = cap.fibonacci(300, scenes.tx.max_zenith)
     h = scenes.snr_link()[:, None, None].channel(grid[:, None, None], grid[None, :, None])
     best = h.abs().square().log1p().view(3, 4, -1).mean(1).amax(1) / math.log(2)
-    solution = solve(scenes.to(device), method, group=4, tolerance=1e-7, chunk_size=5)
+    solution = solve(
+        scenes.to(device), method, group=4, tolerance=1e-7, chunk_size=5, backend=backend
+    )
     assert_sound(scenes.to(device), solution)
     assert torch.equal(solution.tx[::4].repeat_interleave(4, 0), solution.tx)
     assert (solution.capacity.view(3, 4).mean(1).cpu() >= best - 1e-5).all()

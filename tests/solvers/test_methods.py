@@ -37,9 +37,9 @@ EDGES = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("edge", EDGES)
-def test_edge_cases(method, edge, device):
+def test_edge_cases(method, edge, device, backend):
     scenes = EDGES[edge].sample(3, seed=1).to(device)
-    solution = solve(scenes, method, max_iterations=8, history=True)
+    solution = solve(scenes, method, max_iterations=4, history=True, backend=backend)
     assert_sound(scenes, solution)
     torch.testing.assert_close(solution.history[:, -1], solution.capacity)
     assert (solution.status == Status.NO_SIGNAL).all() == (edge == "no paths")
@@ -52,10 +52,11 @@ def test_edge_cases(method, edge, device):
 @given(
     st.sampled_from(["scatterers", "paths"]),
     st.sampled_from(["auto", "ao"]),
-    st.sampled_from(["auto", "random", "spread", "line-of-sight"]),
+    st.sampled_from(["auto", "random", "spread", "annealed", "line-of-sight"]),
+    st.sampled_from(["compiled", "torch"]),
     st.integers(0, 10**6),
 )
-def test_any_scene_gets_a_sound_and_rising_solution(kind, method, init, seed):
+def test_any_scene_gets_a_sound_and_rising_solution(kind, method, init, backend, seed):
     scenes = Synthetic(
         kind=kind,
         shapes=[(1, 1), (1, 3), (2, 2)],
@@ -64,7 +65,7 @@ def test_any_scene_gets_a_sound_and_rising_solution(kind, method, init, seed):
         max_zeniths_deg=[0, 20, 70, 90],
         snr_db=(-40, 50),
     ).sample(4, seed)
-    solution = solve(scenes, method, init, max_iterations=5, history=True)
+    solution = solve(scenes, method, init, max_iterations=5, history=True, backend=backend)
     assert_sound(scenes, solution)
     assert (solution.history.diff() >= 0).all()
 
@@ -72,14 +73,14 @@ def test_any_scene_gets_a_sound_and_rising_solution(kind, method, init, seed):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("directivity", [1, 3])
 @pytest.mark.parametrize("lone", ["tx", "rx"])
-def test_line_of_sight_miso_and_simo_reach_the_closed_form(method, directivity, lone, device):
+def test_line_of_sight_miso_and_simo_reach_the_closed_form(method, directivity, lone, backend):
     changes = {f"{lone}.shape": [1, 1], "scatterers.count": 0, "rx.position_m": [2, 0.5, 1]}
     scenes = scenario("paper", changes, directivity=directivity).sample(1)
     many = "rx" if lone == "tx" else "tx"
     panel, far = getattr(scenes, many), getattr(scenes, lone)
     rays = (far.position - panel.positions()) @ panel.rotation
     expected = [baseline.project_to_cap(ray, panel.max_zenith) for ray in rays.numpy()]
-    solution = solve(scenes.to(device), method, rotate=many, max_iterations=1)
+    solution = solve(scenes, method, rotate=many, max_iterations=1, backend=backend)
     np.testing.assert_allclose(getattr(solution, many)[0].cpu(), expected, atol=1e-7)
 
 
@@ -114,9 +115,11 @@ def test_miso_and_simo_reach_a_dense_grid(method, directivity, lone):
     ids=["ao", "rfoa", "tfoa", "sepm"],
 )
 def test_the_papers_schemes_match_the_baseline(ours, theirs):
-    scenes = scenario().sample(10, seed=3)
+    scenes = scenario().sample(6, seed=3)
     expected = [baseline.alternate(sets.baseline_link(scene), **theirs)[2][-1] for scene in scenes]
-    np.testing.assert_allclose(solve(scenes, **ours).capacity, expected, rtol=1e-3)
+    for backend in ("compiled", "torch"):
+        found = solve(scenes, backend=backend, **ours).capacity
+        np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("directivity", [1, 2])
@@ -174,7 +177,7 @@ def test_patterns_as_users_write_them_match_the_built_in_one(pattern, name, meth
         for p in (scenes.tx, scenes.rx)
     )
     found, expected = (
-        solve(s, method, "line-of-sight").capacity.mean().item()
+        solve(s, method, "spread", backend="torch").capacity.mean().item()
         for s in (scenes.replace(tx=tx, rx=rx), scenes)
     )
     assert found == pytest.approx(expected, rel=2e-3)

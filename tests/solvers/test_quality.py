@@ -1,5 +1,6 @@
 """Mean capacity on the benchmark sets, against the published method and the best known."""
 
+import numpy as np
 import pytest
 
 from benchmarks import sets
@@ -16,21 +17,37 @@ def test_ao_reaches_the_published_method(name, share):
 
 
 @pytest.mark.parametrize("name", sets.SCENARIOS)
-def test_the_default_nears_the_best_known(name, device):
+def test_the_default_nears_the_best_known(name):
     scenes, expected = sets.load(name)
-    solution = solve(scenes.to(device))
-    assert_sound(scenes.to(device), solution)
+    solution = solve(scenes)
+    assert_sound(scenes, solution)
     capacity, best = solution.capacity.cpu().numpy(), expected["best_capacity"]
-    assert capacity.mean() >= (0.9999 if name == "paper" else 0.99) * best.mean()
+    assert capacity.mean() >= (0.9999 if name == "paper" else 0.997) * best.mean()
     assert (capacity[best > 1] > 0.5 * best[best > 1]).all()
 
 
 @pytest.mark.parametrize("name", sets.SCENARIOS)
 def test_thorough_reaches_the_best_known(name):
     scenes, expected = sets.load(name)
-    share = 0.99999 if name == "paper" else 0.999
-    found = solve(scenes[:32], effort="thorough").capacity.mean()
-    assert found >= share * expected["best_capacity"][:32].mean()
+    share = 0.99999 if name == "paper" else 0.9995
+    found = solve(scenes[:64], effort="thorough").capacity.mean()
+    assert found >= share * expected["best_capacity"][:64].mean()
+
+
+def test_the_default_holds_far_from_the_five_sets():
+    shares = []
+    for set_up in sets.load_wide():
+        solution = solve(set_up.scenes)
+        assert_sound(set_up.scenes, solution)
+        assert solution.capacity.mean() >= 0.998 * set_up.ao.mean()
+        shares.append(solution.capacity.mean().item() / set_up.best.mean())
+    assert np.mean(shares) >= 0.995
+    assert min(shares) >= 0.97
+
+
+def test_the_default_leaves_the_symmetric_point_of_near_panels(backend):
+    scenes = scenario("paper", {"rx.position_m": [0, 0, 1], "scatterers.count": 0}).sample(1)
+    assert solve(scenes, backend=backend).capacity >= 0.998 * 127.53
 
 
 @pytest.mark.parametrize(

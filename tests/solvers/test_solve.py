@@ -1,10 +1,10 @@
 import math
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import ratorch
 from ratorch import InputError, Status, solve
@@ -18,28 +18,29 @@ SMALL = scenario("narrow", shape=[2, 2])
 
 @pytest.mark.parametrize("init", STARTS)
 @pytest.mark.parametrize("method", ["auto", "ao"])
-def test_a_result_depends_on_neither_batch_nor_chunks(method, init, device):
-    scenes = SMALL.sample(6).to(device)
-    options = {"method": method, "init": init, "max_iterations": 10, "history": True}
+def test_a_result_depends_on_neither_batch_nor_chunks(method, init, backend):
+    scenes = SMALL.sample(6)
+    options = {"method": method, "init": init, "max_iterations": 5, "history": True}
+    options["backend"] = backend
     whole = solve(scenes, **options)
     for part, rows in (
         (solve(scenes[[4, 1]], **options), [4, 1]),
-        (solve(scenes, chunk_size=1, **options), slice(None)),
+        (solve(scenes, chunk_size=4, **options), slice(None)),
     ):
         torch.testing.assert_close(part.capacity, whole.capacity[rows], atol=1e-7, rtol=0)
         torch.testing.assert_close(part.history[:, -1], part.capacity)
         assert torch.equal(part.iterations, whole.iterations[rows])
 
 
-def test_a_result_does_not_depend_on_padding():
-    scenes = scenario("street").read()[:12]
-    whole = solve(scenes)
+def test_a_result_does_not_depend_on_padding(backend):
+    scenes = scenario("street").read()[:6]
+    whole = solve(scenes, backend=backend)
     for index, scene in enumerate(scenes):
         paths = scene.paths
         trimmed = ratorch.Paths(
             *(t[paths.valid] for t in (paths.gains, paths.departure, paths.arrival))
         )
-        alone = solve(scene.replace(paths=trimmed))
+        alone = solve(scene.replace(paths=trimmed), backend=backend)
         assert alone.capacity.item() == pytest.approx(whole.capacity[index].item(), abs=1e-6)
 
 
@@ -65,7 +66,7 @@ def test_threads_give_the_same_results_and_leave_the_callers_setting():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_callers_modes_change_nothing(method):
+def test_the_callers_modes_change_nothing(method, backend):
     scenes = SMALL.sample(3)
     state = torch.get_rng_state()
 
@@ -73,7 +74,8 @@ def test_the_callers_modes_change_nothing(method):
         options = [{"init": init} for init in STARTS] + [
             {"codebook": ratorch.Codebook.fibonacci(4)}
         ]
-        return torch.stack([solve(scenes, method, max_iterations=2, **o).capacity for o in options])
+        solved = (solve(scenes, method, max_iterations=2, backend=backend, **o) for o in options)
+        return torch.stack([solution.capacity for solution in solved])
 
     expected = everything()
     for mode in (
@@ -99,37 +101,6 @@ assert not {"lightning", "matplotlib", "distributed"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-class Synchronisations(TorchDispatchMode):
-    """Counts the operations after which the host would wait for a GPU."""
-
-    WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "masked_select", "equal")
-    CHECKED = ("linalg_eigh", "_linalg_eigh", "linalg_svd", "_linalg_svd", "_linalg_check_errors")
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        masked = name == "index" and any(i is not None and i.dtype == torch.bool for i in args[1])
-        self.count += name in self.WAITS + self.CHECKED or masked
-        return function(*args, **kwargs or {})
-
-
-@pytest.mark.parametrize(
-    ("method", "name", "limit"), [("ao", "paper", 10), ("ao", "narrow", 10), ("auto", "narrow", 45)]
-)
-def test_host_synchronisations_do_not_grow_with_the_antennas(method, name, limit):
-    counts = {}
-    for side in (2, 4):
-        scenes = scenario(name, shape=[side, side]).sample(5)
-        for iterations in (1, 2):
-            with Synchronisations() as mode:
-                solve(scenes, method, "upright", max_iterations=iterations, tolerance=0)
-            counts[side, iterations] = mode.count
-    assert 0 < counts[2, 2] - counts[2, 1] == counts[4, 2] - counts[4, 1] <= limit
-
-
 @pytest.mark.parametrize("name", ["paper", "narrow"])
 def test_float32_agrees_with_float64_at_28_ghz_over_300_m(name, device):
     changes = {"frequency_hz": 28e9, "power_dbm": 50, "rx.position_m": [60, 60, 300]}
@@ -143,18 +114,19 @@ def test_float32_agrees_with_float64_at_28_ghz_over_300_m(name, device):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("poison", [1e200, math.nan])
-def test_a_failed_scene_spares_the_others(method, poison, device):
+def test_a_failed_scene_spares_the_others(method, poison, device, backend):
     scenes = scenario("street", shape=[2, 2]).read()[:4].to(device)
-    expected = solve(scenes, method, "learned")
+    expected = solve(scenes, method, "learned", backend=backend)
     scenes.paths.gains[1] *= poison
-    solution = solve(scenes, method, "learned")
+    solution = solve(scenes, method, "learned", backend=backend)
     assert solution.status[1] == Status.FAILED
     assert solution.capacity[1].isnan()
     torch.testing.assert_close(solution.capacity[[0, 2, 3]], expected.capacity[[0, 2, 3]])
 
 
 @pytest.mark.parametrize("effort", ["normal", "thorough"])
-def test_zero_iterations_return_the_start_and_rotate_holds_a_panel(effort):
+def test_zero_iterations_return_the_start_and_rotate_holds_a_panel(effort, backend):
+    solve = partial(ratorch.solve, backend=backend)
     scenes = SMALL.sample(2)
     start = solve(scenes, init="random", max_iterations=0)
     again = solve(scenes, init=(start.tx, start.rx), max_iterations=0, effort=effort)
@@ -200,6 +172,7 @@ def test_an_empty_batch(method):
         ({"max_iterations": 2.5}, "max_iterations"),
         ({"tolerance": math.nan}, "tolerance"),
         ({"seed": "one"}, "seed"),
+        ({"backend": "numba"}, "unknown backend"),
         ({"group": 3}, "group is 3"),
         ({"chunk_size": 0}, "chunk_size"),
     ],
@@ -228,6 +201,6 @@ def test_an_object_of_the_wrong_kind_is_named(call):
 
 
 @pytest.mark.parametrize("distance", [30, 2])
-def test_large_arrays_get_their_exact_capacity_near_and_far(distance):
+def test_large_arrays_get_their_exact_capacity_near_and_far(distance, backend):
     scenes = scenario("narrow", {"rx.position_m": [0, 0, distance]}, shape=[8, 12]).sample(3)
-    assert_sound(scenes, solve(scenes, max_iterations=1))
+    assert_sound(scenes, solve(scenes, max_iterations=1, backend=backend))

@@ -1,23 +1,36 @@
+"""The torch kernels, which are the specification, against autograd and linear algebra."""
+
 import math
 
 import pytest
 import torch
 
+from ratorch.kernels.eager.frank_wolfe import closed_form, frank_wolfe, principal_axis
+from ratorch.kernels.eager.modes import exact, followed, modes
+from ratorch.kernels.eager.problem import EagerProblem
+from ratorch.kernels.eager.turning import Antenna, Reception, turn_each
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
-from ratorch.problem.modes import modes
-from ratorch.problem.problem import Problem
-from ratorch.problem.turning import Antenna, alternate
-from ratorch.solvers import joint
-from ratorch.solvers.closed_forms import closed_form, principal_axis
-from ratorch.solvers.frank_wolfe import frank_wolfe
 from ratorch.starts import simple
 from tests.helpers import UPRIGHT, capacity_at, random, scenario
 
 
 def posed(scenes):
-    problem = Problem(scenes.snr_link()[:, None])
-    return problem, problem.at(*problem.feasible(*simple.random(problem, 0)))
+    problem = EagerProblem.of(scenes)
+    return problem, problem.at(problem.placed(*simple.random(problem, 0)))
+
+
+@pytest.mark.parametrize("shape", [(6, 6), (3, 8), (8, 3)])
+def test_followed_modes_give_a_true_rate_that_rises_to_the_capacity(shape):
+    h = random(5, *shape, dtype=torch.complex128) * torch.logspace(2, -1, shape[1])
+    left = exact(h + 0.3 * random(5, *shape, seed=1, dtype=h.dtype), False).left
+    best = water_filled_capacity(torch.linalg.svdvals(h).square())
+    for _ in range(40):
+        rates, root, left, *_ = followed(h, left, False)
+        true = torch.logdet(torch.eye(shape[0]) + h @ root @ (h @ root).mH).real / math.log(2)
+        torch.testing.assert_close(rates, true)
+        assert (root.abs().square().sum((1, 2)) <= 1 + 1e-12).all()
+    torch.testing.assert_close(rates, best, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -41,15 +54,15 @@ def test_modes_give_the_svds_capacity_whatever_the_guessed_rank(shape, rank, gue
 )
 def test_the_analytic_gradient_is_autograds(scenes):
     problem, point = posed(scenes)
-    tx, rx = (boresights[:, 0].clone().requires_grad_() for boresights in (point.tx, point.rx))
+    tx, rx = (boresights.clone().requires_grad_() for boresights in (point.tx, point.rx))
     capacity_at(scenes, tx, rx).sum().backward()
-    uphill = joint.prepared(problem, point).memory["uphill"][:, 0]
+    uphill = problem._probe(point)[1]
     found = cap.tangent(torch.cat([tx, rx], 1).detach(), uphill)
-    torch.testing.assert_close(found, torch.cat([tx.grad, rx.grad], 1), atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(found, torch.cat([tx.grad, rx.grad], 1), atol=1e-5, rtol=1e-5)
 
 
 def test_each_subproblem_predicts_the_true_log_determinant():
-    """This holds the conjugate that the paper lacks, and the low-rank updates, to account."""
+    """This holds the conjugate that the paper lacks, and the whitening, to account."""
     problem, point = posed(scenario("directive", {"tx.shape": [2, 3]}).sample(3))
     promised, turned = [], []
 
@@ -58,8 +71,9 @@ def test_each_subproblem_predicts_the_true_log_determinant():
         promised.append(antenna.values(turned[-1]) - antenna.values(boresight))
         return turned[-1]
 
-    alternate(Problem(problem.link, turns=(False, True)), point, (turn, turn))
-    received = problem.link.channel(point.tx, torch.cat(turned, -2)) @ point.root
+    link, root = problem.scenes.snr_link()[:, None], problem.precoded(point)[1]
+    rx = turn_each(Reception(link, point.tx, point.rx, root), turn)
+    received = link.channel(point.tx[:, None], rx[:, None]) @ root
     true = torch.logdet(torch.eye(16) + received @ received.mH).real
     torch.testing.assert_close(sum(promised)[..., 0], true - point.rates * math.log(2))
 

@@ -1,0 +1,37 @@
+"""Choosing between the compiled kernels and torch."""
+
+from ratorch.errors import warn
+from ratorch.kernels.eager.problem import EagerProblem
+from ratorch.kernels.problem import Problem
+from ratorch.model.pattern import CosinePattern
+from ratorch.model.scenes import Scenes
+
+BACKENDS = ("auto", "compiled", "torch")
+
+
+def chosen(wanted: str, scenes: Scenes) -> str:
+    """The backend that will run. What has no compiled twin runs on torch, and is never refused."""
+    if wanted == "torch":
+        return wanted
+    if not (obstacle := _obstacle(scenes)):
+        return "compiled"
+    if wanted == "compiled":
+        warn(f"backend: there are no compiled kernels for {obstacle}, so torch runs the search")
+    return "torch"
+
+
+def backend(name: str) -> type[Problem]:
+    """The class of a backend that :func:`chosen` names. LLVM loads only for the compiled one."""
+    if name == "torch":
+        return EagerProblem
+    from ratorch.kernels.compiled.problem import CompiledProblem
+
+    return CompiledProblem
+
+
+def _obstacle(scenes: Scenes) -> str:
+    if scenes.device.type != "cpu":
+        return f"the device {scenes.device}"
+    if any(type(panel.pattern) is not CosinePattern for panel in (scenes.tx, scenes.rx)):
+        return "a pattern of your own"
+    return ""

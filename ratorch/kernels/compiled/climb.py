@@ -1,0 +1,171 @@
+"""Joint steps, as in :mod:`ratorch.kernels.eager.climb`."""
+
+import math
+from typing import Any, NamedTuple
+
+from ratorch.jit.algebra import Vector
+from ratorch.jit.arrays import Array, problems, scratch
+from ratorch.jit.compiler import kernel
+from ratorch.jit.flow import lanes, leave_if, loop, when
+from ratorch.jit.functions import sqrt
+from ratorch.jit.values import ZEROS, Value, Variable, clamp, maximum, minimum, where
+from ratorch.kernels.compiled.cap import NORMAL, ZERO, tangent, unit
+from ratorch.kernels.compiled.geometry import End, Geometry
+from ratorch.kernels.compiled.link import Gradient, Links
+from ratorch.kernels.compiled.modes import Modes
+from ratorch.kernels.problem import LONGEST_STEP, MOST_GAINS_AHEAD, STEP_GROWTH
+
+
+class Limits(NamedTuple):
+    """How to climb. The flags are 0 or 1."""
+
+    steps: Any
+    tolerance: Any
+    tx_turns: Any
+    rx_turns: Any
+    single_stream: Any
+
+
+class Summit(NamedTuple):
+    """Where the climbs end.
+
+    Attributes:
+        tx: ``[B, N, 3]``.
+        rx: ``[B, M, 3]``.
+        rates: ``[B, G]``.
+        streams: ``[B, G]`` how many are in use.
+        to_gain: ``[B]`` what the next step promises.
+        root: ``[B, G, N, K]`` zeros, which get the precoders. ``K`` is zero if none are wanted.
+    """
+
+    tx: Any
+    rx: Any
+    rates: Any
+    streams: Any
+    to_gain: Any
+    root: Any
+
+
+@kernel
+def climb(scenes: Geometry, rows: Array, tx: Array, rx: Array, limits: Limits, out: Summit) -> None:
+    """Climb problem ``rows[b]`` from the boresights ``tx[b]`` and ``rx[b]``."""
+    links = Links(scenes)
+    panels = _Panel(scenes.tx, limits.tx_turns), _Panel(scenes.rx, limits.rx_turns)
+    trial = _Trial(links, limits, panels)
+    for b in problems(rows.shape[0]):
+        links.build(rows[b])
+        for panel, start in zip(panels, (tx, rx), strict=True):
+            panel.begin(start.vectors()[b])
+        value, length, promise = Variable(-math.inf), Variable(1.0), Variable(math.inf)
+        for step in loop(limits.steps + 1):
+            reached = trial.evaluate(out.root[b])
+            gain = reached - value
+            rose = (gain >= 0.0) | step.equals(0)
+            with when(rose):
+                value.set(reached)
+                trial.report(out.rates[b], out.streams[b])
+            length.set(where(step > 0, _next_length(panels, length, rose), 1.0))
+            with when(rose):
+                for panel in panels:
+                    panel.accept()
+            promise.set(_promise(panels, length, rose, gain))
+            leave_if(~(promise > limits.tolerance * minimum(value, 1.0)))
+            for panel in panels:
+                panel.propose(length)
+        out.to_gain[b] = promise
+        for panel, end in zip(panels, (out.tx, out.rx), strict=True):
+            for a in loop(panel.count):
+                end.vectors()[b, a] = panel.here[a]
+
+
+class _Panel:
+    """One panel's boresights, gradient and ascent: ``here``, and at the trial point ``there``."""
+
+    def __init__(self, end: End, turns: Value) -> None:
+        self.count, self.cap, self.turns = end.elements.shape[1], end.cap, turns > 0
+        self.width = clamp(1.0 / end.pattern.directivity, 1e-4, 1.0)
+        self.here, self.uphill, self.turn, self.there, self.new_uphill, self.new_turn = (
+            scratch(self.count, kind=Vector) for _ in range(6)
+        )
+
+    def begin(self, boresights: Array) -> None:
+        for a in lanes(self.count):
+            self.there[a] = boresights[a].where(a.real, NORMAL)
+
+    def clear(self) -> None:
+        for a in lanes(self.count):
+            self.new_uphill[a] = ZERO
+
+    def find_ascent(self, share: Value) -> None:
+        for a in lanes(self.count):
+            self.new_uphill[a] = uphill = (self.new_uphill[a] * share).where(self.turns, ZERO)
+            self.new_turn[a] = tangent(self.there[a], unit(uphill)) * self.width
+
+    def accept(self) -> None:
+        for a in lanes(self.count):
+            self.here[a], self.uphill[a] = self.there[a], self.new_uphill[a]
+            self.turn[a] = self.new_turn[a]
+
+    def moved(self, a: Any, length: Value) -> Vector:
+        return self.cap.project(self.here[a] + self.turn[a] * length)
+
+    def propose(self, length: Value) -> None:
+        for a in lanes(self.count):
+            self.there[a] = self.moved(a, length).where(self.turns, self.here[a])
+
+
+class _Trial:
+    """The objective and its gradient at the panels' trial boresights."""
+
+    def __init__(self, links: Links, limits: Limits, panels: tuple[_Panel, _Panel]) -> None:
+        self.links, self.limits, self.panels = links, limits, panels
+        self.group = links.scenes.group
+        self.modes, self.gradient = Modes(links.m, links.n), Gradient(links)
+        self.rates, self.streams = scratch(self.group), scratch(self.group, kind=int)
+
+    def evaluate(self, roots: Array) -> Value:
+        (tx, rx), modes, total = self.panels, self.modes, Variable(0.0)
+        for panel in self.panels:
+            panel.clear()
+        for member in loop(self.group):
+            link = self.links[member]
+            link.channel(tx.there, rx.there, modes.h)
+            self.rates[member] = rate = modes.water_fill(self.limits.single_stream)
+            self.streams[member] = modes.streams
+            total += rate
+            for k in loop(minimum(modes.streams, roots.shape[2])):
+                for n in loop(link.n):
+                    roots[member, n, k] = modes.root[k, n]
+            with when(self.limits.steps > 0):
+                modes.pull(self.gradient.pull)
+                self.gradient.add(link, tx.new_uphill, rx.new_uphill)
+        for panel in self.panels:
+            panel.find_ascent(1.0 / self.group)
+        return total / self.group
+
+    def report(self, rates: Array, streams: Array) -> None:
+        for member in loop(self.group):
+            rates[member], streams[member] = self.rates[member], self.streams[member]
+
+
+def _next_length(panels: tuple[_Panel, _Panel], length: Value, rose: Value) -> Value:
+    """Barzilai and Borwein's length, within limits that shorten a step that failed."""
+    distance, curvature = Variable(ZEROS), Variable(ZEROS)
+    for panel in panels:
+        for a in lanes(panel.count):
+            shift = panel.there[a] - panel.here[a]
+            weight = sqrt(panel.uphill[a].dot(panel.uphill[a]))
+            distance += weight * shift.dot(shift)
+            curvature += weight * shift.dot(panel.turn[a] - panel.new_turn[a])
+    fitted = distance.sum() / maximum(curvature.sum(), 1e-300)
+    shortest = length * where(rose, 1 / STEP_GROWTH, 0.5 / STEP_GROWTH)
+    return minimum(clamp(fitted, shortest, length * where(rose, STEP_GROWTH, 0.5)), LONGEST_STEP)
+
+
+def _promise(panels: tuple[_Panel, _Panel], length: Value, rose: Value, gain: Value) -> Value:
+    reach, total = where(rose, maximum(length, 1.0), length), Variable(ZEROS)
+    for panel in panels:
+        for a in lanes(panel.count):
+            here = panel.here[a]
+            total += tangent(here, panel.uphill[a]).dot(panel.moved(a, reach) - here)
+    return where(rose, minimum(MOST_GAINS_AHEAD * gain, total.sum()), total.sum())

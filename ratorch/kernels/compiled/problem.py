@@ -1,0 +1,88 @@
+"""The compiled backend's operations, on tensors."""
+
+import torch
+from torch import Tensor
+
+from ratorch.jit.compiler import Packed
+from ratorch.kernels.compiled.climb import Limits, Summit, climb
+from ratorch.kernels.compiled.geometry import geometry
+from ratorch.kernels.compiled.turning import Task, prepared, turn
+from ratorch.kernels.problem import Point, Problem, Rule
+from ratorch.model.scenes import Scenes
+
+
+class CompiledProblem(Problem):
+    """A point's one hint is ``[B, G]`` its numbers of streams."""
+
+    BATCHED = False
+
+    def at(self, point: Point) -> Point:
+        return point if point.rates is not None else self.climb(point, 0, 0.0)[0]
+
+    def precoded(self, point: Point) -> tuple[Point, Tensor]:
+        streams = (point if point.hints else self.at(point)).hints[0]
+        summit = self._summit(point, 0, 0.0, max(int(streams.max()), 1))
+        if summit.streams.max() > summit.root.shape[-1]:
+            return self.precoded(_point(summit))
+        return _point(summit), summit.root
+
+    def climb(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
+        summit = self._summit(point, steps, tolerance, 0)
+        return _point(summit), summit.to_gain
+
+    def sweep(self, point: Point, rules: tuple[Rule, Rule], power: Tensor | None = None) -> Point:
+        tx, rx = point.boresights
+        power = tx.new_ones(len(self)) if power is None else power
+        task = Task(self.rows, power, int(self.single_stream))
+        if self.turns[1]:
+            turn(
+                self.derived(_forward),
+                task,
+                tx,
+                rx,
+                prepared(rules[1]),
+                rx := rx.new_empty(rx.shape),
+            )
+        if self.turns[0]:
+            turn(
+                self.derived(_backward),
+                task,
+                rx,
+                tx,
+                prepared(rules[0]),
+                tx := tx.new_empty(tx.shape),
+            )
+        return Point(tx, rx)
+
+    def _summit(self, point: Point, steps: int, tolerance: float, streams: int) -> Summit:
+        (tx, rx), shape = point.boresights, (len(self), self.group)
+        summit = Summit(
+            tx=tx.new_empty(tx.shape),
+            rx=rx.new_empty(rx.shape),
+            rates=tx.new_empty(shape),
+            streams=self.rows.new_empty(shape),
+            to_gain=tx.new_empty(len(self)),
+            root=tx.new_zeros((*shape, tx.shape[1], streams), dtype=torch.complex128),
+        )
+        flags = map(int, (*self.turns, self.single_stream))
+        climb(
+            self.derived(_forward),
+            self.rows,
+            tx,
+            rx,
+            Limits(steps, float(tolerance), *flags),
+            summit,
+        )
+        return summit
+
+
+def _forward(scenes: Scenes, group: int) -> Packed:
+    return Packed(geometry(scenes, group))
+
+
+def _backward(scenes: Scenes, group: int) -> Packed:
+    return Packed(geometry(scenes, group).transposed())
+
+
+def _point(summit: Summit) -> Point:
+    return Point(summit.tx, summit.rx, summit.rates, (summit.streams,))

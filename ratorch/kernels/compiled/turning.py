@@ -1,0 +1,119 @@
+"""Turning each receive antenna in turn, as in :mod:`ratorch.kernels.eager.turning`."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch.nn.functional import pad
+
+from ratorch.jit.algebra import Complex, Vector
+from ratorch.jit.arrays import Array, problems, scratch
+from ratorch.jit.compiler import kernel
+from ratorch.jit.flow import Lanes, lanes, loop, when
+from ratorch.jit.functions import sqrt
+from ratorch.jit.values import WIDTH, Value, Variable, where
+from ratorch.kernels.compiled.antenna import Antenna, Reception
+from ratorch.kernels.compiled.frank_wolfe import turn_each
+from ratorch.kernels.compiled.geometry import Geometry
+from ratorch.kernels.compiled.link import Links
+from ratorch.kernels.compiled.modes import Modes
+from ratorch.kernels.problem import Choice, Rule
+
+
+class Task(NamedTuple):
+    """Which ``B`` problems to turn, at what multiple of their power, and whether for one stream."""
+
+    rows: Any
+    power: Any
+    single_stream: Any
+
+
+@kernel
+def turn(scenes: Geometry, task: Task, tx: Array, rx: Array, rule: Rule, out: Array) -> None:
+    """Water-fill each problem, and write its turned receive boresights to ``out``."""
+    links = Links(scenes)
+    modes = Modes(links.m, links.n)
+    antenna = Antenna(links, Reception(links, modes))
+    sent, received = scratch(links.n, kind=Vector), scratch(links.m, kind=Vector)
+    chooser = _Chooser(antenna, rule) if isinstance(rule, Choice) else None
+    for b in problems(task.rows.shape[0]):
+        links.build(task.rows[b], sqrt(task.power[b]))
+        for own, given in ((sent, tx), (received, rx)):
+            for a in lanes(own.shape[0]):
+                own[a] = given.vectors()[b, a]
+        leverage = Variable(0.0)
+        for member in loop(scenes.group):
+            links[member].channel(sent, received, modes.h)
+            modes.water_fill(task.single_stream)
+            leverage += antenna.reception.prepare(member) / (scenes.group * links.m)
+            antenna.prepare(member)
+        if chooser:
+            chooser.choose_each(b, received, leverage.get())
+        else:
+            turn_each(antenna, received)
+        for index in loop(links.m):
+            out.vectors()[b, index] = received[index]
+
+
+def prepared(rule: Rule) -> Rule:
+    """``rule`` with room in its noise for whole lanes, which :func:`turn` relies on."""
+    if not isinstance(rule, Choice):
+        return rule
+    return rule._replace(
+        noise=pad(rule.noise, (0, -rule.noise.shape[-1] % (2 * WIDTH))).contiguous()
+    )
+
+
+class _Chooser:
+    """A :class:`Choice`. The first round finds each candidate's row, and later ones reuse it."""
+
+    def __init__(self, antenna: Antenna, rule: Choice) -> None:
+        self.antenna, self.reception, (self.options, self.noise) = antenna, antenna.reception, rule
+        self.noise = replace(self.noise, padded=True)
+        self.rounds, antennas, self.count = (
+            self.noise.shape[1],
+            antenna.links.m,
+            self.options.shape[1] + 1,
+        )
+        self.candidates, self.chosen = scratch(self.count, kind=Vector), scratch(antennas, kind=int)
+        # One round needs no table of all antennas, which a large codebook could not afford.
+        self.kept = where(self.rounds > 1, antennas, 1)
+        streams = self.reception.modes.most
+        self.table = scratch(self.kept, antenna.group, streams, self.count + WIDTH, kind=Complex)
+
+    def choose_each(self, problem: Value, boresights: Array, leverage: Value) -> None:
+        for option in loop(self.count - 1):
+            self.candidates[option + 1] = self.options.vectors()[problem, option]
+        noise = self.noise[problem % self.noise.shape[0]]
+        for round_ in loop(self.rounds):
+            for index in loop(boresights.shape[0]):
+                rows = self.table[where(self.kept > 1, index, 0)]
+                with when(round_.equals(0)):
+                    self._tabulate(index, boresights[index], rows)
+                self.reception.single_out(index)
+                best = self._best(
+                    rows, noise[round_, where(noise.shape[1] > 1, index, 0)], leverage
+                )
+                with when(~best.equals(self.chosen[index])):
+                    self.reception.replace(index, rows, best)
+                    self.chosen[index] = best
+        for index in loop(boresights.shape[0]):
+            with when(self.chosen[index] > 0):
+                boresights[index] = self.candidates[self.chosen[index]]
+
+    def _tabulate(self, index: Value, boresight: Vector, rows: Array) -> None:
+        self.candidates[0], self.chosen[index] = boresight, 0
+        self.antenna.take(index)
+        for c in lanes(self.count):
+            self.antenna.listen(self.candidates[c], rows, c)
+
+    def _best(self, rows: Array, noise: Array, leverage: Value) -> Value:
+        best, record = Variable(0), Variable(-math.inf)
+        for start in loop(self.count, step=2 * WIDTH):
+            blocks = Lanes(start, self.count), Lanes(start + WIDTH, self.count)
+            for c, worth in zip(blocks, self.reception.worth(rows, blocks), strict=True):
+                values = where(c.real, worth + leverage * noise[c], -math.inf)
+                top = values.max()
+                best.set(where(top > record, c.start + (values >= top).first(), best))
+                record.set(where(top > record, top, record))
+        return best.get()

@@ -1,0 +1,272 @@
+"""What the search sees of a batch of scenes, whichever backend computes it.
+
+There are ``B`` independent problems, each of ``G`` scenes that share their boresights. ``G`` is one
+unless the caller asked for groups. Channels are in units of SNR: power and noise are both one.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from ratorch.model import cap
+from ratorch.model.link import Link
+from ratorch.model.panel import Panel
+from ratorch.model.scenes import Scenes
+
+Derived = TypeVar("Derived")
+
+# A channel of a larger norm counts as having overflowed.
+LOUDEST = 1e100
+# A mode with this share of the strongest one's energy (-148 dB) is the rounding of H^H H.
+ROUNDING = 1.5e-15
+# Modes are left out while their energy times the water level is below this. That bounds the
+# capacity lost, in nats; the loss itself is near the square of the bound.
+NEGLIGIBLE_NATS = 1e-4
+
+# A joint step of length one aims each antenna at a lone ray. Its length changes by at most
+# STEP_GROWTH from one step to the next.
+STEP_GROWTH, LONGEST_STEP = 8.0, 1e3
+# A climb is taken to have no more ahead of it than this many times its last gain.
+MOST_GAINS_AHEAD = 30.0
+# Candidates this close in value tie, so that rounding never chooses between them.
+TIE = 1e-9
+
+
+class Choice(NamedTuple):
+    """A rule for a sweep: each antenna takes the best of its boresight and some options.
+
+    Attributes:
+        options: ``[B, C, 3]`` on the cap.
+        noise: ``[W, T, A or 1, 1 + C]`` for ``T`` rounds over the antennas, with the same
+            candidates and precoder; problem ``b`` takes row ``b % W``. It is added to what each
+            candidate is worth [nat], in units of the antennas' mean leverage: the strong streams
+            that each carries.
+    """
+
+    options: Any
+    noise: Any
+
+    @classmethod
+    def greedy(cls, options: Tensor) -> "Choice":
+        """One round without noise. Of candidates that tie, the first wins."""
+        count = 1 + options.shape[1]
+        ramp = torch.linspace(0, -10 * TIE, count, dtype=options.dtype, device=options.device)
+        return cls(options, ramp[None, None, None])
+
+
+class FrankWolfe:
+    """A rule for a sweep: the paper's Algorithm 1. The class itself is the rule.
+
+    Every loop has a fixed length, because asking whether to stop would stall a GPU. A step tries
+    ``TRIALS`` halved lengths at once, and takes the longest that passes Armijo's test. If none
+    does, the next step goes on halving; else it starts at ``REGROWTH`` times that length.
+    """
+
+    STEPS, TRIALS, REGROWTH = 3, 8, 8.0
+    ARMIJO = 1e-4
+    # A step that promises less than this share of the value would only follow rounding.
+    LEAST_PROMISE = 1e-13
+    # The 256th power of a 3 x 3 form stands in for its top eigenvector.
+    SQUARINGS = 8
+
+
+Rule = Choice | type[FrankWolfe]
+
+
+@dataclass(frozen=True)
+class Point:
+    """Boresights ``tx`` ``[B, N, 3]`` and ``rx`` ``[B, M, 3]``, and what is known about them.
+
+    Attributes:
+        rates: ``[B, G]`` [bit/s/Hz], once they are scored; NaN where the channel is not finite.
+        hints: Tensors ``[B, ...]`` that spare the backend some work at or near these boresights.
+    """
+
+    tx: Tensor
+    rx: Tensor
+    rates: Tensor | None = None
+    hints: tuple[Tensor, ...] = ()
+
+    @property
+    def boresights(self) -> tuple[Tensor, Tensor]:
+        """``(tx, rx)``."""
+        return self.tx, self.rx
+
+    @property
+    def value(self) -> Tensor:
+        """``[B]`` the objective: the mean rate of a group."""
+        assert self.rates is not None
+        return self.rates[:, 0] if self.rates.shape[1] == 1 else self.rates.mean(1)
+
+    def __getitem__(self, index: Any) -> "Point":
+        return self.map(lambda tensor: tensor[index])
+
+    def map(self, change: Callable[..., Tensor], *others: "Point") -> "Point":
+        """``change`` of each tensor and of those of ``others``, as far as all have it."""
+        points = (self, *others)
+        scored = all(point.rates is not None for point in points)
+        hints = zip(*(point.hints for point in points), strict=False)
+        return Point(
+            change(*(point.tx for point in points)),
+            change(*(point.rx for point in points)),
+            change(*(point.rates for point in points)) if scored else None,
+            tuple(change(*_equally_wide(alike)) for alike in hints),
+        )
+
+    def updated(self, rows: Tensor, other: "Point") -> "Point":
+        """A copy whose ``rows`` are ``other``."""
+        return self.map(lambda old, new: old.index_copy(0, rows, new), other)
+
+    def where(self, condition: Tensor, other: "Point") -> "Point":
+        """This point for the problems where ``condition`` ``[B]`` holds, and else ``other``."""
+        return self.map(lambda a, b: a.where(condition.view(-1, *[1] * (a.ndim - 1)), b), other)
+
+    def repeated(self, times: int) -> "Point":
+        """Each problem's point ``times`` times in a row."""
+        return self.map(lambda t: t[:, None].expand(-1, times, *t.shape[1:]).flatten(0, 1))
+
+    def leaders(self, times: int) -> Tensor:
+        """The index of the best of each ``times`` in a row; the first of those that tie."""
+        values = self.value.nan_to_num(-math.inf).view(-1, times)
+        top = values.amax(1, keepdim=True)
+        first = (values >= top - TIE * top.abs()).byte().argmax(1)
+        return first + torch.arange(0, values.numel(), times, device=values.device)
+
+    def best_of(self, times: int) -> "Point":
+        """The best of each ``times`` in a row."""
+        return self if times == 1 else self[self.leaders(times)]
+
+    def better_of(self, other: "Point") -> "Point":
+        """For each problem, ``other`` unless it is worse or NaN."""
+        return other.where(other.value >= self.value, self)
+
+
+def _equally_wide(tensors: tuple[Tensor, ...]) -> list[Tensor]:
+    """A hint's last axis counts streams, and unused ones are zeros."""
+    width = max(tensor.shape[-1] for tensor in tensors)
+    pad = torch.nn.functional.pad
+    return [t if t.shape[-1] == width else pad(t, (0, width - t.shape[-1])) for t in tensors]
+
+
+@dataclass(frozen=True)
+class Problem(ABC):
+    """What to maximise, and over which boresights. A backend supplies the operations.
+
+    Attributes:
+        scenes: Each ``group`` consecutive ones are a problem.
+        rows: ``[B]`` which of those problems these are. One may come several times.
+        turns: Whether the transmit and the receive antennas may turn.
+        single_stream: Maximise the rate of the strongest mode alone.
+    """
+
+    # Whether each operation runs over the whole batch, as on a GPU, or problem by problem.
+    BATCHED: ClassVar[bool]
+
+    scenes: Scenes
+    rows: Tensor
+    group: int = 1
+    turns: tuple[bool, bool] = (True, True)
+    single_stream: bool = False
+    _derived: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scenes: Scenes, group: int = 1, **settings: Any) -> Self:
+        """Each of the problems in ``scenes``, once."""
+        return cls(
+            scenes, torch.arange(len(scenes) // group, device=scenes.device), group, **settings
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> Self:
+        return replace(self, rows=self.rows[index])
+
+    def repeated(self, times: int) -> Self:
+        """Each problem ``times`` times in a row."""
+        return replace(self, rows=self.rows[:, None].expand(-1, times).flatten())
+
+    def derived(self, make: Callable[[Scenes, int], Derived]) -> Derived:
+        """``make(scenes, group)``, computed once for this problem and all that are cut from it."""
+        if make not in self._derived:
+            self._derived[make] = make(self.scenes, self.group)
+        return self._derived[make]
+
+    @property
+    def firsts(self) -> Tensor:
+        """``[B]`` the index of each problem's first scene."""
+        return self.rows * self.group
+
+    @property
+    def panels(self) -> tuple[Panel, Panel]:
+        """``(tx, rx)``."""
+        return self.scenes.tx, self.scenes.rx
+
+    @property
+    def caps(self) -> tuple[float, float]:
+        """How far each panel's antennas may turn [rad]: not at all, for one that is held."""
+        tx, rx = (p.max_zenith * turns for p, turns in zip(self.panels, self.turns, strict=True))
+        return tx, rx
+
+    def link(self) -> Link:
+        """``[B]`` the link of each group's first scene, with the caps of :attr:`caps`."""
+        link = self.derived(grouped_link)[self.rows, 0]
+        tx, rx = (replace(s, max_zenith=c) for s, c in zip(link.sides, self.caps, strict=True))
+        return replace(link, tx=tx, rx=rx)
+
+    def placed(self, tx: Tensor, rx: Tensor, held: Point | None = None) -> Point:
+        """Vectors that broadcast to ``[B, A, 3]``, on the caps.
+
+        A panel that does not turn is upright, or as in ``held``.
+        """
+
+        def place(vectors: Tensor, end: int) -> Tensor:
+            if held is not None and not self.turns[end]:
+                return held.boresights[end]
+            boresights = cap.project(vectors.double().nan_to_num(0), self.caps[end])
+            return boresights.expand(len(self), self.panels[end].count, 3)
+
+        return Point(place(tx, 0), place(rx, 1))
+
+    @abstractmethod
+    def at(self, point: Point) -> Point:
+        """``point`` with its exact rates: water-filled, or of the strongest mode alone."""
+
+    @abstractmethod
+    def precoded(self, point: Point) -> tuple[Point, Tensor]:
+        """As :meth:`at`, and ``[B, G, N, K]`` a root of each covariance, ``Q = root root^H``."""
+
+    def streams(self, point: Point) -> Tensor:
+        """``[B]`` how many streams are in use, in the first scene of a group."""
+        return self.precoded(point)[1][:, 0].ne(0).any(1).sum(1)
+
+    @abstractmethod
+    def climb(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
+        """Move all antennas at once, for ``steps`` or until no more than ``tolerance`` is in sight.
+
+        Returns:
+            A point that is no worse, and ``[B]`` what a further step promises [bit/s/Hz]. Its rates
+            can be reached, and may fall just short of the exact ones.
+        """
+
+    @abstractmethod
+    def sweep(self, point: Point, rules: tuple[Rule, Rule], power: Tensor | None = None) -> Point:
+        """Turn each receive antenna and then each transmit antenna, water-filling before each side.
+
+        Args:
+            rules: For the transmit and for the receive antennas.
+            power: ``[B]`` the transmit power to pretend, as a multiple of the true one.
+
+        Returns:
+            The new boresights, not yet scored.
+        """
+
+
+def grouped_link(scenes: Scenes, group: int) -> Link:
+    """The link ``[B, G]`` in units of SNR."""
+    return scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, group)))

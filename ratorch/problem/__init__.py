@@ -1,1 +1,0 @@
-"""What every start and method works on: the objective over a link's boresights."""

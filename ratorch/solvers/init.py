@@ -1,0 +1,95 @@
+"""What the argument ``init`` of :func:`ratorch.solve` stands for, and whether it fits."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ratorch.errors import InputError, unknown, warn
+from ratorch.model import cap
+from ratorch.model.channel import boresight_pair
+from ratorch.model.scenes import Scenes
+from ratorch.solvers import chunks
+from ratorch.solvers.methods import METHODS
+from ratorch.solvers.options import Options
+from ratorch.solvers.search import Pair, search
+from ratorch.solvers.solution import Solution
+from ratorch.starts import STARTS, Start
+from ratorch.starts.learned import frozen, learned
+from ratorch.starts.network import Network
+
+# Boresights this far outside the cap are no longer the rounding of a table or a small step [rad].
+_OUTSIDE = math.radians(2)
+# A stored capacity may be off by this share, as after float32 or a table's rounded angles.
+_SAME_CAPACITY = 1e-3
+
+
+class StoredBoresights(tuple[Tensor, Tensor]):
+    """A pair ``(tx, rx)`` that remembers the capacities ``[B]`` and settings stored with it."""
+
+    capacity: Tensor | None = None
+    settings: Mapping[str, Any] = MappingProxyType({})
+
+
+def resolved(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair, str]:
+    """What ``init`` asks for, and its name for the record."""
+    if isinstance(init, str):
+        name = METHODS[options.method].start if init == "auto" else init
+        if name not in STARTS:
+            raise unknown("init", init, ("auto", *STARTS))
+        return STARTS[name if any(options.turns) else "upright"], name
+    if isinstance(init, Network):
+        return partial(learned, network=frozen(init, scenes.device)), "a given network"
+    given = (init.tx, init.rx) if isinstance(init, Solution) else init
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError(
+            f"init must be a name, a network, a solution or (tx, rx), not {type(init).__name__}"
+        )
+    try:
+        pair = boresight_pair(scenes, *given)
+    except InputError as error:
+        raise InputError(f"init: {error}") from None
+    # A group's design is made for other scenes on purpose, and so is the start of one.
+    grouped = options.group > 1 or getattr(init, "settings", {}).get("group", 1) > 1
+    claimed = None if grouped else getattr(init, "capacity", None)
+    if len(scenes) and check_caps("init", scenes, pair) and claimed is not None:
+        _check_origin(scenes, pair, claimed, options.backend)
+    return pair, "given boresights"
+
+
+def check_caps(name: str, scenes: Scenes, pair: Pair) -> bool:
+    """Warn of boresights far outside their caps, and say whether there were none."""
+    inside = True
+    for end, panel, boresights in zip(("tx", "rx"), (scenes.tx, scenes.rx), pair, strict=True):
+        lowest = math.cos(panel.max_zenith + _OUTSIDE)
+        if count := int((boresights[..., 2] < lowest).sum()):
+            inside, widest = False, math.degrees(cap.to_angles(boresights)[0].max())
+            local = boresights @ panel.rotation.to(boresights)
+            advice = "boresights are in the panel's frame"
+            if (local[..., 2] >= lowest).all():
+                advice = "they look like global directions: give boresights @ panel.rotation"
+            warn(
+                f"{name}: {count} {end} boresights are up to {widest:.0f} degrees off the normal, "
+                f"and are projected on the cap of {math.degrees(panel.max_zenith):g}; {advice}"
+            )
+    return inside
+
+
+def _check_origin(scenes: Scenes, pair: Pair, claimed: Tensor, backend: str) -> None:
+    """A result's boresights give its own capacities on the scenes that it was made for."""
+    scoring = Options("auto", "normal", "none", 0, None, 0, 1, None, backend)
+    slices, _ = chunks.plan(scenes, 1, 1, None, links=backend == "torch")
+    found = torch.cat(
+        [search(scenes[s], (pair[0][s], pair[1][s]), scoring, None).capacity for s in slices]
+    )
+    claimed = claimed.to(found)
+    if count := int(((found - claimed).abs() > _SAME_CAPACITY * claimed.clamp_min(1)).sum()):
+        warn(
+            f"init: the result was made for other scenes or another scenario: {count} of "
+            f"{len(found)} capacities differ, with a mean of {found.nanmean():.2f} bit/s/Hz here "
+            f"and {claimed.nanmean():.2f} there. If that is meant, give its (tx, rx)"
+        )

@@ -1,0 +1,84 @@
+"""The directions worth aiming at: a scene's strongest paths, as the panels' centres see them."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ratorch.kernels.problem import Point, Problem
+from ratorch.model import cap
+from ratorch.model.pattern import amplitude
+from ratorch.model.scenes import Scenes, has_direct_ray
+
+_MOST_PATHS = 64
+# Beside its main mode, a spherical direct wave has one for each axis of the panels.
+FIRST_MODES = 2
+
+
+class Aims(NamedTuple):
+    """``P`` paths for each problem, strongest first. A group has those of its first scene.
+
+    Attributes:
+        directions: For tx and for rx, ``[B, P, 3]`` in the panel's frame.
+        rates: ``[B, P]`` what each would carry if it had all antennas [nat]; zero out of reach.
+        claims: ``[B, P]`` their claims on the antennas: the same, with the direct wave's modes.
+    """
+
+    directions: tuple[Tensor, Tensor]
+    rates: Tensor
+    claims: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, held: Point) -> Self:
+        """The aims when a panel that does not turn is as in ``held``."""
+        *directions, snr, weaker = (
+            each[problem.firsts] for each in problem.derived(_central_paths)
+        )
+        for end, (panel, own) in enumerate(zip(problem.panels, directions, strict=True)):
+            if problem.turns[end]:
+                gains = amplitude(panel.pattern, cap.nearest_cosine(own, panel.max_zenith))
+                snr = snr * panel.count * gains.square()
+            else:
+                snr = snr * amplitude(panel.pattern, held.boresights[end] @ own.mT).square().sum(1)
+        rates, order = snr.log1p().nan_to_num(0, 0).sort(descending=True, stable=True)
+        tx, rx = (own.take_along_dim(order[:, :_MOST_PATHS, None], 1) for own in directions)
+        claims = rates + FIRST_MODES * (snr * weaker).log1p().nan_to_num(0, 0).gather(1, order)
+        return cls((tx, rx), rates[:, :_MOST_PATHS], claims[:, :_MOST_PATHS])
+
+    @property
+    def reached(self) -> Tensor:
+        """``[B, 1]`` how many are in reach."""
+        return (self.rates > 0).sum(1, keepdim=True)
+
+    def pick(self, end: int, places: Tensor) -> Tensor:
+        """``[B, *S, 3]`` the directions of the :meth:`holders` of ``places`` ``[*S]``."""
+        return self.take(end, self.holders(places)).unflatten(1, places.shape)
+
+    def holders(self, places: Tensor) -> Tensor:
+        """``[B, S]`` the paths that hold ``S`` places when they share ``(0, 1)`` by their claims."""
+        ends = self.claims.cumsum(1)
+        return torch.searchsorted(ends, ends[:, -1:] * places.flatten())
+
+    def take(self, end: int, paths: Tensor) -> Tensor:
+        """``[B, S, 3]`` the directions of ``paths`` ``[B, S]`` at tx (0) or at rx (1)."""
+        return self.directions[end].gather(1, paths[..., None].expand(-1, -1, 3))
+
+
+def _central_paths(scenes: Scenes, group: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For one path at least: directions at both ends, and SNRs between isotropic antennas.
+
+    Last comes how much weaker a path's next mode is. For the direct wave between panels of the
+    mean square radii ``a`` and ``b``, that is ``(pi / wavelength / distance)^2 a b``.
+    """
+    wavelength = scenes.wavelength.double().reshape(-1, 1)
+    departure, arrival, power = scenes.paths.central(scenes.tx, scenes.rx, wavelength)
+    if power.shape[1] == 0:
+        departure = arrival = power.new_zeros(len(power), 1, 3)
+        power = departure[..., 0]
+    weaker = torch.zeros_like(power)
+    if has_direct_ray(scenes):
+        a, b = (
+            p.elements.double().var(-2, correction=0).sum(-1, True) for p in (scenes.tx, scenes.rx)
+        )
+        weaker[:, :1] = (power[:, :1] * a * b * (2 * torch.pi / wavelength) ** 4).clamp_max(1)
+    return departure, arrival, power * scenes.snr().reshape(-1, 1), weaker

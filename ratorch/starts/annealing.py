@@ -1,0 +1,200 @@
+"""Annealing: noisy sweeps, at powers above and below the true one.
+
+With narrow beams the problem is to deal antennas out over the paths, and noise lets them trade
+places. But a stream opens or closes only if both panels change, which no move of one antenna does.
+So a *hop* aims an antenna of each panel at one path, and sweeps at another power, where
+water-filling uses more streams or fewer. It then climbs at the true power, and is kept if the
+capacity rose. The constants were tuned on sampled scenes of all kinds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ratorch.kernels.problem import TIE, Choice, Point, Problem
+from ratorch.model import cap
+from ratorch.model.pattern import beam_width
+from ratorch.model.seeds import Draws
+from ratorch.starts import simple
+from ratorch.starts.aims import Aims
+
+# The powers of successive hops, as multiples of the true one.
+_POWERS = (30.0, 0.3, 10.0, 1.0, 0.15, 3.0, 0.5, 1.0)
+# The scale of the noise in a sweep's first round. It falls to nothing by the last.
+_HEAT = 0.1
+# An antenna's options: at paths, where other antennas of its panel look, and anywhere on the cap.
+# With its own boresight they fill two vectors of the compiled kernels.
+_AT_PATHS, _AS_PEERS, _ANYWHERE = 7, 7, 1
+# Boresights that would be equal are scattered over this many beam widths. Unequal gains across a
+# panel are what opens further streams on one spherical wave.
+_SCATTER = 1.5
+# The edge of a beam is about this many widths from its peak, and at most a right angle.
+_EDGE = 2.0
+# A hop moves one antenna in this many to its path, and at least one.
+_MOVED_ONE_IN = 16
+# Links with fewer antennas than this in all get more chains, which cost them little.
+_ANTENNAS_PER_CHAIN = 48
+_TOLERANCE = 1e-3
+
+Snap = Callable[[Tensor, int], Tensor]
+"""Rounds the boresights of the transmit (0) or the receive panel (1) to its codebook."""
+
+
+class Schedule(NamedTuple):
+    """How much to anneal.
+
+    Attributes:
+        chains: Runs for each problem, side by side.
+        hops: How many make a cycle. After each cycle, the worse half of the chains copy the better.
+        rounds: Over the antennas, in a sweep.
+        steps: Joint steps after a sweep.
+    """
+
+    chains: int
+    hops: int
+    rounds: int
+    steps: int
+
+    @classmethod
+    def suiting(cls, problem: Problem) -> "Schedule":
+        """Compiled code gains most from more rounds. On a GPU, chains are what is nearly free."""
+        if problem.BATCHED:
+            return cls(chains=8, hops=3, rounds=1, steps=0)
+        antennas = sum(panel.count for panel in problem.panels)
+        return cls(chains=max(_ANTENNAS_PER_CHAIN // antennas, 1), hops=4, rounds=6, steps=3)
+
+    def times(self, factor: int) -> "Schedule":
+        """The schedule with ``factor`` times the chains."""
+        return self._replace(chains=self.chains * factor)
+
+
+class Annealer:
+    """Anneals ``problem``. A panel that does not turn stays as in ``held``."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        held: Point,
+        schedule: Schedule,
+        draws: Draws,
+        snap: Snap | None = None,
+    ) -> None:
+        self.schedule, self.draws, self.snap = schedule, draws, snap
+        self.count, self.chains = len(problem), problem.repeated(schedule.chains)
+        self.aims, self.held = Aims.of(problem, held), held.repeated(schedule.chains)
+        self._widths = [beam_width(panel.pattern, held.tx).sqrt() for panel in problem.panels]
+
+    def afresh(self, cycles: int) -> Point:
+        """The best chain after some cycles, from antennas dealt out over the strongest paths."""
+        chains, counts = self.schedule.chains, [panel.count for panel in self.chains.panels]
+        aims = self.aims._replace(claims=self.aims.claims[:, : min(counts)])
+        # One shift for both panels makes them start on the same paths.
+        shift = self.draws.uniform(chains, 1)
+        tx, rx = (
+            aims.pick(end, self.draws.strata(chains, count, shift)) + self._scatter(end, count)
+            for end, count in enumerate(counts)
+        )
+        start = self.chains.placed(tx.flatten(0, 1), rx.flatten(0, 1), self.held)
+        return self._run(Point(self._snapped(start.tx, 0), self._snapped(start.rx, 1)), 0, cycles)
+
+    def onward(self, cycle: int) -> Point:
+        """The best chain after cycle number ``cycle``, from ``held``."""
+        return self._run(self.held, cycle, cycle + 1)
+
+    def _run(self, best: Point, first: int, stop: int) -> Point:
+        chains, hops = self.schedule.chains, self.schedule.hops
+        # Each chain is at another place in the series of powers.
+        places = torch.arange(chains, device=best.tx.device).repeat(self.count) * 3
+        powers = torch.cat([best.tx.new_full((1,), power) for power in _POWERS])
+        for hop in range(first * hops, stop * hops):
+            if hop % hops == 0 and hop > first * hops:
+                best = _better_half_twice(best, chains)
+            start = self._moved(best) if hop else best
+            rules = self._choice(best, 0), self._choice(best, 1)
+            swept = self.chains.sweep(start, rules, powers[(places + hop) % len(powers)])
+            trial, _ = self.chains.climb(swept, self.schedule.steps, _TOLERANCE)
+            best = best.better_of(trial) if hop else trial
+        return best.best_of(chains)
+
+    def _moved(self, point: Point) -> Point:
+        """``point`` with a few antennas of both panels aimed at one path."""
+        chains, pair = self.schedule.chains, list(point.boresights)
+        path = self.aims.holders(self.draws.uniform(chains))
+        for end, boresights in enumerate(point.boresights):
+            if self.chains.turns[end]:
+                antennas = boresights.shape[1]
+                moves = self.draws.strata(chains, antennas) < 1 / min(antennas, _MOVED_ONE_IN)
+                aim = self._on_cap(self.aims.take(end, path), end)[:, :, None]
+                pair[end] = aim.where(moves[..., None], self._by_chain(boresights)).flatten(0, 1)
+        return Point(pair[0], pair[1], hints=point.hints[:1])
+
+    def _choice(self, point: Point, end: int) -> Choice:
+        draws, (chains, _, rounds, _) = self.draws, self.schedule
+        boresights = self._by_chain(point.boresights[end])
+        antennas = boresights.shape[2]
+        peers = (draws.strata(chains, _AS_PEERS) * antennas).long()
+        as_peers = boresights.take_along_dim(peers[None, ..., None], 2)
+        if antennas < _AS_PEERS:
+            as_peers[:, :, antennas:] += self._scatter(end, _AS_PEERS - antennas)
+        anywhere = cap.from_square(draws.uniform(chains, _ANYWHERE, 2), self.chains.caps[end])
+        options = [self._at_paths(end), as_peers, anywhere.expand(self.count, -1, -1, -1)]
+        candidates = self._on_cap(torch.cat(options, 2).flatten(0, 1), end)
+
+        gumbel = -(-draws.uniform(chains, rounds, antennas, 1 + candidates.shape[1]).log()).log()
+        first = _HEAT if rounds > 1 else _HEAT / 2
+        heat = torch.linspace(first, 10 * TIE, rounds, dtype=gumbel.dtype, device=gumbel.device)
+        return Choice(candidates, gumbel * heat[:, None, None])
+
+    def _at_paths(self, end: int) -> Tensor:
+        """``[B, chains, C, 3]`` directions of paths, as long as there are others to take.
+
+        The remaining options lie between two paths, or have a path at the edge of the beam. Such an
+        edge across a near panel tells its antennas apart, and so opens streams.
+        """
+        aims, chains = self.aims, self.schedule.chains
+        first, other, blend = self.draws.uniform(3, chains, _AT_PATHS)
+        order, count = torch.arange(_AT_PATHS, device=first.device).repeat(chains), aims.reached
+        # Where there are more paths than options, they take turns.
+        paths = order.where((order < count) & (count <= _AT_PATHS), aims.holders(first))
+        own, partner = aims.take(end, paths), aims.take(end, aims.holders(other))
+        between = own.lerp(partner, blend.view(-1, 1) / 2)
+        aside = self._scatter(end, _AT_PATHS).flatten(0, 1)
+        angle = (_EDGE * self._widths[end] * (0.5 + blend.view(-1, 1))).clamp_max(torch.pi / 2)
+        at_edge = own * angle.cos() + cap.unit(cap.tangent(own, aside)) * angle.sin()
+        spare = at_edge.where((own == partner).all(-1, keepdim=True), between + aside)
+        return own.where((order < count)[..., None], spare).unflatten(1, first.shape)
+
+    def _scatter(self, end: int, count: int) -> Tensor:
+        """``[chains, count, 3]`` small random vectors."""
+        cube = self.draws.uniform(self.schedule.chains, count, 3) - 0.5
+        return cube * (_SCATTER * self._widths[end])
+
+    def _by_chain(self, values: Tensor) -> Tensor:
+        return values.unflatten(0, (self.count, self.schedule.chains))
+
+    def _on_cap(self, vectors: Tensor, end: int) -> Tensor:
+        return self._snapped(cap.project(vectors, self.chains.caps[end]), end)
+
+    def _snapped(self, boresights: Tensor, end: int) -> Tensor:
+        return self.snap(boresights, end) if self.snap else boresights
+
+
+def annealed(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
+    """The start of that name: three cycles of annealing."""
+    upright = problem.placed(*simple.upright(problem, seed))
+    draws = Draws(seed, problem.scenes.device)
+    return Annealer(problem, upright, Schedule.suiting(problem), draws).afresh(3).boresights
+
+
+def _better_half_twice(point: Point, chains: int) -> Point:
+    if chains == 1:
+        return point
+    values = point.value.nan_to_num(-1).view(-1, chains)
+    # Rounded, so that chains at one optimum keep their order.
+    order = values.float().argsort(dim=1, descending=True, stable=True)
+    kept = order[:, torch.arange(chains, device=order.device) % ((chains + 1) // 2)]
+    return point[
+        (kept + torch.arange(0, values.numel(), chains, device=kept.device)[:, None]).flatten()
+    ]

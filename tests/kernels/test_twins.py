@@ -1,0 +1,102 @@
+"""Each compiled kernel against its torch twin, on drawn links of every shape."""
+
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ratorch
+from ratorch.kernels.compiled.problem import CompiledProblem
+from ratorch.kernels.eager.problem import EagerProblem
+from ratorch.kernels.problem import Choice, FrankWolfe, Point
+from ratorch.learn.synthetic import Synthetic
+from ratorch.model import cap
+from ratorch.model.seeds import generator
+from tests.helpers import capacity_at, random
+
+RANGES = {
+    "shapes": [(1, 1), (1, 3), (2, 2), (3, 3), (1, 17)],
+    "counts": [0, 1, 2, 7, 19],
+    "directivities": [0, 0.5, 1, 2, 6.5, 12],
+    "max_zeniths_deg": [0, 20, 70, 90],
+    "snr_db": (-40, 50),
+}
+
+
+@st.composite
+def twins(draw, turns=((True, True), (True, False), (False, True))):
+    """Both backends' problems for the same scenes, and a random point."""
+    seed, group = draw(st.integers(0, 10**6)), draw(st.sampled_from([1, 1, 3]))
+    scenes = Synthetic(kind=draw(st.sampled_from(["scatterers", "paths"])), **RANGES).sample(
+        4, seed
+    )
+    scenes = ratorch.realisations(scenes, group)
+    settings = {
+        "turns": draw(st.sampled_from(turns)),
+        "single_stream": draw(st.integers(0, 3)) == 3,
+    }
+    compiled, eager = (
+        kind.of(scenes, group, **settings) for kind in (CompiledProblem, EagerProblem)
+    )
+    source = generator(seed)
+    point = Point(*(cap.sample((4, p.count), p.max_zenith, source) for p in compiled.panels))
+    return compiled, eager, point
+
+
+def assert_level(a, b, share):
+    torch.testing.assert_close(a, b, atol=1e-12, rtol=share)
+
+
+@given(twins())
+def test_water_filling(case):
+    compiled, eager, point = case
+    (ours, root), (theirs, their_root) = (p.precoded(point) for p in (compiled, eager))
+    assert_level(ours.rates, theirs.rates, 1e-7)
+    heard = (ours.rates > 1e-30)[..., None, None]
+    covariances = (heard * own @ own.mH for own in (root, their_root))
+    torch.testing.assert_close(*covariances, atol=2e-3, rtol=0)
+    if not compiled.single_stream:
+        each = (b.repeat_interleave(compiled.group, 0) for b in point.boresights)
+        true = capacity_at(compiled.scenes, *each)
+        torch.testing.assert_close(ours.rates.flatten(), true, atol=1e-7, rtol=0)
+
+
+@given(twins())
+def test_a_joint_step(case):
+    compiled, eager, point = case
+    (ours, promise), (theirs, _) = (p.climb(point, 1, 1e-9) for p in (compiled, eager))
+    start = compiled.at(point).value
+    assert (ours.value >= start).all()
+    assert promise.isfinite().all()
+    # Torch scores the step with a precoder that only follows, so it may turn a good one down.
+    taken = (theirs.value > start * (1 + 1e-6)) & (start > 1e-30)
+    torch.testing.assert_close(ours.tx[taken], theirs.tx[taken], atol=1e-3, rtol=0)
+    torch.testing.assert_close(ours.rx[taken], theirs.rx[taken], atol=1e-3, rtol=0)
+
+
+@given(twins())
+def test_a_climb_ends_where_the_twin_has_nothing_to_gain(case):
+    compiled, eager, point = case
+    summit = compiled.climb(compiled.climb(point, 300, 1e-8)[0], 300, 1e-8)[0]
+    further = eager.at(eager.climb(Point(*summit.boresights), 5, 0.0)[0])
+    smooth = all(panel.pattern.directivity > 1 for panel in compiled.panels)
+    assert_level(further.value, summit.value, 1e-4 if smooth else 2e-2)
+
+
+@given(twins())
+def test_a_frank_wolfe_sweep(case):
+    compiled, eager, point = case
+    ours, theirs = (compiled.at(p.sweep(point, (FrankWolfe,) * 2)) for p in (compiled, eager))
+    assert_level(ours.value, theirs.value, 1e-3)
+    assert (ours.value >= compiled.at(point).value * (1 - 1e-9)).all()
+
+
+@given(twins(turns=[(False, True)]), st.sampled_from([1, 3]), st.sampled_from([1, 15, 20]))
+def test_a_noisy_choice(case, rounds, options):
+    compiled, eager, point = case
+    panel = compiled.panels[1]
+    noise = 0.1 * random(2, rounds, panel.count, options + 1)
+    rule = Choice(cap.sample((4, options), panel.max_zenith, generator(1)), noise)
+    power = torch.tensor([1.0, 30.0, 0.2, 1.0], dtype=torch.float64)
+    ours, theirs = (p.sweep(point, (rule, rule), power).rx for p in (compiled, eager))
+    heard = compiled.at(point).value > 1e-30
+    assert torch.equal(ours[heard], theirs[heard])

@@ -1,0 +1,107 @@
+"""Everything that a GPU user calls, on a pretend device that has CUDA's rules."""
+
+import pytest
+import torch
+
+import ratorch
+from benchmarks import sets
+from ratorch import solve
+from ratorch.learn.data import Batch
+from ratorch.starts import STARTS
+from tests.helpers import UPRIGHT, scenario
+
+SMALL, LARGE = scenario("narrow", shape=[2, 2]), scenario("narrow", shape=[6, 6])
+
+
+def assert_batched(cuda):
+    """CUDA loops over the batch for any QR, and for eigenproblems past 32 x 32."""
+    for name, batch, shape in cuda.decompositions:
+        assert "qr" not in name
+        if "eigh" in name or "svd" in name:
+            assert max(shape) <= 32
+            assert batch <= 4096
+
+
+def test_the_default_needs_few_kernels_and_waits(cuda):
+    scenes, expected = sets.load("narrow")
+    scenes = scenes.to("cuda")
+    cuda.reset()
+    solution = solve(scenes)
+    assert cuda.kernels.total() <= 12_000
+    assert cuda.waits.total() <= 40
+    assert solution.settings["backend"] == "torch"
+    assert solution.capacity.cpu().mean() >= 0.993 * expected["best_capacity"].mean()
+
+
+@pytest.mark.parametrize(
+    ("method", "setup", "limit"), [("ao", SMALL, 3), ("ao", LARGE, 5), ("auto", LARGE, 3)]
+)
+def test_waits_in_an_iteration(method, setup, limit, cuda):
+    scenes, counts, first = setup.sample(2).to("cuda"), [], 1 if method == "ao" else 2
+    for iterations in (first, first + 1):
+        cuda.reset()
+        assert solve(scenes, method, max_iterations=iterations, tolerance=0).capacity.is_cuda
+        counts.append(cuda.waits.total())
+        assert_batched(cuda)
+    assert 0 < counts[1] - counts[0] <= limit
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"init": init, "max_iterations": 0} for init in STARTS),
+        {"method": "sepm", "history": True, "max_iterations": 2},
+        {"effort": "thorough", "rotate": "tx", "max_iterations": 2},
+        {"codebook": ratorch.Codebook.fibonacci(6), "group": 2, "max_iterations": 1},
+        {"init": (UPRIGHT, UPRIGHT), "max_iterations": 1},
+    ],
+    ids=str,
+)
+def test_the_device_gives_the_values_of_torch_on_the_cpu(options, cuda):
+    scenes = SMALL.sample(2)
+    solution = solve(scenes.to("cuda"), **options)
+    assert all(tensor.is_cuda for tensor in solution.tensors().values())
+    expected = solve(scenes, backend="torch", **options).capacity
+    torch.testing.assert_close(solution.capacity.cpu(), expected)
+
+
+def test_decompositions_take_a_bounded_batch(cuda):
+    scenes = scenario(shape=[1, 2]).sample(5000).to("cuda")
+    solution = solve(scenes, rotate="none")
+    h = ratorch.Channel(scenes)(solution.tx, solution.rx)
+    score = ratorch.Capacity(scenes.power, scenes.noise)
+    torch.testing.assert_close(score(h).cpu(), score(h, solution.covariance).cpu())
+    assert_batched(cuda)
+
+
+@pytest.mark.parametrize("setup", [SMALL, LARGE], ids=["small", "large"])
+def test_layers_and_saving(setup, cuda, tmp_path):
+    scenes = setup.sample(2).to("cuda")
+    scenes.paths.rcs = scenes.paths.rcs.clone().requires_grad_()
+    ratorch.OptimalCapacity(max_iterations=1)(scenes).sum().backward()
+    assert scenes.paths.rcs.grad.is_cuda
+    assert all(part.is_cuda for part in ratorch.UnrolledSteps(1)(scenes, UPRIGHT, UPRIGHT))
+    solution = solve(scenes, max_iterations=0)
+    for name in ("a.npz", "a.mat", "a.csv"):
+        ratorch.save_solution(tmp_path / name, solution, scenes)
+        torch.testing.assert_close(ratorch.load_boresights(tmp_path / name)[0], solution.tx.cpu())
+
+
+@pytest.mark.parametrize("setup", [SMALL, LARGE], ids=["small", "large"])
+def test_label_train_and_compare(setup, cuda, tmp_path):
+    dataset = ratorch.label(setup, tmp_path, count=2, starts=2, max_iterations=0, device="cuda")
+    assert dataset.capacity.min() > 0
+
+    # Lightning asks the real driver for its devices, so this takes the module's step itself.
+    module = ratorch.WarmStart(ratorch.Recipe.load("quick"))
+    module.log = lambda *_, **__: None
+    for parameter in module.parameters():
+        parameter.data = parameter.data.to("cuda")
+    batch = Batch(dataset.scenes.to("cuda"), (dataset.tx.to("cuda"), dataset.rx.to("cuda")))
+    module.training_step(batch, 0).backward()
+    assert all(p.grad.is_cuda for p in module.parameters() if p.grad is not None)
+
+    if setup is SMALL:
+        scenes = setup.sample(2, seed=1).to("cuda")
+        comparison = ratorch.compare(scenes, dataset=dataset, max_iterations=1)
+        assert {"annealed", "nearest-neighbour"} <= comparison.summary().keys()
