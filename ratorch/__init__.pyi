@@ -12,6 +12,8 @@ from .learn.teacher import label as label
 from .learn.train import train as train
 from .model.capacity import Capacity as Capacity
 from .model.channel import Channel as Channel
+from .model.directional import DirectionalPattern as DirectionalPattern
+from .model.directional import TablePattern as TablePattern
 from .model.panel import Panel as Panel
 from .model.panel import facing as facing
 from .model.panel import planar_array as planar_array

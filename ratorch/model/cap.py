@@ -1,6 +1,7 @@
 """The spherical cap ``|f| = 1, f_z >= cos(max_zenith)`` of the boresights an antenna can reach.
 
-Vectors are in the panel's frame and lie along the last axis.
+Vectors are in the panel's frame and lie along the last axis. A fourth entry there is a roll, which
+is free.
 """
 
 import math
@@ -25,8 +26,17 @@ def unit(vectors: Tensor) -> Tensor:
     return vectors * dot(vectors, vectors).clamp_min(tiny).rsqrt()
 
 
+def normalised(orientations: Tensor) -> Tensor:
+    """``orientations`` with unit boresights."""
+    if orientations.shape[-1] == 3:
+        return unit(orientations)
+    return torch.cat([unit(orientations[..., :3]), orientations[..., 3:]], -1)
+
+
 def tangent(boresights: Tensor, vectors: Tensor) -> Tensor:
     """The part of ``vectors`` that turns ``boresights`` without stretching them."""
+    if boresights.shape[-1] == 4:
+        boresights = torch.nn.functional.pad(boresights[..., :3], (0, 1))
     return torch.addcmul(vectors, boresights, dot(boresights, vectors), value=-1)
 
 
@@ -44,9 +54,9 @@ def project(vectors: Tensor, max_zenith: float) -> Tensor:
         >>> project(torch.tensor([5.0, 0.0, 0.0]), math.radians(30))
         tensor([0.5000, 0.0000, 0.8660])
     """
-    x, y, z = vectors.unbind(-1)
+    x, y, z, *roll = vectors.unbind(-1)
     if max_zenith < 1e-9:
-        return torch.stack([0 * x, 0 * y, 0 * z + 1], -1)
+        return torch.stack([0 * x, 0 * y, 0 * z + 1, *roll], -1)
     # Nudges far below rounding settle both ties, and keep every root away from zero.
     nudge = torch.finfo(vectors.dtype).tiny ** 0.3
     x = torch.add(x, z.detach().clamp_max(0).sign(), alpha=-nudge)
@@ -55,7 +65,7 @@ def project(vectors: Tensor, max_zenith: float) -> Tensor:
     # Outside the cap, raising z to the rim's cone keeps the azimuth.
     z = torch.maximum(z, across.sqrt() / math.tan(max_zenith))
     scale = torch.addcmul(across, z, z).rsqrt()
-    return torch.stack([x * scale, y * scale, z * scale], -1)
+    return torch.stack([x * scale, y * scale, z * scale, *roll], -1)
 
 
 def nearest_cosine(directions: Tensor, max_zenith: float) -> Tensor:

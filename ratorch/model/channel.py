@@ -1,6 +1,6 @@
 """The channel as a function of the boresights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ratorch.errors import InputError
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require
+from ratorch.model.mount import with_roll
 from ratorch.model.scenes import Scenes, expect_scenes
 
 
@@ -32,15 +33,20 @@ class Channel(nn.Module):
         self.scenes = scenes
         self.patterns = nn.ModuleList([scenes.tx.pattern, scenes.rx.pattern])
 
-    def forward(self, tx: Tensor, rx: Tensor) -> Tensor:
-        """``[B, M, N]``, complex, in the scenes' precision.
+    def forward(
+        self, tx: Tensor, rx: Tensor, tx_roll: Tensor | None = None, rx_roll: Tensor | None = None
+    ) -> Tensor:
+        """``[B, ports * M, ports * N]``, port-major, complex, in the scenes' precision.
 
         Args:
             tx: Transmit boresights in the panel's frame, broadcast to ``[B, N, 3]``. Only their
                 directions count, and they may lie outside the cap.
             rx: Receive boresights, likewise to ``[B, M, 3]``.
+            tx_roll: Right-handed turns about the boresights, broadcast to ``[B, N]`` [rad]. They
+                apply whether or not the solvers may roll the panel's elements.
+            rx_roll: Likewise to ``[B, M]``.
         """
-        tx, rx = boresight_pair(self.scenes, tx, rx)
+        tx, rx = orientation_pair(self.scenes, tx, rx, tx_roll, rx_roll)
         return self.scenes.link().channel(tx, rx).to(self.scenes.dtype.to_complex())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -50,21 +56,38 @@ class Channel(nn.Module):
         return super()._apply(fn, recurse)
 
 
+def orientation_pair(
+    scenes: Scenes, tx: object, rx: object, tx_roll: object = None, rx_roll: object = None
+) -> tuple[Tensor, Tensor]:
+    """A caller's boresights and rolls, checked, as float64 orientations ``[B, A, 3 or 4]``."""
+    pair = list(boresight_pair(scenes, tx, rx))
+    for end, (name, value) in enumerate((("tx_roll", tx_roll), ("rx_roll", rx_roll))):
+        if value is not None:
+            roll, shape = (
+                as_tensor(name, value).to(scenes.device, torch.float64),
+                pair[end].shape[:2],
+            )
+            _require_fit(f"the angles of {name}", roll, shape)
+            require(roll.isfinite(), f"{name} holds NaN or infinity")
+            pair[end] = with_roll(pair[end], roll)
+    return pair[0], pair[1]
+
+
+def _require_fit(name: str, given: Tensor, shape: Sequence[int]) -> None:
+    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
+    if given.ndim > len(shape) or any(found not in (1, size) for found, size in sizes):
+        raise InputError(f"{name} have shape {[*given.shape]}, but need {[*shape]}")
+
+
 def boresight_pair(scenes: Scenes, tx: object, rx: object) -> tuple[Tensor, Tensor]:
     """A caller's boresights, checked, as float64 unit vectors ``[B, N, 3]`` and ``[B, M, 3]``."""
     pair = []
     for name, value, panel in (("tx", tx, scenes.tx), ("rx", rx, scenes.rx)):
         given = as_tensor(f"{name} boresights", value).to(scenes.device, torch.float64)
         shape = (len(scenes), panel.count, 3)
-        if (
-            given.shape[-1:] != (3,)
-            or given.ndim > 3
-            or any(
-                found not in (1, size)
-                for found, size in zip(given.shape[::-1], shape[::-1], strict=False)
-            )
-        ):
+        if given.shape[-1:] != (3,):
             raise InputError(f"{name} boresights have shape {[*given.shape]}, but need {[*shape]}")
+        _require_fit(f"{name} boresights", given, shape)
         require(given.isfinite(), f"{name} boresights hold NaN or infinity")
         require(given.ne(0).any(-1), f"{name} boresights hold a zero vector")
         pair.append(cap.unit(given).expand(shape))

@@ -4,16 +4,21 @@ With ``g`` an antenna's amplitude gain along one of its rays,
 
     H[m, n] = direct[m, n] g[m -> n] g[n -> m] + sum_l (rx.legs g)[m, l] (tx.legs g)[n, l].
 
+With polarisation each port is a row of its own, port-major. A path is then four of these terms, one
+for each entry of its matrix, and the direct term is a sum over the three axes of space.
+
 All tensors may have any leading axes, written ``...``.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ratorch.model.element import Element
 from ratorch.model.pattern import amplitude
 
 
@@ -28,23 +33,49 @@ class Side:
         legs: ``[..., A, L]`` complex factor of each path at each antenna. The receiver's carry
             the path's own gain, which is zero for padding.
         offsets: ``[..., A, 3]`` element positions [wavelengths].
+        axes: With polarisation, ``[..., 3, 1, R]`` the component of the field that each ray takes.
     """
 
     rays: Tensor
     legs: Tensor
     offsets: Tensor
-    pattern: nn.Module
+    element: Element
     max_zenith: float
+    axes: Tensor | None = None
+
+    @property
+    def pattern(self) -> nn.Module:
+        """The elements' pattern."""
+        return self.element.pattern
+
+    @cached_property
+    def traits(self) -> Tensor:
+        """``[A, 3]`` what tells the rows apart, as :meth:`Element.gains` takes it."""
+        return self.element.traits(self.count // self.element.ports, self.rays.device)
 
     @property
     def count(self) -> int:
-        """Number of antennas."""
+        """Number of rows: of antennas times their ports."""
         return self.legs.shape[-2]
 
     @property
     def direct_rays(self) -> int:
         """How many of an antenna's rays lead straight to a far antenna."""
         return self.rays.shape[-1] - self.legs.shape[-1]
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Side":
+        """A copy with ``change`` applied to every tensor."""
+        rays, legs, offsets = change(self.rays), change(self.legs), change(self.offsets)
+        axes = None if self.axes is None else change(self.axes)
+        return Side(rays, legs, offsets, self.element, self.max_zenith, axes)
+
+    def gains(self, orientations: Tensor) -> Tensor:
+        """``[..., A, R]`` gains along the rays, at one orientation ``[..., 3 or 4]`` an antenna."""
+        if self.element.plain:
+            return amplitude(self.pattern, self.cosines(orientations[..., :3]))
+        rows = torch.cat([orientations] * self.element.ports, -2)
+        axes = None if self.axes is None else self.axes.transpose(-3, -2)
+        return self.element.gains(rows, self.rays.transpose(-3, -2), axes, self.traits)
 
     def cosines(self, boresights: Tensor) -> Tensor:
         """``[..., A, R]`` cosines between ``boresights`` ``[..., A, 3]`` and the rays."""
@@ -65,7 +96,7 @@ class Sight(NamedTuple):
     """The channel at some boresights, with the parts that its gradient needs again."""
 
     h: Tensor
-    cosines: tuple[Tensor, Tensor]
+    orientations: tuple[Tensor, Tensor]
     gains: tuple[Tensor, Tensor]
 
 
@@ -94,10 +125,7 @@ class Link:
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Link":
         """A copy with ``change`` applied to every tensor."""
-        tx, rx = (
-            replace(s, rays=change(s.rays), legs=change(s.legs), offsets=change(s.offsets))
-            for s in (self.tx, self.rx)
-        )
+        tx, rx = (side.map(change) for side in self.sides)
         return Link(tx, rx, None if self.direct is None else change(self.direct))
 
     def to(self, dtype: torch.dtype) -> "Link":
@@ -115,15 +143,20 @@ class Link:
         return Link(self.rx, self.tx, None if self.direct is None else self.direct.mT)
 
     def channel(self, tx: Tensor, rx: Tensor) -> Tensor:
-        """``H`` ``[..., M, N]`` at unit boresights ``[..., N, 3]`` and ``[..., M, 3]``."""
+        """``H`` ``[..., M, N]`` at the orientations of the transmit and receive antennas."""
         return self.look(tx, rx).h
 
     def look(self, tx: Tensor, rx: Tensor) -> Sight:
         """The channel, and what its gradient needs."""
-        cosines = self.tx.cosines(tx), self.rx.cosines(rx)
-        tx_gains, rx_gains = map(amplitude, (self.tx.pattern, self.rx.pattern), cosines)
+        tx_gains, rx_gains = self.tx.gains(tx), self.rx.gains(rx)
         m, n = self.tx.direct_rays, self.rx.direct_rays
         h = (self.rx.legs * rx_gains[..., n:]) @ (self.tx.legs * tx_gains[..., m:]).mT
         if self.direct is not None:
-            h = torch.addcmul(h, self.direct, rx_gains[..., :n] * tx_gains[..., :m].mT)
-        return Sight(h, cosines, (tx_gains, rx_gains))
+            heard, sent = rx_gains[..., :n].split(self.tx.count, -1), self.sent_directly(tx_gains)
+            for own, far in zip(heard, sent, strict=True):
+                h = torch.addcmul(h, self.direct, own * far)
+        return Sight(h, (tx, rx), (tx_gains, rx_gains))
+
+    def sent_directly(self, tx_gains: Tensor) -> tuple[Tensor, ...]:
+        """``[..., M, N]`` the transmit gains along the direct rays: once, or for each axis."""
+        return tx_gains[..., : self.tx.direct_rays].mT.split(self.rx.count, -2)

@@ -1,16 +1,33 @@
 """An antenna panel: its elements, its pose, their pattern and how far they turn."""
 
+import copy
 import math
-from collections.abc import Sized
+from collections.abc import Callable, Sequence, Sized
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError, real_number, whole_number
+from ratorch.errors import InputError, real_number, unknown, whole_number
 from ratorch.model import cap
 from ratorch.model.batched import Batched, as_tensor, require, require_finite
-from ratorch.model.pattern import CosinePattern
+from ratorch.model.directional import (
+    DipolePattern,
+    DirectionalPattern,
+    MixedPattern,
+    Tr38901Pattern,
+)
+from ratorch.model.element import PORTS, Element
+from ratorch.model.mount import MOUNTS
+from ratorch.model.pattern import CosinePattern, IsotropicPattern
+
+PATTERNS: dict[str, Callable[[], nn.Module]] = {
+    "cosine": CosinePattern,
+    "isotropic": IsotropicPattern,
+    "tr38901": Tr38901Pattern,
+    "dipole": DipolePattern,
+}
 
 
 def planar_array(shape: tuple[int, int], spacing: float | tuple[float, float]) -> Tensor:
@@ -36,11 +53,13 @@ def planar_array(shape: tuple[int, int], spacing: float | tuple[float, float]) -
     return torch.cartesian_prod(x, y, x.new_zeros(1))
 
 
-def facing(normal: Any) -> Tensor:
+def facing(normal: Any, up: Any = None) -> Tensor:
     """Rotations ``[..., 3, 3]`` that turn a panel's +z to ``normal`` by the shortest arc.
 
     Straight down, where all arcs tie, is a half turn about x. Elsewhere the result is
     differentiable in ``normal``, which has shape ``[..., 3]`` and any length but zero.
+
+    With ``up``, the panel is instead rolled so that its own up, -x, is nearest to that direction.
 
     Example:
         >>> facing([0, 0, -1]).diagonal().tolist()
@@ -52,6 +71,8 @@ def facing(normal: Any) -> Tensor:
     require_finite("normal", vectors)
     require(vectors.ne(0).any(-1), "normal must not be zero")
     direction = cap.unit(vectors / vectors.detach().abs().amax(-1, keepdim=True))
+    if up is not None:
+        return _upright(direction, as_tensor("up", up).to(direction))
     # Mirroring in the panel's plane and then across the bisector of z and the normal is that arc.
     x, y, z = direction.unbind(-1)
     # Below the horizon, 1 + z would cancel.
@@ -63,6 +84,17 @@ def facing(normal: Any) -> Tensor:
     return mirror * vectors.new_tensor([1, 1, -1])
 
 
+def _upright(normal: Tensor, up: Tensor) -> Tensor:
+    if up.shape[-1:] != (3,):
+        raise InputError(f"up must have shape [..., 3], not {[*up.shape]}")
+    require_finite("up", up)
+    normal, up = torch.broadcast_tensors(normal, up / up.detach().abs().amax(-1, keepdim=True))
+    left = torch.linalg.cross(up, normal)
+    require(left.norm(dim=-1) > 1e-9, "up must not be zero, or along the normal")
+    left = cap.unit(left)
+    return torch.stack([torch.linalg.cross(left, normal), left, normal], -1)
+
+
 class Panel(Batched):
     """One end of a link. The panel looks along its local +z.
 
@@ -72,31 +104,51 @@ class Panel(Batched):
         elements: ``[A, 3]`` element positions in the panel's frame [m].
         position: ``[3]`` origin of that frame in the global one [m].
         rotation: ``[3, 3]`` from the panel's frame to the global one; see :func:`facing`.
-        pattern: Module from the cosine off boresight to the amplitude gain.
-            The default is ``CosinePattern(1)``.
+        pattern: ``"isotropic"``, ``"tr38901"``, ``"dipole"``, a :class:`DirectionalPattern`, a
+            module from the cosine off boresight to the amplitude gain, or a list with one of these
+            for each element. The default, ``"cosine"``, is ``CosinePattern(1)``.
         max_zenith: How far a boresight turns from the normal, 0 to pi / 2 [rad].
+        polarisation: The ports of each element: ``"V"``, ``"H"``, ``"VH"`` or ``"cross"``. The
+            default is the scalar model. ``polarization`` is the same argument.
+        mount: How an element gets to its boresight: by the shortest ``"arc"``, or ``"pan-tilt"``.
+        roll: Whether the solvers also turn each element about its boresight.
     """
 
     SHAPES: ClassVar = {"elements": ("A", 3), "position": (3,), "rotation": (3, 3)}
+    # Also the values of panels that were pickled before these arguments existed.
+    polarisation: str | None = None
+    mount, roll = "arc", False
 
     def __init__(
         self,
         elements: Any,
         position: Any = (0, 0, 0),
         rotation: Any = ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
-        pattern: nn.Module | None = None,
+        pattern: nn.Module | str | Sequence[nn.Module | str] | None = None,
         max_zenith: float = math.pi / 6,
+        *,
+        polarisation: str | None = None,
+        mount: str = "arc",
+        roll: bool = False,
+        polarization: str | None = None,
     ) -> None:
         self.elements = self._field("elements", elements)
         self.position = self._field("position", position)
         self.rotation = self._field("rotation", rotation)
-        self.pattern = CosinePattern() if pattern is None else pattern
         for name, value, _ in self.tensors():
             require_finite(name, value)
         if self.count == 0:
             raise InputError("elements must hold at least one position")
-        if not isinstance(self.pattern, nn.Module):
-            raise InputError("pattern must be a torch.nn.Module, such as CosinePattern(2)")
+        self.pattern = _pattern(pattern, self.count)
+        if polarisation and polarization and polarisation != polarization:
+            raise InputError("give only one of polarisation and polarization")
+        self.polarisation, self.mount, self.roll = polarisation or polarization, mount, roll
+        if self.polarisation is not None and str(self.polarisation) not in PORTS:
+            raise unknown("polarisation", self.polarisation, PORTS)
+        if mount not in MOUNTS:
+            raise unknown("mount", mount, MOUNTS)
+        if not isinstance(roll, bool):
+            raise InputError(f"roll must be True or False, not {roll!r}")
         # The slack admits a right angle that was rounded to float32.
         angle = real_number("max_zenith", max_zenith, math.pi / 2 + 1e-6, "0 to pi / 2 radians")
         self.max_zenith = min(angle, math.pi / 2)
@@ -106,6 +158,26 @@ class Panel(Batched):
     def count(self) -> int:
         """Number of antennas."""
         return self.elements.shape[-2]
+
+    @property
+    def element(self) -> Element:
+        """The antennas apart from where they are. A roll that changes nothing is not searched."""
+        slants = PORTS[self.polarisation] if self.polarisation else ()
+        element = Element(self.pattern, slants, self.mount)
+        matters = bool(slants) or any(isinstance(p, DirectionalPattern) for p in element.kinds)
+        return replace(element, rolls=self.roll and matters)
+
+    def replace(self, **changes: Any) -> "Panel":
+        """A checked copy with other values for some of the constructor's arguments."""
+        return Panel(**vars(self) | changes)
+
+    def by_port(self) -> "Panel":
+        """The panel with its elements repeated for each port, as the channel's rows are."""
+        if (ports := self.element.ports) == 1:
+            return self
+        repeated = copy.copy(self)
+        repeated.elements = torch.cat([self.elements] * ports, -2)
+        return repeated
 
     def to_global(self, vectors: Tensor) -> Tensor:
         """Directions ``[B, A, 3]``, such as boresights, from the panel's frame to the global."""
@@ -117,7 +189,25 @@ class Panel(Batched):
         return self.position.to(offsets)[..., None, :] + offsets
 
     def __repr__(self) -> str:
-        return f"Panel({self.count} antennas, {self.pattern}, max_zenith={self.max_zenith:.4g})"
+        extras = f", {self.polarisation}" * bool(self.polarisation) + ", rolling" * self.roll
+        limit = f"max_zenith={self.max_zenith:.4g}"
+        return f"Panel({self.count} antennas, {self.pattern}, {limit}{extras})"
+
+
+def _pattern(given: Any, count: int | None) -> nn.Module:
+    """One module for what the user gave; with a ``count`` of elements, also for a list."""
+    if given is None or isinstance(given, str):
+        if (given or "cosine") not in PATTERNS:
+            raise unknown("pattern", given, PATTERNS)
+        return PATTERNS[given or "cosine"]()
+    if count and isinstance(given, list | tuple | nn.ModuleList):
+        made = {own: _pattern(own, None) for own in given if isinstance(own, str)}
+        given = MixedPattern([made[p] if isinstance(p, str) else _pattern(p, None) for p in given])
+    if not isinstance(given, nn.Module):
+        raise InputError("pattern must be a torch.nn.Module, such as CosinePattern(2), or a name")
+    if isinstance(given, MixedPattern) and len(given.choice) != count:
+        raise InputError(f"pattern lists {len(given.choice)} patterns for {count} elements")
+    return given.kinds[0] if isinstance(given, MixedPattern) and len(given.kinds) == 1 else given
 
 
 def _require_rotation(matrix: Tensor) -> None:

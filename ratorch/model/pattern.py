@@ -1,12 +1,11 @@
-"""Element patterns.
+"""Element patterns that are symmetric about the boresight.
 
-A pattern is any ``nn.Module`` that maps the cosine of the angle off boresight to a real amplitude
-gain, element by element. Its slope comes from its own ``slope`` method, or else from autograd, or
-else from finite differences.
+Such a pattern is any ``nn.Module`` that maps the cosine of the angle off boresight to a real
+amplitude gain, element by element. Its slope comes from its own ``slope`` method, or else from
+autograd, or else from finite differences.
 """
 
 import math
-from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -52,6 +51,17 @@ class CosinePattern(nn.Module):
         return f"directivity={self.directivity:g}"
 
 
+class IsotropicPattern(nn.Module):
+    """The amplitude one in every direction, also behind the antenna."""
+
+    def forward(self, cosine: Tensor) -> Tensor:
+        return 0 * cosine + 1
+
+    def slope(self, cosine: Tensor) -> Tensor:
+        """Derivative of the amplitude in the cosine."""
+        return 0 * cosine
+
+
 def _lobe(cosine: Tensor, exponent: float) -> Tensor:
     """``cosine ** exponent`` where the cosine is positive, else zero."""
     front = cosine.relu()
@@ -76,15 +86,26 @@ def amplitude(pattern: nn.Module, cosine: Tensor) -> Tensor:
         return pattern.forward(cosine)
     # Rounding takes a cosine past one, where the arccosine in many patterns is NaN.
     edge = 1 - torch.finfo(cosine.dtype).eps
-    cosine = cosine.clamp(-edge, edge)
+    return evaluated(pattern, cosine.clamp(-edge, edge), cosine.shape, "cosine")
+
+
+def evaluated(pattern: nn.Module, given: Tensor, shape: torch.Size, what: str) -> Tensor:
+    """``pattern(given)``, checked, with the pattern's state on the device of ``given``."""
     state = {
-        name: value.to(cosine) if value.is_floating_point() else value.to(cosine.device)
-        for name, value in chain(pattern.named_parameters(), pattern.named_buffers())
+        name: value.to(given) if value.is_floating_point() else value.to(given.device)
+        for name, value in swapped_state(pattern)
     }
-    gains = torch.func.functional_call(pattern, state, cosine) if state else pattern(cosine)
-    if not isinstance(gains, Tensor) or gains.shape != cosine.shape or gains.is_complex():
-        raise InputError("pattern must return one real amplitude for each cosine")
-    return gains.to(cosine.dtype)
+    gains = torch.func.functional_call(pattern, state, given) if state else pattern(given)
+    if not isinstance(gains, Tensor) or gains.shape != shape or gains.is_complex():
+        raise InputError(f"pattern must return one real amplitude for each {what}")
+    return gains.to(given.dtype)
+
+
+def swapped_state(pattern: nn.Module) -> list[tuple[str, Tensor]]:
+    """What is swapped in and out while ``pattern`` is evaluated. A built-in one moves its own."""
+    if type(pattern).__module__.startswith("ratorch.") and not list(pattern.children()):
+        return []
+    return [*pattern.named_parameters(), *pattern.named_buffers()]
 
 
 def slope(pattern: nn.Module, cosine: Tensor) -> Tensor:

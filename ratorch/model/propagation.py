@@ -1,8 +1,4 @@
-"""The two descriptions of what lies between the panels, and the link that each gives.
-
-Links are built in float64 whatever the working precision, since a carrier phase is thousands of
-radians.
-"""
+"""The two descriptions of what lies between the panels."""
 
 import math
 from typing import Any, ClassVar, Literal
@@ -13,8 +9,8 @@ from torch import Tensor
 from ratorch.errors import InputError, unknown
 from ratorch.model import cap
 from ratorch.model.batched import Batched, as_tensor, require, require_finite
-from ratorch.model.link import Link, Side
 from ratorch.model.panel import Panel
+from ratorch.model.waves import Waves, phasor
 
 # Where padding is put [m], so that no antenna is on top of it.
 _FAR_AWAY = 1.2345e12
@@ -31,9 +27,19 @@ class Scatterers(Batched):
         direct: Whether the direct ray is present.
         scattering: ``"radar"`` for the bistatic radar equation, or ``"printed"`` for the paper's
             amplitude, which is smaller by the factor ``wavelength / 4 pi``.
+        matrices: For polarised panels, complex and broadcast to ``[B, D, 2, 2]``, in the convention
+            of :class:`Paths`. They multiply the scalar gain. The default is a direct ray's,
+            ``diag(1, -1)``, which keeps each polarisation.
     """
 
-    SHAPES: ClassVar = {"positions": ("D", 3), "rcs": ("D",), "phases": ("D",), "valid": ("D",)}
+    SHAPES: ClassVar = {
+        "positions": ("D", 3),
+        "rcs": ("D",),
+        "phases": ("D",),
+        "valid": ("D",),
+        "matrices": ("D", 2, 2),
+    }
+    matrices: Tensor | None = None
 
     def __init__(
         self,
@@ -43,6 +49,7 @@ class Scatterers(Batched):
         valid: Any = True,
         direct: bool = True,
         scattering: Literal["radar", "printed"] = "radar",
+        matrices: Any = None,
     ) -> None:
         self.positions = _with_batch(self._field("positions", positions), 3)
         shape = self.positions.shape[:2]
@@ -59,10 +66,21 @@ class Scatterers(Batched):
         require_finite("rcs", self.rcs, self.valid)
         require_finite("phases", self.phases, self.valid)
         require((self.rcs >= 0) | ~self.valid.to(self.rcs.device), "rcs must not be negative")
+        if matrices is not None:
+            given = as_tensor("matrices", matrices, torch.complex128)
+            if given.shape[-2:] != (2, 2):
+                raise InputError(f"matrices must have shape [B, D, 2, 2], not {[*given.shape]}")
+            self.matrices = _broadcast("matrices", given, (*shape, 2, 2))
+            require_finite("matrices", self.matrices, self.valid[..., None, None])
 
-    def weights(self, wavelength: Tensor) -> Tensor:
-        """``[B, D]`` each one's own factor at ``wavelength`` ``[B or 1, 1]``; 0 for padding."""
-        return _phasor(self.phases.double().where(self.valid, 0.0), self._strengths(wavelength))
+    def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:
+        """The terms of the channel at ``wavelength`` ``[B or 1, 1]`` [m]."""
+        weights = phasor(self.phases.double().where(self.valid, 0.0), self._strengths(wavelength))
+        if self.matrices is not None:
+            weights = weights[..., None, None] * self.matrices.where(self.valid[..., None, None], 0)
+        targets = self.positions.double().where(self.valid[..., None], _FAR_AWAY)
+        direct = wavelength / (4 * math.pi) if self.direct else None
+        return Waves.of(tx, rx, weights, (targets, targets), spherical=True, direct=direct)
 
     def _strengths(self, wavelength: Tensor) -> Tensor:
         reference = wavelength / (4 * math.pi)
@@ -70,66 +88,15 @@ class Scatterers(Batched):
         strength = (self.rcs.double().where(present, 1.0) / (4 * math.pi)).sqrt() * present
         return strength * (reference if self.scattering == "radar" else reference**2)
 
-    def central(self, tx: Panel, rx: Panel, wavelength: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The paths between the panels' centres, the direct ray first.
-
-        Returns:
-            Directions ``[B, P, 3]`` in the frame of each panel, and ``[B, P]`` power gains between
-            isotropic antennas.
-        """
-        centres = [panel.positions().mean(-2, keepdim=True) for panel in (tx, rx)]
-        targets = self.positions.double().where(self.valid[..., None], _FAR_AWAY)
-        directions, distances = [], []
-        for panel, own, far in zip((tx, rx), centres, centres[::-1], strict=True):
-            points = (
-                torch.cat([far.expand(len(targets), 1, 3), targets], 1) if self.direct else targets
-            )
-            offsets = (points - own) @ panel.rotation.double()
-            # A centre is no antenna, so a point may lie on it.
-            distances.append(torch.linalg.vector_norm(offsets, dim=-1).maximum(1e-3 * wavelength))
-            directions.append(offsets / distances[-1][..., None])
-        sizes = self._strengths(wavelength)
-        if self.direct:
-            sizes = torch.cat([distances[0][:, :1] * wavelength / (4 * math.pi), sizes], 1)
-        return directions[0], directions[1], (sizes / (distances[0] * distances[1])).square()
-
-    def link(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Link:
-        """The link between two panels, at ``wavelength`` ``[B or 1, 1, 1]`` [m]."""
-        batch, valid = len(self.valid), self.valid[:, None]
-        reference = wavelength / (4 * math.pi)
-        wavenumber = 2 * math.pi / wavelength
-        here, there = (_with_batch(panel.positions(), 3).mT for panel in (tx, rx))
-        targets = self.positions.double().mT.where(valid, _FAR_AWAY).contiguous()
-
-        rays, legs = [], []
-        for panel, antennas in ((tx, here), (rx, there)):
-            offsets = targets[:, :, None] - antennas[..., None]
-            ray, distance = _split(offsets)
-            rays.append(_to_local(panel, ray))
-            legs.append(_phasor(-wavenumber * distance, 1 / distance))
-
-        legs[1] = legs[1] * self.weights(wavelength[:, 0])[:, None]
-
-        direct = None
-        if self.direct:
-            ray, distance = _split(here[:, :, None] - there[..., None])
-            direct = _phasor(-wavenumber * distance, reference / distance).expand(batch, -1, -1)
-            straight = _to_local(tx, -ray.mT), _to_local(rx, ray)
-            rays = [
-                torch.cat([own.expand(batch, -1, -1, -1), scattered], -1)
-                for own, scattered in zip(straight, rays, strict=True)
-            ]
-        return Link(
-            _side(tx, rays[0], legs[0], wavelength), _side(rx, rays[1], legs[1], wavelength), direct
-        )
-
 
 class Paths(Batched):
     """Plane waves, as a ray tracer gives them. A direct ray is one of the paths.
 
     Args:
         gains: ``[B, L]`` complex gain between isotropic antennas at the panels' origins, with the
-            carrier phase. ``L`` may be 0.
+            carrier phase. ``L`` may be 0. With polarisation ``[B, L, 2, 2]``: the receive by the
+            transmit component, each the global theta and phi of its own direction. Scalar panels
+            take the first entry. Polarised panels take a scalar gain times ``diag(1, -1)``.
         departure: ``[B, L, 3]`` global directions, pointing away from the transmitter.
         arrival: ``[B, L, 3]`` global directions, pointing away from the receiver.
         valid: ``[B, L]``, false for the padding of scenes with fewer paths.
@@ -147,13 +114,21 @@ class Paths(Batched):
     def __init__(
         self, gains: Any, departure: Any, arrival: Any, valid: Any = True, delays: Any = None
     ) -> None:
-        self.gains = _with_batch(self._field("gains", gains, torch.complex128), 2)
-        shape = self.gains.shape
+        given = as_tensor("gains", gains, torch.complex128)
+        polarised = given.ndim in (3, 4) and given.shape[-2:] == (2, 2)
+        if not polarised and given.ndim not in (1, 2):
+            raise InputError(
+                f"gains must have shape [L], [B, L] or [B, L, 2, 2], not {[*given.shape]}"
+            )
+        self.gains = _with_batch(given, 4 if polarised else 2)
+        shape = self.gains.shape[:2]
         self.departure = _broadcast("departure", self._field("departure", departure), (*shape, 3))
         self.arrival = _broadcast("arrival", self._field("arrival", arrival), (*shape, 3))
         self.valid = _broadcast("valid", valid, shape, torch.bool)
         self.delays = None if delays is None else _broadcast("delays", delays, shape)
-        require_finite("gains", self.gains, self.valid)
+        require_finite(
+            "gains", self.gains, self.valid[..., None, None] if polarised else self.valid
+        )
         if self.delays is not None:
             require_finite("delays", self.delays, self.valid)
         for name, vectors in (("departure", self.departure), ("arrival", self.arrival)):
@@ -161,51 +136,15 @@ class Paths(Batched):
             unused = ~self.valid.to(vectors.device)
             require(vectors.ne(0).any(-1) | unused, f"{name} holds a zero vector")
 
-    def weights(self, wavelength: Tensor) -> Tensor:
-        """``[B, L]`` the gains, with zero for padding."""
-        return self.gains.to(torch.complex128).where(self.valid, 0.0)
-
-    def central(self, tx: Panel, rx: Panel, wavelength: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """As :meth:`Scatterers.central`."""
+    def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:
+        """The terms of the channel. The gains already hold the ``wavelength``."""
+        valid = self.valid[..., None, None] if self.gains.ndim == 4 else self.valid
         departure, arrival = (
             cap.unit(directions.double().where(self.valid[..., None], 1.0))
-            @ panel.rotation.double()
-            for panel, directions in ((tx, self.departure), (rx, self.arrival))
+            for directions in (self.departure, self.arrival)
         )
-        return departure, arrival, self.weights(wavelength).abs().square()
-
-    def link(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Link:
-        """The link between two panels, at ``wavelength`` ``[B or 1, 1, 1]`` [m]."""
-        gains = self.weights(wavelength[:, 0])[:, None]
-        sides = []
-        for panel, directions, weight in ((tx, self.departure, 1), (rx, self.arrival, gains)):
-            rays = cap.unit(directions.double().where(self.valid[..., None], 1.0)).mT
-            lead = panel.to_global(panel.elements.double()) @ rays
-            legs = _phasor(2 * math.pi / wavelength * lead, 1.0) * weight
-            sides.append(_side(panel, _to_local(panel, rays[:, :, None]), legs, wavelength))
-        return Link(sides[0], sides[1], None)
-
-
-def _side(panel: Panel, rays: Tensor, legs: Tensor, wavelength: Tensor) -> Side:
-    offsets = (panel.elements / wavelength).expand(len(legs), -1, -1)
-    return Side(rays, legs, offsets, panel.pattern, panel.max_zenith)
-
-
-def _to_local(panel: Panel, rays: Tensor) -> Tensor:
-    """Global ``rays`` ``[B or 1, 3, A, R]`` in the panel's frame."""
-    turn = _with_batch(panel.rotation.double().mT, 3)
-    return (turn @ rays.flatten(2)).unflatten(2, rays.shape[2:]).contiguous()
-
-
-def _split(offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """Directions and lengths of vectors that lie along axis 1."""
-    length = offsets.square().sum(1).sqrt()
-    return offsets / length[:, None], length
-
-
-def _phasor(phase: Tensor, size: Tensor | float) -> Tensor:
-    # Several times as fast as torch.polar, which is not vectorised on the CPU.
-    return torch.complex(phase.cos() * size, phase.sin() * size)
+        weights = self.gains.to(torch.complex128).where(valid, 0.0)
+        return Waves.of(tx, rx, weights, (departure, arrival), spherical=False)
 
 
 def _with_batch(tensor: Tensor, ndim: int) -> Tensor:

@@ -58,7 +58,7 @@ def realisations(
 
     if isinstance(paths, Scatterers):
         errors = position_error * torch.special.ndtri(draws[..., 1:].clamp_min(1e-300))
-        rest = (paths.valid, paths.direct, paths.scattering)
+        rest = (paths.valid, paths.direct, paths.scattering, paths.matrices)
         paths = Scatterers(paths.positions + errors, paths.rcs, paths.phases + turn, *rest)
     else:
         if position_error:
@@ -67,6 +67,6 @@ def realisations(
             if paths.delays is None:
                 raise InputError("bandwidth needs the paths' delays (the key 'tau' in a file)")
             turn = turn - 2 * math.pi * offset[:, None] * paths.delays
-        gains = paths.gains * torch.exp(1j * turn)
+        gains = paths.gains * torch.exp(1j * turn).view(*turn.shape, *[1] * (paths.gains.ndim - 2))
         paths = Paths(gains, paths.departure, paths.arrival, paths.valid, paths.delays)
     return many.replace(paths=paths, wavelength=wavelength)

@@ -12,6 +12,7 @@ from ratorch.model.batched import Batched, require
 from ratorch.model.link import Link
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
+from ratorch.model.waves import Waves
 
 SPEED_OF_LIGHT = 299_792_458.0
 # Points closer than this many wavelengths count as one point.
@@ -58,6 +59,8 @@ class Scenes(Batched):
             raise InputError("tx and rx must be Panels")
         if not isinstance(paths, Scatterers | Paths):
             raise InputError("paths must be Scatterers or Paths")
+        if bool(tx.polarisation) != bool(rx.polarisation):
+            raise InputError("polarisation: give it for both panels, or for neither")
         self.tx, self.rx, self.paths = tx, rx, paths
         self.wavelength = self._field("wavelength", wavelength)
         self.power = self._field("power", power)
@@ -117,7 +120,24 @@ class Scenes(Batched):
 
     def link(self) -> Link:
         """The form that solvers work on, in float64."""
-        return self.paths.link(self.tx, self.rx, self.wavelength.double().reshape(-1, 1, 1))
+        return self.waves().link(self.tx, self.rx, self.wavelength.double().reshape(-1, 1, 1))
+
+    def waves(self) -> Waves:
+        """The terms that the channel is the sum of."""
+        return self.paths.waves(self.tx, self.rx, self.wavelength.double().reshape(-1, 1))
+
+    def scalar_view(self) -> "Scenes":
+        """Like scenes in the paper's model, for what knows no other. Main lobes become cosines."""
+        view = copy.copy(self)
+        for name, panel in (("tx", self.tx), ("rx", self.rx)):
+            if not panel.element.plain:
+                setattr(view, name, plain := copy.copy(panel))
+                plain.pattern, plain.polarisation = panel.element.stand_in(), None
+        if self.tx.polarisation and isinstance(self.paths, Paths) and self.paths.gains.ndim == 4:
+            view.paths = copy.copy(self.paths)
+            sizes = torch.linalg.matrix_norm(self.paths.gains) / 2**0.5
+            view.paths.gains = sizes.to(self.paths.gains.dtype)
+        return view
 
     def snr_link(self) -> Link:
         """:meth:`link` scaled so that the transmit power and the noise power are both one."""
@@ -169,10 +189,7 @@ def has_direct_ray(scenes: Scenes) -> bool:
 
 def has_path(scenes: Scenes) -> Tensor:
     """``[B]`` whether anything at all joins a scene's panels. A tracer finds nothing for some."""
-    paths = scenes.paths
-    if isinstance(paths, Scatterers):
-        return (paths.valid & (paths.rcs > 0)).any(1) | paths.direct
-    return (paths.valid & (paths.gains != 0)).any(1)
+    return scenes.waves().weights.ne(0).any(1) | has_direct_ray(scenes)
 
 
 def _touching(panel: Panel, points: Tensor, valid: Tensor, limit: Tensor) -> list[int] | None:

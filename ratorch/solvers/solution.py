@@ -33,6 +33,9 @@ class Status(IntEnum):
         }[self]
 
 
+_UNROLLED: Any = None
+
+
 class Precoders(NamedTuple):
     """Covariances as ``root root^H``. ``root`` is ``[B, N, K]``, with a column for each stream."""
 
@@ -70,13 +73,15 @@ class Solution:
         tx: ``[B, N, 3]`` unit boresights in the transmit panel's frame.
         rx: ``[B, M, 3]`` unit boresights in the receive panel's frame.
         capacity: ``[B]`` [bit/s/Hz]; NaN where the status is ``FAILED``.
-        covariance: ``[B, N, N]`` water-filled transmit covariance [W]. It takes its memory when
+        covariance: ``[B, ports * N, ports * N]`` water-filled [W]. It takes its memory when
             it is first read.
         iterations: ``[B]`` iterations used.
         status: ``[B]`` codes of :class:`Status`.
         history: On request, ``[B, T + 1]`` capacity at the start and after each iteration. A scene
             that stopped early repeats its last value.
         settings: The options that :func:`ratorch.solve` ran with, as plain values.
+        tx_roll: ``[B, N]`` right-handed turns about the boresights [rad]; zero where nothing rolls.
+        rx_roll: ``[B, M]`` likewise.
     """
 
     tx: Tensor
@@ -87,6 +92,15 @@ class Solution:
     status: Tensor
     history: Tensor | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    tx_roll: Tensor = field(default=_UNROLLED)
+    rx_roll: Tensor = field(default=_UNROLLED)
+
+    def __post_init__(self) -> None:
+        for name, boresights in (("tx_roll", self.tx), ("rx_roll", self.rx)):
+            roll = getattr(self, name)
+            # dataclasses.replace may have given other boresights beside the rolls of none.
+            if roll is _UNROLLED or (roll.shape != boresights.shape[:-1] and not roll.any()):
+                object.__setattr__(self, name, boresights.new_zeros(boresights.shape[:-1]))
 
     def __len__(self) -> int:
         return len(self.capacity)

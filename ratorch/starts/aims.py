@@ -55,7 +55,7 @@ class Aims(NamedTuple):
         return self.take(end, self.holders(places)).unflatten(1, places.shape)
 
     def holders(self, places: Tensor) -> Tensor:
-        """``[B, S]`` the paths that hold ``S`` places when they share ``(0, 1)`` by their claims."""
+        """``[B, S]`` the paths that hold ``S`` places if they share ``(0, 1)`` by their claims."""
         ends = self.claims.cumsum(1)
         return torch.searchsorted(ends, ends[:, -1:] * places.flatten())
 
@@ -71,7 +71,7 @@ def _central_paths(scenes: Scenes, group: int) -> tuple[Tensor, Tensor, Tensor, 
     mean square radii ``a`` and ``b``, that is ``(pi / wavelength / distance)^2 a b``.
     """
     wavelength = scenes.wavelength.double().reshape(-1, 1)
-    departure, arrival, power = scenes.paths.central(scenes.tx, scenes.rx, wavelength)
+    departure, arrival, power = scenes.waves().central(scenes.tx, scenes.rx)
     if power.shape[1] == 0:
         departure = arrival = power.new_zeros(len(power), 1, 3)
         power = departure[..., 0]

@@ -2,14 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ratorch.kernels.compiled.cap import Cap
 from ratorch.kernels.compiled.pattern import Cosine
 from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
-from ratorch.model.propagation import Scatterers
 from ratorch.model.scenes import Scenes
 
 
@@ -64,19 +62,14 @@ def geometry(scenes: Scenes, group: int) -> Geometry:
         pose = each(panel.elements, 2), each(panel.position, 1), each(panel.rotation, 2)
         return End(*pose, each(targets, 2), Cosine.of(panel.pattern), Cap.of(panel.max_zenith))
 
-    paths, wavelength = scenes.paths, each(scenes.wavelength, 0)
-    loudness = each(scenes.snr().sqrt(), 0)
-    if isinstance(paths, Scatterers):
-        targets, direct, spherical = (paths.positions, paths.positions), int(paths.direct), 1
-    else:
-        targets, direct, spherical = (paths.departure, paths.arrival), 0, 0
+    waves, loudness = scenes.waves(), each(scenes.snr().sqrt(), 0)
     return Geometry(
-        end(scenes.tx, targets[0]),
-        end(scenes.rx, targets[1]),
-        paths.weights(wavelength[:, None]) * loudness[:, None],
-        loudness * wavelength / (4 * torch.pi),
-        wavelength,
-        direct,
-        spherical,
+        end(scenes.tx, waves.targets[0]),
+        end(scenes.rx, waves.targets[1]),
+        waves.weights * loudness[:, None],
+        loudness if waves.direct is None else loudness * waves.direct[:, 0],
+        each(scenes.wavelength, 0),
+        waves.copies,
+        int(waves.spherical),
         group,
     )

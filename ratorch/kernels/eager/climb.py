@@ -26,8 +26,8 @@ def gradient(link: Link, sight: Sight, pull: Tensor) -> Tensor:
         tx = torch.cat([(direct * rx_gains[..., :n]).mT, tx], -1)
         rx = torch.cat([direct * tx_gains[..., :m].mT, rx], -1)
     parts = [
-        side.combine(weights * slope(side.pattern, cosines))
-        for side, weights, cosines in zip(link.sides, (tx, rx), sight.cosines, strict=True)
+        side.combine(weights * slope(side.pattern, side.cosines(own)))
+        for side, weights, own in zip(link.sides, (tx, rx), sight.orientations, strict=True)
     ]
     return torch.cat(parts, -2)
 
