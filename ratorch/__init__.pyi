@@ -1,3 +1,4 @@
+from .bound.upper_bound import upper_bound as upper_bound
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .files.results import load_boresights as load_boresights

@@ -1,0 +1,115 @@
+"""One scene as plain arrays. Nothing else in the package reads a link or a pattern."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from ratorch.bound.continuous import Cap
+from ratorch.bound.discrete import Entries
+from ratorch.bound.gains import Reach
+from ratorch.bound.lobe import Array
+from ratorch.errors import InputError
+from ratorch.model.link import Side
+from ratorch.model.panel import Panel
+from ratorch.model.pattern import CosinePattern, amplitude
+from ratorch.model.scenes import Scenes
+from ratorch.solvers.codebook import Codebook
+
+Complex = NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class End:
+    """One panel of a link, in its own frame.
+
+    Attributes:
+        direct_rays: ``[A, N, 3]`` to each far antenna. ``N = 0`` without a direct wave.
+        path_rays: ``[A, L, 3]``, with ``A = 1`` for plane waves.
+        legs: ``[A, L]`` factor of each path at each antenna.
+    """
+
+    reach: Reach
+    direct_rays: Array
+    path_rays: Array
+    legs: Complex
+
+
+@dataclass(frozen=True)
+class Waves:
+    """``H[m, n] = direct[m, n] g[m -> n] g[n -> m] + sum_l (rx.legs g)[m, l] (tx.legs g)[n, l]``.
+
+    ``H`` is in units of SNR, and ``g`` is the gain under an end's reach.
+    """
+
+    rx: End
+    tx: End
+    direct: Complex | None
+
+    def only_channel(self) -> Complex | None:
+        """``H``, if no antenna has a choice of boresights."""
+        rows, straight = [], []
+        for end in (self.rx, self.tx):
+            if not isinstance(end.reach, Entries) or len(end.reach.boresights) > 1:
+                return None
+            rows.append(end.legs * end.reach.gains(end.path_rays, slice(1))[..., 0])
+            straight.append(end.reach.gains(end.direct_rays, slice(1))[..., 0])
+        h = rows[0] @ rows[1].T
+        return h if self.direct is None else h + self.direct * straight[0] * straight[1].T
+
+
+def reach(name: str, panel: Panel, turns: bool, codebook: Codebook | None) -> Reach:
+    """What the antennas of ``panel`` may do, or an error if no proof covers it."""
+    pattern = partial(_gains, name, panel.pattern)
+    if turns and codebook is not None:
+        return Entries(_array(codebook.entries(panel.max_zenith)), pattern)
+    if not turns or panel.max_zenith == 0:
+        return Entries(np.array([[0.0, 0.0, 1.0]]), pattern)
+    # A subclass may have any gain.
+    if type(panel.pattern) is not CosinePattern:
+        raise InputError(
+            f"{name}.pattern is a {type(panel.pattern).__name__}, but a bound over a whole cap is "
+            "proven only for CosinePattern: give a codebook, or keep this panel still with rotate"
+        )
+    return Cap(panel.pattern.directivity, panel.max_zenith)
+
+
+def read(scene: Scenes, rx_reach: Reach, tx_reach: Reach) -> Waves:
+    """The waves of a batch of one scene, without its padding."""
+    link = scene.to("cpu").snr_link()[0]
+    present = _array(link.rx.legs.ne(0).any(0) & link.tx.legs.ne(0).any(0))
+    rx, rx_scale = _end(link.rx, rx_reach, present)
+    tx, tx_scale = _end(link.tx, tx_reach, present)
+    direct = None if link.direct is None else _array(link.direct) * rx_scale * tx_scale.T
+    if not all(np.isfinite(part).all() for part in (rx.legs, tx.legs, direct) if part is not None):
+        raise InputError("scenes: the channel in units of SNR holds NaN or infinity")
+    return Waves(rx, tx, direct)
+
+
+def _end(side: Side, reach: Reach, present: NDArray) -> tuple[End, Array]:
+    """An end, and the factor ``[A, N]`` that its reach leaves out of the direct wave's gains."""
+    rays, far = np.moveaxis(_array(side.rays), 0, -1), side.direct_rays
+    scale = np.ones(rays.shape[:2])
+    if isinstance(reach, Cap):
+        # A panel's rotation need only be orthonormal to 1e-4, and so may stretch the rays.
+        lengths = np.linalg.norm(rays, axis=-1)
+        rays = rays / np.where(lengths > 0, lengths, 1)[..., None]
+        scale = CosinePattern(reach.exponent).peak * lengths**reach.exponent
+    legs = (_array(side.legs) * scale[:, far:])[:, present]
+    return End(reach, rays[:, :far], rays[:, far:][:, present], legs), scale[:, :far]
+
+
+def _gains(name: str, pattern: nn.Module, cosines: Array) -> Array:
+    if cosines.size == 0:
+        return cosines
+    gains = _array(amplitude(pattern, torch.from_numpy(cosines)))
+    if not np.isfinite(gains).all():
+        raise InputError(f"{name}.pattern gives NaN or infinity")
+    return gains
+
+
+def _array(tensor: Tensor) -> NDArray:
+    return tensor.numpy(force=True)

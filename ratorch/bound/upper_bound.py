@@ -1,0 +1,68 @@
+"""The entry point to the bound."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ratorch.bound import reading
+from ratorch.bound.scene import scene_bound
+from ratorch.errors import unknown
+from ratorch.model.scenes import Scenes, expect_scenes
+from ratorch.solvers.codebook import Codebook
+
+_ROTATIONS = ("both", "tx", "rx", "none")
+# The share that is added for rounding. In float32 it also covers that of a solution's capacity.
+ALLOWANCE = {torch.float64: 1e-9, torch.float32: 1e-6}
+
+
+@torch.no_grad()
+def upper_bound(
+    scenes: Scenes,
+    rotate: str = "both",
+    codebook: Codebook | tuple[Codebook, Codebook] | Tensor | None = None,
+) -> Tensor:
+    """``[B]`` capacities [bit/s/Hz] that no boresights and no covariance can exceed.
+
+    The bound is a proof, up to an allowance for rounding. It is close for distant panels with a
+    few dozen paths or fewer, and loose but true elsewhere. It has the scenes' device and dtype,
+    and no gradient. The work is done on the CPU, one scene at a time.
+
+    Args:
+        rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others are
+            upright.
+        codebook: Keep to these boresights; a pair is for the transmitter and the receiver.
+
+    Raises:
+        InputError: If a panel turns without a codebook, and its pattern is no ``CosinePattern``.
+
+    Example:
+        >>> import ratorch
+        >>> scenes = ratorch.Scenario.load("paper").sample(2, seed=0)
+        >>> share = ratorch.solve(scenes).capacity / upper_bound(scenes)
+        >>> bool(((0.95 < share) & (share <= 1)).all())
+        True
+    """
+    expect_scenes(scenes)
+    if not isinstance(rotate, str) or rotate not in _ROTATIONS:
+        raise unknown("rotate", rotate, _ROTATIONS)
+    tx_book, rx_book = _codebooks(codebook)
+    tx = reading.reach("tx", scenes.tx, rotate in ("both", "tx"), tx_book)
+    rx = reading.reach("rx", scenes.rx, rotate in ("both", "rx"), rx_book)
+    scale = (1 + ALLOWANCE[scenes.dtype]) / math.log(2)
+    bounds = [scale * scene_bound(reading.read(scene, rx, tx)) for scene in scenes]
+    return torch.tensor(bounds, dtype=scenes.dtype, device=scenes.device)
+
+
+def _codebooks(given: object) -> list[Codebook | None]:
+    """The transmitter's and the receiver's, from one or a pair of codebooks or their directions."""
+    if given is None:
+        return [None, None]
+    books = [given, given]
+    if (
+        isinstance(given, tuple | list)
+        and len(given) == 2
+        and all(isinstance(book, Codebook) or getattr(book, "ndim", 0) == 2 for book in given)
+    ):
+        books = list(given)
+    return [book if isinstance(book, Codebook) else Codebook(book) for book in books]
