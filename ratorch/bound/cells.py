@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ratorch.bound.lobe import Array
+from ratorch.bound.lobe import Array, Indices
 
 # The share by which a maximum may stay too high. It costs about as many nats for each stream.
 TOLERANCE = 3e-3
 # Limits on the work. A search that meets them returns a higher bound, which is still true.
 _ROUNDS = 10
-_SPLITS = 64
+_SPLITS = 32
 MOST_CORNERS = 16 * _SPLITS
 # The cells in which a round looks for a higher value.
 _PROBES = 16
@@ -61,8 +61,8 @@ def corners(cells: Array) -> Array:
 
 
 def maximise(
-    value: Callable[[Array, Array], Array],
-    limit: Callable[[Array, Array], Array],
+    value: Callable[[Indices, Array], Array],
+    limit: Callable[[Indices, Array], Array],
     max_zenith: float,
     seen: Array,
 ) -> Array:

@@ -36,25 +36,37 @@ class Weights:
         return np.linalg.inv(self.rx) @ np.linalg.inv(self.tx).T
 
 
-def energy_forms(mix: Complex) -> Array:
-    """``[A, R, R]`` forms that give ``|t mix|^2`` for real terms ``t``."""
+def energy_forms(mix: Complex, penalty: Array) -> Array:
+    """``[A, R, R]`` forms that give ``|t mix|^2 + penalty t[-1]^2`` for real terms ``t``."""
     parts = mix.view(float)
-    return parts @ parts.mT
+    forms = parts @ parts.mT
+    forms[:, -1, -1] = penalty
+    return forms
 
 
-def proven_energies(factors: Factors, weights: Weights, seen: list[Array]) -> list[float]:
-    """Bounds on ``|R rx|^2`` and ``|T tx|^2``, whose rows are known to reach ``seen``."""
+def weighted(factors: Factors, weights: Weights) -> list[tuple[Complex, Array]]:
+    """The arguments of :func:`energy_forms` for the receiver, and for the transmitter."""
     return [
-        float(factor.terms.maximum(energy_forms(factor.mix @ weight), reached).sum())
-        for factor, weight, reached in zip(factors.panels, weights.panels, seen, strict=True)
+        (factor.mix @ weight, 2 * weights.remainder * factor.errors)
+        for factor, weight in zip(factors.panels, weights.panels, strict=True)
     ]
 
 
-def bound_by_count(factors: Factors, weights: Weights, energies: list[float]) -> Array:
-    """Bounds [nat/s/Hz] for each count of streams, if ``|R rx|^2, |T tx|^2 <= energies``.
+def proven_energy(factors: Factors, weights: Weights, seen: list[Array]) -> float:
+    """The sum of bounds on all antennas' energies, which are known to reach ``seen``."""
+    panels = zip(factors.panels, weighted(factors, weights), seen, strict=True)
+    return sum(
+        float(factor.terms.maximum(energy_forms(*parts), reached).sum())
+        for factor, parts, reached in panels
+    )
 
-    The remainder is ``U S V^H = (U sqrt(c S)) (I / c) (sqrt(c S) V^H)``, with ``c`` its weight. So
-    it adds columns to both factors, and singular values ``1 / c`` to the core.
+
+def bound_by_count(factors: Factors, weights: Weights, energy: float) -> Array:
+    """Bounds [nat/s/Hz] for each count of streams, if the antennas' energies sum to ``energy``.
+
+    ``E = U S V^H = (U sqrt(c S)) (I / c) (sqrt(c S) V^H)``, with ``c`` the remainder's weight. So
+    it adds ``c`` times its nuclear norm to both factors' energies, and singular values ``1 / c`` to
+    the core. For a given sum, the product of the two energies is greatest when they are equal.
     """
     core = weights.core
     # What the rounding of the inverses leaves out of R T^T joins the remainder.
@@ -62,6 +74,8 @@ def bound_by_count(factors: Factors, weights: Weights, energies: list[float]) ->
     remainder = factors.remainder + factors.rx.norms @ missed @ factors.tx.norms
     values = np.linalg.svd(core, compute_uv=False)
     values = np.append(values + 1e-14 * values[0], np.full(factors.rank, 1 / weights.remainder))
-    log_energy = sum(math.log(energy + weights.remainder * remainder) for energy in energies)
-    log_snr = 2 * np.log(np.sort(values)[::-1][: factors.rank] / factors.boost) + log_energy
+    amplitudes = np.sort(values)[::-1][: factors.rank] * (
+        energy / 2 + weights.remainder * remainder
+    )
+    log_snr = 2 * (np.log(amplitudes) - math.log(factors.boost))
     return capacity_by_count(log_snr, weights.price)

@@ -29,7 +29,7 @@ def minimise(function: Callable[[Array], tuple[float, Array]], point: Array, bud
             step = step / 3
             continue
         change = new_gradient - gradient
-        if (bend := step @ change) > 0:
+        if (bend := float(step @ change)) > 0:
             history.append((step, change, bend))
         point, value, gradient = point + step, new_value, new_gradient
         step = _step(gradient, history)

@@ -51,7 +51,8 @@ class Entries:
             sizes = np.maximum(sizes, np.abs(fit).max(-1))
             error = np.maximum(error, np.abs(gains - basis @ fit).max(-1))
         shapes = np.broadcast_to(basis.T, (antennas, *basis.T.shape))
-        return EntryTerms(self, direct_rays, basis, path_rays), Expansion(shapes, sizes, error)
+        expansion = Expansion(shapes, sizes, error, np.zeros_like(error))
+        return EntryTerms(self, direct_rays, basis, path_rays), expansion
 
     def _all_gains(self, rays: Array) -> Iterator[Array]:
         return (self.gains(rays, part) for part in blocks(len(self.boresights), rays.size))
@@ -59,7 +60,7 @@ class Entries:
 
 @dataclass(frozen=True)
 class EntryTerms:
-    """The direct gains' components in ``basis`` ``[N, J]``, and then the gains along the paths."""
+    """The direct gains' components in ``basis`` ``[N, J]``, the gains along the paths, and 0."""
 
     reach: Entries
     direct_rays: Array
@@ -70,7 +71,7 @@ class EntryTerms:
         """``[A, R, C]`` at some entries."""
         direct = self.basis.T @ self.reach.gains(self.direct_rays, entries)
         paths = self.reach.gains(self.path_rays, entries)
-        return np.concatenate([direct, np.broadcast_to(paths, (len(direct), *paths.shape[1:]))], 1)
+        return np.concatenate([direct, paths, np.zeros((len(paths), 1, paths.shape[-1]))], 1)
 
     def samples(self, antennas: int) -> tuple[Array, Array]:
         """As many entries as fit in a block, in up to 64 runs."""

@@ -3,19 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ratorch.bound.gains import Expansion, Terms
-from ratorch.bound.lobe import Array
+from ratorch.bound.lobe import Array, Indices
 from ratorch.bound.reading import Complex, End, Waves
 
 # The time grows with the cube of the columns. What is weaker goes into E.
 _MOST_PATHS = 32
 _MOST_DIRECT_MODES = 16
 # A stream in use has an amplitude of several units, so this much in E costs a hundredth of a nat.
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE = 0.05
 # The share of the whole channel that E holds for the rounding of the factors.
-_ROUNDING = 1e-13
+FACTOR_ROUNDING = 1e-13
 # The amplitude of a stream that is just worth having. Weaker links have the same best weights, and
 # are raised to it so that the search for those keeps its scale.
 _ONE_STREAM = 4.0
@@ -28,16 +27,18 @@ class Factor:
     Attributes:
         mix: ``[A, R, P]``.
         norms: ``[P]`` bounds on the lengths of the columns.
+        errors: ``[A]`` what each antenna adds to the nuclear norm of ``E``, at its full share.
     """
 
     terms: Terms
     mix: Complex
     norms: Array
+    errors: Array
 
 
 @dataclass(frozen=True)
 class Factors:
-    """``boost H = R T^T + E``, with ``remainder`` a bound on the nuclear norm of ``E``."""
+    """``boost H = R T^T + E``, with ``remainder`` and the errors bounding ``E``'s nuclear norm."""
 
     rx: Factor
     tx: Factor
@@ -77,7 +78,8 @@ def factorise(waves: Waves, norm: float) -> Factors:
     terms, expansions = zip(
         *(end.reach.terms(end.direct_rays, end.path_rays[:, paths]) for end in ends), strict=True
     )
-    mixes, mode_norms, missed = _direct_modes(waves, *expansions)
+    mixes, mode_norms, cut = _direct_modes(waves, expansions[0], expansions[1])
+    missed, errors = _direct_errors(waves, expansions[0], expansions[1], cut)
     modes, weak_modes = _strongest(mode_norms, negligible, _MOST_DIRECT_MODES)
 
     boost = max(_ONE_STREAM / norm, 1)
@@ -86,10 +88,13 @@ def factorise(waves: Waves, norm: float) -> Factors:
             terms[side],
             scale * _mix(mixes[side][..., modes], ends[side].legs[:, paths]),
             scale * np.append(mode_norms[side][modes], path_norms[side][paths]),
+            boost * errors[side],
         )
         for side, scale in enumerate((boost, 1))
     )
-    return Factors(rx, tx, boost * (weak_paths + weak_modes + missed + _ROUNDING * norm), boost)
+    return Factors(
+        rx, tx, boost * (weak_paths + weak_modes + missed + FACTOR_ROUNDING * norm), boost
+    )
 
 
 def _peaks(end: End) -> Array:
@@ -100,7 +105,7 @@ def _direct_peaks(end: End) -> Array:
     return end.reach.ceiling(end.direct_rays)
 
 
-def _strongest(norms: list[Array], negligible: float, most: int) -> tuple[NDArray[np.intp], float]:
+def _strongest(norms: list[Array], negligible: float, most: int) -> tuple[Indices, float]:
     """The columns to keep, and the nuclear norm that the others can reach."""
     strengths = norms[0] * norms[1]
     order = np.argsort(-strengths, kind="stable")
@@ -111,32 +116,45 @@ def _strongest(norms: list[Array], negligible: float, most: int) -> tuple[NDArra
 
 def _direct_modes(
     waves: Waves, rx: Expansion, tx: Expansion
-) -> tuple[list[Complex], list[Array], float]:
-    """The direct wave's mixes ``[A, J, P]``, their columns' norms, and the nuclear norm they miss.
+) -> tuple[list[Complex], list[Array], Array]:
+    """The direct wave's mixes ``[A, J, P]``, their columns' norms, and bounds on what they miss.
 
     The expanded wave is bilinear in the two panels' terms. Its modes are those of its matrix, for
     terms scaled to at most one.
     """
     if waves.direct is None:
         nothing = [np.zeros((len(end.legs), 0, 0), complex) for end in (waves.rx, waves.tx)]
-        return nothing, [np.zeros(0)] * 2, 0.0
+        return nothing, [np.zeros(0)] * 2, np.zeros(0)
     rx_shapes, tx_shapes = (side.shapes * side.sizes[..., None] for side in (rx, tx))
     coupling = np.einsum("mjn,mn,nkm->mjnk", rx_shapes, waves.direct, tx_shapes)
     matrix = coupling.reshape(rx.sizes.size, tx.sizes.size)
     left, right = _low_rank(matrix)
     cut = np.abs(matrix - left @ right.T).reshape(coupling.shape).sum((1, 3))
-    # |a b - a' b'| <= |a - a'| |b| + |a'| |b - b'|
-    gains = rx.error * _direct_peaks(waves.tx).T + (_direct_peaks(waves.rx) + rx.error) * tx.error.T
-    missed = cut + np.abs(waves.direct) * gains
-
     mixes, norms = [], []
     for vectors, side in ((left, rx), (right, tx)):
         mix = vectors.reshape(*side.sizes.shape, -1)
         # A term of size zero is zero, whatever its factor.
         mixes.append(mix / np.where(side.sizes > 0, side.sizes, np.inf)[..., None])
         norms.append(np.linalg.norm(np.abs(mix).sum(1), axis=0))
-    # A matrix is the sum of its rows, and of its columns, each of rank one.
-    return mixes, norms, min(float(np.linalg.norm(missed, axis=axis).sum()) for axis in (0, 1))
+    return mixes, norms, cut
+
+
+def _direct_errors(
+    waves: Waves, rx: Expansion, tx: Expansion, cut: Array
+) -> tuple[float, list[Array]]:
+    """The nuclear norm that the direct wave leaves to ``E``: a constant, and each antenna's part.
+
+    A product of gains is off by ``|a b - a' b'| <= |a - a'| |b| + |a'| |b - b'|``. A matrix is the
+    sum of its rows, and of its columns, and the nuclear norm of each of those is its length.
+    """
+    if waves.direct is None:
+        return 0.0, [np.zeros(len(end.legs)) for end in (waves.rx, waves.tx)]
+    per_rx_error = np.abs(waves.direct) * _direct_peaks(waves.tx).T
+    per_tx_error = np.abs(waves.direct) * (_direct_peaks(waves.rx) + rx.error + rx.varying)
+    constant = cut + per_rx_error * rx.error + per_tx_error * tx.error.T
+    varying = per_rx_error * rx.varying, per_tx_error.T * tx.varying
+    missed = min(float(np.linalg.norm(constant, axis=axis).sum()) for axis in (0, 1))
+    return missed, [np.linalg.norm(rows, axis=1) for rows in varying]
 
 
 def _low_rank(matrix: Complex) -> tuple[Complex, Complex]:
@@ -148,9 +166,9 @@ def _low_rank(matrix: Complex) -> tuple[Complex, Complex]:
 
 
 def _mix(modes: Complex, legs: Complex) -> Complex:
-    """``[A, J + L, P + L]`` with the modes in one corner and the legs on the other's diagonal."""
+    """``[A, J + L + 1, P + L]`` with the modes as one block, and the legs as a diagonal one."""
     (antennas, terms, count), paths = modes.shape, legs.shape[1]
-    mix = np.zeros((antennas, terms + paths, count + paths), complex)
+    mix = np.zeros((antennas, terms + paths + 1, count + paths), complex)
     mix[:, :terms, :count] = modes
-    mix[:, terms:, count:] = legs[..., None] * np.eye(paths)
+    mix[:, terms:-1, count:] = legs[..., None] * np.eye(paths)
     return mix

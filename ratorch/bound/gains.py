@@ -1,7 +1,8 @@
 """What the bound needs to know of a panel's gains, whatever boresights it may take.
 
 An antenna's row of the channel is linear in a few real functions of its boresight, its *terms*:
-first those that stand for the direct wave, then its gain along each path.
+first those that stand for the direct wave, then its gain along each path. One last term is no part
+of the row: its square bounds the share of the direct wave's varying error that the antenna has.
 """
 
 from collections.abc import Iterator
@@ -23,12 +24,14 @@ class Expansion(NamedTuple):
     Attributes:
         shapes: ``[A, J, N]``.
         sizes: ``[A, J]`` bounds on the terms.
-        error: ``[A, N]`` bound on what the sum misses.
+        error: ``[A, N]``. The sum misses at most this, and the antenna's share of ``varying``.
+        varying: ``[A, N]``.
     """
 
     shapes: Array
     sizes: Array
     error: Array
+    varying: Array
 
 
 class Terms(Protocol):
@@ -79,4 +82,5 @@ def main_shapes(variation: Array) -> Array:
 
 def no_expansion(antennas: int) -> Expansion:
     """The expansion of a link without a direct wave."""
-    return Expansion(np.zeros((antennas, 0, 0)), np.zeros((antennas, 0)), np.zeros((antennas, 0)))
+    empty = np.zeros((antennas, 0))
+    return Expansion(empty[:, :0, None], empty, empty, empty)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 # Ranges of cosines are widened by this. It covers their rounding, which matters at the edge of a
 # lobe that jumps there, and the floor under the cosine in CosinePattern.
@@ -49,30 +50,3 @@ def enclose(cosines: Array, exponent: float) -> tuple[Array, Array]:
     least, most = lobe(low, exponent), lobe(high, exponent)
     half = (most - least) / 2
     return np.where(sag < half, values, least + half), np.minimum(sag, half)
-
-
-def tangent_error(low: Array, high: Array, shift: Array, exponent: float) -> Array:
-    """Bound ``|lobe(c + t) - lobe(c) - lobe'(c) t|`` for ``|t| <= shift sqrt(1 - c^2)``.
-
-    Args:
-        low: ``[A]`` least ``c``.
-        high: ``[A]`` greatest ``c``.
-        shift: ``[A, N]``.
-        exponent: At least 1.
-    """
-    # The curvature and the sine peak at opposite ends, so the range is cut into short pieces.
-    ends = np.cos(np.linspace(*np.arccos(np.clip([low, high], -1, 1)), 129, axis=-1))
-    below, above = ends[:, :-1] - SLACK, ends[:, 1:] + SLACK
-    sine = np.sqrt(1 - np.clip(0, below, above) ** 2 + 4 * SLACK)
-    reach = shift.max(-1, keepdims=True) * sine
-    bend = (curvature(below - reach, above + reach, exponent) * sine**2).max(-1, keepdims=True)
-    taylor = np.where(shift > 0, bend, 0) * shift**2 / 2
-    # Up to exponent 2 the slope is Hoelder continuous, across the edge too.
-    return np.minimum(taylor, shift**exponent) if exponent <= 2 else taylor
-
-
-def level_error(low: Array, shift: Array, exponent: float) -> Array:
-    """Bound ``|lobe(c + t) - lobe(c)|`` for ``c >= low``, ``|t| <= shift`` and exponents to 1."""
-    shift = shift + SLACK
-    start = low[:, None] - shift
-    return lobe(np.maximum(start, 0) + shift, exponent) - lobe(start, exponent)

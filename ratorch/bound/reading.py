@@ -21,6 +21,9 @@ from ratorch.solvers.codebook import Codebook
 
 Complex = NDArray[np.complex128]
 
+# Products of amplitudes below this can be squared and summed without overflow.
+_LOUDEST = 1e30
+
 
 @dataclass(frozen=True)
 class End:
@@ -80,12 +83,13 @@ def reach(name: str, panel: Panel, turns: bool, codebook: Codebook | None) -> Re
 def read(scene: Scenes, rx_reach: Reach, tx_reach: Reach) -> Waves:
     """The waves of a batch of one scene, without its padding."""
     link = scene.to("cpu").snr_link()[0]
+    parts = link.rx.legs, link.tx.legs, link.direct
+    if not all((part.abs() < _LOUDEST).all() for part in parts if part is not None):
+        raise InputError("scenes: the channel in units of SNR holds NaN or is too strong to bound")
     present = _array(link.rx.legs.ne(0).any(0) & link.tx.legs.ne(0).any(0))
     rx, rx_scale = _end(link.rx, rx_reach, present)
     tx, tx_scale = _end(link.tx, tx_reach, present)
     direct = None if link.direct is None else _array(link.direct) * rx_scale * tx_scale.T
-    if not all(np.isfinite(part).all() for part in (rx.legs, tx.legs, direct) if part is not None):
-        raise InputError("scenes: the channel in units of SNR holds NaN or infinity")
     return Waves(rx, tx, direct)
 
 
@@ -106,7 +110,7 @@ def _gains(name: str, pattern: nn.Module, cosines: Array) -> Array:
     if cosines.size == 0:
         return cosines
     gains = _array(amplitude(pattern, torch.from_numpy(cosines)))
-    if not np.isfinite(gains).all():
+    if not (np.abs(gains) < _LOUDEST).all():
         raise InputError(f"{name}.pattern gives NaN or infinity")
     return gains
 

@@ -18,26 +18,23 @@ class Samples:
         self.regions, likely = factor.terms.samples(antennas)
         self.likely = np.broadcast_to(likely, (antennas, *likely.shape[1:]))
 
-    def shortlist(self, weight: Complex) -> Array:
-        """``[A, R, C]`` terms at the likely boresights, and at the best of each region."""
+    def shortlist(self, forms: Array) -> Array:
+        """``[A, R, C]`` terms at the likely boresights, and at each region's best for ``forms``."""
         owners, size, regions, _ = self.regions.shape
-        values = self.energies(weight, self.regions.reshape(owners, size, -1))
+        values = quadratic(self.regions.reshape(owners, size, -1), forms)
         best = values.reshape(len(values), regions, -1).argmax(-1)
         leaders = self.regions[np.arange(owners)[:, None], :, np.arange(regions), best]
         return np.concatenate([self.likely, leaders.mT], -1)
 
-    def energies(self, weight: Complex, terms: Array) -> Array:
-        """``[A, C]`` squared lengths of the weighted factor's rows at ``terms`` ``[A, R, C]``."""
-        return quadratic(terms, energy_forms(self.factor.mix @ weight))
-
-    def highest(self, weight: Complex) -> Array:
-        """``[A]`` each antenna's highest energy among all samples."""
-        return self.energies(weight, self.shortlist(weight)).max(-1)
+    def highest(self, forms: Array) -> Array:
+        """``[A]`` the highest value of each antenna's form among all samples."""
+        return quadratic(self.shortlist(forms), forms).max(-1)
 
     def whitener(self) -> Complex:
         """A weight under which the factor's columns are orthonormal on average."""
         norms = self.factor.norms
-        terms, mix = self.shortlist(np.diag(1 / norms + 0j)), self.factor.mix / norms
+        mix = self.factor.mix / norms
+        terms = self.shortlist(energy_forms(mix, np.zeros(len(mix))))
         gram = (mix.conj().mT @ (terms @ terms.mT) @ mix).sum(0) / terms.shape[-1]
         values, vectors = np.linalg.eigh(gram)
         # The floor serves columns that depend on others, as all do past the number of antennas.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratorch.bound.certificate import Weights, bound_by_count, proven_energies
-from ratorch.bound.factors import Factors, factorise, norm_limit
+from ratorch.bound.certificate import Weights, bound_by_count, proven_energy
+from ratorch.bound.factors import FACTOR_ROUNDING, Factors, factorise, norm_limit
 from ratorch.bound.lobe import Array
 from ratorch.bound.reading import Waves
 from ratorch.bound.streams import capacity_by_norm, water_filled
@@ -14,9 +14,11 @@ from ratorch.bound.tuning import Tuner
 # Softness and evaluations of each stage, for any number of streams and then for one count.
 _COMMON_STAGES = ((0.05, 15), (0.02, 15))
 _COUNT_STAGES = ((0.01, 15), (0.005, 15))
-_MOST_COUNTS = 3
+_MOST_COUNTS = 2
 # Work that can lower the bound by less than this share is not done.
 _WORTHWHILE = 2e-3
+# Parts of a channel fainter than this could underflow when squared.
+_FAINT = 1e-100
 
 
 class Trial(NamedTuple):
@@ -29,18 +31,18 @@ class Trial(NamedTuple):
 
 def scene_bound(waves: Waves) -> float:
     """A capacity that no boresights within the ends' reach exceed."""
+    if (norm := norm_limit(waves)) < _FAINT:
+        return norm**2
     if (h := waves.only_channel()) is not None:
-        return water_filled(np.linalg.svd(h, compute_uv=False) ** 2)
-    if (norm := norm_limit(waves)) == 0:
-        return 0.0
+        return water_filled((np.linalg.svd(h, compute_uv=False) + FACTOR_ROUNDING * norm) ** 2)
     factors = factorise(waves, norm)
     by_norm = capacity_by_norm(norm, factors.rank)
     if len(factors.rx.norms) == 0:
         return by_norm
     bounds = np.full(factors.rank + 1, by_norm)
     for weights, seen, _ in _needed(_trials(factors), by_norm):
-        energies = proven_energies(factors, weights, seen)
-        bounds = np.fmin(bounds, bound_by_count(factors, weights, energies))
+        energy = proven_energy(factors, weights, seen)
+        bounds = np.fmin(bounds, bound_by_count(factors, weights, energy))
     return float(bounds.max())
 
 
@@ -50,10 +52,11 @@ def _trials(factors: Factors) -> list[Trial]:
 
     def trial(weights: Weights) -> Trial:
         energies = tuner.highest(weights)
-        sums = [float(panel.sum()) for panel in energies]
-        return Trial(weights, energies, bound_by_count(factors, weights, sums))
+        total = sum(float(panel.sum()) for panel in energies)
+        return Trial(weights, energies, bound_by_count(factors, weights, total))
 
-    trials, tuned = [trial(tuner.improve(tuner.first_guess(), _COMMON_STAGES))], []
+    trials = [trial(tuner.improve(tuner.first_guess(), _COMMON_STAGES))]
+    tuned: list[int] = []
     for _ in range(_MOST_COUNTS):
         estimates = np.min([t.estimates for t in trials], 0)
         if tuned and estimates.max() <= estimates[tuned].max() * (1 + _WORTHWHILE):

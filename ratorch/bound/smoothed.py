@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ratorch.bound import streams
-from ratorch.bound.certificate import Weights, energy_forms
+from ratorch.bound.certificate import Weights, energy_forms, weighted
 from ratorch.bound.factors import Factors
 from ratorch.bound.gains import quadratic
 from ratorch.bound.lobe import Array
@@ -27,21 +27,28 @@ def soft_maximum(values: Array, temperature: float) -> tuple[Array, Array]:
 
 
 class SoftEnergy:
-    """The soft maximum of ``|terms mix change|^2`` for each antenna, summed over a panel."""
+    """The soft maximum of each antenna's energy over its ``terms``, summed over a panel."""
 
-    def __init__(self, mix: Complex, terms: Array, softness: float) -> None:
+    def __init__(self, mix: Complex, penalty: Array, terms: Array, softness: float) -> None:
         self.shape, self.terms, self.rows = mix.shape, terms.copy(), terms.mT.copy()
-        self.mix = mix.reshape(-1, mix.shape[-1])
+        self.mix, self.penalty = mix.reshape(-1, mix.shape[-1]), penalty
         self.adjoint = self.mix.conj().T
-        self.temperature = softness * quadratic(terms, energy_forms(mix)).max(-1).mean()
+        highest = quadratic(terms, energy_forms(mix, penalty)).max(-1)
+        self.temperature = softness * highest.mean() + 1e-12
 
-    def __call__(self, change: Complex) -> tuple[float, Complex]:
-        """The value at ``change`` ``[P, P]``, and the gradient."""
-        mix = (self.mix @ change).reshape(self.shape)
-        value, shares = soft_maximum(quadratic(self.terms, energy_forms(mix)), self.temperature)
+    def __call__(self, change: Complex, growth: float) -> tuple[float, Complex, float]:
+        """The value, and its gradients in ``change`` and in the logarithm of ``growth``.
+
+        Args:
+            change: ``[P, P]`` factor on the mix.
+            growth: Factor on the penalty.
+        """
+        mix, penalty = (self.mix @ change).reshape(self.shape), growth * self.penalty
+        energies = quadratic(self.terms, energy_forms(mix, penalty))
+        value, shares = soft_maximum(energies, self.temperature)
         moments = (self.terms * shares[:, None]) @ self.rows
         pull = (moments @ mix.view(float)).view(complex).reshape(self.mix.shape)
-        return value.sum(), 2 * self.adjoint @ pull
+        return value.sum(), 2 * self.adjoint @ pull, float(penalty @ moments[:, -1, -1])
 
 
 class SoftBound:
@@ -64,11 +71,11 @@ class SoftBound:
         self.core = origin.core
         self.eye = np.eye(len(self.core), dtype=complex)
         self.energies = [
-            SoftEnergy(factor.mix @ weight, terms, softness)
-            for factor, weight, terms in zip(factors.panels, origin.panels, shortlists, strict=True)
+            SoftEnergy(*parts, terms, softness)
+            for parts, terms in zip(weighted(factors, origin), shortlists, strict=True)
         ]
         # The curvature in an entry grows with the energies of its row's and its column's streams.
-        used = np.stack([energy(self.eye)[1].diagonal().real / 2 for energy in self.energies])
+        used = np.stack([energy(self.eye, 1)[1].diagonal().real / 2 for energy in self.energies])
         self.scale = 1 / np.sqrt(used[:, None] + used[..., None] + _LEAST_CURVATURE)
 
     def weights(self, point: Array) -> Weights:
@@ -83,15 +90,19 @@ class SoftBound:
         left, values, right = np.linalg.svd(inverses[0] @ self.core @ inverses[1].T)
         levels = 2 * np.log(np.append(values, 1 / weight) + 1e-300) - math.log(price)
         worth, loads, slack = self._worth(levels, *point[-2:])
-        (rx, rx_pull), (tx, tx_pull) = self.energies[0](changes[0]), self.energies[1](changes[1])
+        growth = weight / self.origin.remainder
+        panels = [
+            energy(change, growth) for energy, change in zip(self.energies, changes, strict=True)
+        ]
+        energies, pulls, penalties = zip(*panels, strict=True)
         spill = 2 * weight * self.factors.remainder
 
         vectors = np.stack([left, right.T])
         usage = (vectors * loads[:-1]) @ vectors.conj().mT
-        pull = np.stack([rx_pull, tx_pull]) - 2 * inverses @ usage
+        pull = np.stack(pulls) - 2 * inverses @ usage
         gradient = (pull.real + pull.imag + (pull.real - pull.imag).mT) * (self.scale / 2)
-        scalars = [spill - 2 * loads[-1], price - loads.sum(), *slack]
-        return rx + tx + spill + price + worth, np.append(gradient, scalars)
+        scalars = [spill + sum(penalties) - 2 * loads[-1], price - loads.sum(), *slack]
+        return sum(energies) + spill + price + worth, np.append(gradient, scalars)
 
     def _changes(self, point: Array) -> Complex:
         entries = point[:-4].reshape(self.scale.shape) * self.scale

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ratorch.bound.certificate import Weights
+from ratorch.bound.certificate import Weights, energy_forms, weighted
 from ratorch.bound.descent import minimise
 from ratorch.bound.factors import Factors
+from ratorch.bound.gains import quadratic
 from ratorch.bound.lobe import Array
 from ratorch.bound.samples import Samples
 from ratorch.bound.smoothed import SoftBound
@@ -33,16 +34,18 @@ class Tuner:
         price = float(np.clip((values**2 > _THRESHOLD).sum(), 1, self.factors.rank))
         marginal = math.sqrt(_THRESHOLD * price)
         shrink = np.sqrt(np.minimum(values / marginal, 1))
-        guess = Weights(rx @ left * shrink, tx @ right.T * shrink, 1, price)
+        guess = Weights(rx @ left * shrink, tx @ right.T * shrink, 0, price)
         rx, tx = (
-            weight * math.sqrt(price / energies.sum())
+            weight * math.sqrt(price / (energies.sum() + 1e-6))
             for weight, energies in zip(guess.panels, self.highest(guess), strict=True)
         )
-        return Weights(rx, tx, min(1.5 / marginal, price / self.factors.remainder), price)
+        worst = self.factors.remainder + sum(factor.errors.sum() for factor in self.factors.panels)
+        return Weights(rx, tx, min(1.5 / marginal, price / worst), price)
 
     def highest(self, weights: Weights) -> list[Array]:
         """For both panels, each antenna's highest energy among the samples."""
-        return [s.highest(weight) for s, weight in zip(self.samples, weights.panels, strict=True)]
+        panels = zip(self.samples, weighted(self.factors, weights), strict=True)
+        return [samples.highest(energy_forms(*parts)) for samples, parts in panels]
 
     def improve(
         self, weights: Weights, stages: Sequence[tuple[float, int]], count: int | None = None
@@ -57,11 +60,10 @@ class Tuner:
         for softness, budget in stages:
             weights = _aligned(weights)
             shortlists = []
-            for side, (samples, weight) in enumerate(
-                zip(self.samples, weights.panels, strict=True)
-            ):
-                terms = np.concatenate([samples.shortlist(weight), kept[side]], -1)
-                best = np.argsort(-samples.energies(weight, terms), -1)[:, :_KEPT]
+            for side, parts in enumerate(weighted(self.factors, weights)):
+                forms = energy_forms(*parts)
+                terms = np.concatenate([self.samples[side].shortlist(forms), kept[side]], -1)
+                best = np.argsort(-quadratic(terms, forms), -1)[:, :_KEPT]
                 kept[side] = np.take_along_axis(terms, best[:, None], -1)
                 shortlists.append(terms)
             bound = SoftBound(self.factors, weights, shortlists, softness, count)
