@@ -15,7 +15,7 @@ from ratorch.bound.gains import (
     no_expansion,
     quadratic,
 )
-from ratorch.bound.lobe import Array
+from ratorch.bound.lobe import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Entries:
     boresights: Array
     pattern: Callable[[Array], Array]
 
-    def gains(self, rays: Array, entries: slice) -> Array:
+    def gains(self, rays: Array, entries: slice | Indices) -> Array:
         """``[A, R, C]`` gains of some entries along ``rays`` ``[A, R, 3]``."""
         return self.pattern(rays @ self.boresights[entries].T)
 
@@ -67,20 +67,21 @@ class EntryTerms:
     basis: Array
     path_rays: Array
 
-    def at(self, entries: slice) -> Array:
+    def at(self, entries: slice | Indices) -> Array:
         """``[A, R, C]`` at some entries."""
         direct = self.basis.T @ self.reach.gains(self.direct_rays, entries)
         paths = self.reach.gains(self.path_rays, entries)
         return np.concatenate([direct, paths, np.zeros((len(paths), 1, paths.shape[-1]))], 1)
 
     def samples(self, antennas: int) -> tuple[Array, Array]:
-        """As many entries as fit in a block, in up to 64 runs."""
+        """As many entries as fit in a block, in patches, and those at which each term peaks."""
+        boresights = self.reach.boresights
         cost = antennas * (self.direct_rays.shape[1] + self.path_rays.shape[1])
-        stride = math.ceil(len(self.reach.boresights) / max(BLOCK // cost, 1))
-        terms = self.at(slice(None, None, stride))
-        count = terms.shape[-1]
-        runs = np.resize(np.arange(count), (min(count, 64), math.ceil(count / 64)))
-        return terms[..., runs], terms[..., :0]
+        # A stride could fall in step with the rings of a grid.
+        chosen = np.random.default_rng(0).permutation(len(boresights))[: max(BLOCK // cost, 1)]
+        terms = self.at(chosen)
+        peaks = np.take_along_axis(terms, np.abs(terms).argmax(-1)[:, None], -1)
+        return terms[..., _patches(boresights[chosen])], peaks
 
     def maximum(self, forms: Array, seen: Array) -> Array:
         """See :class:`Terms`. Every entry is tried."""
@@ -91,3 +92,11 @@ class EntryTerms:
             rounding = quadratic(ROUNDING * np.abs(terms), np.abs(forms))
             most = np.maximum(most, (quadratic(terms, forms) + rounding).max(-1))
         return most
+
+
+def _patches(boresights: Array) -> Indices:
+    """``[G, C]`` indices of neighbours, in up to 8 rings of 8 sectors. A few may come twice."""
+    x, y, z = boresights.T
+    rings = np.argsort(np.argsort(z)) * 8 // len(z)
+    order = np.lexsort((np.arctan2(y, x), rings))
+    return np.resize(order, (min(len(z), 64), math.ceil(len(z) / 64)))

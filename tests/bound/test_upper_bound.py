@@ -76,6 +76,12 @@ def test_close_above_the_solver_on_full_arrays(name):
     assert 0 < gap.min() <= gap.max() < 0.05
 
 
+def test_a_fine_codebook_is_bounded_like_the_whole_cap():
+    scenes = scenario("narrow").sample(1, seed=5)
+    share = upper_bound(scenes, codebook=Codebook.fibonacci(3000)) / upper_bound(scenes)
+    assert 0.99 < share < 1.02
+
+
 def test_the_edge_of_a_lobe_costs_little():
     scenes = scenario(max_zenith_deg=90).sample(1, seed=11)
     assert 1 < upper_bound(scenes) / ratorch.solve(scenes).capacity < 1.04
