@@ -73,9 +73,9 @@ def bound_by_count(factors: Factors, weights: Weights, energy: float) -> Array:
     missed = np.abs(weights.rx @ core @ weights.tx.T - np.eye(len(core)))
     remainder = factors.remainder + factors.rx.norms @ missed @ factors.tx.norms
     values = np.linalg.svd(core, compute_uv=False)
+    # Singular values are known to within rounding of the highest.
     values = np.append(values + 1e-14 * values[0], np.full(factors.rank, 1 / weights.remainder))
-    amplitudes = np.sort(values)[::-1][: factors.rank] * (
-        energy / 2 + weights.remainder * remainder
-    )
+    half = energy / 2 + weights.remainder * remainder
+    amplitudes = half * np.sort(values)[::-1][: factors.rank]
     log_snr = 2 * (np.log(amplitudes) - math.log(factors.boost))
     return capacity_by_count(log_snr, weights.price)

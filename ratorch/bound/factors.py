@@ -92,9 +92,8 @@ def factorise(waves: Waves, norm: float) -> Factors:
         )
         for side, scale in enumerate((boost, 1))
     )
-    return Factors(
-        rx, tx, boost * (weak_paths + weak_modes + missed + FACTOR_ROUNDING * norm), boost
-    )
+    remainder = weak_paths + weak_modes + missed + FACTOR_ROUNDING * norm
+    return Factors(rx, tx, boost * remainder, boost)
 
 
 def _peaks(end: End) -> Array:

@@ -39,6 +39,7 @@ class Tuner:
             weight * math.sqrt(price / (energies.sum() + 1e-6))
             for weight, energies in zip(guess.panels, self.highest(guess), strict=True)
         )
+        # The remainder starts just too weak for a stream, unless it would then swamp the energy.
         worst = self.factors.remainder + sum(factor.errors.sum() for factor in self.factors.panels)
         return Weights(rx, tx, min(1.5 / marginal, price / worst), price)
 
