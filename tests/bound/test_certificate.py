@@ -53,6 +53,8 @@ TURNING = {"max_zeniths_deg": [20, 60, 90], "directivities": [0, 0.5, 1, 1.5, 2,
 SCENES = [
     small_scene(seed, counts=[0, 3, 40] if seed % 2 else [3, 40], **TURNING) for seed in range(8)
 ]
+# Its gains are constant, so the weak modes of its direct wave are all that the factors miss.
+SCENES += [near_scene(30, 0, 10)]
 SCENES += [
     near_scene(*case)
     for case in [(0.03, 2, 60), (0.3, 0, 90), (0.3, 0.5, 90), (1, 1, 90), (1, 1.5, 90), (2, 8, 30)]
@@ -87,6 +89,12 @@ def test_any_weights_bound_each_channel_by_its_own_energy_and_count(scene):
     for weights in (tuned, replace(tuned, rx=tuned.rx @ (noise[0] + 1j * noise[1]), remainder=3)):
         panels = zip(terms, weighted(factors, weights), strict=True)
         energies = sum(quadratic(t, energy_forms(*parts)).sum(0) for t, parts in panels)
+        spent = sum(
+            np.linalg.norm(t.mT @ factor.mix @ weight, axis=(0, 2)) ** 2
+            + 2 * weights.remainder * factor.errors @ t[:, -1] ** 2
+            for t, factor, weight in zip(terms, factors.panels, weights.panels, strict=True)
+        )
+        np.testing.assert_allclose(energies, spent, rtol=1e-6, atol=1e-9)
         for draw in range(8):
             bounds = bound_by_count(factors, weights, energies[draw])
             assert np.log1p(streams_snr[draw]).sum() <= bounds[counts[draw]] * (1 + 1e-9)

@@ -116,6 +116,17 @@ def test_corners_hold_their_cell_lengthened(max_zenith, depth):
 
 
 @pytest.mark.parametrize("exponent", EXPONENTS)
+def test_each_term_stays_within_its_enclosure(exponent):
+    rng = np.random.default_rng(7)
+    terms, _ = random_problem(rng, exponent, 1.2)
+    corners = cells.corners(some_cells(rng, 1.2, 2)[:, None])
+    values, radius = terms.enclosure(corners)
+    for mean in rng.dirichlet(np.full(4, 0.5), 100):
+        error = terms.at(np.tensordot(mean, corners, 1)) - np.tensordot(mean, values, 1)
+        assert (np.abs(error) <= radius + 1e-300)[:, :-1].all()
+
+
+@pytest.mark.parametrize("exponent", EXPONENTS)
 def test_a_cells_limit_holds_throughout_it(exponent):
     rng = np.random.default_rng(5)
     for max_zenith, depth in ((0.5, 0), (math.pi / 2, 0), (math.pi / 2, 3), (1.0, 6), (1.0, 12)):
