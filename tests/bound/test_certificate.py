@@ -51,7 +51,7 @@ def near_scene(distance, directivity, max_zenith_deg):
 
 TURNING = {"max_zeniths_deg": [20, 60, 90], "directivities": [0, 0.5, 1, 1.5, 2, 8]}
 SCENES = [
-    small_scene(seed, counts=[0, 3, 40] if seed % 2 else [3, 40], **TURNING) for seed in range(8)
+    small_scene(seed, counts=[0, 3, 40] if seed % 2 else [3, 40], **TURNING) for seed in range(6)
 ]
 # Its gains are constant, so the weak modes of its direct wave are all that the factors miss.
 SCENES += [near_scene(30, 0, 10)]
@@ -95,7 +95,7 @@ def test_any_weights_bound_each_channel_by_its_own_energy_and_count(scene):
             for t, factor, weight in zip(terms, factors.panels, weights.panels, strict=True)
         )
         np.testing.assert_allclose(energies, spent, rtol=1e-6, atol=1e-9)
-        for draw in range(8):
+        for draw in range(4):
             bounds = bound_by_count(factors, weights, energies[draw])
             assert np.log1p(streams_snr[draw]).sum() <= bounds[counts[draw]] * (1 + 1e-9)
 

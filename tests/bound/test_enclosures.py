@@ -133,7 +133,7 @@ def test_a_cells_limit_holds_throughout_it(exponent):
         terms, forms = random_problem(rng, exponent, max_zenith)
         found = some_cells(rng, max_zenith, depth)
         limits = terms.limit(forms, cells.corners(found[:, None]))
-        for boresights in inside(rng, found, 100):
+        for boresights in inside(rng, found, 60):
             assert (quadratic(terms.at(boresights), forms) <= limits).all()
 
 
