@@ -66,6 +66,11 @@ class Waves:
 
 def reach(name: str, panel: Panel, turns: bool, codebook: Codebook | None) -> Reach:
     """What the antennas of ``panel`` may do, or an error if no proof covers it."""
+    if not panel.element.plain:
+        raise InputError(
+            f"{name}: no bound is proven for polarisation, or for patterns that differ between "
+            "elements or around the boresight"
+        )
     pattern = partial(_gains, name, panel.pattern)
     if turns and codebook is not None:
         return Entries(_array(codebook.entries(panel.max_zenith)), pattern)

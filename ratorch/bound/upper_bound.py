@@ -9,9 +9,9 @@ from ratorch.bound import reading
 from ratorch.bound.scene import scene_bound
 from ratorch.errors import unknown
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.solvers.codebook import Codebook
+from ratorch.solvers.codebook import Codebook, codebook_pair
+from ratorch.solvers.options import ROTATIONS
 
-_ROTATIONS = ("both", "tx", "rx", "none")
 # The share that is added for rounding. In float32 it also covers that of a solution's capacity.
 ALLOWANCE = {torch.float64: 1e-9, torch.float32: 1e-6}
 
@@ -34,7 +34,8 @@ def upper_bound(
         codebook: Keep to these boresights; a pair is for the transmitter and the receiver.
 
     Raises:
-        InputError: If a panel turns without a codebook, and its pattern is no ``CosinePattern``.
+        InputError: If a panel turns without a codebook, and its pattern is no ``CosinePattern``;
+            and for polarisation, or a pattern that is not one function of the cosine.
 
     Example:
         >>> import ratorch
@@ -44,25 +45,11 @@ def upper_bound(
         True
     """
     expect_scenes(scenes)
-    if not isinstance(rotate, str) or rotate not in _ROTATIONS:
-        raise unknown("rotate", rotate, _ROTATIONS)
-    tx_book, rx_book = _codebooks(codebook)
-    tx = reading.reach("tx", scenes.tx, rotate in ("both", "tx"), tx_book)
-    rx = reading.reach("rx", scenes.rx, rotate in ("both", "rx"), rx_book)
+    if not isinstance(rotate, str) or rotate not in ROTATIONS:
+        raise unknown("rotate", rotate, ROTATIONS)
+    tx_book, rx_book = (None, None) if codebook is None else codebook_pair(codebook)
+    tx = reading.reach("tx", scenes.tx, ROTATIONS[rotate][0], tx_book)
+    rx = reading.reach("rx", scenes.rx, ROTATIONS[rotate][1], rx_book)
     scale = (1 + ALLOWANCE[scenes.dtype]) / math.log(2)
     bounds = [scale * scene_bound(reading.read(scene, rx, tx)) for scene in scenes]
     return torch.tensor(bounds, dtype=scenes.dtype, device=scenes.device)
-
-
-def _codebooks(given: object) -> list[Codebook | None]:
-    """The transmitter's and the receiver's, from one or a pair of codebooks or their directions."""
-    if given is None:
-        return [None, None]
-    books = [given, given]
-    if (
-        isinstance(given, tuple | list)
-        and len(given) == 2
-        and all(isinstance(book, Codebook) or getattr(book, "ndim", 0) == 2 for book in given)
-    ):
-        books = list(given)
-    return [book if isinstance(book, Codebook) else Codebook(book) for book in books]

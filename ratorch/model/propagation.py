@@ -70,7 +70,7 @@ class Scatterers(Batched):
             given = as_tensor("matrices", matrices, torch.complex128)
             if given.shape[-2:] != (2, 2):
                 raise InputError(f"matrices must have shape [B, D, 2, 2], not {[*given.shape]}")
-            self.matrices = _broadcast("matrices", given, (*shape, 2, 2))
+            self.matrices = _broadcast("matrices", given, (*shape, 2, 2), torch.complex128)
             require_finite("matrices", self.matrices, self.valid[..., None, None])
 
     def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:

@@ -74,6 +74,15 @@ class Codebook:
         return f"Codebook({self._name})"
 
 
+def codebook_pair(given: Any) -> tuple[Codebook, Codebook]:
+    """The transmitter's and the receiver's, from one or a pair of codebooks or their directions."""
+    paired = isinstance(given, tuple | list) and len(given) == 2
+    if not (paired and all(isinstance(b, Codebook) or getattr(b, "ndim", 0) == 2 for b in given)):
+        given = given, given
+    tx, rx = (book if isinstance(book, Codebook) else Codebook(book) for book in given)
+    return tx, rx
+
+
 def search(
     problem: Problem,
     near: Point,

@@ -8,7 +8,7 @@ from ratorch.errors import real_number, unknown, whole_number
 from ratorch.kernels.backends import BACKENDS, backend
 from ratorch.kernels.problem import Problem
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.codebook import Codebook
+from ratorch.solvers.codebook import codebook_pair
 from ratorch.solvers.methods import METHODS
 
 # For each effort, the factor on the method's tolerance.
@@ -47,12 +47,7 @@ class Options:
             self.tolerance = METHODS[self.method].tolerance * EFFORTS[self.effort]
         self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
-            books = self.codebook
-            if not (
-                isinstance(books, tuple | list) and len(books) == 2 and all(map(_is_book, books))
-            ):
-                books = (books, books)
-            self.codebook = tuple(b if isinstance(b, Codebook) else Codebook(b) for b in books)
+            self.codebook = codebook_pair(self.codebook)
 
     @property
     def turns(self) -> tuple[bool, bool]:
@@ -77,7 +72,3 @@ class Options:
     def plain(self) -> dict[str, Any]:
         """The options as values that JSON can hold."""
         return vars(self) | {"codebook": self.codebook and [repr(book) for book in self.codebook]}
-
-
-def _is_book(value: Any) -> bool:
-    return isinstance(value, Codebook) or getattr(value, "ndim", 0) == 2
