@@ -24,8 +24,8 @@ def random(*shape, seed=0, dtype=torch.float64):
     return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
 
 
-def capacity_at(scenes, tx, rx):
-    return ratorch.Capacity(scenes.power, scenes.noise)(ratorch.Channel(scenes)(tx, rx))
+def capacity_at(scenes, *orientations):
+    return ratorch.Capacity(scenes.power, scenes.noise)(ratorch.Channel(scenes)(*orientations))
 
 
 def assert_sound(scenes, solution):
@@ -36,7 +36,7 @@ def assert_sound(scenes, solution):
         assert ((boresights.norm(dim=-1) - 1).abs() < tolerance).all()
         rim = torch.tensor(panel.max_zenith, dtype=torch.float64).cos().item()
         assert (boresights[..., 2] >= rim - tolerance).all()
-    h = ratorch.Channel(scenes)(solution.tx, solution.rx)
+    h = ratorch.Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
     score = ratorch.Capacity(scenes.power, scenes.noise)
     limits = {"atol": 1e3 * tolerance, "rtol": 0}
     torch.testing.assert_close(score(h), solution.capacity, **limits)

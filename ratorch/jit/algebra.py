@@ -79,28 +79,59 @@ class Vector:
     z: Any
 
     def __iter__(self) -> Iterator[Any]:
-        return iter((self.x, self.y, self.z))
+        return iter(vars(self).values())
 
-    def map(self, change: Callable[..., Any], *others: "Vector") -> "Vector":
+    @property
+    def boresight(self) -> "Vector":
+        """The three coordinates in space."""
+        return Vector(self.x, self.y, self.z)
+
+    def like(self, other: "Vector", roll: Any = 0.0) -> Any:
+        """These three coordinates, followed by ``roll`` if ``other`` has one."""
+        return Orientation.of(self, roll) if isinstance(other, Orientation) else self.boresight
+
+    def map(self, change: Callable[..., Any], *others: "Vector") -> Any:
         """``change`` of each coordinate, and of those of ``others``."""
-        return Vector(*map(change, self, *others))
+        kind = Orientation if isinstance(self, Orientation) else Vector
+        return kind(*(change(*parts) for parts in zip(self, *others, strict=True)))
 
-    def __add__(self, other: "Vector") -> "Vector":
+    def __add__(self, other: "Vector") -> Any:
         return self.map(lambda a, b: a + b, other)
 
-    def __sub__(self, other: "Vector") -> "Vector":
+    def __sub__(self, other: "Vector") -> Any:
         return self.map(lambda a, b: a - b, other)
 
-    def __mul__(self, factor: Any) -> "Vector":
+    def __mul__(self, factor: Any) -> Any:
         return self.map(lambda a: a * factor)
 
     def dot(self, other: "Vector") -> Value:
         """The inner product."""
-        return self.x * other.x + self.y * other.y + self.z * other.z
+        first, *rest = self.map(lambda a, b: a * b, other)
+        return sum(rest, first)
 
-    def where(self, condition: Value, otherwise: "Vector") -> "Vector":
+    def cross(self, other: "Vector") -> "Vector":
+        """The cross product."""
+        return Vector(
+            self.y * other.z - self.z * other.y,
+            self.z * other.x - self.x * other.z,
+            self.x * other.y - self.y * other.x,
+        )
+
+    def where(self, condition: Value, otherwise: "Vector") -> Any:
         """This vector where the condition holds, and elsewhere the other."""
         return self.map(lambda a, b: where(condition, a, b), otherwise)
+
+
+@dataclass(frozen=True)
+class Orientation(Vector):
+    """A vector with a fourth coordinate, a turn about it."""
+
+    roll: Any
+
+    @classmethod
+    def of(cls, vector: Vector, roll: Any) -> "Orientation":
+        """``vector`` with ``roll``."""
+        return cls(vector.x, vector.y, vector.z, roll)
 
 
 class VectorVariable(Vector):

@@ -6,7 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from ratorch.jit.algebra import Complex, Vector
+from ratorch.jit.algebra import Complex, Orientation, Vector
 from ratorch.jit.flow import Lanes, loop, when
 from ratorch.jit.values import (
     INTEGER,
@@ -22,12 +22,12 @@ from ratorch.jit.values import (
 )
 
 ITEM_BYTES = 8
-_PARTS: dict[type, int] = {int: 1, float: 1, Complex: 2, Vector: 3}
+_PARTS: dict[type, int] = {int: 1, float: 1, Complex: 2, Vector: 3, Orientation: 4}
 
 
 @dataclass(frozen=True)
 class Array:
-    """An array of ``int``, ``float``, ``Complex`` or ``Vector``. No index is checked.
+    """An array of ``int``, ``float``, ``Complex`` or a kind of ``Vector``. No index is checked.
 
     Fewer indices than axes give a view. ``Lanes`` may stand on any one axis of a read, and on the
     last axis of a write to scratch memory.
@@ -73,9 +73,18 @@ class Array:
         """The element at ``index``, for where a function is wanted."""
         return self[index]
 
-    def vectors(self) -> "Array":
-        """A real array ``[..., 3]`` as an array ``[...]`` of vectors."""
-        return Array(self.address, self.shape[:-1], self.strides[:-1], Vector, self.strides[-1])
+    def after(self, count: Any) -> "Array":
+        """A view without the first ``count`` along the first axis."""
+        return replace(self, address=self.address + count * self.strides[0] * ITEM_BYTES)
+
+    def gather(self, *index: Value) -> Value:
+        """The real element at the index in each lane."""
+        offsets = self._offset(index)
+        return self._load([offsets.lane(lane) for lane in range(WIDTH)], whole=False)
+
+    def vectors(self, kind: type = Vector) -> "Array":
+        """A real array whose last axis holds coordinates, as an array of vectors."""
+        return Array(self.address, self.shape[:-1], self.strides[:-1], kind, self.strides[-1])
 
     @property
     def _item(self) -> ir.Type:
@@ -126,9 +135,13 @@ def whole_lanes(count: Any) -> Any:
     return (count + (WIDTH - 1)) // WIDTH * WIDTH
 
 
-def scratch(*shape: Any, kind: type = float) -> Array:
-    """A padded array that starts as zeros, and keeps its content from one problem to the next."""
-    row = whole_lanes(shape[-1])
+def scratch(*shape: Any, kind: type = float, spare: int = 0) -> Array:
+    """A padded array that starts as zeros, and keeps its content from one problem to the next.
+
+    Args:
+        spare: Further room after each row, for lanes that do not start at a multiple of ``WIDTH``.
+    """
+    row = whole_lanes(shape[-1]) + spare
     if isinstance(row, Value):
         # Rows a power of two apart would evict each other from the cache.
         row = row + where((row % 64).equals(0), WIDTH, 0)

@@ -1,6 +1,6 @@
 """Loops and branches that run when the kernel does."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -40,6 +40,11 @@ def loop(stop: Any, start: Any = 0, step: Any = 1) -> Iterator[Value]:
     index += step
     builder.branch(test)
     builder.position_at_end(done)
+
+
+def each(count: Any) -> Iterable[Any]:
+    """As :func:`loop`, but spelt out where ``count`` is known while tracing."""
+    return range(count) if isinstance(count, int) else loop(count)
 
 
 def lanes(stop: Any) -> Iterator[Lanes]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ratorch.jit.algebra import Complex
-from ratorch.jit.values import Value, clamp, intrinsic
+from ratorch.jit.values import Value, clamp, intrinsic, maximum, minimum, where
 
 _FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
 # Added to a small whole number, this leaves the number in the lowest bits of the sum.
@@ -52,6 +52,28 @@ def phasor(turns: Value) -> Complex:
     root = Complex(cosine, sine * quarter)
     half = root * root
     return half * half
+
+
+def atan2(y: Value, x: Value) -> Value:
+    """The angle of ``(x, y)``. Symmetries bring it within a sixteenth of a turn of zero."""
+    low, high = minimum(abs(x), abs(y)), maximum(maximum(abs(x), abs(y)), 1e-300)
+    steep = low > math.tan(math.pi / 8) * high
+    ratio = where(steep, low - high, low) / where(steep, low + high, high)
+    series = _polynomial(ratio**2, [(-1) ** k / (2 * k + 1) for k in range(18)])
+    angle = ratio * series + where(steep, math.pi / 4, 0.0)
+    angle = where(abs(y) > abs(x), math.pi / 2 - angle, angle)
+    angle = where(x < 0.0, math.pi - angle, angle)
+    return where(y < 0.0, -angle, angle)
+
+
+def floor(x: Value) -> Value:
+    """The largest whole number up to ``x``, as a real."""
+    return intrinsic("floor", x)
+
+
+def whole(x: Value) -> Value:
+    """The integer that a whole real number is."""
+    return (x + _SHIFT).bits() - _SHIFT_BITS
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:

@@ -3,10 +3,12 @@
 from ratorch.errors import warn
 from ratorch.kernels.eager.problem import EagerProblem
 from ratorch.kernels.problem import Problem
-from ratorch.model.pattern import CosinePattern
+from ratorch.model.directional import DipolePattern, TablePattern, Tr38901Pattern
+from ratorch.model.pattern import CosinePattern, IsotropicPattern
 from ratorch.model.scenes import Scenes
 
 BACKENDS = ("auto", "compiled", "torch")
+_COMPILED = (CosinePattern, IsotropicPattern, Tr38901Pattern, DipolePattern, TablePattern)
 
 
 def chosen(wanted: str, scenes: Scenes) -> str:
@@ -32,6 +34,6 @@ def backend(name: str) -> type[Problem]:
 def _obstacle(scenes: Scenes) -> str:
     if scenes.device.type != "cpu":
         return f"the device {scenes.device}"
-    if any(type(panel.pattern) is not CosinePattern for panel in (scenes.tx, scenes.rx)):
-        return "a pattern of your own"
+    if any(type(panel.pattern) not in _COMPILED for panel in (scenes.tx, scenes.rx)):
+        return "a module of your own as a pattern, or for several patterns on a panel"
     return ""

@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from ratorch.model import cap
+from ratorch.model.element import Element
 from ratorch.model.link import Link
+from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 
@@ -41,9 +43,9 @@ class Choice(NamedTuple):
     """A rule for a sweep: each antenna takes the best of its boresight and some options.
 
     Attributes:
-        options: ``[B, C, 3]`` on the cap.
-        noise: ``[W, T, A or 1, 1 + C]`` for ``T`` rounds over the antennas, with the same
-            candidates and precoder; problem ``b`` takes row ``b % W``. It is added to what each
+        options: ``[B, C, W]`` on the cap.
+        noise: ``[P, T, A or 1, 1 + C]`` for ``T`` rounds over the antennas, with the same
+            candidates and precoder; problem ``b`` takes row ``b % P``. It is added to what each
             candidate is worth [nat], in units of the antennas' mean leverage: the strong streams
             that each carries.
     """
@@ -80,7 +82,9 @@ Rule = Choice | type[FrankWolfe]
 
 @dataclass(frozen=True)
 class Point:
-    """Boresights ``tx`` ``[B, N, 3]`` and ``rx`` ``[B, M, 3]``, and what is known about them.
+    """Orientations ``tx`` ``[B, N, W]`` and ``rx`` ``[B, M, W]``, and what is known about them.
+
+    In plain scenes they are boresights, with ``W = 3``. In others a roll follows each.
 
     Attributes:
         rates: ``[B, G]`` [bit/s/Hz], once they are scored; NaN where the channel is not finite.
@@ -213,14 +217,36 @@ class Problem(ABC):
         tx, rx = (p.max_zenith * turns for p, turns in zip(self.panels, self.turns, strict=True))
         return tx, rx
 
+    @property
+    def elements(self) -> tuple[Element, Element]:
+        """Those of ``(tx, rx)``."""
+        return self.derived(_elements)
+
     def link(self) -> Link:
-        """``[B]`` the link of each group's first scene, with the caps of :attr:`caps`."""
-        link = self.derived(grouped_link)[self.rows, 0]
+        """``[B]`` the scalar view of each group's first scene, with the caps of :attr:`caps`."""
+        link = self.derived(grouped_link if self.scenes.plain else _scalar_link)[self.rows, 0]
         tx, rx = (replace(s, max_zenith=c) for s, c in zip(link.sides, self.caps, strict=True))
         return replace(link, tx=tx, rx=rx)
 
+    def oriented(self, vectors: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
+        """``vectors`` ``[..., 3 or 4]`` as orientations of the transmit (0) or the receive panel.
+
+        They keep their own roll or take ``roll``, if the panel rolls.
+        """
+        if all(element.plain for element in self.elements):
+            return vectors[..., :3]
+        if not (self.elements[end].rolls and self.turns[end]):
+            roll = vectors.new_zeros(())
+        elif roll is None:
+            roll = roll_of(vectors)
+        return with_roll(vectors[..., :3], roll)
+
+    def aimed(self, directions: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
+        """As :meth:`oriented`, so that the main lobe looks along ``directions`` ``[..., C, 3]``."""
+        return self.elements[end].steered(self.oriented(directions, end, roll))
+
     def placed(self, tx: Tensor, rx: Tensor, held: Point | None = None) -> Point:
-        """Vectors that broadcast to ``[B, A, 3]``, on the caps.
+        """Vectors that broadcast to ``[B, A, 3 or 4]``, as orientations on the caps.
 
         A panel that does not turn is upright, or as in ``held``.
         """
@@ -228,8 +254,8 @@ class Problem(ABC):
         def place(vectors: Tensor, end: int) -> Tensor:
             if held is not None and not self.turns[end]:
                 return held.boresights[end]
-            boresights = cap.project(vectors.double().nan_to_num(0), self.caps[end])
-            return boresights.expand(len(self), self.panels[end].count, 3)
+            own = cap.project(self.oriented(vectors.double().nan_to_num(0), end), self.caps[end])
+            return own.expand(len(self), self.panels[end].count, -1)
 
         return Point(place(tx, 0), place(rx, 1))
 
@@ -265,6 +291,14 @@ class Problem(ABC):
         Returns:
             The new boresights, not yet scored.
         """
+
+
+def _elements(scenes: Scenes, group: int) -> tuple[Element, Element]:
+    return scenes.tx.element, scenes.rx.element
+
+
+def _scalar_link(scenes: Scenes, group: int) -> Link:
+    return grouped_link(scenes.scalar_view(), group)
 
 
 def grouped_link(scenes: Scenes, group: int) -> Link:

@@ -15,10 +15,11 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ratorch.model import cap
 from ratorch.model.directional import DirectionalPattern, MixedPattern, along, components, sphere
-from ratorch.model.mount import frames, with_roll
+from ratorch.model.mount import frames
 from ratorch.model.pattern import CosinePattern, IsotropicPattern, amplitude, beam_width
 
 # The slant of each port [rad].
@@ -112,15 +113,14 @@ class Element:
         return gains * (traits[..., :1] * theta + traits[..., 1:2] * phi) / across
 
     def probes(self, orientations: Tensor) -> tuple[Tensor, Tensor]:
-        """Small steps for finite differences: two that turn the boresight, and one of any roll.
+        """Small steps for finite differences: two that turn the boresight, and one if it rolls.
 
         Returns:
-            ``[S, ..., W]`` the orientations after each, and ``[S, ..., W]`` their unit directions.
+            ``[S, ..., 4]`` the ``orientations`` ``[..., 4]`` after each, and the steps' directions.
         """
-        steps = frames(orientations[..., :3], "arc")[..., :2, :].movedim(-2, 0)
-        if orientations.shape[-1] == 4:
-            rolling = with_roll(torch.zeros_like(steps[:1]), steps.new_ones(()))
-            steps = torch.cat([with_roll(steps, steps.new_zeros(())), rolling])
+        steps = pad(frames(orientations[..., :3], "arc")[..., :2, :].movedim(-2, 0), (0, 1))
+        if self.rolls:
+            steps = torch.cat([steps, pad(torch.ones_like(steps[:1, ..., :1]), (3, 0))])
         return cap.normalised(orientations + DIFFERENCE * steps), steps
 
     @property

@@ -87,6 +87,11 @@ class Scenes(Batched):
         """Where the tensors are."""
         return self.paths.valid.device
 
+    @property
+    def plain(self) -> bool:
+        """Whether each panel's gain is one function of the cosine, as in the paper."""
+        return self.tx.element.plain and self.rx.element.plain
+
     def __len__(self) -> int:
         return len(self.paths.valid)
 

@@ -94,11 +94,11 @@ def survey(
         own, limit = point.boresights[end][:, None], problem.caps[end]
         scattered = own.expand(-1, others, -1, -1)
         if problem.turns[end]:
-            dealt = cap.project(aims.pick(end, draws.strata(others, own.shape[2], shift)), limit)
-            anywhere = cap.from_square(draws.uniform(others, own.shape[2], 2), limit)
-            scattered = anywhere.where(
-                draws.strata(others, own.shape[2])[..., None] < _ANYWHERE, dealt
-            )
+            places, mixing, roll, *square = draws.uniform(5, others, own.shape[2])
+            dealt = aims.pick(end, (places.argsort(1) + shift) / own.shape[2])
+            anywhere = cap.from_square(torch.stack(square, -1), limit)
+            directions = anywhere.where(mixing[..., None] < _ANYWHERE, dealt)
+            scattered = cap.project(problem.aimed(directions, end, 2 * torch.pi * roll), limit)
         return torch.cat([own, scattered], 1).flatten(0, 1)
 
     many = problem.repeated(1 + others)
@@ -131,7 +131,8 @@ def _annealed(problem: Problem, point: Point, stage: Stage) -> Point:
 def _beyond_paths(problem: Problem, point: Point) -> Tensor:
     """``[B]`` whether the channel has nearly full rank, and more streams than its paths explain."""
     streams, fewest = problem.streams(point), min(panel.count for panel in problem.panels)
-    return (2 * streams > fewest) & (streams > Aims.of(problem, point).reached[:, 0] + FIRST_MODES)
+    explained = Aims.of(problem, point).reached[:, 0] + FIRST_MODES
+    return (2 * streams > fewest) & (streams > explained * (2 if problem.elements[0].slants else 1))
 
 
 def _second_opinion(problem: Problem, point: Point, stage: Stage) -> Point:

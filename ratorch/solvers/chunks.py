@@ -11,6 +11,7 @@ from typing import TypeVar
 import torch
 from threadpoolctl import ThreadpoolController
 
+from ratorch.model.pattern import swapped_state
 from ratorch.model.scenes import Scenes
 
 Result = TypeVar("Result")
@@ -35,14 +36,16 @@ def plan(
         chunk_size: The caller's limit on the scenes in a chunk.
         links: Whether the scenes' links are held as tensors, which compiled kernels do not need.
     """
-    m, n, paths = scenes.rx.count, scenes.tx.count, scenes.paths.valid.shape[1]
+    m, n, paths = scenes.rx.by_port().count, scenes.tx.by_port().count, scenes.paths.valid.shape[1]
+    # Polarisation makes four terms of a path, and finite differences four copies of each.
+    runs, paths = runs * (1 if scenes.plain else 4), paths * (4 if scenes.tx.polarisation else 1)
     groups = len(scenes) // group
     pairs = len(scenes) * runs * (2 * m * n + (m + n) * max(paths, 6))
     numbers = len(scenes) * (runs * (m + n) * _NUMBERS_PER_ANTENNA + 2 * paths)
     numbers = pairs * _BATCHED_CHAINS if links else numbers
     on_cpu = scenes.device.type == "cpu"
     # A pattern's parameters are swapped while it is evaluated, which threads must not see.
-    shareable = not any(panel.pattern.state_dict() for panel in (scenes.tx, scenes.rx))
+    shareable = not any(swapped_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
     threads = torch.get_num_threads() if on_cpu and shareable else 1
     threads = max(min(threads, pairs // _PAIRS_PER_THREAD), 1)
     budget = _NUMBERS_ELSEWHERE

@@ -18,6 +18,8 @@ from ratorch.solvers.loop import Limits, Run, Stage, iterate
 from ratorch.starts.annealing import Annealer, Schedule
 
 _CYCLES = 3
+# A codebook limits boresights alone. An antenna that takes another entry tries so many rolls.
+_ROLLS = 12
 MAX_ENTRIES = 100_000
 
 
@@ -103,12 +105,14 @@ def search(
         for book, panel, turns in zip(codebooks, problem.panels, problem.turns, strict=True)
     ]
 
+    options = [_at_each_roll(problem, own, end) for end, own in enumerate(entries)]
+
     def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
-        tx, rx = (Choice.greedy(own.expand(len(problem), -1, -1)) for own in entries)
+        tx, rx = (Choice.greedy(own.expand(len(problem), -1, -1)) for own in options)
         return swept(problem, point, (tx, rx))
 
     def snap(boresights: Tensor, end: int) -> Tensor:
-        return _nearest(entries[end], boresights)
+        return torch.cat([_nearest(entries[end], boresights[..., :3]), boresights[..., 3:]], -1)
 
     run = iterate(problem, Point(snap(near.tx, 0), snap(near.rx, 1)), step, limits, seed)
     if limits.iterations == 0:
@@ -125,6 +129,13 @@ def search(
 def chains(antennas: int) -> int:
     """How many chains anneal in a codebook. Small arrays need more of them, and can afford more."""
     return min(max(128 // antennas, 4), 32)
+
+
+def _at_each_roll(problem: Problem, entries: Tensor, end: int) -> Tensor:
+    """The entries as orientations: each at several rolls, if the panel rolls."""
+    count = _ROLLS if problem.elements[end].rolls else 1
+    rolls = torch.arange(count, dtype=entries.dtype, device=entries.device) * (2 * math.pi / count)
+    return problem.oriented(entries[:, None].expand(-1, count, -1), end, rolls).flatten(0, 1)
 
 
 def _nearest(entries: Tensor, boresights: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ratorch.errors import InputError, unknown, warn
 from ratorch.model import cap
-from ratorch.model.channel import boresight_pair
+from ratorch.model.channel import orientation_pair
 from ratorch.model.scenes import Scenes
 from ratorch.solvers import chunks
 from ratorch.solvers.methods import METHODS
@@ -29,9 +29,11 @@ _SAME_CAPACITY = 1e-3
 
 
 class StoredBoresights(tuple[Tensor, Tensor]):
-    """A pair ``(tx, rx)`` that remembers the capacities ``[B]`` and settings stored with it."""
+    """A pair ``(tx, rx)`` that remembers the rolls, capacities and settings stored with it."""
 
     capacity: Tensor | None = None
+    tx_roll: Tensor | None = None
+    rx_roll: Tensor | None = None
     settings: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -45,12 +47,14 @@ def resolved(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair,
     if isinstance(init, Network):
         return partial(learned, network=frozen(init, scenes.device)), "a given network"
     given = (init.tx, init.rx) if isinstance(init, Solution) else init
-    if not isinstance(given, tuple | list) or len(given) != 2:
+    if not isinstance(given, tuple | list) or len(given) not in (2, 4):
         raise InputError(
-            f"init must be a name, a network, a solution or (tx, rx), not {type(init).__name__}"
+            "init must be a name, a network, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
+            f"not {type(init).__name__}"
         )
+    rolls = given[2:] or (getattr(init, "tx_roll", None), getattr(init, "rx_roll", None))
     try:
-        pair = boresight_pair(scenes, *given)
+        pair = orientation_pair(scenes, given[0], given[1], *rolls)
     except InputError as error:
         raise InputError(f"init: {error}") from None
     # A group's design is made for other scenes on purpose, and so is the start of one.
@@ -62,9 +66,13 @@ def resolved(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair,
 
 
 def check_caps(name: str, scenes: Scenes, pair: Pair) -> bool:
-    """Warn of boresights far outside their caps, and say whether there were none."""
+    """Warn of orientations that the panels cannot take, and say whether there were none."""
     inside = True
     for end, panel, boresights in zip(("tx", "rx"), (scenes.tx, scenes.rx), pair, strict=True):
+        boresights, roll = boresights[..., :3], boresights[..., 3:]
+        if roll.numel() and not (panel.roll or panel.element.plain) and roll.any():
+            inside = False
+            warn(f"{name}: the {end} rolls are dropped, since that panel has no roll")
         lowest = math.cos(panel.max_zenith + _OUTSIDE)
         if count := int((boresights[..., 2] < lowest).sum()):
             inside, widest = False, math.degrees(cap.to_angles(boresights)[0].max())

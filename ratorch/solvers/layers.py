@@ -1,5 +1,6 @@
 """The solver as layers of a network."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor, nn
 
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.capacity import Capacity
-from ratorch.model.channel import Channel, boresight_pair
+from ratorch.model.channel import Channel, orientation_pair
+from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solve import solve
 from ratorch.solvers.unrolled import unroll
@@ -33,7 +35,8 @@ class OptimalCapacity(nn.Module):
     def forward(self, scenes: Scenes) -> Tensor:
         """``[B]`` [bit/s/Hz]."""
         solution = solve(scenes, **self.options)
-        return Capacity(scenes.power, scenes.noise)(Channel(scenes)(solution.tx, solution.rx))
+        h = Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
+        return Capacity(scenes.power, scenes.noise)(h)
 
 
 class UnrolledSteps(nn.Module):
@@ -54,8 +57,28 @@ class UnrolledSteps(nn.Module):
         lengths = torch.full(shape, real_number("length", length), device="cpu")
         self.lengths = nn.Parameter(lengths, requires_grad=False)
 
-    def forward(self, scenes: Scenes, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
-        """From boresights as :class:`Channel` takes them to ``[B, N, 3]`` and ``[B, M, 3]``."""
-        tx, rx = boresight_pair(scenes, tx, rx)
-        tx, rx = unroll(scenes.snr_link(), tx, rx, self.lengths.to(tx))
-        return tx.to(scenes.dtype), rx.to(scenes.dtype)
+    def forward(
+        self,
+        scenes: Scenes,
+        tx: Tensor,
+        rx: Tensor,
+        tx_roll: Tensor | None = None,
+        rx_roll: Tensor | None = None,
+    ) -> tuple[Tensor, ...]:
+        """From the arguments of :class:`Channel` to ``[B, N, 3]`` and ``[B, M, 3]``.
+
+        If a roll is given, the panels that roll do so too, and ``[B, N]`` and ``[B, M]`` follow.
+        """
+        pair, link = orientation_pair(scenes, tx, rx, tx_roll, rx_roll), scenes.snr_link()
+        rolling = tx_roll is not None or rx_roll is not None
+        if not rolling:
+            sides = [replace(s, element=replace(s.element, rolls=False)) for s in link.sides]
+            link = replace(link, tx=sides[0], rx=sides[1])
+        tx, rx = (
+            own[..., :3] if scenes.plain else with_roll(own[..., :3], roll_of(own)) for own in pair
+        )
+        ends = unroll(link, tx, rx, self.lengths.to(tx))
+        parts = [own[..., :3] for own in ends]
+        if rolling:
+            parts += map(roll_of, pair if scenes.plain else ends)
+        return tuple(part.to(scenes.dtype) for part in parts)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ratorch.kernels.problem import Point, Problem
+from ratorch.model.mount import roll_of
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import Draws
 from ratorch.solvers import auto, codebook
@@ -93,11 +94,13 @@ def _solution(problem: Problem, run: Run) -> Solution:
         return values[:, None].expand(-1, problem.group, *values.shape[1:]).flatten(0, 1)
 
     return Solution(
-        tx=for_each_scene(point.tx).to(scenes.dtype),
-        rx=for_each_scene(point.rx).to(scenes.dtype),
+        tx=for_each_scene(point.tx[..., :3]).to(scenes.dtype),
+        rx=for_each_scene(point.rx[..., :3]).to(scenes.dtype),
         capacity=capacities(problem, point).flatten().to(scenes.dtype),
         covariance=deferred(root.to(scenes.dtype.to_complex())),
         iterations=for_each_scene(run.iterations),
         status=for_each_scene(status),
+        tx_roll=for_each_scene(roll_of(point.tx)).to(scenes.dtype),
+        rx_roll=for_each_scene(roll_of(point.rx)).to(scenes.dtype),
         history=None if run.history is None else run.history.flatten(0, 1).to(scenes.dtype),
     )

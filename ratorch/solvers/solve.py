@@ -27,7 +27,7 @@ _USUAL_STREAMS = 8
 def solve(
     scenes: Scenes,
     method: str = "auto",
-    init: str | Network | Solution | tuple[Any, Any] = "auto",
+    init: str | Network | Solution | tuple[Any, ...] = "auto",
     effort: str = "normal",
     rotate: str = "both",
     max_iterations: int = 100,
@@ -50,7 +50,8 @@ def solve(
             ``"sepm"``, its low-SNR design, scored with water-filling.
         init: ``"upright"``, ``"random"``, ``"line-of-sight"``, ``"spread"``, ``"annealed"``,
             ``"learned"``, a network, a solution, or boresights ``(tx, rx)``, which are projected on
-            the caps. ``"auto"`` is upright for the paper's methods, as published.
+            the caps, or ``(tx, rx, tx_roll, rx_roll)``. ``"auto"`` is upright for the paper's
+            methods, as published.
         effort: ``"thorough"`` runs the method again after annealing many chains, and keeps each
             scene's better run.
         rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others stay
@@ -110,9 +111,9 @@ def solve(
 
 
 def _require_room(scenes: Scenes) -> None:
-    m, n = scenes.rx.count, scenes.tx.count
+    m, n = scenes.rx.by_port().count, scenes.tx.by_port().count
     # The precoders are held twice while the chunks are joined.
-    numbers = 3 * (m + n) + 4 * n * min(m, n, _USUAL_STREAMS)
+    numbers = 4 * (m + n) + 4 * n * min(m, n, _USUAL_STREAMS)
     size = len(scenes) * numbers * scenes.dtype.itemsize
     what = f"the solutions of {len(scenes):,} scenes"
     require_memory(size, what, "solve fewer at a time", scenes.device)
@@ -126,7 +127,7 @@ def _empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> 
         tx=none(scenes.tx.count, 3),
         rx=none(scenes.rx.count, 3),
         capacity=none(),
-        covariance=deferred(none(scenes.tx.count, 1, dtype=scenes.dtype.to_complex())),
+        covariance=deferred(none(scenes.tx.by_port().count, 1, dtype=scenes.dtype.to_complex())),
         iterations=none(dtype=torch.long),
         status=none(dtype=torch.long),
         history=none(1) if history else None,

@@ -9,7 +9,8 @@ from ratorch.starts import annealing, learned, simple
 
 Start = Callable[[Problem, int], tuple[Tensor, Tensor]]
 """From a problem and a seed to boresights that broadcast to ``[B, N, 3]`` and ``[B, M, 3]``.
-Random numbers must come from the seed alone, so that a scene's place in a batch never matters."""
+A fourth entry is a roll. Random numbers must come from the seed alone, so that a scene's place in a
+batch never matters."""
 
 STARTS: dict[str, Start] = {
     "upright": simple.upright,

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 
 from ratorch.kernels.problem import Point, Problem
-from ratorch.model import cap
-from ratorch.model.pattern import amplitude
 from ratorch.model.scenes import Scenes, has_direct_ray
 
 _MOST_PATHS = 64
@@ -35,11 +33,13 @@ class Aims(NamedTuple):
             each[problem.firsts] for each in problem.derived(_central_paths)
         )
         for end, (panel, own) in enumerate(zip(problem.panels, directions, strict=True)):
+            element = problem.elements[end]
             if problem.turns[end]:
-                gains = amplitude(panel.pattern, cap.nearest_cosine(own, panel.max_zenith))
-                snr = snr * panel.count * gains.square()
+                snr = snr * panel.count * element.reach(own, panel.max_zenith)
             else:
-                snr = snr * amplitude(panel.pattern, held.boresights[end] @ own.mT).square().sum(1)
+                traits = element.traits(panel.count, own.device)[: panel.count]
+                gains = element.gains(held.boresights[end], own.mT[:, None], None, traits)
+                snr = snr * gains.square().sum(1)
         rates, order = snr.log1p().nan_to_num(0, 0).sort(descending=True, stable=True)
         tx, rx = (own.take_along_dim(order[:, :_MOST_PATHS, None], 1) for own in directions)
         claims = rates + FIRST_MODES * (snr * weaker).log1p().nan_to_num(0, 0).gather(1, order)

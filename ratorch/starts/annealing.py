@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ratorch.kernels.problem import TIE, Choice, Point, Problem
 from ratorch.model import cap
-from ratorch.model.pattern import beam_width
 from ratorch.model.seeds import Draws
 from ratorch.starts import simple
 from ratorch.starts.aims import Aims
@@ -84,7 +83,7 @@ class Annealer:
         self.schedule, self.draws, self.snap = schedule, draws, snap
         self.count, self.chains = len(problem), problem.repeated(schedule.chains)
         self.aims, self.held = Aims.of(problem, held), held.repeated(schedule.chains)
-        self._widths = [beam_width(panel.pattern, held.tx).sqrt() for panel in problem.panels]
+        self._widths = [element.width(held.tx).sqrt() for element in problem.elements]
 
     def afresh(self, cycles: int) -> Point:
         """The best chain after some cycles, from antennas dealt out over the strongest paths."""
@@ -93,7 +92,10 @@ class Annealer:
         # One shift for both panels makes them start on the same paths.
         shift = self.draws.uniform(chains, 1)
         tx, rx = (
-            aims.pick(end, self.draws.strata(chains, count, shift)) + self._scatter(end, count)
+            self._aimed(
+                aims.pick(end, self.draws.strata(chains, count, shift)) + self._scatter(end, count),
+                end,
+            )
             for end, count in enumerate(counts)
         )
         start = self.chains.placed(tx.flatten(0, 1), rx.flatten(0, 1), self.held)
@@ -126,7 +128,7 @@ class Annealer:
             if self.chains.turns[end]:
                 antennas = boresights.shape[1]
                 moves = self.draws.strata(chains, antennas) < 1 / min(antennas, _MOVED_ONE_IN)
-                aim = self._on_cap(self.aims.take(end, path), end)[:, :, None]
+                aim = self._on_cap(self._aimed(self.aims.take(end, path)[:, :, None], end), end)
                 pair[end] = aim.where(moves[..., None], self._by_chain(boresights)).flatten(0, 1)
         return Point(pair[0], pair[1], hints=point.hints[:1])
 
@@ -137,9 +139,10 @@ class Annealer:
         peers = (draws.strata(chains, _AS_PEERS) * antennas).long()
         as_peers = boresights.take_along_dim(peers[None, ..., None], 2)
         if antennas < _AS_PEERS:
-            as_peers[:, :, antennas:] += self._scatter(end, _AS_PEERS - antennas)
+            as_peers[:, :, antennas:, :3] += self._scatter(end, _AS_PEERS - antennas)
         anywhere = cap.from_square(draws.uniform(chains, _ANYWHERE, 2), self.chains.caps[end])
-        options = [self._at_paths(end), as_peers, anywhere.expand(self.count, -1, -1, -1)]
+        anywhere = self._aimed(anywhere, end).expand(self.count, -1, -1, -1)
+        options = [self._aimed(self._at_paths(end), end), as_peers, anywhere]
         candidates = self._on_cap(torch.cat(options, 2).flatten(0, 1), end)
 
         gumbel = -(-draws.uniform(chains, rounds, antennas, 1 + candidates.shape[1]).log()).log()
@@ -165,6 +168,12 @@ class Annealer:
         at_edge = own * angle.cos() + cap.unit(cap.tangent(own, aside)) * angle.sin()
         spare = at_edge.where((own == partner).all(-1, keepdim=True), between + aside)
         return own.where((order < count)[..., None], spare).unflatten(1, first.shape)
+
+    def _aimed(self, directions: Tensor, end: int) -> Tensor:
+        """Orientations that look along ``directions`` ``[..., chains, C, 3]``, at random rolls."""
+        rolls = self.chains.elements[end].rolls
+        roll = 2 * torch.pi * self.draws.uniform(*directions.shape[-3:-1]) if rolls else None
+        return self.chains.aimed(directions, end, roll)
 
     def _scatter(self, end: int, count: int) -> Tensor:
         """``[chains, count, 3]`` small random vectors."""

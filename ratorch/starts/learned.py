@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ratorch.kernels.problem import Point, Problem
 from ratorch.starts.network import Network
+from ratorch.starts.simple import aimed
 from ratorch.starts.weights import load_network
 
 DRAWS = 8
@@ -18,7 +19,7 @@ def learned(problem: Problem, seed: int, network: Network | None = None) -> tupl
     network = network or _shipped(problem.scenes.device)
     link = problem.link()
     proposals = (network.propose(link, DRAWS * seed + draw) for draw in range(DRAWS))
-    scored = (problem.at(problem.placed(*pair)) for pair in proposals)
+    scored = (problem.at(problem.placed(*aimed(problem, *pair))) for pair in proposals)
     return reduce(Point.better_of, scored).boresights
 
 

@@ -64,11 +64,21 @@ class Network(nn.Module):
         self.rounds = nn.ModuleList(_Round(width, edge_width) for _ in range(rounds))
 
     def forward(self, scenes: Scenes, draw: int = 0) -> tuple[Tensor, Tensor]:
-        """One proposal: boresights ``[B, N, 3]`` and ``[B, M, 3]`` in the network's dtype."""
-        return self.propose(scenes.snr_link(), draw)
+        """One proposal: boresights ``[B, N, 3]`` and ``[B, M, 3]`` in the network's dtype.
+
+        It sees polarised scenes and directional patterns through a scalar view, and sets no roll.
+        """
+        proposal = self.propose(scenes.scalar_view().snr_link(), draw)
+        tx, rx = (
+            own
+            if (steered := p.element.steered(own)) is own
+            else cap.project(steered, p.max_zenith)
+            for own, p in zip(proposal, (scenes.tx, scenes.rx), strict=True)
+        )
+        return tx, rx
 
     def propose(self, link: Link, draw: int = 0) -> tuple[Tensor, Tensor]:
-        """The same for a link ``[B]`` in units of SNR."""
+        """The same for a plain link ``[B]`` in units of SNR."""
         dtype = next(self.parameters()).dtype
         panels = views(link, strongest(link, self.sizes["max_paths"]), draw, dtype)
         tokens = [

@@ -17,13 +17,12 @@ def upright(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def random(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Boresights uniform over the caps."""
+    """Boresights uniform over the caps, and any rolls over the circle."""
     source, device = generator(seed), problem.scenes.device
-    tx, rx = (
-        cap.sample((panel.count,), limit, source).to(device)
-        for panel, limit in zip(problem.panels, problem.caps, strict=True)
-    )
-    return tx, rx
+    pair = list(map(cap.sample, [(p.count,) for p in problem.panels], problem.caps, [source] * 2))
+    turns = (torch.rand(len(own), generator=source, dtype=own.dtype, device="cpu") for own in pair)
+    tx, rx = map(problem.oriented, pair, (0, 1), (2 * torch.pi * own for own in turns))
+    return tx.to(device), rx.to(device)
 
 
 def line_of_sight(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
@@ -34,13 +33,13 @@ def line_of_sight(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     scenes = problem.scenes
     if not has_direct_ray(scenes):
         tx, rx = _aims(problem).directions
-        return tx[:, :1], rx[:, :1]
+        return aimed(problem, tx[:, :1], rx[:, :1])
     here, there = (panel.positions() for panel in problem.panels)
     tx, rx = (
         (far.mean(-2, keepdim=True) - own) @ panel.rotation.double()
         for panel, own, far in ((scenes.tx, here, there), (scenes.rx, there, here))
     )
-    return (tx, rx) if tx.ndim == 2 else (tx[problem.firsts], rx[problem.firsts])
+    return aimed(problem, *(own if own.ndim == 2 else own[problem.firsts] for own in (tx, rx)))
 
 
 def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
@@ -51,6 +50,15 @@ def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     tx, rx = (
         deal(aims.directions[end], share, shuffled(panel.count, 2 * seed + end).to(share), limit)
         for end, (panel, limit) in enumerate(zip(problem.panels, problem.caps, strict=True))
+    )
+    return aimed(problem, tx, rx)
+
+
+def aimed(problem: Problem, *directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Orientations that point the main lobes of the two panels' antennas along ``directions``."""
+    tx, rx = (
+        problem.aimed(own.expand(*own.shape[:-2], panel.count, 3), end)
+        for end, (own, panel) in enumerate(zip(directions, problem.panels, strict=True))
     )
     return tx, rx
 

@@ -1,6 +1,7 @@
 """The torch kernels, which are the specification, against autograd and linear algebra."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -81,7 +82,9 @@ def test_each_subproblem_predicts_the_true_log_determinant():
 def antennas(spread):
     side = scenario(max_zenith_deg=70).sample(1).link().rx
     rays = cap.unit(UPRIGHT + spread * random(30, 1, 5, 3)).mT
-    return Antenna(side, rays, random(30, 1, 5, 4, seed=1).abs()), UPRIGHT.expand(30, 1, 1, 3)
+    return Antenna(
+        replace(side, rays=rays[..., None, :]), 0, random(30, 1, 5, 4, seed=1).abs()
+    ), UPRIGHT.expand(30, 1, 1, 3)
 
 
 def test_the_eigenvector_step_matches_a_grid_and_frank_wolfe():

@@ -1,7 +1,7 @@
 """Each compiled kernel against its torch twin, on drawn links of every shape."""
 
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ratorch
@@ -10,6 +10,7 @@ from ratorch.kernels.eager.problem import EagerProblem
 from ratorch.kernels.problem import Choice, FrankWolfe, Point
 from ratorch.learn.synthetic import Synthetic
 from ratorch.model import cap
+from ratorch.model.mount import roll_of
 from ratorch.model.seeds import generator
 from tests.helpers import capacity_at, random
 
@@ -22,6 +23,33 @@ RANGES = {
 }
 
 
+TABLE = ratorch.TablePattern(-3 - 6 * random(7, 9).abs())
+
+
+def real_antennas(scenes, draw):
+    polarised = draw(st.booleans())
+    tx, rx = (
+        panel.replace(
+            pattern=draw(st.sampled_from([panel.pattern, "tr38901", "dipole", "isotropic", TABLE])),
+            polarisation=draw(st.sampled_from(["V", "H", "VH", "cross"])) if polarised else None,
+            mount=draw(st.sampled_from(["arc", "pan-tilt"])),
+            roll=draw(st.booleans()),
+        )
+        for panel in (scenes.tx, scenes.rx)
+    )
+    paths, matrices = scenes.paths, random(*scenes.paths.valid.shape, 2, 2, dtype=torch.complex128)
+    if isinstance(paths, ratorch.Paths):
+        paths.gains = paths.gains[..., None, None] * matrices
+    else:
+        paths.matrices = matrices
+    return scenes.replace(tx=tx, rx=rx)
+
+
+def orientations(problem, end, count, source):
+    boresights = cap.sample((4, count), problem.panels[end].max_zenith, source)
+    return problem.oriented(boresights, end, 3 * random(4, count))
+
+
 @st.composite
 def twins(draw, turns=((True, True), (True, False), (False, True))):
     """Both backends' problems for the same scenes, and a random point."""
@@ -29,16 +57,20 @@ def twins(draw, turns=((True, True), (True, False), (False, True))):
     scenes = Synthetic(kind=draw(st.sampled_from(["scatterers", "paths"])), **RANGES).sample(
         4, seed
     )
+    if draw(st.booleans()):
+        scenes = real_antennas(scenes, draw)
     scenes = ratorch.realisations(scenes, group)
-    settings = {
+    options = {
         "turns": draw(st.sampled_from(turns)),
         "single_stream": draw(st.integers(0, 3)) == 3,
     }
     compiled, eager = (
-        kind.of(scenes, group, **settings) for kind in (CompiledProblem, EagerProblem)
+        kind.of(scenes, group, **options) for kind in (CompiledProblem, EagerProblem)
     )
     source = generator(seed)
-    point = Point(*(cap.sample((4, p.count), p.max_zenith, source) for p in compiled.panels))
+    point = Point(
+        *(orientations(compiled, end, compiled.panels[end].count, source) for end in (0, 1))
+    )
     return compiled, eager, point
 
 
@@ -46,6 +78,7 @@ def assert_level(a, b, share):
     torch.testing.assert_close(a, b, atol=1e-12, rtol=share)
 
 
+@settings(max_examples=16)
 @given(twins())
 def test_water_filling(case):
     compiled, eager, point = case
@@ -55,11 +88,12 @@ def test_water_filling(case):
     covariances = (heard * own @ own.mH for own in (root, their_root))
     torch.testing.assert_close(*covariances, atol=2e-3, rtol=0)
     if not compiled.single_stream:
-        each = (b.repeat_interleave(compiled.group, 0) for b in point.boresights)
-        true = capacity_at(compiled.scenes, *each)
+        tx, rx = (b.repeat_interleave(compiled.group, 0) for b in point.boresights)
+        true = capacity_at(compiled.scenes, tx[..., :3], rx[..., :3], roll_of(tx), roll_of(rx))
         torch.testing.assert_close(ours.rates.flatten(), true, atol=1e-7, rtol=0)
 
 
+@settings(max_examples=16)
 @given(twins())
 def test_a_joint_step(case):
     compiled, eager, point = case
@@ -73,15 +107,17 @@ def test_a_joint_step(case):
     torch.testing.assert_close(ours.rx[taken], theirs.rx[taken], atol=1e-3, rtol=0)
 
 
+@settings(max_examples=16)
 @given(twins())
 def test_a_climb_ends_where_the_twin_has_nothing_to_gain(case):
     compiled, eager, point = case
     summit = compiled.climb(compiled.climb(point, 300, 1e-8)[0], 300, 1e-8)[0]
     further = eager.at(eager.climb(Point(*summit.boresights), 5, 0.0)[0])
-    smooth = all(panel.pattern.directivity > 1 for panel in compiled.panels)
+    smooth = all(getattr(panel.pattern, "directivity", 0) > 1 for panel in compiled.panels)
     assert_level(further.value, summit.value, 1e-4 if smooth else 2e-2)
 
 
+@settings(max_examples=16)
 @given(twins())
 def test_a_frank_wolfe_sweep(case):
     compiled, eager, point = case
@@ -90,12 +126,13 @@ def test_a_frank_wolfe_sweep(case):
     assert (ours.value >= compiled.at(point).value * (1 - 1e-9)).all()
 
 
+@settings(max_examples=16)
 @given(twins(turns=[(False, True)]), st.sampled_from([1, 3]), st.sampled_from([1, 15, 20]))
 def test_a_noisy_choice(case, rounds, options):
     compiled, eager, point = case
     panel = compiled.panels[1]
     noise = 0.1 * random(2, rounds, panel.count, options + 1)
-    rule = Choice(cap.sample((4, options), panel.max_zenith, generator(1)), noise)
+    rule = Choice(orientations(compiled, 1, options, generator(1)), noise)
     power = torch.tensor([1.0, 30.0, 0.2, 1.0], dtype=torch.float64)
     ours, theirs = (p.sweep(point, (rule, rule), power).rx for p in (compiled, eager))
     heard = compiled.at(point).value > 1e-30

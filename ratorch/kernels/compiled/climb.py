@@ -3,15 +3,15 @@
 import math
 from typing import Any, NamedTuple
 
-from ratorch.jit.algebra import Vector
+from ratorch.jit.algebra import Orientation, Vector
 from ratorch.jit.arrays import Array, problems, scratch
 from ratorch.jit.compiler import kernel
 from ratorch.jit.flow import lanes, leave_if, loop, when
 from ratorch.jit.functions import sqrt
-from ratorch.jit.values import ZEROS, Value, Variable, clamp, maximum, minimum, where
+from ratorch.jit.values import WIDTH, ZEROS, Value, Variable, clamp, maximum, minimum, where
 from ratorch.kernels.compiled.cap import NORMAL, ZERO, tangent, unit
 from ratorch.kernels.compiled.geometry import End, Geometry
-from ratorch.kernels.compiled.link import Gradient, Links
+from ratorch.kernels.compiled.link import Gradient, Links, for_each_port
 from ratorch.kernels.compiled.modes import Modes
 from ratorch.kernels.problem import LONGEST_STEP, MOST_GAINS_AHEAD, STEP_GROWTH
 
@@ -30,8 +30,8 @@ class Summit(NamedTuple):
     """Where the climbs end.
 
     Attributes:
-        tx: ``[B, N, 3]``.
-        rx: ``[B, M, 3]``.
+        tx: ``[B, N, W]``.
+        rx: ``[B, M, W]``.
         rates: ``[B, G]``.
         streams: ``[B, G]`` how many are in use.
         to_gain: ``[B]`` what the next step promises.
@@ -48,14 +48,14 @@ class Summit(NamedTuple):
 
 @kernel
 def climb(scenes: Geometry, rows: Array, tx: Array, rx: Array, limits: Limits, out: Summit) -> None:
-    """Climb problem ``rows[b]`` from the boresights ``tx[b]`` and ``rx[b]``."""
+    """Climb problem ``rows[b]`` from the orientations ``tx[b]`` and ``rx[b]``."""
     links = Links(scenes)
     panels = _Panel(scenes.tx, limits.tx_turns), _Panel(scenes.rx, limits.rx_turns)
     trial = _Trial(links, limits, panels)
     for b in problems(rows.shape[0]):
         links.build(rows[b])
         for panel, start in zip(panels, (tx, rx), strict=True):
-            panel.begin(start.vectors()[b])
+            panel.begin(start.vectors(panel.kind)[b])
         value, length, promise = Variable(-math.inf), Variable(1.0), Variable(math.inf)
         for step in loop(limits.steps + 1):
             reached = trial.evaluate(out.root[b])
@@ -75,31 +75,47 @@ def climb(scenes: Geometry, rows: Array, tx: Array, rx: Array, limits: Limits, o
         out.to_gain[b] = promise
         for panel, end in zip(panels, (out.tx, out.rx), strict=True):
             for a in loop(panel.count):
-                end.vectors()[b, a] = panel.here[a]
+                end.vectors(panel.kind)[b, a] = panel.here[a]
 
 
 class _Panel:
-    """One panel's boresights, gradient and ascent: ``here``, and at the trial point ``there``."""
+    """One panel's orientations, gradient and ascent: ``here``, and at the trial point ``there``."""
 
     def __init__(self, end: End, turns: Value) -> None:
-        self.count, self.cap, self.turns = end.elements.shape[1], end.cap, turns > 0
-        self.width = clamp(1.0 / end.pattern.directivity, 1e-4, 1.0)
+        self.count, self.cap, self.turns = end.antennas, end.cap, turns > 0
+        self.kind, self.ports, self.width = end.element.kind, end.element.ports, end.element.width
         self.here, self.uphill, self.turn, self.there, self.new_uphill, self.new_turn = (
-            scratch(self.count, kind=Vector) for _ in range(6)
+            scratch(self.count, kind=self.kind) for _ in range(6)
+        )
+        # The trial point and its gradient, for each row of the channel.
+        self.rows, self.rows_uphill = (
+            scratch(end.elements.shape[1], kind=self.kind, spare=WIDTH) for _ in range(2)
         )
 
-    def begin(self, boresights: Array) -> None:
+    def begin(self, orientations: Array) -> None:
         for a in lanes(self.count):
-            self.there[a] = boresights[a].where(a.real, NORMAL)
+            self.there[a] = orientations[a].where(a.real, NORMAL.like(orientations[a]))
 
-    def clear(self) -> None:
-        for a in lanes(self.count):
-            self.new_uphill[a] = ZERO
+    def spread(self) -> None:
+        for_each_port(self.there, self.ports, self.rows)
+        for a in lanes(self.rows.shape[0]):
+            self.rows_uphill[a] = ZERO.like(self.rows[a])
 
     def find_ascent(self, share: Value) -> None:
         for a in lanes(self.count):
-            self.new_uphill[a] = uphill = (self.new_uphill[a] * share).where(self.turns, ZERO)
-            self.new_turn[a] = tangent(self.there[a], unit(uphill)) * self.width
+            total = self.rows_uphill[a]
+            if self.kind is Orientation:
+                second = self.rows_uphill[a + (self.ports - 1) * self.count]
+                total = total + second.where(self.ports > 1, ZERO.like(total))
+            uphill = (total * share).where(a.real & self.turns, ZERO.like(total))
+            self.new_uphill[a] = uphill
+            turn = tangent(self.there[a], unit(self._stretched(uphill))) * self.width
+            self.new_turn[a] = self._stretched(turn)
+
+    def _stretched(self, vector: Vector) -> Vector:
+        if not isinstance(vector, Orientation):
+            return vector
+        return Orientation.of(vector, vector.roll / sqrt(self.width))
 
     def accept(self) -> None:
         for a in lanes(self.count):
@@ -115,7 +131,7 @@ class _Panel:
 
 
 class _Trial:
-    """The objective and its gradient at the panels' trial boresights."""
+    """The objective and its gradient at the panels' trial orientations."""
 
     def __init__(self, links: Links, limits: Limits, panels: tuple[_Panel, _Panel]) -> None:
         self.links, self.limits, self.panels = links, limits, panels
@@ -126,10 +142,10 @@ class _Trial:
     def evaluate(self, roots: Array) -> Value:
         (tx, rx), modes, total = self.panels, self.modes, Variable(0.0)
         for panel in self.panels:
-            panel.clear()
+            panel.spread()
         for member in loop(self.group):
             link = self.links[member]
-            link.channel(tx.there, rx.there, modes.h)
+            link.channel(tx.rows, rx.rows, modes.h)
             self.rates[member] = rate = modes.water_fill(self.limits.single_stream)
             self.streams[member] = modes.streams
             total += rate
@@ -138,7 +154,7 @@ class _Trial:
                     roots[member, n, k] = modes.root[k, n]
             with when(self.limits.steps > 0):
                 modes.pull(self.gradient.pull)
-                self.gradient.add(link, tx.new_uphill, rx.new_uphill)
+                self.gradient.add(link, (tx.rows, rx.rows), (tx.rows_uphill, rx.rows_uphill))
         for panel in self.panels:
             panel.find_ascent(1.0 / self.group)
         return total / self.group

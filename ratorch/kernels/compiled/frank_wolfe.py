@@ -1,11 +1,12 @@
 """The paper's Algorithm 1 and its closed forms, as in :mod:`ratorch.kernels.eager.frank_wolfe`."""
 
-from ratorch.jit.algebra import ComplexSum, Vector, VectorVariable
+from ratorch.jit.algebra import ComplexSum, Orientation, Vector, VectorVariable
 from ratorch.jit.arrays import Array
 from ratorch.jit.flow import lanes, leave_if, loop, when
+from ratorch.jit.functions import sqrt
 from ratorch.jit.values import LANE, WIDTH, Value, Variable, constants, maximum, minimum
 from ratorch.kernels.compiled.antenna import Antenna
-from ratorch.kernels.compiled.cap import ZERO, tangent, unit
+from ratorch.kernels.compiled.cap import ZERO, normalised, tangent, unit
 from ratorch.kernels.problem import TIE, FrankWolfe
 
 assert FrankWolfe.TRIALS == WIDTH
@@ -16,7 +17,8 @@ def turn_each(antenna: Antenna, boresights: Array) -> None:
     for index in loop(boresights.shape[0]):
         antenna.take(index)
         antenna.reception.single_out(index)
-        _closed_form(antenna, boresights, index)
+        if boresights.kind is Vector:
+            _closed_form(antenna, boresights, index)
         _climb(antenna, boresights, index)
 
 
@@ -27,17 +29,25 @@ def _climb(antenna: Antenna, boresights: Array, index: Value) -> None:
         boresight = boresights[index]
         value, gradient = antenna.value_and_gradient(boresight)
         gradient = tangent(boresight, gradient)
-        direction = antenna.cap.project(unit(gradient)) - boresight
+        direction = _direction(antenna, boresight, gradient)
         promise = gradient.dot(direction)
         leave_if(~(promise > FrankWolfe.LEAST_PROMISE * value))
 
         lengths = longest * halved
-        trials = unit(boresight + direction * lengths)
+        trials = normalised(boresight + direction * lengths)
         lane = (antenna.values(trials) - value >= FrankWolfe.ARMIJO * promise * lengths).first()
         longest.set(longest * 0.5**WIDTH)
         with when(lane < WIDTH):
             _move(antenna, boresights, index, trials, lane)
             longest.set(minimum(FrankWolfe.REGROWTH * lengths.lane(lane), 1.0))
+
+
+def _direction(antenna: Antenna, orientation: Vector, gradient: Vector) -> Vector:
+    chord = antenna.cap.project(unit(gradient.boresight)) - orientation.boresight
+    if not isinstance(gradient, Orientation):
+        return chord
+    shares = unit(gradient)
+    return Orientation.of(chord * sqrt(shares.boresight.dot(shares.boresight)), shares.roll)
 
 
 def _move(antenna: Antenna, boresights: Array, index: Value, trials: Vector, lane: Value) -> None:
@@ -46,7 +56,7 @@ def _move(antenna: Antenna, boresights: Array, index: Value, trials: Vector, lan
 
 
 def _closed_form(antenna: Antenna, boresights: Array, index: Value) -> None:
-    lone, linear = antenna.direct_rays.equals(1), antenna.pattern.directivity.equals(1.0)
+    lone, linear = antenna.direct_rays.equals(1), antenna.element.directivity.equals(1.0)
     with when(lone | linear):
         start = boresights[index]
         toward, axis = VectorVariable(start), VectorVariable(start)

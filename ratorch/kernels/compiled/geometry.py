@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ratorch.kernels.compiled.cap import Cap
+from ratorch.kernels.compiled.element import Oriented
 from ratorch.kernels.compiled.pattern import Cosine
-from ratorch.model.panel import Panel
-from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
 
 
@@ -15,15 +14,23 @@ class End(NamedTuple):
     """One panel in ``S`` scenes. Fields are tensors in Python, and arrays within a kernel.
 
     Attributes:
+        elements: ``[S, rows, 3]``, repeated for each port.
         targets: ``[S, L, 3]`` the scatterers' positions, or the directions of plane waves.
+        axes: ``[S, L, 3]`` the component of the field that each takes, if there is polarisation.
     """
 
     elements: Any
     position: Any
     rotation: Any
     targets: Any
-    pattern: Cosine
+    axes: Any
+    element: Cosine | Oriented
     cap: Cap
+
+    @property
+    def antennas(self) -> Any:
+        """How many turn."""
+        return self.elements.shape[1] // self.element.ports
 
 
 class Geometry(NamedTuple):
@@ -32,7 +39,7 @@ class Geometry(NamedTuple):
     Attributes:
         weights: ``[S, L]`` each path's own complex factor; zero for padding.
         reference: ``[S]`` the direct ray's amplitude at one metre.
-        direct: 1 if there is a direct ray of its own, else 0.
+        direct: How many direct rays lead to each far row: 1, 3 with polarisation, or none.
         spherical: 1 for scatterers, 0 for plane waves.
         group: How many consecutive scenes make one problem.
     """
@@ -57,15 +64,20 @@ def geometry(scenes: Scenes, group: int) -> Geometry:
     def each(tensor: Tensor, ndim: int) -> Tensor:
         return tensor.double().resolve_neg().expand(len(scenes), *[-1] * ndim)
 
-    def end(panel: Panel, targets: Tensor) -> End:
-        assert isinstance(panel.pattern, CosinePattern)
-        pose = each(panel.elements, 2), each(panel.position, 1), each(panel.rotation, 2)
-        return End(*pose, each(targets, 2), Cosine.of(panel.pattern), Cap.of(panel.max_zenith))
-
     waves, loudness = scenes.waves(), each(scenes.snr().sqrt(), 0)
+
+    def end(place: int) -> End:
+        panel = (scenes.tx, scenes.rx)[place]
+        pose = each(panel.by_port().elements, 2), each(panel.position, 1), each(panel.rotation, 2)
+        targets, axes = waves.targets[place], (waves.axes or waves.targets)[place]
+        element = (
+            Cosine.of(panel.pattern) if scenes.plain else Oriented.of(panel.element, panel.count)
+        )
+        return End(*pose, targets, axes, element, Cap.of(panel.max_zenith))
+
     return Geometry(
-        end(scenes.tx, waves.targets[0]),
-        end(scenes.rx, waves.targets[1]),
+        end(0),
+        end(1),
         waves.weights * loudness[:, None],
         loudness if waves.direct is None else loudness * waves.direct[:, 0],
         each(scenes.wavelength, 0),

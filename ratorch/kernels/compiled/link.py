@@ -3,14 +3,16 @@
 The equations are those of :mod:`ratorch.model.link`. Antennas lie along the lanes.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ratorch.jit.algebra import Complex, Vector, VectorVariable, product
+from ratorch.jit.algebra import Complex, Vector, product
 from ratorch.jit.arrays import Array, scratch
-from ratorch.jit.flow import lanes, loop, when
+from ratorch.jit.flow import each, lanes, loop, when
 from ratorch.jit.functions import phasor, sqrt
-from ratorch.jit.values import Value, Variable, where
+from ratorch.jit.values import WIDTH, Value, Variable, minimum, where
 from ratorch.kernels.compiled.cap import ZERO, unit
+from ratorch.kernels.compiled.element import Oriented
 from ratorch.kernels.compiled.geometry import End, Geometry
 
 
@@ -24,6 +26,7 @@ class Side(NamedTuple):
     offsets: Array  # [A] from the panel's position, in the global frame
     origins: Array  # [A]
     targets: Array  # [R]
+    axes: Array  # [R]
     nearness: Array  # [R, A]
     legs: Array  # [L, A]
     gains: Array  # [R, A], at the boresights last looked along
@@ -43,7 +46,9 @@ class Links:
         self.n, self.m = scenes.tx.elements.shape[1], scenes.rx.elements.shape[1]
         self.most_paths = scenes.weights.shape[1]
         self.sides = self._side(self.n, self.m), self._side(self.m, self.n)
-        self.direct = scratch(scenes.group, self.m * scenes.direct, self.n, kind=Complex)
+        self.direct = scratch(
+            scenes.group, self.m * minimum(scenes.direct, 1), self.n, kind=Complex
+        )
         self.paths = scratch(scenes.group, kind=int)
 
     def _side(self, antennas: Value, far: Value) -> Side:
@@ -53,9 +58,10 @@ class Links:
             offsets=scratch(group, antennas, kind=Vector),
             origins=scratch(group, antennas, kind=Vector),
             targets=scratch(group, rays, kind=Vector),
+            axes=scratch(group, rays, kind=Vector),
             nearness=scratch(group, rays, antennas),
             legs=scratch(group, paths, antennas, kind=Complex),
-            gains=scratch(group, rays, antennas),
+            gains=scratch(group, rays + WIDTH, antennas),
             slopes=scratch(group, rays, antennas),
             served=scratch(group, paths, antennas, kind=Complex),
         )
@@ -83,13 +89,20 @@ class Link:
         """Fill the link from the geometry of ``scene``, and return its number of paths."""
         scenes = self.scenes
         tx, rx = _Pose(scenes, scenes.tx, scene, self.tx), _Pose(scenes, scenes.rx, scene, self.rx)
-        for m in loop(self.tx_direct):
-            point = rx.position - tx.position + self.rx.offsets[m]
-            tx.aim(m, point, self.direct[m], Complex(scenes.reference[scene] * scale, 0.0))
-        for n in loop(self.rx_direct):
-            self.rx.targets[n] = rx.local(tx.position - rx.position + self.tx.offsets[n])
-            for antennas in lanes(self.m):
-                self.rx.nearness[n, antennas] = self.tx.nearness[antennas, n]
+        for copy in loop(scenes.direct):
+            axis = Vector(*(where(copy.equals(place), 1.0, 0.0) for place in range(3)))
+            for m in loop(self.m):
+                point, ray = rx.position - tx.position + self.rx.offsets[m], copy * self.m + m
+                tx.aim(ray, point, self.direct[m], Complex(scenes.reference[scene] * scale, 0.0))
+                tx.take_along(ray, axis)
+            for n in loop(self.n):
+                ray = copy * self.n + n
+                self.rx.targets[ray] = rx.local(tx.position - rx.position + self.tx.offsets[n])
+                rx.take_along(ray, axis)
+                for antennas in lanes(self.m):
+                    self.rx.nearness[ray, antennas] = where(
+                        antennas.real, self.tx.nearness[antennas, n], 0.0
+                    )
         count = Variable(0)
         for path in loop(scenes.weights.shape[1]):
             weight = scenes.weights[scene, path] * scale
@@ -100,70 +113,79 @@ class Link:
         return count.get()
 
     def channel(self, tx: Array, rx: Array, h: Array) -> None:
-        """Write ``H`` ``[M, N]`` at the boresights ``[N]`` and ``[M]``."""
+        """Write ``H`` ``[M, N]`` at the orientations of its ``[N]`` columns and ``[M]`` rows."""
         self._look(self.tx, self.scenes.tx, tx, self.tx_direct)
         self._look(self.rx, self.scenes.rx, rx, self.rx_direct)
         sent, heard = self.tx.served, self.rx.served
         for m, n, total in product(self.m, self.paths, self.n, lambda m, p: heard[p, m], sent.at):
             h[m, n] = total
-        for m in loop(self.tx_direct):
-            for n in lanes(self.n):
-                h[m, n] += self.direct[m, n] * (self.tx.gains[m, n] * self.rx.gains[n, m])
+        for copy in loop(self.scenes.direct):
+            tx_gains, rx_gains = self.direct_gains(copy)
+            for m in loop(self.m):
+                for n in lanes(self.n):
+                    gains = tx_gains[m, n] * where(n.real, rx_gains[n, m], 0.0)
+                    h[m, n] += self.direct[m, n] * gains
 
-    def _look(self, side: Side, end: End, boresights: Array, direct: Value) -> None:
-        count = end.elements.shape[1]
-        for ray in loop(direct + self.paths):
-            target = side.targets[ray]
-            for a in lanes(count):
-                cosine = boresights[a].dot(target - side.origins[a]) * side.nearness[ray, a]
-                side.gains[ray, a], side.slopes[ray, a] = end.pattern.gain_and_slope(cosine)
+    def direct_gains(self, copy: Value) -> tuple[Array, Array]:
+        """``[M, N]`` at the transmitter and ``[N, M]`` at the receiver, along one copy."""
+        return self.tx.gains.after(copy * self.m), self.rx.gains.after(copy * self.n)
+
+    def _look(self, side: Side, end: End, orientations: Array, direct: Value) -> None:
+        end.element.look(side, orientations, direct + self.paths)
         for path in loop(self.paths):
-            for a in lanes(count):
+            for a in lanes(orientations.shape[0]):
                 side.served[path, a] = side.legs[path, a] * side.gains[direct + path, a]
 
 
+def for_each_port(orientations: Array, ports: Any, rows: Array) -> None:
+    """Repeat the antennas' ``orientations`` in the ``rows`` of their ports, with spare room."""
+    count = orientations.shape[0]
+    for port in each(ports):
+        for a in lanes(count):
+            rows[a + port * count] = orientations[a]
+
+
 class Gradient:
-    """The gradient of ``Re sum(pull * H)`` in the boresights, where the link last looked."""
+    """The gradient of ``Re sum(pull * H)`` in the orientations, where the link last looked."""
 
     def __init__(self, links: Links) -> None:
         m, n, scenes = links.m, links.n, links.scenes
         self.pull = scratch(m, n, kind=Complex)
         self._turned = scratch(n, m, kind=Complex)
-        self._direct = scratch(m * scenes.direct, n)
+        self._direct = scratch(links.direct.shape[1], n)
         # The derivative in each gain.
         self._tx = scratch(m * scenes.direct + links.most_paths, n)
         self._rx = scratch(n * scenes.direct + links.most_paths, m)
 
-    def add(self, link: Link, tx: Array, rx: Array) -> None:
-        """Add it to ``tx`` ``[N]`` and ``rx`` ``[M]``."""
-        m: Any
-        n: Any
-        for m in loop(link.tx_direct):
-            for n in lanes(link.n):
-                self._direct[m, n] = both = self.pull[m, n].real_of(link.direct[m, n])
-                self._tx[m, n] = both * link.rx.gains[n, m]
-        for n in loop(link.rx_direct):
-            for m in lanes(link.m):
-                self._rx[n, m] = self._direct[m, n] * link.tx.gains[m, n]
+    def add(self, link: Link, at: Sequence[Array], out: Sequence[Array]) -> None:
+        """Add it to ``out``. That and the orientations ``at`` are for the columns and the rows."""
+        for copy in loop(link.scenes.direct):
+            self._along_direct_rays(link, copy)
         for n in loop(link.n):
             for m in lanes(link.m):
                 self._turned[n, m] = self.pull[m, n]
-        _pull_side(link.tx, link.rx, self.pull, link.tx_direct, link.paths, self._tx, tx)
-        _pull_side(link.rx, link.tx, self._turned, link.rx_direct, link.paths, self._rx, rx)
+        for end, (side, far, pull, direct, by_gain) in enumerate(
+            (
+                (link.tx, link.rx, self.pull, link.tx_direct, self._tx),
+                (link.rx, link.tx, self._turned, link.rx_direct, self._rx),
+            )
+        ):
+            for path, a, through in product(
+                link.paths, pull.shape[0], pull.shape[1], far.served.at, pull.at
+            ):
+                by_gain[direct + path, a] = side.legs[path, a].real_of(through)
+            link.scenes[end].element.pull(side, at[end], direct + link.paths, by_gain, out[end])
 
-
-def _pull_side(
-    side: Side, far: Side, pull: Array, direct: Value, paths: Value, by_gain: Array, total: Array
-) -> None:
-    """Complete ``by_gain`` with the paths' rows, and sum each antenna's rays under it."""
-    far_count, count = pull.shape
-    for path, a, through in product(paths, far_count, count, far.served.at, pull.at):
-        by_gain[direct + path, a] = side.legs[path, a].real_of(through)
-    for a in lanes(count):
-        gradient = VectorVariable(total[a])
-        for ray in loop(direct + paths):
-            gradient += side.ray(ray, a) * where(a.real, by_gain[ray, a] * side.slopes[ray, a], 0.0)
-        total[a] = gradient
+    def _along_direct_rays(self, link: Link, copy: Value) -> None:
+        tx_gains, rx_gains = link.direct_gains(copy)
+        for m in loop(link.m):
+            for columns in lanes(link.n):
+                both = self.pull[m, columns].real_of(link.direct[m, columns])
+                self._tx[copy * link.m + m, columns] = both * rx_gains[columns, m]
+                self._direct[m, columns] = both * tx_gains[m, columns]
+        for n in loop(link.n):
+            for rows in lanes(link.m):
+                self._rx[copy * link.n + n, rows] = self._direct[rows, n]
 
 
 class _Pose:
@@ -172,6 +194,7 @@ class _Pose:
     def __init__(self, scenes: Geometry, end: End, scene: Value, side: Side) -> None:
         self.side, self.count, self.spherical = side, end.elements.shape[1], scenes.spherical
         self.targets, self.position = end.targets.vectors()[scene], end.position.vectors()[scene]
+        self.axes = end.axes.vectors()[scene] if isinstance(end.element, Oriented) else None
         self.rows = [end.rotation.vectors()[scene, row] for row in range(3)]
         self.cycles = 1.0 / scenes.wavelength[scene]
         for a in lanes(self.count):
@@ -183,8 +206,15 @@ class _Pose:
         """A global vector in the panel's frame."""
         return self.rows[0] * vector.x + self.rows[1] * vector.y + self.rows[2] * vector.z
 
+    def take_along(self, ray: Value, axis: Vector) -> None:
+        """Make a global ``axis`` that of ``ray``, unless the element has no use for one."""
+        if self.axes is not None:
+            self.side.axes[ray] = self.local(axis)
+
     def add_path(self, path: Value, ray: Value, legs: Array, weight: Complex) -> None:
         """Make ``path`` the side's ray number ``ray``."""
+        if self.axes is not None:
+            self.take_along(ray, self.axes[path])
         with when(self.spherical > 0):
             self.aim(ray, self.targets[path] - self.position, legs, weight)
         with when(self.spherical.equals(0)):

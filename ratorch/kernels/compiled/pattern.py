@@ -1,11 +1,19 @@
-"""The cosine pattern, as in :mod:`ratorch.model.pattern`."""
+"""The paper's element, whose gain is a power of one cosine, as in :mod:`ratorch.model.pattern`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ratorch.jit.flow import leave_if, loop, when
+from torch import nn
+
+from ratorch.jit.algebra import Vector, VectorVariable
+from ratorch.jit.arrays import Array
+from ratorch.jit.flow import lanes, leave_if, loop, when
 from ratorch.jit.functions import exp, log
-from ratorch.jit.values import ZEROS, Value, Variable, maximum, where
+from ratorch.jit.values import ZEROS, Value, Variable, clamp, maximum, where
 from ratorch.model.pattern import LOBE_FLOOR, CosinePattern
+
+if TYPE_CHECKING:
+    from ratorch.kernels.compiled.link import Side
 
 # Weaker gains count as zero, since their products would be denormal numbers, which are slow.
 _FAINTEST = 1e-60
@@ -26,12 +34,51 @@ class Cosine(NamedTuple):
     whole: Any
     edge: Any
 
+    @property
+    def kind(self) -> type:
+        """What an orientation is."""
+        return Vector
+
+    @property
+    def ports(self) -> int:
+        """Known while tracing, so that loops over the ports vanish."""
+        return 1
+
     @classmethod
-    def of(cls, pattern: CosinePattern) -> "Cosine":
-        """The twin of ``pattern``."""
+    def of(cls, pattern: nn.Module) -> "Cosine":
+        """The twin of a cosine pattern, or else of the isotropic one."""
+        if not isinstance(pattern, CosinePattern):
+            return cls(0.0, 1.0, -1, -2.0)
         p = pattern.directivity
         whole = int(p) - 1 if p.is_integer() and p < 2**_WHOLE_BITS else -1
         return cls(p, pattern.peak, whole, _FAINTEST ** (1 / p) if p else 0.0)
+
+    @property
+    def width(self) -> Value:
+        """The squared width of the lobe."""
+        return clamp(1.0 / self.directivity, 1e-4, 1.0)
+
+    def gain(self, boresights: Vector, row: Any) -> Callable[[Vector, Vector], Value]:
+        """The gains at the boresight in each lane, as a function of a ray and its unused axis."""
+        return lambda ray, axis: self.gain_and_slope(boresights.dot(ray))[0]
+
+    def look(self, side: "Side", boresights: Array, rays: Value) -> None:
+        """Fill the side's gains, and their slopes."""
+        for r in loop(rays):
+            target = side.targets[r]
+            for a in lanes(boresights.shape[0]):
+                cosine = boresights[a].dot(target - side.origins[a]) * side.nearness[r, a]
+                side.gains[r, a], side.slopes[r, a] = self.gain_and_slope(cosine)
+
+    def pull(
+        self, side: "Side", boresights: Array, rays: Value, by_gain: Array, out: Array
+    ) -> None:
+        """Add the gradient, given ``by_gain`` the derivative in each gain."""
+        for a in lanes(boresights.shape[0]):
+            gradient = VectorVariable(out[a])
+            for r in loop(rays):
+                gradient += side.ray(r, a) * where(a.real, by_gain[r, a] * side.slopes[r, a], 0.0)
+            out[a] = gradient
 
     def gain_and_slope(self, cosine: Value) -> tuple[Value, Value]:
         """The amplitude and its derivative in the cosine, in each lane."""

@@ -20,59 +20,41 @@ class CompiledProblem(Problem):
         return point if point.rates is not None else self.climb(point, 0, 0.0)[0]
 
     def precoded(self, point: Point) -> tuple[Point, Tensor]:
-        streams = (point if point.hints else self.at(point)).hints[0]
-        summit = self._summit(point, 0, 0.0, max(int(streams.max()), 1))
-        if summit.streams.max() > summit.root.shape[-1]:
-            return self.precoded(_point(summit))
+        summit = self._summit(point, 0, 0.0, max(int(self.at(point).hints[0].max()), 1))
         return _point(summit), summit.root
+
+    def streams(self, point: Point) -> Tensor:
+        return self.at(point).hints[0][:, 0]
 
     def climb(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         summit = self._summit(point, steps, tolerance, 0)
         return _point(summit), summit.to_gain
 
     def sweep(self, point: Point, rules: tuple[Rule, Rule], power: Tensor | None = None) -> Point:
-        tx, rx = point.boresights
-        power = tx.new_ones(len(self)) if power is None else power
-        task = Task(self.rows, power, int(self.single_stream))
-        if self.turns[1]:
-            turn(
-                self.derived(_forward),
-                task,
-                tx,
-                rx,
-                prepared(rules[1]),
-                rx := rx.new_empty(rx.shape),
-            )
-        if self.turns[0]:
-            turn(
-                self.derived(_backward),
-                task,
-                rx,
-                tx,
-                prepared(rules[0]),
-                tx := tx.new_empty(tx.shape),
-            )
-        return Point(tx, rx)
+        power = point.tx.new_ones(len(self)) if power is None else power
+        task, pair = Task(self.rows, power, int(self.single_stream)), list(point.boresights)
+        for end, scenes in ((1, _forward), (0, _backward)):
+            if self.turns[end]:
+                out = pair[end].new_empty(pair[end].shape)
+                turn(
+                    self.derived(scenes), task, pair[1 - end], pair[end], prepared(rules[end]), out
+                )
+                pair[end] = out
+        return Point(pair[0], pair[1])
 
     def _summit(self, point: Point, steps: int, tolerance: float, streams: int) -> Summit:
         (tx, rx), shape = point.boresights, (len(self), self.group)
+        rows = tx.shape[1] * self.elements[0].ports
         summit = Summit(
             tx=tx.new_empty(tx.shape),
             rx=rx.new_empty(rx.shape),
             rates=tx.new_empty(shape),
             streams=self.rows.new_empty(shape),
             to_gain=tx.new_empty(len(self)),
-            root=tx.new_zeros((*shape, tx.shape[1], streams), dtype=torch.complex128),
+            root=tx.new_zeros((*shape, rows, streams), dtype=torch.complex128),
         )
-        flags = map(int, (*self.turns, self.single_stream))
-        climb(
-            self.derived(_forward),
-            self.rows,
-            tx,
-            rx,
-            Limits(steps, float(tolerance), *flags),
-            summit,
-        )
+        limits = Limits(steps, float(tolerance), *map(int, (*self.turns, self.single_stream)))
+        climb(self.derived(_forward), self.rows, tx, rx, limits, summit)
         return summit
 
 

@@ -12,11 +12,12 @@ from ratorch.jit.compiler import kernel
 from ratorch.jit.flow import Lanes, lanes, loop, when
 from ratorch.jit.functions import sqrt
 from ratorch.jit.values import WIDTH, Value, Variable, where
-from ratorch.kernels.compiled.antenna import Antenna, Reception
+from ratorch.kernels.compiled.antenna import Antenna
 from ratorch.kernels.compiled.frank_wolfe import turn_each
 from ratorch.kernels.compiled.geometry import Geometry
-from ratorch.kernels.compiled.link import Links
+from ratorch.kernels.compiled.link import Links, for_each_port
 from ratorch.kernels.compiled.modes import Modes
+from ratorch.kernels.compiled.reception import Reception
 from ratorch.kernels.problem import Choice, Rule
 
 
@@ -30,29 +31,32 @@ class Task(NamedTuple):
 
 @kernel
 def turn(scenes: Geometry, task: Task, tx: Array, rx: Array, rule: Rule, out: Array) -> None:
-    """Water-fill each problem, and write its turned receive boresights to ``out``."""
+    """Water-fill each problem, and write its turned receive orientations to ``out``."""
     links = Links(scenes)
     modes = Modes(links.m, links.n)
     antenna = Antenna(links, Reception(links, modes))
-    sent, received = scratch(links.n, kind=Vector), scratch(links.m, kind=Vector)
+    kind, ends = scenes.rx.element.kind, (scenes.tx, scenes.rx)
+    sent, received = (scratch(end.antennas, kind=kind) for end in ends)
+    rows = [scratch(end.elements.shape[1], kind=kind, spare=WIDTH) for end in ends]
     chooser = _Chooser(antenna, rule) if isinstance(rule, Choice) else None
     for b in problems(task.rows.shape[0]):
         links.build(task.rows[b], sqrt(task.power[b]))
-        for own, given in ((sent, tx), (received, rx)):
+        for end, own, given, repeated in zip(ends, (sent, received), (tx, rx), rows, strict=True):
             for a in lanes(own.shape[0]):
-                own[a] = given.vectors()[b, a]
+                own[a] = given.vectors(kind)[b, a]
+            for_each_port(own, end.element.ports, repeated)
         leverage = Variable(0.0)
         for member in loop(scenes.group):
-            links[member].channel(sent, received, modes.h)
+            links[member].channel(rows[0], rows[1], modes.h)
             modes.water_fill(task.single_stream)
-            leverage += antenna.reception.prepare(member) / (scenes.group * links.m)
+            leverage += antenna.reception.prepare(member) / (scenes.group * antenna.count)
             antenna.prepare(member)
         if chooser:
             chooser.choose_each(b, received, leverage.get())
         else:
             turn_each(antenna, received)
-        for index in loop(links.m):
-            out.vectors()[b, index] = received[index]
+        for index in loop(antenna.count):
+            out.vectors(kind)[b, index] = received[index]
 
 
 def prepared(rule: Rule) -> Rule:
@@ -68,22 +72,21 @@ class _Chooser:
     """A :class:`Choice`. The first round finds each candidate's row, and later ones reuse it."""
 
     def __init__(self, antenna: Antenna, rule: Choice) -> None:
-        self.antenna, self.reception, (self.options, self.noise) = antenna, antenna.reception, rule
-        self.noise = replace(self.noise, padded=True)
-        self.rounds, antennas, self.count = (
-            self.noise.shape[1],
-            antenna.links.m,
-            self.options.shape[1] + 1,
-        )
-        self.candidates, self.chosen = scratch(self.count, kind=Vector), scratch(antennas, kind=int)
+        self.antenna, self.reception, self.options = antenna, antenna.reception, rule.options
+        self.noise = replace(rule.noise, padded=True)
+        self.rounds, self.count = rule.noise.shape[1], rule.options.shape[1] + 1
+        self.candidates = scratch(self.count, kind=antenna.element.kind)
+        self.chosen = scratch(antenna.count, kind=int)
         # One round needs no table of all antennas, which a large codebook could not afford.
-        self.kept = where(self.rounds > 1, antennas, 1)
-        streams = self.reception.modes.most
-        self.table = scratch(self.kept, antenna.group, streams, self.count + WIDTH, kind=Complex)
+        self.kept = where(self.rounds > 1, antenna.count, 1)
+        rows = antenna.group, antenna.element.ports, self.reception.modes.most
+        self.table = scratch(self.kept, *rows, self.count, kind=Complex, spare=WIDTH)
 
     def choose_each(self, problem: Value, boresights: Array, leverage: Value) -> None:
         for option in loop(self.count - 1):
-            self.candidates[option + 1] = self.options.vectors()[problem, option]
+            self.candidates[option + 1] = self.options.vectors(self.candidates.kind)[
+                problem, option
+            ]
         noise = self.noise[problem % self.noise.shape[0]]
         for round_ in loop(self.rounds):
             for index in loop(boresights.shape[0]):
@@ -91,9 +94,8 @@ class _Chooser:
                 with when(round_.equals(0)):
                     self._tabulate(index, boresights[index], rows)
                 self.reception.single_out(index)
-                best = self._best(
-                    rows, noise[round_, where(noise.shape[1] > 1, index, 0)], leverage
-                )
+                own_noise = noise[round_, where(noise.shape[1] > 1, index, 0)]
+                best = self._best(rows, own_noise, leverage)
                 with when(~best.equals(self.chosen[index])):
                     self.reception.replace(index, rows, best)
                     self.chosen[index] = best

@@ -5,56 +5,79 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ratorch.kernels.problem import LONGEST_STEP, MOST_GAINS_AHEAD, STEP_GROWTH, Point
 from ratorch.model import cap
-from ratorch.model.link import Link, Sight
-from ratorch.model.pattern import beam_width, slope
+from ratorch.model.element import DIFFERENCE
+from ratorch.model.link import Link, Side, Sight
+from ratorch.model.pattern import slope
 
 Probe = Callable[[Point], tuple[Point, Tensor]]
-"""Scores a point, and gives ``[B, N + M, 3]`` the gradient there, transmit antennas first."""
+"""Scores a point, and gives ``[B, N + M, W]`` the gradient there, transmit antennas first."""
 
 
 def gradient(link: Link, sight: Sight, pull: Tensor) -> Tensor:
-    """``[..., N + M, 3]`` gradient of ``Re sum(pull * H)`` in all boresights, transmit first."""
+    """``[..., N + M, W]`` gradient of ``Re sum(pull * H)`` in all orientations, transmit first."""
     m, n = link.tx.direct_rays, link.rx.direct_rays
     tx_gains, rx_gains = sight.gains
     tx = (link.tx.legs * (pull.mT @ (link.rx.legs * rx_gains[..., n:]))).real
     rx = (link.rx.legs * (pull @ (link.tx.legs * tx_gains[..., m:]))).real
     if link.direct is not None:
         direct = (pull * link.direct).real
-        tx = torch.cat([(direct * rx_gains[..., :n]).mT, tx], -1)
-        rx = torch.cat([direct * tx_gains[..., :m].mT, rx], -1)
-    parts = [
-        side.combine(weights * slope(side.pattern, side.cosines(own)))
-        for side, weights, own in zip(link.sides, (tx, rx), sight.orientations, strict=True)
-    ]
-    return torch.cat(parts, -2)
+        heard, sent = rx_gains[..., :n].split(link.tx.count, -1), link.sent_directly(tx_gains)
+        tx = torch.cat([*((direct * own).mT for own in heard), tx], -1)
+        rx = torch.cat([*(direct * own for own in sent), rx], -1)
+    return torch.cat(list(map(_pulled, link.sides, sight.orientations, sight.gains, (tx, rx))), -2)
+
+
+def _pulled(side: Side, orientations: Tensor, gains: Tensor, by_gain: Tensor) -> Tensor:
+    """The gradient in a side's orientations, given ``by_gain`` the derivative in each gain.
+
+    Its part along the boresight stands for the curvature, as it does for a cosine pattern.
+    """
+    element = side.element
+    if orientations.shape[-1] == 3:
+        return side.combine(by_gain * slope(side.pattern, side.cosines(orientations)))
+
+    def total(own: Tensor) -> Tensor:
+        return (by_gain * own).sum(-1).unflatten(-1, (element.ports, -1)).sum(-2)[..., None]
+
+    probes, steps = element.probes(orientations)
+    here, outward = total(gains), pad(orientations[..., :3], (0, 1))
+    slopes = (total(side.gains(probes)) - here) / DIFFERENCE
+    return (slopes * steps).sum(0) + outward * here / element.width(here)
 
 
 class Mover:
-    """Turns boresights ``[..., N + M, 3]``, transmit antennas first, on their caps."""
+    """Turns orientations ``[..., N + M, W]``, transmit antennas first, on their caps."""
 
     def __init__(self, link: Link) -> None:
-        self.counts = [side.count for side in link.sides]
+        self.counts = [side.count // side.element.ports for side in link.sides]
         self._caps = [side.max_zenith for side in link.sides]
-        self._widths = torch.cat(
-            [beam_width(side.pattern, side.rays).expand(side.count) for side in link.sides]
-        )
+        widths = (side.element.width(side.rays) for side in link.sides)
+        self._widths = torch.cat(list(map(Tensor.expand, widths, self.counts)))[:, None]
 
-    def ascent(self, boresights: Tensor, uphill: Tensor) -> Tensor:
+    def ascent(self, orientations: Tensor, uphill: Tensor) -> Tensor:
         """For each antenna, the turn that would aim it at a lone ray with the gradient ``uphill``.
 
         Dividing by each antenna's own gradient lets weak and strong antennas share one step length.
         """
-        return cap.tangent(boresights, cap.unit(uphill)) * self._widths[:, None]
+        turn = cap.tangent(orientations, cap.unit(self._stretched(uphill)))
+        return self._stretched(turn * self._widths)
 
-    def move(self, boresights: Tensor, turn: Tensor) -> Tensor:
-        """``boresights`` plus ``turn``, back on their caps."""
+    def move(self, orientations: Tensor, turn: Tensor) -> Tensor:
+        """``orientations`` plus ``turn``, back on their caps."""
         if self._caps[0] == self._caps[1]:
-            return cap.project(boresights + turn, self._caps[0])
-        parts = (boresights + turn).split(self.counts, -2)
+            return cap.project(orientations + turn, self._caps[0])
+        parts = (orientations + turn).split(self.counts, -2)
         return torch.cat(list(map(cap.project, parts, self._caps)), -2)
+
+    def _stretched(self, vectors: Tensor) -> Tensor:
+        """A roll takes a radian to matter, however narrow the beam is."""
+        if vectors.shape[-1] == 3:
+            return vectors
+        return torch.cat([vectors[..., :3], vectors[..., 3:] * self._widths.rsqrt()], -1)
 
 
 class _Slope(NamedTuple):

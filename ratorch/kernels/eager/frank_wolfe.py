@@ -14,21 +14,22 @@ from ratorch.model.pattern import CosinePattern
 
 
 def frank_wolfe(antenna: Antenna, boresight: Tensor) -> Tensor:
-    """Climb from the best of ``boresight`` ``[B, 1, 1, 3]`` and the closed forms.
+    """Climb from the best of ``boresight`` ``[B, 1, 1, W]`` and the closed forms.
 
     Without a gradient, the antenna stays where it is.
     """
-    boresight = closed_form(antenna, boresight)
+    if boresight.shape[-1] == 3:
+        boresight = closed_form(antenna, boresight)
     trial = torch.arange(FrankWolfe.TRIALS, dtype=boresight.dtype, device=boresight.device)
     halved, longest = (-trial[:, None]).exp2(), torch.ones_like(boresight[..., :1])
     for _ in range(FrankWolfe.STEPS):
         value, gradient = antenna.value_and_gradient(boresight)
         gradient = cap.tangent(boresight, gradient)
-        direction = cap.project(cap.unit(gradient), antenna.side.max_zenith) - boresight
+        direction = _direction(boresight, gradient, antenna.side.max_zenith)
         promise = cap.dot(gradient, direction)
 
         lengths = longest * halved
-        trials = cap.unit(torch.addcmul(boresight, lengths, direction))
+        trials = cap.normalised(torch.addcmul(boresight, lengths, direction))
         gains = (antenna.values(trials) - value)[..., None]
         passed = gains >= FrankWolfe.ARMIJO * promise * lengths
         found, best = (passed * halved).max(-2, keepdim=True)
@@ -37,6 +38,15 @@ def frank_wolfe(antenna: Antenna, boresight: Tensor) -> Tensor:
         regrown = FrankWolfe.REGROWTH * lengths.gather(-2, best)
         longest = regrown.where(moved, longest * 0.5**FrankWolfe.TRIALS).clamp_max(1)
     return boresight
+
+
+def _direction(orientation: Tensor, gradient: Tensor, max_zenith: float) -> Tensor:
+    """The chord to the linear oracle's boresight. A roll shares the step as its gradient does."""
+    chord = cap.project(cap.unit(gradient[..., :3]), max_zenith) - orientation[..., :3]
+    if gradient.shape[-1] == 3:
+        return chord
+    shares = cap.unit(gradient)
+    return torch.cat([chord * shares[..., :3].norm(dim=-1, keepdim=True), shares[..., 3:]], -1)
 
 
 def closed_form(antenna: Antenna, boresight: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """Turning one receive antenna at a time: the outer loops of the paper's Algorithm 2.
 
-With the precoder fixed, antenna ``m`` receives the row ``y`` of ``H @ root``. It adds
-``log(1 + |y U^-1|^2)`` to the capacity, where ``U^H U = I + sum y^H y`` over the other antennas.
-A transmit antenna is a receive antenna of the transposed link.
+With the precoder fixed, an antenna's ports receive the rows ``Y`` of ``H @ root``. It adds
+``log det(I + Z Z^H)`` to the capacity, with ``Z = Y U^-1`` and ``U^H U = I + sum Y^H Y`` over the
+other antennas. A transmit antenna is a receive antenna of the transposed link.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ratorch.kernels.eager.modes import energy, plus_identity, upper_factor, whitened
 from ratorch.kernels.problem import TIE, Choice
+from ratorch.model.element import DIFFERENCE
 from ratorch.model.link import Link, Side
 from ratorch.model.pattern import amplitude, slope
 
@@ -23,116 +24,128 @@ _NUMBERS_AT_ONCE = 2**24
 
 @dataclass(frozen=True)
 class Antenna:
-    """The subproblem of one antenna, in each of ``B`` problems.
+    """The subproblem of antenna ``index`` of a side ``[B, G]``.
 
     Attributes:
-        rays: ``[B, G, 3, R]``.
         mix: ``[B, G, R, 2K]`` real and imaginary parts of what each ray adds to the streams, after
             whitening by the other antennas.
     """
 
     side: Side
-    rays: Tensor
+    index: int
     mix: Tensor
 
-    def values(self, boresights: Tensor) -> Tensor:
-        """``[B, 1, C]`` capacity that it adds at ``boresights`` ``[B, 1, C, 3]`` [nat/s/Hz]."""
-        return _worth(amplitude(self.side.pattern, boresights @ self.rays) @ self.mix)
+    @property
+    def rays(self) -> Tensor:
+        """``[B, G, 3, R]``."""
+        return self.side.rays[..., min(self.index, self.side.rays.shape[-2] - 1), :]
 
-    def value_and_gradient(self, boresight: Tensor) -> tuple[Tensor, Tensor]:
-        """``[B, 1, 1]`` and ``[B, 1, 1, 3]`` at one ``boresight`` ``[B, 1, 1, 3]``."""
-        cosines = boresight @ self.rays
+    def values(self, orientations: Tensor) -> Tensor:
+        """``[B, 1, C]`` capacity that it adds at ``orientations`` ``[B, 1, C, W]`` [nat/s/Hz]."""
+        gains = _gains(self.side, slice(self.index, self.index + 1), orientations[:, :, None])
+        return _worth((gains.flatten(2, 4) @ self.mix).unflatten(2, gains.shape[3:5]))
+
+    def value_and_gradient(self, orientation: Tensor) -> tuple[Tensor, Tensor]:
+        """``[B, 1, 1]`` and ``[B, 1, 1, W]`` at one ``orientation`` ``[B, 1, 1, W]``."""
+        if orientation.shape[-1] == 4:
+            probes, steps = self.side.element.probes(orientation)
+            values = self.values(torch.cat([orientation, *probes], -2))
+            slopes = (values[..., 1:] - values[..., :1]) / DIFFERENCE
+            return values[..., :1], slopes[..., None, :] @ torch.cat(list(steps), -2)
+        cosines = orientation @ self.rays
         streams = amplitude(self.side.pattern, cosines) @ self.mix
         snr = streams.square().sum(-1, keepdim=True)
         pull = (streams * (2 / (1 + snr))) @ self.mix.mT * slope(self.side.pattern, cosines)
         return group_mean(snr[..., 0].log1p()), group_mean(pull @ self.rays.mT)
 
-    def best(self, boresights: Tensor) -> Tensor:
-        """``[B, 1, 1, 3]`` the best of ``boresights`` ``[B, 1, C, 3]``; the first in a tie."""
-        values = self.values(boresights)
+    def best(self, orientations: Tensor) -> Tensor:
+        """``[B, 1, 1, W]`` the best of ``orientations`` ``[B, 1, C, W]``; the first in a tie."""
+        values = self.values(orientations)
         order = torch.arange(values.shape[-1], dtype=values.dtype, device=values.device)
-        return boresights.take_along_dim(
-            (values * (1 - TIE * order)).argmax(-1)[..., None, None], -2
-        )
+        first = (values * (1 - TIE * order)).argmax(-1)
+        return orientations.take_along_dim(first[..., None, None], -2)
 
 
 class Reception:
     """What the receive antennas of a link ``[B, G]`` would hear under the precoder ``root``."""
 
     def __init__(self, link: Link, tx: Tensor, rx: Tensor, root: Tensor) -> None:
-        self.side, self.boresights = link.rx, rx[:, None]
-        self.rays = link.rx.rays.expand(-1, -1, -1, link.rx.count, -1).transpose(2, 3)
-        far_gains = amplitude(link.tx.pattern, link.tx.cosines(tx[:, None]))
-        far_rays = link.tx.direct_rays
-        # Row m of H @ root is (gains[m] * weights[m]) @ basis.
-        self.weights, self.basis = (
-            link.rx.legs,
-            (link.tx.legs * far_gains[..., far_rays:]).mT @ root,
-        )
+        self.side, self.orientations, count = link.rx, rx[:, None], rx.shape[1]
+        far_gains = link.tx.gains(tx[:, None])
+        # A port's row of H @ root is (its gains * its antenna's weights) @ basis.
+        weights = [link.rx.legs]
+        basis = [(link.tx.legs * far_gains[..., link.tx.direct_rays :]).mT @ root]
         if link.direct is not None:
-            self.weights = torch.cat([link.direct * far_gains[..., :far_rays].mT, self.weights], -1)
-            self.basis = torch.cat([root, self.basis], -2)
-        rows = self.heard(slice(None), self.boresights[..., None, :])[..., 0, :]
-        columns = rows.mH.resolve_conj()
-        self.rows = list(zip(columns.split(1, 3), rows.split(1, 2), strict=True))
+            sent = link.sent_directly(far_gains)
+            weights[:0], basis[:0] = [link.direct * own for own in sent], [root] * len(sent)
+        self.weights, self.basis = torch.cat(weights, -1)[:, :, :count], torch.cat(basis, -2)
+        rows = self.heard(slice(count), self.orientations[..., None, :]).flatten(2, 4)
+        columns, ports = rows.mH.resolve_conj(), link.rx.element.ports
+        self.rows = list(zip(columns.split(ports, 3), rows.split(ports, 2), strict=True))
         self.covariance = plus_identity(columns @ rows)
 
-    def heard(self, antennas: slice, boresights: Tensor) -> Tensor:
-        """``[B, G, A, C, K]`` the rows of ``antennas`` at ``boresights`` ``[B, 1, A, C, 3]``."""
-        gains = amplitude(self.side.pattern, boresights @ self.rays[:, :, antennas])
-        rows = (gains * self.weights[:, :, antennas, None]).flatten(2, 3) @ self.basis
-        return rows.unflatten(2, gains.shape[2:4])
+    def heard(self, antennas: slice, orientations: Tensor) -> Tensor:
+        """``[B, G, A, C, ports, K]`` rows of ``antennas`` at orientations ``[B, 1, A, C, W]``."""
+        gains = _gains(self.side, antennas, orientations)
+        rows = (gains * self.weights[:, :, antennas, None, None]).flatten(2, 4) @ self.basis
+        return rows.unflatten(2, gains.shape[2:5])
 
     def without(self, antenna: int) -> Tensor:
         """Take an antenna out, and return the factor ``U`` of the others."""
-        column, row = self.rows[antenna]
-        self.covariance = torch.addcmul(self.covariance, column, row, value=-1)
+        self._add(antenna, sign=-1)
         return upper_factor(self.covariance)
 
-    def restore(self, antenna: int, row: Tensor) -> None:
-        """Put it back, now receiving ``row`` ``[B, G, 1, K]``."""
-        self.rows[antenna] = row.mH.resolve_conj(), row
-        self.covariance = torch.addcmul(self.covariance, *self.rows[antenna])
+    def restore(self, antenna: int, rows: Tensor) -> None:
+        """Put it back, now receiving ``rows`` ``[B, G, ports, K]``."""
+        self.rows[antenna] = rows.mH.resolve_conj(), rows
+        self._add(antenna, sign=1)
 
     def leverage(self) -> Tensor:
         """``[B]`` the mean share of an antenna in the streams."""
-        rows = whitened(torch.cat([row for _, row in self.rows], 2), upper_factor(self.covariance))
-        return energy(rows).sum(-1).mean((1, 2))
+        rows = whitened(torch.cat([own for _, own in self.rows], 2), upper_factor(self.covariance))
+        return energy(rows).sum((2, 3)).mean(1) / len(self.rows)
+
+    def _add(self, antenna: int, sign: int) -> None:
+        columns, rows = self.rows[antenna]
+        for column, row in zip(columns.split(1, 3), rows.split(1, 2), strict=True):
+            self.covariance = torch.addcmul(self.covariance, column, row, value=sign)
 
 
 def turn_each(reception: Reception, turn: Callable[[Antenna, Tensor], Tensor]) -> Tensor:
-    """``[B, M, 3]`` boresights after ``turn`` has moved each ``[B, 1, 1, 3]`` in its subproblem."""
+    """``[B, M, W]`` orientations after ``turn`` has moved each ``[B, 1, 1, W]``."""
     turned = []
-    for index, boresight in enumerate(reception.boresights.split(1, -2)):
+    for index, orientation in enumerate(reception.orientations.split(1, -2)):
         mix = reception.weights[:, :, index, :, None] * reception.basis
         mix = torch.view_as_real(whitened(mix, reception.without(index))).flatten(-2)
-        turned.append(turn(Antenna(reception.side, reception.rays[:, :, index], mix), boresight))
-        row = reception.heard(slice(index, index + 1), turned[-1][:, :, None])
-        reception.restore(index, row[:, :, 0])
+        turned.append(turn(Antenna(reception.side, index, mix), orientation))
+        rows = reception.heard(slice(index, index + 1), turned[-1][:, :, None])
+        reception.restore(index, rows[:, :, 0, 0])
     return torch.cat(turned, -2)[:, 0]
 
 
 def choose_each(reception: Reception, rule: Choice) -> Tensor:
-    """``[B, M, 3]`` boresights after each antenna has taken its best candidate, in each round."""
+    """``[B, M, W]`` orientations after each antenna has taken its best candidate, in each round."""
     problems, group, antennas, rays = reception.weights.shape
     noise = rule.noise[torch.arange(problems, device=rule.noise.device) % len(rule.noise)]
     noise = (noise * reception.leverage()[:, None, None, None]).expand(-1, -1, antennas, -1)
     each = problems * group * noise.shape[-1] * (rays + reception.basis.shape[-1])
+    # An element that is not plain holds some ten numbers for each gain.
+    each *= 1 if reception.side.element.plain else 10 * reception.side.element.ports
     width, chosen = max(_NUMBERS_AT_ONCE // each, 1), []
     for round_, first in product(noise.unbind(1), range(0, antennas, width)):
-        own = reception.boresights[:, :, first : first + width, None]
+        block = slice(first, min(first + width, antennas))
+        own = reception.orientations[:, :, block, None]
         options = rule.options[:, None, None].expand(-1, 1, own.shape[2], -1, -1)
-        table = reception.heard(slice(first, first + width), torch.cat([own, options], -2))
+        table = reception.heard(block, torch.cat([own, options], -2))
         for index, rows in enumerate(table.unbind(2), first):
-            values = _worth(torch.view_as_real(whitened(rows, reception.without(index))), (-2, -1))
-            chosen.append((values + round_[:, None, index]).argmax(-1, keepdim=True))
-            reception.restore(
-                index, rows.gather(2, chosen[-1][..., None].expand_as(rows[:, :, :1]))
-            )
+            streams = whitened(rows.flatten(2, 3), reception.without(index)).view_as(rows)
+            values = _worth(torch.view_as_real(streams).flatten(-2)) + round_[:, None, index]
+            chosen.append(values.argmax(-1, keepdim=True))
+            place = chosen[-1][..., None, None].expand_as(rows[:, :, :1])
+            reception.restore(index, rows.gather(2, place)[:, :, 0])
     last = torch.cat(chosen[-antennas:], 1)
-    return rule.options.take_along_dim((last - 1).relu(), 1).where(
-        last > 0, reception.boresights[:, 0]
-    )
+    taken = rule.options.take_along_dim((last - 1).relu(), 1)
+    return taken.where(last > 0, reception.orientations[:, 0])
 
 
 def group_mean(values: Tensor) -> Tensor:
@@ -140,5 +153,22 @@ def group_mean(values: Tensor) -> Tensor:
     return values if values.shape[1] == 1 else values.mean(1, keepdim=True)
 
 
-def _worth(streams: Tensor, axes: tuple[int, ...] = (-1,)) -> Tensor:
-    return group_mean(torch.linalg.vector_norm(streams, dim=axes).square().log1p())
+def _gains(side: Side, antennas: slice, orientations: Tensor) -> Tensor:
+    """``[B, G, A, C, ports, R]`` gains of ``antennas`` at ``orientations`` ``[B, 1, A, C, W]``."""
+    rays = side.rays.transpose(2, 3)
+    rays = rays[:, :, antennas] if rays.shape[2] > 1 else rays
+    if side.element.plain:
+        return amplitude(side.pattern, orientations[..., :3] @ rays)[..., None, :]
+    axes = None if side.axes is None else side.axes.transpose(2, 3)[:, :, :, None, None]
+    traits = side.traits.unflatten(0, (side.element.ports, -1)).transpose(0, 1)[antennas, None]
+    return side.element.gains(orientations[..., None, :], rays[:, :, :, None, None], axes, traits)
+
+
+def _worth(streams: Tensor) -> Tensor:
+    """``[B, 1, C]`` the mean of ``log det(I + Z Z^H)``, for ``Z`` as ``[B, G, C, ports, 2K]``."""
+    snr = torch.linalg.vector_norm(streams, dim=-1).square()
+    if snr.shape[-1] == 1:
+        return group_mean(snr[..., 0].log1p())
+    first, second = torch.view_as_complex(streams.contiguous().unflatten(-1, (-1, 2))).unbind(-2)
+    both = (snr.prod(-1) - energy(torch.linalg.vecdot(first, second))).relu()
+    return group_mean((snr.sum(-1) + both).log1p())
