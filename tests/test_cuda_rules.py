@@ -10,7 +10,7 @@ from ratorch.learn.data import Batch
 from ratorch.starts import STARTS
 from tests.helpers import UPRIGHT, scenario
 
-SMALL, LARGE = scenario("narrow", shape=[2, 2]), scenario("narrow", shape=[6, 6])
+SMALL, LARGE = scenario("narrow", shape=[1, 2]), scenario("narrow", shape=[3, 11])
 
 
 def assert_batched(cuda):
@@ -24,21 +24,23 @@ def assert_batched(cuda):
 
 def test_the_default_needs_few_kernels_and_waits(cuda):
     scenes, expected = sets.load("narrow")
-    scenes = scenes.to("cuda")
+    # Kernels and waits follow the slowest scene, so more scenes would show little more.
+    scenes = scenes[:64].to("cuda")
     cuda.reset()
     solution = solve(scenes)
     assert cuda.kernels.total() <= 12_000
     assert cuda.waits.total() <= 40
     assert solution.settings["backend"] == "torch"
-    assert solution.capacity.cpu().mean() >= 0.993 * expected["best_capacity"].mean()
+    assert solution.capacity.cpu().mean() >= 0.993 * expected["best_capacity"][:64].mean()
 
 
 @pytest.mark.parametrize(
     ("method", "setup", "limit"), [("ao", SMALL, 3), ("ao", LARGE, 5), ("auto", LARGE, 3)]
 )
 def test_waits_in_an_iteration(method, setup, limit, cuda):
-    scenes, counts, first = setup.sample(2).to("cuda"), [], 1 if method == "ao" else 2
-    for iterations in (first, first + 1):
+    scenes, counts = setup.sample(2).to("cuda"), []
+    # From its third iteration on, the default only climbs.
+    for iterations in (0, 1) if method == "ao" else (2, 3):
         cuda.reset()
         assert solve(scenes, method, max_iterations=iterations, tolerance=0).capacity.is_cuda
         counts.append(cuda.waits.total())

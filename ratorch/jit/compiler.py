@@ -69,8 +69,8 @@ class Packed:
 def _flatten(argument: Any, words: list[int]) -> Any:
     """Append what is passed at run time to ``words``, and return what is compiled in."""
     if isinstance(argument, Tensor):
-        if not argument.is_cpu or argument.is_conj() or argument.is_neg():
-            raise TypeError("a kernel takes plain tensors on the CPU")
+        if not argument.is_cpu:
+            raise TypeError("a kernel takes tensors on the CPU")
         words += (argument.data_ptr(), *argument.shape, *argument.stride())
         return Array, _KINDS[argument.dtype], argument.ndim
     if isinstance(argument, Packed):

@@ -19,6 +19,7 @@ from ratorch.model.link import Link
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
+from ratorch.model.waves import Waves
 
 Derived = TypeVar("Derived")
 
@@ -195,16 +196,16 @@ class Problem(ABC):
         """Each problem ``times`` times in a row."""
         return replace(self, rows=self.rows[:, None].expand(-1, times).flatten())
 
-    def derived(self, make: Callable[[Scenes, int], Derived]) -> Derived:
-        """``make(scenes, group)``, computed once for this problem and all that are cut from it."""
+    def derived(self, make: Callable[["Problem"], Derived]) -> Derived:
+        """What ``make`` derives from all of the scenes. It is shared by problems cut from these."""
         if make not in self._derived:
-            self._derived[make] = make(self.scenes, self.group)
+            self._derived[make] = make(self)
         return self._derived[make]
 
     @property
     def firsts(self) -> Tensor:
         """``[B]`` the index of each problem's first scene."""
-        return self.rows * self.group
+        return self.rows if self.group == 1 else self.rows * self.group
 
     @property
     def panels(self) -> tuple[Panel, Panel]:
@@ -275,6 +276,8 @@ class Problem(ABC):
     def climb(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         """Move all antennas at once, for ``steps`` or until no more than ``tolerance`` is in sight.
 
+        With any steps, a panel that turns is first projected on its cap.
+
         Returns:
             A point that is no worse, and ``[B]`` what a further step promises [bit/s/Hz]. Its rates
             can be reached, and may fall just short of the exact ones.
@@ -293,14 +296,19 @@ class Problem(ABC):
         """
 
 
-def _elements(scenes: Scenes, group: int) -> tuple[Element, Element]:
-    return scenes.tx.element, scenes.rx.element
+def waves_of(problem: Problem) -> Waves:
+    """The terms of the scenes' channels."""
+    return problem.scenes.waves()
 
 
-def _scalar_link(scenes: Scenes, group: int) -> Link:
-    return grouped_link(scenes.scalar_view(), group)
+def _elements(problem: Problem) -> tuple[Element, Element]:
+    return problem.scenes.tx.element, problem.scenes.rx.element
 
 
-def grouped_link(scenes: Scenes, group: int) -> Link:
+def _scalar_link(problem: Problem) -> Link:
+    return grouped_link(replace(problem, scenes=problem.scenes.scalar_view()))
+
+
+def grouped_link(problem: Problem) -> Link:
     """The link ``[B, G]`` in units of SNR."""
-    return scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, group)))
+    return problem.scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, problem.group)))

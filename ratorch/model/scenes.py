@@ -93,7 +93,7 @@ class Scenes(Batched):
         return self.tx.element.plain and self.rx.element.plain
 
     def __len__(self) -> int:
-        return len(self.paths.valid)
+        return self.paths.valid.shape[0]
 
     def __iter__(self) -> Iterator["Scenes"]:
         return (self[index] for index in range(len(self)))

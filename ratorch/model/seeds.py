@@ -20,16 +20,16 @@ class Draws:
     """A stream of random numbers for a search. It is copied to the device once, when first used."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self._seed, self._device, self._place = seed, device, 0
+        self.seed, self._device, self._place = seed, device, 0
 
     def aside(self, number: int = 1) -> "Draws":
         """Another stream. What only some scenes draw must not shift the numbers of the rest."""
-        return Draws(self._seed + number * _TABLE**2, self._device)
+        return Draws(self.seed + number * _TABLE**2, self._device)
 
     @cached_property
     def _table(self) -> Tensor:
         table = torch.rand(
-            _TABLE, generator=generator(self._seed), dtype=torch.float64, device="cpu"
+            _TABLE, generator=generator(self.seed), dtype=torch.float64, device="cpu"
         )
         return table.clamp_min_(1e-12).to(self._device)
 

@@ -9,11 +9,12 @@ from ratorch.kernels.problem import Point, Problem
 from ratorch.model.mount import roll_of
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import Draws
-from ratorch.solvers import auto, codebook
+from ratorch.solvers import codebook
 from ratorch.solvers.loop import Limits, Record, Run, Step, iterate
 from ratorch.solvers.methods import METHODS
 from ratorch.solvers.options import Options
 from ratorch.solvers.solution import Solution, Status, deferred
+from ratorch.solvers.survey import survey
 from ratorch.starts import Start
 from ratorch.starts.annealing import Annealer, Schedule
 
@@ -68,7 +69,7 @@ def _first(problem: Problem, start: Start | Pair, seed: int) -> Point:
 def _thorough(problem: Problem, run: Run, step: Step, limits: Limits, seed: int) -> Run:
     """Run the method again, after a wider survey and, if that is not level, many chains."""
     draws = Draws(seed, problem.scenes.device).aside(2)
-    start, to_gain = auto.survey(problem, run.point, limits.tolerance, draws, _THOROUGH_CHAINS)
+    start, to_gain = survey(problem, run.point, limits.tolerance, draws.seed, _THOROUGH_CHAINS)
     rows = (to_gain.isinf() | (start.value > run.point.value + limits.tolerance)).nonzero()[:, 0]
     if len(rows) == 0:
         return run
@@ -91,7 +92,7 @@ def _solution(problem: Problem, run: Run) -> Solution:
     status = status.masked_fill(point.value.isnan(), Status.FAILED)
 
     def for_each_scene(values: Tensor) -> Tensor:
-        return values[:, None].expand(-1, problem.group, *values.shape[1:]).flatten(0, 1)
+        return values if problem.group == 1 else values.repeat_interleave(problem.group, 0)
 
     return Solution(
         tx=for_each_scene(point.tx[..., :3]).to(scenes.dtype),

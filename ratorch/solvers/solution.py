@@ -146,6 +146,10 @@ def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> S
     whole: dict[str, Any] = {}
     roots, histories, done = [], [], 0
     for part in parts:
+        size = len(part)
+        if size == count:
+            # Copies, since a tensor that was made in inference mode could never meet autograd.
+            return altered(part._map(Tensor.clone), settings=settings)
         values = dict(vars(part))
         roots.append(values.pop("covariance").root)
         histories.append(values.pop("history"))
@@ -153,8 +157,8 @@ def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> S
             if isinstance(value, Tensor):
                 if name not in whole:
                     whole[name] = value.new_empty(count, *value.shape[1:])
-                whole[name][done : done + len(part)] = value
-        done += len(part)
+                whole[name][done : done + size] = value
+        done += size
     root = roots[0].new_zeros(count, roots[0].shape[1], max(own.shape[2] for own in roots))
     while roots:
         own = roots.pop()

@@ -90,12 +90,17 @@ def solve(
     with torch.no_grad():
         start, name = resolved(scenes, init, options)
     settings = options.plain() | {"init": name}
-    if len(scenes) == 0:
+    if (count := len(scenes)) == 0:
         return _empty_solution(scenes, history, settings)
 
     def solve_chunk(rows: slice) -> Solution:
         own = (start[0][rows], start[1][rows]) if isinstance(start, tuple) else start
-        return search(scenes[rows], own, options, capacities if history else None)
+        return search(
+            scenes[rows] if rows.stop - rows.start < count else scenes,
+            own,
+            options,
+            capacities if history else None,
+        )
 
     def parts() -> Iterator[Solution]:
         links = options.backend == "torch" or is_learned(start)
@@ -103,11 +108,11 @@ def solve(
             scenes, options.group, widest(options, scenes), chunk_size, links
         )
         for rows, part in zip(slices, chunks.run(solve_chunk, slices, threads), strict=True):
-            yield part
             if progress:
-                progress(rows.start + len(part), len(scenes))
+                progress(rows.start + len(part), count)
+            yield part
 
-    return joined(parts(), len(scenes), settings)
+    return joined(parts(), count, settings)
 
 
 def _require_room(scenes: Scenes) -> None:

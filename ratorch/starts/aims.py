@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ratorch.kernels.problem import Point, Problem
-from ratorch.model.scenes import Scenes, has_direct_ray
+from ratorch.kernels.problem import Point, Problem, waves_of
+from ratorch.model.scenes import has_direct_ray
 
 _MOST_PATHS = 64
 # Beside its main mode, a spherical direct wave has one for each axis of the panels.
@@ -64,14 +64,15 @@ class Aims(NamedTuple):
         return self.directions[end].gather(1, paths[..., None].expand(-1, -1, 3))
 
 
-def _central_paths(scenes: Scenes, group: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _central_paths(problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For one path at least: directions at both ends, and SNRs between isotropic antennas.
 
     Last comes how much weaker a path's next mode is. For the direct wave between panels of the
     mean square radii ``a`` and ``b``, that is ``(pi / wavelength / distance)^2 a b``.
     """
+    scenes, waves = problem.scenes, problem.derived(waves_of)
     wavelength = scenes.wavelength.double().reshape(-1, 1)
-    departure, arrival, power = scenes.waves().central(scenes.tx, scenes.rx)
+    departure, arrival, power = waves.central(scenes.tx, scenes.rx)
     if power.shape[1] == 0:
         departure = arrival = power.new_zeros(len(power), 1, 3)
         power = departure[..., 0]

@@ -26,6 +26,7 @@ _HEAT = 0.1
 # An antenna's options: at paths, where other antennas of its panel look, and anywhere on the cap.
 # With its own boresight they fill two vectors of the compiled kernels.
 _AT_PATHS, _AS_PEERS, _ANYWHERE = 7, 7, 1
+_CANDIDATES = 1 + _AT_PATHS + _AS_PEERS + _ANYWHERE
 # Boresights that would be equal are scattered over this many beam widths. Unequal gains across a
 # panel are what opens further streams on one spherical wave.
 _SCATTER = 1.5
@@ -69,6 +70,16 @@ class Schedule(NamedTuple):
         return self._replace(chains=self.chains * factor)
 
 
+class _Plan(NamedTuple):
+    """What is random in one hop, for one panel of ``A`` antennas in each of ``K`` chains."""
+
+    options: Tensor  # [B, K, C, W]
+    aim: Tensor  # [B, K, 1, W], at the hop's path
+    moves: Tensor  # [K, A], which antennas take that aim
+    peers: Tensor  # [K, _AS_PEERS], whose orientations are options too
+    noise: Tensor  # [K, rounds, A, _CANDIDATES]
+
+
 class Annealer:
     """Anneals ``problem``. A panel that does not turn stays as in ``held``."""
 
@@ -93,7 +104,8 @@ class Annealer:
         shift = self.draws.uniform(chains, 1)
         tx, rx = (
             self._aimed(
-                aims.pick(end, self.draws.strata(chains, count, shift)) + self._scatter(end, count),
+                aims.pick(end, self.draws.strata(chains, count, shift))
+                + self._scatter(end, chains, count),
                 end,
             )
             for end, count in enumerate(counts)
@@ -110,74 +122,84 @@ class Annealer:
         # Each chain is at another place in the series of powers.
         places = torch.arange(chains, device=best.tx.device).repeat(self.count) * 3
         powers = torch.cat([best.tx.new_full((1,), power) for power in _POWERS])
-        for hop in range(first * hops, stop * hops):
-            if hop % hops == 0 and hop > first * hops:
-                best = _better_half_twice(best, chains)
-            start = self._moved(best) if hop else best
-            rules = self._choice(best, 0), self._choice(best, 1)
-            swept = self.chains.sweep(start, rules, powers[(places + hop) % len(powers)])
-            trial, _ = self.chains.climb(swept, self.schedule.steps, _TOLERANCE)
-            best = best.better_of(trial) if hop else trial
+        for cycle in range(first, stop):
+            best = _better_half_twice(best, chains) if cycle > first else best
+            paths = self.aims.holders(self.draws.uniform(hops * chains))
+            plans = zip(self._plans(0, paths), self._plans(1, paths), strict=True)
+            for hop, (tx, rx) in enumerate(plans, cycle * hops):
+                rules = self._choice(tx, best.tx, 0), self._choice(rx, best.rx, 1)
+                start = self._moved(best, (tx, rx)) if hop else best
+                swept = self.chains.sweep(start, rules, powers[(places + hop) % len(powers)])
+                trial, _ = self.chains.climb(swept, self.schedule.steps, _TOLERANCE)
+                best = best.better_of(trial) if hop else trial
         return best.best_of(chains)
 
-    def _moved(self, point: Point) -> Point:
-        """``point`` with a few antennas of both panels aimed at one path."""
-        chains, pair = self.schedule.chains, list(point.boresights)
-        path = self.aims.holders(self.draws.uniform(chains))
-        for end, boresights in enumerate(point.boresights):
-            if self.chains.turns[end]:
-                antennas = boresights.shape[1]
-                moves = self.draws.strata(chains, antennas) < 1 / min(antennas, _MOVED_ONE_IN)
-                aim = self._on_cap(self._aimed(self.aims.take(end, path)[:, :, None], end), end)
-                pair[end] = aim.where(moves[..., None], self._by_chain(boresights)).flatten(0, 1)
-        return Point(pair[0], pair[1], hints=point.hints[:1])
+    def _plans(self, end: int, paths: Tensor) -> list[_Plan]:
+        """One panel's part in each hop of a cycle. Drawn together, they cost a hop's operations."""
+        draws, (chains, hops, rounds, _) = self.draws, self.schedule
+        rows, antennas = hops * chains, self.chains.panels[end].count
+        anywhere = cap.from_square(draws.uniform(rows, _ANYWHERE, 2), self.chains.caps[end])
+        directions = [self._at_paths(end, rows), anywhere.expand(self.count, -1, -1, -1)]
+        directions.append(self.aims.take(end, paths)[:, :, None])
+        aimed = self._on_cap(self._aimed(torch.cat(directions, 2), end), end)
 
-    def _choice(self, point: Point, end: int) -> Choice:
-        draws, (chains, _, rounds, _) = self.draws, self.schedule
-        boresights = self._by_chain(point.boresights[end])
-        antennas = boresights.shape[2]
-        peers = (draws.strata(chains, _AS_PEERS) * antennas).long()
-        as_peers = boresights.take_along_dim(peers[None, ..., None], 2)
-        if antennas < _AS_PEERS:
-            as_peers[:, :, antennas:, :3] += self._scatter(end, _AS_PEERS - antennas)
-        anywhere = cap.from_square(draws.uniform(chains, _ANYWHERE, 2), self.chains.caps[end])
-        anywhere = self._aimed(anywhere, end).expand(self.count, -1, -1, -1)
-        options = [self._aimed(self._at_paths(end), end), as_peers, anywhere]
-        candidates = self._on_cap(torch.cat(options, 2).flatten(0, 1), end)
-
-        gumbel = -(-draws.uniform(chains, rounds, antennas, 1 + candidates.shape[1]).log()).log()
+        gumbel = -(-draws.uniform(rows, rounds, antennas, _CANDIDATES).log()).log()
         first = _HEAT if rounds > 1 else _HEAT / 2
         heat = torch.linspace(first, 10 * TIE, rounds, dtype=gumbel.dtype, device=gumbel.device)
-        return Choice(candidates, gumbel * heat[:, None, None])
+        parts = (
+            *(own.split(chains, 1) for own in (aimed[:, :, :-1], aimed[:, :, -1:])),
+            (draws.strata(rows, antennas) < 1 / min(antennas, _MOVED_ONE_IN)).split(chains),
+            (draws.strata(rows, _AS_PEERS) * antennas).long().split(chains),
+            (gumbel * heat[:, None, None]).split(chains),
+        )
+        return [_Plan(*own) for own in zip(*parts, strict=True)]
 
-    def _at_paths(self, end: int) -> Tensor:
-        """``[B, chains, C, 3]`` directions of paths, as long as there are others to take.
+    def _moved(self, point: Point, plans: tuple[_Plan, _Plan]) -> Point:
+        """``point`` with a few antennas of both panels aimed at one path."""
+        tx, rx = (
+            plan.aim.where(plan.moves[..., None], self._by_chain(own)).flatten(0, 1)
+            if turns
+            else own
+            for plan, own, turns in zip(plans, point.boresights, self.chains.turns, strict=True)
+        )
+        return Point(tx, rx, hints=point.hints[:1])
+
+    def _choice(self, plan: _Plan, orientations: Tensor, end: int) -> Choice:
+        as_peers = self._by_chain(orientations).take_along_dim(plan.peers[None, ..., None], 2)
+        if (antennas := orientations.shape[1]) < _AS_PEERS:
+            as_peers[:, :, antennas:, :3] += self._scatter(
+                end, len(plan.peers), _AS_PEERS - antennas
+            )
+            as_peers = self._on_cap(as_peers, end)
+        return Choice(torch.cat([plan.options, as_peers], 2).flatten(0, 1), plan.noise)
+
+    def _at_paths(self, end: int, rows: int) -> Tensor:
+        """``[B, rows, C, 3]`` directions of paths, as long as there are others to take.
 
         The remaining options lie between two paths, or have a path at the edge of the beam. Such an
         edge across a near panel tells its antennas apart, and so opens streams.
         """
-        aims, chains = self.aims, self.schedule.chains
-        first, other, blend = self.draws.uniform(3, chains, _AT_PATHS)
-        order, count = torch.arange(_AT_PATHS, device=first.device).repeat(chains), aims.reached
+        aims, (first, other, blend) = self.aims, self.draws.uniform(3, rows, _AT_PATHS)
+        order, count = torch.arange(_AT_PATHS, device=first.device).repeat(rows), aims.reached
         # Where there are more paths than options, they take turns.
         paths = order.where((order < count) & (count <= _AT_PATHS), aims.holders(first))
         own, partner = aims.take(end, paths), aims.take(end, aims.holders(other))
         between = own.lerp(partner, blend.view(-1, 1) / 2)
-        aside = self._scatter(end, _AT_PATHS).flatten(0, 1)
+        aside = self._scatter(end, rows, _AT_PATHS).flatten(0, 1)
         angle = (_EDGE * self._widths[end] * (0.5 + blend.view(-1, 1))).clamp_max(torch.pi / 2)
         at_edge = own * angle.cos() + cap.unit(cap.tangent(own, aside)) * angle.sin()
         spare = at_edge.where((own == partner).all(-1, keepdim=True), between + aside)
         return own.where((order < count)[..., None], spare).unflatten(1, first.shape)
 
     def _aimed(self, directions: Tensor, end: int) -> Tensor:
-        """Orientations that look along ``directions`` ``[..., chains, C, 3]``, at random rolls."""
+        """Orientations that look along ``directions`` ``[B, rows, C, 3]``, at random rolls."""
         rolls = self.chains.elements[end].rolls
         roll = 2 * torch.pi * self.draws.uniform(*directions.shape[-3:-1]) if rolls else None
         return self.chains.aimed(directions, end, roll)
 
-    def _scatter(self, end: int, count: int) -> Tensor:
-        """``[chains, count, 3]`` small random vectors."""
-        cube = self.draws.uniform(self.schedule.chains, count, 3) - 0.5
+    def _scatter(self, end: int, rows: int, count: int) -> Tensor:
+        """``[rows, count, 3]`` small random vectors."""
+        cube = self.draws.uniform(rows, count, 3) - 0.5
         return cube * (_SCATTER * self._widths[end])
 
     def _by_chain(self, values: Tensor) -> Tensor:

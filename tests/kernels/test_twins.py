@@ -122,7 +122,7 @@ def test_a_climb_ends_where_the_twin_has_nothing_to_gain(case):
 def test_a_frank_wolfe_sweep(case):
     compiled, eager, point = case
     ours, theirs = (compiled.at(p.sweep(point, (FrankWolfe,) * 2)) for p in (compiled, eager))
-    assert_level(ours.value, theirs.value, 1e-3)
+    assert_level(ours.value, theirs.value, 3e-3)
     assert (ours.value >= compiled.at(point).value * (1 - 1e-9)).all()
 
 

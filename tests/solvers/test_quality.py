@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import sets
+from benchmarks import polarised, sets
 from ratorch import solve
 from tests.helpers import assert_sound, scenario
 
@@ -32,6 +32,15 @@ def test_thorough_reaches_the_best_known(name):
     share = 0.99999 if name == "paper" else 0.9995
     found = solve(scenes[:64], effort="thorough").capacity.mean()
     assert found >= share * expected["best_capacity"][:64].mean()
+
+
+@pytest.mark.parametrize("name", polarised.SET_UPS)
+def test_the_default_nears_the_best_known_with_polarisation(name):
+    scenes, best = polarised.load(name)
+    solution = solve(scenes)
+    assert_sound(scenes, solution)
+    assert solution.settings["backend"] == "compiled"
+    assert solution.capacity.mean() >= 0.99 * best.mean()
 
 
 def test_the_default_holds_far_from_the_five_sets():

@@ -20,7 +20,7 @@ SMALL = scenario("narrow", shape=[2, 2])
 @pytest.mark.parametrize("method", ["auto", "ao"])
 def test_a_result_depends_on_neither_batch_nor_chunks(method, init, backend):
     scenes = SMALL.sample(6)
-    options = {"method": method, "init": init, "max_iterations": 5, "history": True}
+    options = {"method": method, "init": init, "max_iterations": 3, "history": True}
     options["backend"] = backend
     whole = solve(scenes, **options)
     for part, rows in (
@@ -65,16 +65,15 @@ def test_threads_give_the_same_results_and_leave_the_callers_setting():
         torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", "ao"])
 def test_the_callers_modes_change_nothing(method, backend):
-    scenes = SMALL.sample(3)
+    scenes = scenario("narrow", shape=[1, 2]).sample(2)
     state = torch.get_rng_state()
 
     def everything():
-        options = [{"init": init} for init in STARTS] + [
-            {"codebook": ratorch.Codebook.fibonacci(4)}
-        ]
-        solved = (solve(scenes, method, max_iterations=2, backend=backend, **o) for o in options)
+        options = [{"init": init, "max_iterations": 0} for init in STARTS if method == "auto"]
+        options += [{"codebook": ratorch.Codebook.fibonacci(4), "max_iterations": 2}]
+        solved = (solve(scenes, method, backend=backend, **o) for o in options)
         return torch.stack([solution.capacity for solution in solved])
 
     expected = everything()

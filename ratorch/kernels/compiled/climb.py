@@ -55,7 +55,7 @@ def climb(scenes: Geometry, rows: Array, tx: Array, rx: Array, limits: Limits, o
     for b in problems(rows.shape[0]):
         links.build(rows[b])
         for panel, start in zip(panels, (tx, rx), strict=True):
-            panel.begin(start.vectors(panel.kind)[b])
+            panel.begin(start.vectors(panel.kind)[b], limits.steps > 0)
         value, length, promise = Variable(-math.inf), Variable(1.0), Variable(math.inf)
         for step in loop(limits.steps + 1):
             reached = trial.evaluate(out.root[b])
@@ -92,9 +92,11 @@ class _Panel:
             scratch(end.elements.shape[1], kind=self.kind, spare=WIDTH) for _ in range(2)
         )
 
-    def begin(self, orientations: Array) -> None:
+    def begin(self, orientations: Array, climbs: Value) -> None:
         for a in lanes(self.count):
-            self.there[a] = orientations[a].where(a.real, NORMAL.like(orientations[a]))
+            given = orientations[a]
+            start = self.cap.project(given).where(climbs & self.turns, given)
+            self.there[a] = start.where(a.real, NORMAL.like(given))
 
     def spread(self) -> None:
         for_each_port(self.there, self.ports, self.rows)

@@ -7,7 +7,7 @@ from torch import Tensor
 from ratorch.kernels.compiled.cap import Cap
 from ratorch.kernels.compiled.element import Oriented
 from ratorch.kernels.compiled.pattern import Cosine
-from ratorch.model.scenes import Scenes
+from ratorch.kernels.problem import Problem, waves_of
 
 
 class End(NamedTuple):
@@ -58,21 +58,22 @@ class Geometry(NamedTuple):
         return self._replace(tx=self.rx, rx=self.tx)
 
 
-def geometry(scenes: Scenes, group: int) -> Geometry:
-    """The kernels' view of ``scenes``."""
+def geometry(problem: Problem) -> Geometry:
+    """The kernels' view of a problem's scenes."""
+    scenes, waves, count = problem.scenes, problem.derived(waves_of), len(problem.scenes)
 
     def each(tensor: Tensor, ndim: int) -> Tensor:
-        return tensor.double().resolve_neg().expand(len(scenes), *[-1] * ndim)
+        return tensor.double().resolve_neg().expand(count, *[-1] * ndim)
 
-    waves, loudness = scenes.waves(), each(scenes.snr().sqrt(), 0)
+    loudness = each(scenes.snr().sqrt(), 0)
+
+    plain = all(element.plain for element in problem.elements)
 
     def end(place: int) -> End:
         panel = (scenes.tx, scenes.rx)[place]
         pose = each(panel.by_port().elements, 2), each(panel.position, 1), each(panel.rotation, 2)
         targets, axes = waves.targets[place], (waves.axes or waves.targets)[place]
-        element = (
-            Cosine.of(panel.pattern) if scenes.plain else Oriented.of(panel.element, panel.count)
-        )
+        element = Cosine.of(panel.pattern) if plain else Oriented.of(panel.element, panel.count)
         return End(*pose, targets, axes, element, Cap.of(panel.max_zenith))
 
     return Geometry(
@@ -83,5 +84,5 @@ def geometry(scenes: Scenes, group: int) -> Geometry:
         each(scenes.wavelength, 0),
         waves.copies,
         int(waves.spherical),
-        group,
+        problem.group,
     )

@@ -8,7 +8,6 @@ from ratorch.kernels.compiled.climb import Limits, Summit, climb
 from ratorch.kernels.compiled.geometry import geometry
 from ratorch.kernels.compiled.turning import Task, prepared, turn
 from ratorch.kernels.problem import Point, Problem, Rule
-from ratorch.model.scenes import Scenes
 
 
 class CompiledProblem(Problem):
@@ -58,12 +57,12 @@ class CompiledProblem(Problem):
         return summit
 
 
-def _forward(scenes: Scenes, group: int) -> Packed:
-    return Packed(geometry(scenes, group))
+def _forward(problem: Problem) -> Packed:
+    return Packed(geometry(problem))
 
 
-def _backward(scenes: Scenes, group: int) -> Packed:
-    return Packed(geometry(scenes, group).transposed())
+def _backward(problem: Problem) -> Packed:
+    return Packed(problem.derived(_forward).argument.transposed())
 
 
 def _point(summit: Summit) -> Point:

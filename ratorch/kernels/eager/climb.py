@@ -66,7 +66,7 @@ class Mover:
         turn = cap.tangent(orientations, cap.unit(self._stretched(uphill)))
         return self._stretched(turn * self._widths)
 
-    def move(self, orientations: Tensor, turn: Tensor) -> Tensor:
+    def move(self, orientations: Tensor, turn: Tensor | float) -> Tensor:
         """``orientations`` plus ``turn``, back on their caps."""
         if self._caps[0] == self._caps[1]:
             return cap.project(orientations + turn, self._caps[0])
@@ -99,7 +99,7 @@ def climb(
         scored, uphill = probe(Point(tx, rx, hints=near.hints))
         return scored, _Slope(boresights, uphill, mover.ascent(boresights, uphill))
 
-    point, here = slope_at(torch.cat(point.boresights, -2), point)
+    point, here = slope_at(mover.move(torch.cat(point.boresights, -2), 0.0), point)
     length = torch.ones_like(point.value)[:, None, None]
     proposal, promise = _ahead(mover, here, length, length)
     for _ in range(steps):

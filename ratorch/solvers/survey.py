@@ -1,0 +1,77 @@
+"""Asking whether a scene has more than one optimum, by climbing from several starts."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ratorch.kernels.problem import Point, Problem
+from ratorch.model import cap
+from ratorch.model.seeds import Draws
+from ratorch.starts.aims import Aims
+
+# Annealing is worth its time where it may gain this share of the capacity.
+WORTH = 2.5e-3
+# Each antenna of a scattered start tries its own basin, so a small panel needs more such starts.
+_ANTENNAS_TRIED = 16
+# The share of its antennas that look anywhere. The others look along the paths.
+_ANYWHERE = 0.2
+# From there, a scene with one optimum is level with it within this many joint steps.
+_STEPS = 8
+# A climb that was cut short may have this many of its next step's gains ahead of it.
+_STEPS_AHEAD = 10
+
+
+class _Scattering(NamedTuple):
+    """What is random in ``S`` scattered starts of a panel. It is the same for all scenes."""
+
+    places: Tensor  # [S, A], which choose the paths
+    free: Tensor  # [S, A, 1], whether an antenna looks anywhere instead
+    anywhere: Tensor  # [S, A, 3]
+    roll: Tensor  # [S, A]
+
+
+def survey(
+    problem: Problem, point: Point, tolerance: float, seed: int, care: int = 1
+) -> tuple[Point, Tensor]:
+    """The best of short climbs from ``point`` and from scattered starts.
+
+    Args:
+        care: Multiplies the number of those starts and of their steps, and narrows what is level.
+
+    Returns:
+        That point, and ``[B]`` what it has to gain: infinite unless the climbs end level.
+    """
+    fewest = min(p.count for p, turns in zip(problem.panels, problem.turns, strict=True) if turns)
+    others, aims = care * math.ceil(_ANTENNAS_TRIED / fewest), Aims.of(problem, point)
+
+    def starts(end: int) -> Tensor:
+        own = point.boresights[end][:, None]
+        if not problem.turns[end]:
+            return own.expand(-1, 1 + others, -1, -1).flatten(0, 1)
+        drawn = _scattering(seed, end, others, own.shape[2], problem.caps[end])
+        places, free, anywhere, roll = (part.to(own.device) for part in drawn)
+        scattered = problem.aimed(anywhere.where(free, aims.pick(end, places)), end, roll)
+        return torch.cat([own, scattered], 1).flatten(0, 1)
+
+    many = problem.repeated(1 + others)
+    reached, to_gain = many.climb(Point(starts(0), starts(1)), care * _STEPS, tolerance)
+    lowest, highest = reached.value.view(len(problem), -1).aminmax(dim=1)
+    doubt = highest - lowest + _STEPS_AHEAD * to_gain.view(len(problem), -1).amax(1)
+    best = reached.leaders(1 + others)
+    return reached[best], to_gain[best].where(doubt < highest * (WORTH / care), math.inf)
+
+
+@lru_cache(maxsize=16)
+def _scattering(seed: int, end: int, starts: int, antennas: int, max_zenith: float) -> _Scattering:
+    draws = Draws(seed, torch.device("cpu")).aside(4)
+    # One shift for both panels puts them on the same paths.
+    shift, draws = draws.uniform(starts, 1), draws.aside(1 + end)
+    return _Scattering(
+        draws.strata(starts, antennas, shift),
+        draws.strata(starts, antennas)[..., None] < _ANYWHERE,
+        cap.from_square(draws.uniform(starts, antennas, 2), max_zenith),
+        2 * math.pi * draws.uniform(starts, antennas),
+    )
