@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
-from ratorch.jit.values import LANE, WIDTH, Value, Variable, trace
+from ratorch.jit.values import LANE, WIDTH, Value, Variable, minimum, trace
 
 
 class Lanes:
@@ -51,6 +51,14 @@ def lanes(stop: Any) -> Iterator[Lanes]:
     """As :func:`loop`, ``WIDTH`` indices at a time."""
     for start in loop(stop, step=WIDTH):
         yield Lanes(start, stop)
+
+
+def tiles(rows: Any, columns: Any) -> Iterator[tuple[Value, Lanes]]:
+    """Each row and its lanes, square by square, so that reading a transpose stays in the cache."""
+    for first in loop(rows, step=WIDTH):
+        for column in lanes(columns):
+            for row in loop(minimum(first + WIDTH, rows), start=first):
+                yield row, column
 
 
 def leave_if(condition: Value) -> None:

@@ -23,6 +23,7 @@ from ratorch.model.waves import Waves
 
 Derived = TypeVar("Derived")
 
+_MANY_ANTENNAS = 100
 # A channel of a larger norm counts as having overflowed.
 LOUDEST = 1e100
 # A mode with this share of the strongest one's energy (-148 dB) is the rounding of H^H H.
@@ -211,6 +212,11 @@ class Problem(ABC):
     def panels(self) -> tuple[Panel, Panel]:
         """``(tx, rx)``."""
         return self.scenes.tx, self.scenes.rx
+
+    @property
+    def large(self) -> bool:
+        """Whether both panels have so many antennas that every evaluation counts."""
+        return min(panel.count for panel in self.panels) >= _MANY_ANTENNAS
 
     @property
     def caps(self) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from functools import partial
 from torch import Tensor
 
 from ratorch.kernels.problem import Point, Problem
+from ratorch.model.element import Element
 from ratorch.solvers import ao
 from ratorch.solvers.loop import Limits, Stage, iterate
 from ratorch.solvers.survey import WORTH, survey
@@ -26,7 +27,7 @@ _AS_PUBLISHED = Limits(iterations=100, tolerance=1e-4)
 # large gain buys several more tries.
 _MEMORY = 0.25
 # Joint steps in an iteration. On a GPU, the last scenes' steps cost as much as all scenes' did.
-_CLIMB_STEPS, _LAST_STEPS = 12, 4
+_CLIMB_STEPS, _FEW_STEPS = 12, 4
 
 
 def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
@@ -43,22 +44,32 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     if stage.done == 3:
         hard = stage.to_gain > _HARD * point.value
         reached = _improved(problem, reached, hard, partial(_second_opinion, stage=stage))
-    reached = point.better_of(problem.climb(reached, _CLIMB_STEPS, stage.tolerance)[0])
-    # Joint steps stall where a ray is at the edge of a beam. One antenna at a time gets on.
-    reached, to_gain = ao.step(problem, reached, stage)
+    # A second cycle follows the first, and would undo most of its polish.
+    steps = _FEW_STEPS if stage.done == 1 else _CLIMB_STEPS
+    reached, ahead = problem.climb(reached, steps, stage.tolerance)
+    reached = point.better_of(reached)
+    to_gain = ahead.minimum(reached.value - point.value)
+    if any(map(_has_edge, problem.elements)):
+        # Joint steps stall where a ray is at the edge of a beam. One antenna at a time gets on.
+        reached, to_gain = ao.step(problem, reached, stage)
     expected = _expected(problem, reached, reached.value - point.value, stage)
     return reached, expected.where(rugged & (expected > WORTH * reached.value), to_gain)
 
 
 def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """A GPU works until its slowest scene is done. So it anneals once, with many chains."""
-    reached, steps = point, _LAST_STEPS
+    reached, steps = point, _FEW_STEPS
     if stage.done == 1:
         rugged, steps = stage.to_gain > WORTH * point.value, _CLIMB_STEPS
         reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
     reached, ahead = problem.climb(reached, steps, stage.tolerance)
     reached = point.better_of(problem.at(reached))
     return reached, ahead.minimum(reached.value - point.value)
+
+
+def _has_edge(element: Element) -> bool:
+    """From the third power of a cosine up, a beam fades so smoothly that it has none."""
+    return not element.plain or getattr(element.pattern, "directivity", 0) < 3
 
 
 def _expected(problem: Problem, point: Point, gain: Tensor, stage: Stage) -> Tensor:

@@ -20,6 +20,8 @@ _ANTENNAS_TRIED = 16
 _ANYWHERE = 0.2
 # From there, a scene with one optimum is level with it within this many joint steps.
 _STEPS = 8
+# Large arrays give up on that if, after a few steps, the climbs are still this share apart.
+_FIRST_STEPS, _FAR_APART = 2, 0.05
 # A climb that was cut short may have this many of its next step's gains ahead of it.
 _STEPS_AHEAD = 10
 
@@ -57,7 +59,15 @@ def survey(
         return torch.cat([own, scattered], 1).flatten(0, 1)
 
     many = problem.repeated(1 + others)
-    reached, to_gain = many.climb(Point(starts(0), starts(1)), care * _STEPS, tolerance)
+    reached = Point(starts(0), starts(1))
+    if problem.large and not problem.BATCHED:
+        reached, to_gain = many.climb(reached, _FIRST_STEPS, tolerance)
+        lowest, highest = reached.value.view(len(problem), -1).aminmax(dim=1)
+        rows = (lowest > (1 - _FAR_APART) * highest).repeat_interleave(1 + others).nonzero()[:, 0]
+        further, to_gain[rows] = many[rows].climb(reached[rows], care * _STEPS, tolerance)
+        reached = reached.updated(rows, further)
+    else:
+        reached, to_gain = many.climb(reached, care * _STEPS, tolerance)
     lowest, highest = reached.value.view(len(problem), -1).aminmax(dim=1)
     doubt = highest - lowest + _STEPS_AHEAD * to_gain.view(len(problem), -1).amax(1)
     best = reached.leaders(1 + others)

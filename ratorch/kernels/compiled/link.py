@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ratorch.jit.algebra import Complex, Vector, product
 from ratorch.jit.arrays import Array, scratch
-from ratorch.jit.flow import each, lanes, loop, when
+from ratorch.jit.flow import each, lanes, loop, tiles, when
 from ratorch.jit.functions import phasor, sqrt
 from ratorch.jit.values import WIDTH, Value, Variable, minimum, where
 from ratorch.kernels.compiled.cap import ZERO, unit
@@ -99,10 +99,9 @@ class Link:
                 ray = copy * self.n + n
                 self.rx.targets[ray] = rx.local(tx.position - rx.position + self.tx.offsets[n])
                 rx.take_along(ray, axis)
-                for antennas in lanes(self.m):
-                    self.rx.nearness[ray, antennas] = where(
-                        antennas.real, self.tx.nearness[antennas, n], 0.0
-                    )
+            for n, rows in tiles(self.n, self.m):
+                nearness = where(rows.real, self.tx.nearness[rows, n], 0.0)
+                self.rx.nearness[copy * self.n + n, rows] = nearness
         count = Variable(0)
         for path in loop(scenes.weights.shape[1]):
             weight = scenes.weights[scene, path] * scale
@@ -121,10 +120,9 @@ class Link:
             h[m, n] = total
         for copy in loop(self.scenes.direct):
             tx_gains, rx_gains = self.direct_gains(copy)
-            for m in loop(self.m):
-                for n in lanes(self.n):
-                    gains = tx_gains[m, n] * where(n.real, rx_gains[n, m], 0.0)
-                    h[m, n] += self.direct[m, n] * gains
+            for m, n in tiles(self.m, self.n):
+                gains = tx_gains[m, n] * where(n.real, rx_gains[n, m], 0.0)
+                h[m, n] += self.direct[m, n] * gains
 
     def direct_gains(self, copy: Value) -> tuple[Array, Array]:
         """``[M, N]`` at the transmitter and ``[N, M]`` at the receiver, along one copy."""
@@ -161,9 +159,8 @@ class Gradient:
         """Add it to ``out``. That and the orientations ``at`` are for the columns and the rows."""
         for copy in loop(link.scenes.direct):
             self._along_direct_rays(link, copy)
-        for n in loop(link.n):
-            for m in lanes(link.m):
-                self._turned[n, m] = self.pull[m, n]
+        for n, m in tiles(link.n, link.m):
+            self._turned[n, m] = self.pull[m, n]
         for end, (side, far, pull, direct, by_gain) in enumerate(
             (
                 (link.tx, link.rx, self.pull, link.tx_direct, self._tx),
@@ -178,14 +175,12 @@ class Gradient:
 
     def _along_direct_rays(self, link: Link, copy: Value) -> None:
         tx_gains, rx_gains = link.direct_gains(copy)
-        for m in loop(link.m):
-            for columns in lanes(link.n):
-                both = self.pull[m, columns].real_of(link.direct[m, columns])
-                self._tx[copy * link.m + m, columns] = both * rx_gains[columns, m]
-                self._direct[m, columns] = both * tx_gains[m, columns]
-        for n in loop(link.n):
-            for rows in lanes(link.m):
-                self._rx[copy * link.n + n, rows] = self._direct[rows, n]
+        for m, columns in tiles(link.m, link.n):
+            both = self.pull[m, columns].real_of(link.direct[m, columns])
+            self._tx[copy * link.m + m, columns] = both * rx_gains[columns, m]
+            self._direct[m, columns] = both * tx_gains[m, columns]
+        for n, rows in tiles(link.n, link.m):
+            self._rx[copy * link.n + n, rows] = self._direct[rows, n]
 
 
 class _Pose:

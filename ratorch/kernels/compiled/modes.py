@@ -104,10 +104,15 @@ class Modes:
         column = factor[index]
         for n in lanes(self.n):
             column[n] = Complex(ZEROS, ZEROS)
-        for m in loop(self.m):
-            own = h[m, pivot] * scale
+        # Four rows at a time spare three of four loads and stores of the column.
+        for first in loop(self.m, step=4):
+            rows = [minimum(first + offset, self.m - 1) for offset in range(4)]
+            own = [h[m, pivot] * where(first + k < self.m, scale, 0.0) for k, m in enumerate(rows)]
             for n in lanes(self.n):
-                column[n] = column[n].plus(h[m, n].conj(), own)
+                total = column[n]
+                for m, weight in zip(rows, own, strict=True):
+                    total = total.plus(h[m, n].conj(), weight)
+                column[n] = total
         for n in lanes(self.n):
             known = ComplexSum()
             for k in loop(index):

@@ -9,7 +9,7 @@ from ratorch.jit.algebra import Vector, VectorVariable
 from ratorch.jit.arrays import Array
 from ratorch.jit.flow import lanes, leave_if, loop, when
 from ratorch.jit.functions import exp, log
-from ratorch.jit.values import ZEROS, Value, Variable, clamp, maximum, where
+from ratorch.jit.values import WIDTH, ZEROS, Value, Variable, clamp, maximum, minimum, where
 from ratorch.model.pattern import LOBE_FLOOR, CosinePattern
 
 if TYPE_CHECKING:
@@ -74,11 +74,13 @@ class Cosine(NamedTuple):
         self, side: "Side", boresights: Array, rays: Value, by_gain: Array, out: Array
     ) -> None:
         """Add the gradient, given ``by_gain`` the derivative in each gain."""
-        for a in lanes(boresights.shape[0]):
-            gradient = VectorVariable(out[a])
-            for r in loop(rays):
-                gradient += side.ray(r, a) * where(a.real, by_gain[r, a] * side.slopes[r, a], 0.0)
-            out[a] = gradient
+        for first in loop(rays, step=WIDTH):
+            for a in lanes(boresights.shape[0]):
+                gradient = VectorVariable(out[a])
+                for r in loop(minimum(first + WIDTH, rays), start=first):
+                    weight = where(a.real, by_gain[r, a] * side.slopes[r, a], 0.0)
+                    gradient += side.ray(r, a) * weight
+                out[a] = gradient
 
     def gain_and_slope(self, cosine: Value) -> tuple[Value, Value]:
         """The amplitude and its derivative in the cosine, in each lane."""
