@@ -23,6 +23,7 @@ from .model.propagation import Paths as Paths
 from .model.propagation import Scatterers as Scatterers
 from .model.realisations import realisations as realisations
 from .model.scenes import Scenes as Scenes
+from .model.scenes import collate as collate
 from .solvers.codebook import Codebook as Codebook
 from .solvers.layers import OptimalCapacity as OptimalCapacity
 from .solvers.layers import UnrolledSteps as UnrolledSteps

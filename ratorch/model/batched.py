@@ -69,9 +69,24 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype = torch.float64) -> Tens
         raise InputError(f"{name} must be an array of numbers ({error})") from error
 
 
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether ``tensor`` stands for many under ``torch.func.vmap``, perhaps within ``grad``."""
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        if functorch.is_batchedtensor(tensor):
+            return True
+        tensor = functorch.get_unwrapped(tensor)
+    return False
+
+
 def require(holds: Tensor, message: str) -> None:
-    """Raise ``message``, with the index of the first offender, unless all of ``holds`` is true."""
-    if not holds.is_meta and not holds.all():
+    """Raise ``message``, with the index of the first offender, unless all of ``holds`` is true.
+
+    Under ``torch.compile`` and ``vmap``, where no branch may depend on a value, it checks nothing.
+    """
+    if torch.compiler.is_compiling() or holds.is_meta or is_mapped(holds):
+        return
+    if not holds.all():
         where = f" (first at index {(~holds).nonzero()[0].tolist()})" if holds.ndim else ""
         raise InputError(message + where)
 

@@ -69,6 +69,23 @@ class Capacity(nn.Module):
         require((self.power >= 0) & self.power.isfinite(), "power must be finite and not negative")
         require((self.noise > 0) & self.noise.isfinite(), "noise must be positive and finite")
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name in ("power", "noise"):
+            value = getattr(self, name)
+            destination[prefix + name] = value if keep_vars else value.detach()
+
+    def _load_from_state_dict(self, *arguments: Any, **more: Any) -> None:
+        state, prefix = arguments[:2]
+        # A state from before these were stored has neither, and still loads.
+        for name in ("power", "noise"):
+            if name not in self._parameters and prefix + name in state:
+                setattr(
+                    self,
+                    name,
+                    state.pop(prefix + name).detach().to(getattr(self, name).device).clone(),
+                )
+        super()._load_from_state_dict(*arguments, **more)
+
     def forward(self, h: Tensor, covariance: Tensor | None = None) -> Tensor:
         """Capacities ``[B]`` in the precision of ``h``.
 
@@ -94,7 +111,7 @@ class Capacity(nn.Module):
             received = precise @ _checked(covariance, precise) @ precise.mH / noise[..., None]
             eye = torch.eye(h.shape[-2], dtype=torch.float64, device=h.device)
             capacity = torch.linalg.slogdet(eye + received).logabsdet / math.log(2)
-        return capacity.to(h.dtype.to_real())
+        return capacity.to(h.real.dtype)
 
 
 def _checked(covariance: Tensor, h: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The channel as a function of the boresights."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -45,9 +45,15 @@ class Channel(nn.Module):
             tx_roll: Right-handed turns about the boresights, broadcast to ``[B, N]`` [rad]. They
                 apply whether or not the solvers may roll the panel's elements.
             rx_roll: Likewise to ``[B, M]``.
+
+        Further leading axes, such as of candidates, broadcast and stand before those of the result.
         """
-        tx, rx = orientation_pair(self.scenes, tx, rx, tx_roll, rx_roll)
-        return self.scenes.link().channel(tx, rx).to(self.scenes.dtype.to_complex())
+        tx, rx = orientation_pair(self.scenes, tx, rx, tx_roll, rx_roll, leading=True)
+        return (
+            self.scenes.link()
+            .channel(tx, rx)
+            .to(torch.promote_types(self.scenes.dtype, torch.cfloat))
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Lets .to(), .cuda() and .float() reach the scenes, which are not buffers.
@@ -57,38 +63,58 @@ class Channel(nn.Module):
 
 
 def orientation_pair(
-    scenes: Scenes, tx: object, rx: object, tx_roll: object = None, rx_roll: object = None
+    scenes: Scenes,
+    tx: object,
+    rx: object,
+    tx_roll: object = None,
+    rx_roll: object = None,
+    leading: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """A caller's boresights and rolls, checked, as float64 orientations ``[B, A, 3 or 4]``."""
-    pair = list(boresight_pair(scenes, tx, rx))
-    for end, (name, value) in enumerate((("tx_roll", tx_roll), ("rx_roll", rx_roll))):
-        if value is not None:
-            roll, shape = (
-                as_tensor(name, value).to(scenes.device, torch.float64),
-                pair[end].shape[:2],
-            )
-            _require_fit(f"the angles of {name}", roll, shape)
-            require(roll.isfinite(), f"{name} holds NaN or infinity")
-            pair[end] = with_roll(pair[end], roll)
+    """A caller's boresights and rolls, checked, as float64 orientations ``[B, A, 3 or 4]``.
+
+    Args:
+        leading: Whether further axes may stand before ``B``.
+    """
+    pair = []
+    for name, boresights, roll, panel in (
+        ("tx", tx, tx_roll, scenes.tx),
+        ("rx", rx, rx_roll, scenes.rx),
+    ):
+        shape = (len(scenes), panel.count)
+        own = _fitted(f"{name} boresights", boresights, (*shape, 3), scenes.device, leading)
+        require(own.ne(0).any(-1), f"{name} boresights hold a zero vector")
+        own = cap.unit(own)
+        if roll is not None:
+            angles = _fitted(f"the angles of {name}_roll", roll, shape, scenes.device, leading)
+            shape = _common(own.shape[:-1], angles.shape, shape)
+            own = with_roll(own.expand(*shape, 3), angles)
+        pair.append(own.expand(*_common(own.shape[:-1], shape), -1))
+    _common(pair[0].shape[:-2], pair[1].shape[:-2])
     return pair[0], pair[1]
-
-
-def _require_fit(name: str, given: Tensor, shape: Sequence[int]) -> None:
-    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
-    if given.ndim > len(shape) or any(found not in (1, size) for found, size in sizes):
-        raise InputError(f"{name} have shape {[*given.shape]}, but need {[*shape]}")
 
 
 def boresight_pair(scenes: Scenes, tx: object, rx: object) -> tuple[Tensor, Tensor]:
     """A caller's boresights, checked, as float64 unit vectors ``[B, N, 3]`` and ``[B, M, 3]``."""
-    pair = []
-    for name, value, panel in (("tx", tx, scenes.tx), ("rx", rx, scenes.rx)):
-        given = as_tensor(f"{name} boresights", value).to(scenes.device, torch.float64)
-        shape = (len(scenes), panel.count, 3)
-        if given.shape[-1:] != (3,):
-            raise InputError(f"{name} boresights have shape {[*given.shape]}, but need {[*shape]}")
-        _require_fit(f"{name} boresights", given, shape)
-        require(given.isfinite(), f"{name} boresights hold NaN or infinity")
-        require(given.ne(0).any(-1), f"{name} boresights hold a zero vector")
-        pair.append(cap.unit(given).expand(shape))
-    return pair[0], pair[1]
+    return orientation_pair(scenes, tx, rx)
+
+
+def _fitted(name: str, value: object, shape: tuple[int, ...], device: Any, leading: bool) -> Tensor:
+    """``value`` as a finite tensor that broadcasts to ``shape``. A boresight is never a scalar."""
+    given = as_tensor(name, value).to(device, torch.float64)
+    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
+    if (
+        any(found not in (1, size) for found, size in sizes)
+        or (len(shape) == 3 and given.shape[-1:] != (3,))
+        or (given.ndim > len(shape) and not leading)
+    ):
+        raise InputError(f"{name} have shape {[*given.shape]}, but need {[*shape]}")
+    require(given.isfinite(), f"{name} hold NaN or infinity")
+    return given
+
+
+def _common(*shapes: Sequence[int]) -> Any:
+    try:
+        return torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        listed = " and ".join(str([*shape]) for shape in shapes)
+        raise InputError(f"the leading axes of the boresights and rolls differ: {listed}") from None

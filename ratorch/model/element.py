@@ -10,7 +10,7 @@ where theta and phi are the element's own spherical unit vectors (TR 38.901's mo
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -83,9 +83,13 @@ class Element:
 
     def traits(self, count: int, device: torch.device) -> Tensor:
         """``[ports * count, 3]`` for each row: its slant's cosine and sine, and its pattern."""
-        choice = getattr(self.pattern, "choice", (0,) * count)
-        rows = [(math.cos(s), math.sin(s), kind) for s in self.slants or (0.0,) for kind in choice]
-        return torch.tensor(rows, dtype=torch.float64, device=device)
+        like: dict[str, Any] = {"dtype": torch.float64, "device": device}
+        # Filled in on the device, a panel of one pattern has no copy to wait for.
+        slants = torch.cat([torch.full((count,), slant, **like) for slant in self.slants or (0.0,)])
+        kinds = torch.zeros_like(slants)
+        if isinstance(self.pattern, MixedPattern):
+            kinds = torch.tensor(self.pattern.choice * self.ports, **like)
+        return torch.stack([slants.cos(), slants.sin(), kinds], -1)
 
     def gains(
         self, orientations: Tensor, rays: Tensor, axes: Tensor | None, traits: Tensor

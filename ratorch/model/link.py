@@ -12,7 +12,6 @@ All tensors may have any leading axes, written ``...``.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -48,7 +47,7 @@ class Side:
         """The elements' pattern."""
         return self.element.pattern
 
-    @cached_property
+    @property
     def traits(self) -> Tensor:
         """``[A, 3]`` what tells the rows apart, as :meth:`Element.gains` takes it."""
         return self.element.traits(self.count // self.element.ports, self.rays.device)

@@ -179,6 +179,18 @@ class Panel(Batched):
         repeated.elements = torch.cat([self.elements] * ports, -2)
         return repeated
 
+    def project(self, vectors: Any) -> Tensor:
+        """The boresights on the cap that are nearest to ``vectors`` ``[..., 3]``; differentiable.
+
+        Example:
+            >>> Panel([[0, 0, 0]], max_zenith=math.pi / 6).project(torch.tensor([5.0, 0.0, 0.0]))
+            tensor([0.5000, 0.0000, 0.8660])
+        """
+        given = as_tensor("vectors", vectors)
+        if given.shape[-1:] != (3,):
+            raise InputError(f"vectors must have shape [..., 3], not {[*given.shape]}")
+        return cap.project(given, self.max_zenith)
+
     def to_global(self, vectors: Tensor) -> Tensor:
         """Directions ``[B, A, 3]``, such as boresights, from the panel's frame to the global."""
         return vectors @ self.rotation.to(vectors).mT

@@ -68,7 +68,7 @@ def _lobe(cosine: Tensor, exponent: float) -> Tensor:
     if exponent == 0:
         return front.sign()
     if exponent % 1 == 0 and 1 <= exponent <= 64:
-        if not cosine.is_cpu:
+        if torch.compiler.is_compiling() or not cosine.is_cpu:
             return front.pow(exponent)
         # On the CPU, a few products are several times as fast as the general power.
         result = front

@@ -1,14 +1,17 @@
 """A batch of links."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import collate as collate_by_type
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ratorch.errors import InputError, expect
 from ratorch.model.batched import Batched, require
+from ratorch.model.joining import concatenated
 from ratorch.model.link import Link
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
@@ -104,6 +107,23 @@ class Scenes(Batched):
             index = torch.arange(len(self), device=self.device)[index].reshape(-1)
         return self.map(lambda tensor: tensor[index], batched_only=True)
 
+    @staticmethod
+    def cat(parts: Iterable["Scenes"]) -> "Scenes":
+        """Several batches as one, with their paths padded to the most that any has.
+
+        Poses, powers and the like may differ. The panels' sizes, patterns and caps may not.
+
+        Example:
+            >>> import ratorch
+            >>> paper = ratorch.Scenario.load("paper")
+            >>> Scenes.cat([paper.sample(2), paper.with_values({"scatterers.count": 9}).sample(1)])
+            Scenes(3 of 16 x 16 antennas, up to 9 scatterers, torch.float64, cpu)
+        """
+        batches = list(parts)
+        if not batches or not all(isinstance(batch, Scenes) for batch in batches):
+            raise InputError("parts must be a list of one or more Scenes")
+        return concatenated(batches, [len(batch) for batch in batches])
+
     def to(self, *args: Any, **kwargs: Any) -> "Scenes":
         """The scenes on another device or in another dtype, given as for ``Tensor.to``.
 
@@ -180,6 +200,19 @@ class Scenes(Batched):
                     f"receive antenna {hit[1]} of scene {hit[0]} is on top of a transmit antenna: "
                     "give the panels different positions"
                 )
+
+
+def collate(samples: Sequence[Any]) -> Any:
+    """The ``collate_fn`` of a ``DataLoader`` over scenes, or over tuples and dicts that hold some.
+
+    Example:
+        >>> import ratorch
+        >>> scenes = ratorch.Scenario.load("paper").sample(5)
+        >>> [len(batch) for batch in torch.utils.data.DataLoader(scenes, 3, collate_fn=collate)]
+        [3, 2]
+    """
+    rules = default_collate_fn_map | {Scenes: lambda parts, **_: Scenes.cat(parts)}
+    return collate_by_type(samples, collate_fn_map=rules)
 
 
 def expect_scenes(value: object) -> None:

@@ -41,7 +41,7 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
 
     rugged = stage.to_gain > WORTH * point.value
     reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
-    if stage.done == 3:
+    if stage.done == 3 and not problem.large:
         hard = stage.to_gain > _HARD * point.value
         reached = _improved(problem, reached, hard, partial(_second_opinion, stage=stage))
     # A second cycle follows the first, and would undo most of its polish.
@@ -109,7 +109,8 @@ def _crowded(problem: Problem, point: Point) -> Tensor:
     streams, fewest = problem.streams(point), min(panel.count for panel in problem.panels)
     paths = Aims.of(problem, point).reached[:, 0]
     explained = (paths + FIRST_MODES) * (2 if problem.elements[0].slants else 1)
-    return (2 * streams > fewest) & ((streams > explained) | (paths > fewest))
+    unexplained = (streams > explained) & (2 * streams > fewest)
+    return unexplained | ((paths > fewest) & (4 * streams >= 3 * fewest))
 
 
 def _second_opinion(problem: Problem, point: Point, stage: Stage) -> Point:

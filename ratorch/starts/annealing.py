@@ -64,7 +64,7 @@ class Schedule(NamedTuple):
             return cls(chains=8, hops=3, rounds=1, steps=0)
         if problem.large:
             # Among so many, it matters little which antenna takes which path.
-            return cls(chains=1, hops=2, rounds=1, steps=1)
+            return cls(chains=1, hops=2, rounds=2, steps=2)
         antennas = sum(panel.count for panel in problem.panels)
         return cls(chains=max(_ANTENNAS_PER_CHAIN // antennas, 1), hops=4, rounds=6, steps=3)
 
