@@ -17,6 +17,8 @@ YAML_NODES = 100_000
 YAML_DEPTH = 32
 CSV_BYTES = 256 * 2**20
 SHEET_CELLS = 20_000_000
+PATTERN_BYTES = 64 * 2**20
+PATTERN_GAINS = 2_000_000
 
 
 def check(found: int, limit: int, what: str) -> None:
