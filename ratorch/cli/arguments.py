@@ -18,7 +18,8 @@ def _if_given(context: Context, parameter: CallbackParam, value: int) -> int | N
 ScenarioName = Annotated[
     str,
     Argument(
-        metavar="SCENARIO", help="paper, paper-tilted, directive, narrow, street, or a YAML file."
+        metavar="SCENARIO",
+        help="paper, paper-tilted, directive, narrow, street, street-polarised, or a YAML file.",
     ),
 ]
 SceneFile = Annotated[

@@ -15,11 +15,11 @@ from ratorch.files.readers.sionna import read_sionna
 FIELDS = ("theta_t", "phi_t", "theta_r", "phi_r", "valid")
 
 
-def trace(transmitters, receivers, size=1, pattern="iso", **options):
+def trace(transmitters, receivers, size=1, pattern="iso", polarization="V", **options):
     scene = rt.load_scene(rt.scene.simple_street_canyon)
     scene.frequency = 3.5e9
     scene.tx_array = scene.rx_array = rt.PlanarArray(
-        num_rows=size, num_cols=size, pattern=pattern, polarization="V"
+        num_rows=size, num_cols=size, pattern=pattern, polarization=polarization
     )
     for index, position in enumerate(transmitters):
         scene.add(rt.Transmitter(f"tx{index}", position))

@@ -66,9 +66,10 @@ def structs(records):
     return array
 
 
-def recorded_sionna(stored, field=1.0):
+def recorded_sionna(stored, field=1.0, slants=(0,)):
     """Plays back a real ``sionna.rt.Paths``; tests/data/record_sionna.py made the recording."""
-    pattern = SimpleNamespace(patterns=[lambda theta, phi: (np.full(3, field), np.zeros(3))])
+    fields = [field * np.outer([np.cos(slant), np.sin(slant)], np.ones(3)) for slant in slants]
+    pattern = SimpleNamespace(patterns=[lambda theta, phi, own=own: own for own in fields])
     array = SimpleNamespace(antenna_pattern=pattern)
     return SimpleNamespace(
         cir=lambda normalize_delays, out_type: (stored["gains"], stored["delays"]),

@@ -24,13 +24,14 @@ class Points(NamedTuple):
     rcs: NDArray[np.float64] | None
     phases: NDArray[np.float64] | float
     valid: NDArray[np.bool_] | bool
+    matrices: NDArray[np.complex128] | None = None
 
 
 class Traced(NamedTuple):
     """Traced paths as a source gives them, each field ``[B, L]``; see ``gains.finished``.
 
     Attributes:
-        gains: Amplitudes, complex or to go with ``phases``.
+        gains: Amplitudes, complex or to go with ``phases``. Both may be ``[B, L, 2, 2]``.
         angles: The four ``ANGLES`` [rad].
         delays: [s]
         phases: To add to the gains' own [rad].
@@ -72,9 +73,9 @@ class Reading(NamedTuple):
 def traced_paths(
     gains: NDArray[Any], angles: list[NDArray[Any]], valid: Any, delays: NDArray[Any] | None
 ) -> Paths:
-    """Paths from gains ``[B, L]`` and the four ``ANGLES`` [rad]."""
-    used = np.broadcast_to(valid, gains.shape)
-    for name, values in zip(("a", *ANGLES), (gains, *angles), strict=True):
+    """Paths from gains ``[B, L]`` or ``[B, L, 2, 2]`` and the four ``ANGLES`` [rad]."""
+    used = np.broadcast_to(valid, gains.shape[:2])
+    for name, values in zip(("a", *ANGLES), (strongest_entry(gains), *angles), strict=True):
         if (bad := used & ~np.isfinite(values)).any():
             scene, path = np.argwhere(bad)[0][:2]
             raise InputError(
@@ -93,6 +94,11 @@ def traced_paths(
     return Paths(
         gains, from_angles(theta_t, phi_t), from_angles(theta_r, phi_r), used.copy(), delays
     )
+
+
+def strongest_entry(gains: NDArray[Any]) -> NDArray[np.float64]:
+    """``[B, L]`` the size of each gain, or of the largest entry of each matrix."""
+    return np.abs(gains).max((2, 3)) if gains.ndim == 4 else np.abs(gains)
 
 
 def largest(values: NDArray[Any]) -> float:

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from ratorch.errors import InputError
-from ratorch.files.readers.content import Traced, largest, traced_paths
+from ratorch.files.readers.content import Traced, largest, strongest_entry, traced_paths
 from ratorch.files.readers.doubts import doubt
 from ratorch.model.propagation import Paths
 
@@ -40,7 +40,8 @@ def finished(
         )
     gains, phases = traced.gains, traced.phases
     if included is False:
-        phases = (0 if phases is None else phases) - _carrier_phases(traced, frequency)
+        carrier = np.expand_dims(_carrier_phases(traced, frequency), tuple(range(2, gains.ndim)))
+        phases = (0 if phases is None else phases) - carrier
     if phases is not None:
         gains = gains * np.exp(1j * phases)
     if gain_offset_db:
@@ -52,7 +53,7 @@ def finished(
         )
     paths = traced_paths(gains, traced.angles, traced.valid, traced.delays)
     power = _power(paths)
-    _check_level(paths, power, frequency)
+    _check_level(paths, frequency)
     _check_arrivals(paths, power)
     if included is None and _lacks_carrier(paths, power > 0, frequency):
         doubt(
@@ -71,18 +72,21 @@ def against_free_space(gains: Array, delays: Array, frequency: float) -> NDArray
 def _carrier_phases(traced: Traced, frequency: float) -> Array:
     if traced.delays is None:
         raise InputError("the carrier phase is to be added, which needs the delays: give 'tau'")
-    if (longest := largest(traced.delays[traced.valid & (traced.gains != 0)])) > _LONGEST_DELAY:
+    live = traced.valid & (strongest_entry(traced.gains) != 0)
+    if (longest := largest(traced.delays[live])) > _LONGEST_DELAY:
         raise InputError(f"a delay is {longest:.4g} s: give seconds, or name them delay_ns")
     return 2 * math.pi * frequency * traced.delays
 
 
 def _power(paths: Paths) -> NDArray[np.float64]:
-    """``[B, L]``, zero for padding."""
-    return paths.gains.abs().square().where(paths.valid, 0).numpy()
+    """``[B, L]``, zero for padding. With matrices, the mean of the two polarisations sent."""
+    power = paths.gains.abs().square()
+    return (power.sum((2, 3)) / 2 if power.ndim == 4 else power).where(paths.valid, 0).numpy()
 
 
-def _check_level(paths: Paths, power: Array, frequency: float) -> None:
+def _check_level(paths: Paths, frequency: float) -> None:
     """Warn of gains and delays that no passive channel has."""
+    power = np.where(paths.valid.numpy(), strongest_entry(paths.gains.numpy()) ** 2, 0)
     if (total := power.sum(1).max(initial=0)) > 1 - 1e-3:
         doubt(
             f"the paths of a scene add up to a gain of {10 * np.log10(total):+.1f} dB, which no "
@@ -127,9 +131,10 @@ def _lacks_carrier(paths: Paths, live: Array, frequency: float) -> bool:
     """Without the carrier's phase, a direct ray is real, and reflections lean that way."""
     if paths.delays is None:
         return False
+    first = (paths.gains[..., 0, 0] if paths.gains.ndim == 4 else paths.gains).numpy()
     # The phase of a lone path changes nothing.
-    live = live & (live.sum(1, keepdims=True) > 1)
-    gains, delays = paths.gains.numpy()[live], paths.delays.numpy()[live]
+    live = live & (live.sum(1, keepdims=True) > 1) & (first != 0)
+    gains, delays = first[live], paths.delays.numpy()[live]
     # Doubled phases make 0 and pi one.
     given = np.exp(2j * np.angle(gains))
     carrier = np.exp(-4j * math.pi * frequency * delays)

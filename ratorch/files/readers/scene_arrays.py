@@ -11,7 +11,14 @@ from ratorch.errors import InputError
 from ratorch.files.decoding import limits
 from ratorch.files.decoding.arrays import ArrayFile, as_numbers
 from ratorch.files.decoding.nesting import Tree, leaves
-from ratorch.files.readers.content import ANGLES, Points, Reading, Traced, check_radians
+from ratorch.files.readers.content import (
+    ANGLES,
+    Points,
+    Reading,
+    Traced,
+    check_radians,
+    strongest_entry,
+)
 from ratorch.files.readers.doubts import doubt
 from ratorch.files.readers.other_keys import check_spelling, check_unused
 from ratorch.files.readers.path_fields import flags, in_hertz, read_paths
@@ -83,6 +90,34 @@ class _PathArrays:
         return self._grid.variables.scalar(name)
 
 
+class _MatrixEntries(_PathArrays):
+    """The same for 2 x 2 gains. Each entry passes for a path, and so meets every check of one."""
+
+    def __init__(self, grid: Grid, named: dict[str, list[str]]) -> None:
+        super().__init__(grid, named)
+        self.present = grid.present.repeat(4, 1)
+
+    def values(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
+        variables = self._grid.variables
+        if variables.shapes.get(name) != variables.shapes[self.named["a"][0]]:
+            return super().values(name, dtype).repeat(4, 1)
+        return as_numbers(name, variables.tree(name), dtype).reshape(self.present.shape)
+
+    def read(self) -> Reading:
+        """The paths, with the entries put together again."""
+        reading, shape = read_paths(self), (*self._grid.shape, 2, 2)
+        flat = reading.content
+        assert isinstance(flat, Traced)
+        whole = flat._replace(
+            gains=flat.gains.reshape(shape),
+            angles=[angle[:, ::4] for angle in flat.angles],
+            valid=flat.valid.reshape(shape).max((2, 3)),
+            delays=None if flat.delays is None else flat.delays[:, ::4],
+            phases=None if flat.phases is None else flat.phases.reshape(shape),
+        )
+        return reading._replace(content=whole)
+
+
 def _paths(variables: Variables, named: dict[str, list[str]]) -> Reading:
     lead, counted = named["a"][0], _own(variables, "count", named["a"][0])
     if "." not in lead:
@@ -96,7 +131,10 @@ def _paths(variables: Variables, named: dict[str, list[str]]) -> Reading:
     missing = [key for key in OURS if key not in named and not (key == "count" and counted)]
     check_spelling(_beside(variables, lead), unknown, missing + ["frequency"] * (not has_frequency))
     grid = _path_grid(variables, named)
-    reading = read_paths(_PathArrays(grid, named))
+    if variables.holds_matrices(lead):
+        reading = _MatrixEntries(grid, named).read()
+    else:
+        reading = read_paths(_PathArrays(grid, named))
     assert isinstance(reading.content, Traced)
     gains = reading.content.gains
     shared = variables.sizes[named["theta_t"][0]] == grid.shape[1] > 1
@@ -105,7 +143,7 @@ def _paths(variables: Variables, named: dict[str, list[str]]) -> Reading:
             f"the two rows of {lead} are taken for two scenes. If they are the real and the "
             "imaginary part, as in Sionna's Paths.a, save a[0] + 1j * a[1]"
         )
-    check_unused(grid, unknown, reading.content.valid & (gains != 0))
+    check_unused(grid, unknown, reading.content.valid & (strongest_entry(gains) != 0))
     return reading
 
 
@@ -118,8 +156,21 @@ def _path_grid(variables: Variables, named: dict[str, list[str]]) -> Grid:
             raise InputError(f"count is {count:g}, but {lead} holds {grid.shape[0]} scenes")
         return grid
     stored = variables.shape(lead)
+    if variables.holds_matrices(lead):
+        stored = stored[:-2]
+        # Unlike a vector's, these axes cannot have been turned or added by MATLAB.
+        scenes, paths = (
+            stored if stored[1:] else (*stored, 1) if count == stored[0] else (1, *stored)
+        )
+        if count not in (None, scenes):
+            raise InputError(f"count is {count:g}, but {lead} holds {scenes} scenes")
+        limits.check_scenes(scenes, paths)
+        return Grid(variables, (scenes, paths))
     if len(stored) > 2:
-        raise InputError(f"{lead} must have shape [B, L] or [L], not {list(stored)}")
+        raise InputError(
+            f"{lead} must have shape [B, L] or [L], not {list(stored)}; "
+            "with polarisation, [B, L, 2, 2] or [L, 2, 2]"
+        )
     size, transposed = math.prod(stored), False
     if len(stored) == 2 and stored[1] != 1 and stored != (0, 0):
         transposed = count == stored[1] != stored[0]
@@ -144,7 +195,8 @@ def _path_grid(variables: Variables, named: dict[str, list[str]]) -> Grid:
 
 def _scatterers(variables: Variables, lead: str, carriers: list[str]) -> Reading:
     names = {key: name for key in _SCATTERER_KEYS[:-1] if (name := _own(variables, key, lead))}
-    used = {*names.values(), *carriers[:1], _own(variables, "count", lead)}
+    polarised = _own(variables, "matrices", lead)
+    used = {*names.values(), *carriers[:1], polarised, _own(variables, "count", lead)}
     unknown = [name for name in variables.sizes if name not in used]
     has_frequency = any(last_part(name) == "frequency" for name in carriers)
     missing = [key for key in _SCATTERER_KEYS[:-1] if key not in names]
@@ -168,7 +220,16 @@ def _scatterers(variables: Variables, lead: str, carriers: list[str]) -> Reading
     rcs = grid.values(names["rcs"]) if "rcs" in names else None
     check_unused(grid, unknown, valid)
     frequency = in_hertz(carriers[0], variables.scalar(carriers[0])) if carriers else None
-    return Reading(Points(positions, rcs, phases, valid), frequency)
+    matrices = _matrices(grid, polarised) if polarised else None
+    return Reading(Points(positions, rcs, phases, valid, matrices), frequency)
+
+
+def _matrices(grid: Grid, name: str) -> NDArray[np.complex128]:
+    """``[B, D, 2, 2]``, from that shape, or from those of one scene or of one scatterer."""
+    shape = (*grid.shape, 2, 2)
+    if grid.variables.shapes.get(name) not in (shape, shape[1:], shape[2:]):
+        raise InputError(f"{name} must be one array of shape {[*shape]}, {[*shape[1:]]} or [2, 2]")
+    return np.broadcast_to(as_numbers(name, grid.variables.tree(name), np.complex128), shape).copy()
 
 
 def _positions(variables: Variables, name: str) -> tuple[Grid, NDArray[np.float64]]:

@@ -60,6 +60,11 @@ class Variables:
         """That of ``name``, which is no cell array."""
         return plain(name, self._trees[name]).shape if name in self._trees else self.shapes[name]
 
+    def holds_matrices(self, name: str) -> bool:
+        """Whether ``name`` is one array of shape ``[B, L, 2, 2]`` or ``[L, 2, 2]``."""
+        shape = self.shapes.get(name, ())
+        return len(shape) in (3, 4) and shape[-2:] == (2, 2)
+
     def vector(self, name: str) -> Array:
         """All the numbers under ``name``."""
         limits.check(self.sizes[name], limits.SCENES, f"values of {name}")
@@ -111,8 +116,8 @@ class Grid:
         return array
 
     def fits(self, name: str) -> bool:
-        """Whether ``name`` has a value for each path."""
-        size = self.variables.sizes[name]
+        """Whether ``name`` has a value, or a matrix, for each path."""
+        size = self.variables.sizes[name] // (4 if self.variables.holds_matrices(name) else 1)
         return size > 1 and size in (self.present.sum(), self.present.size)
 
     def _layout(self, name: str) -> Shape:

@@ -1,4 +1,4 @@
-"""The keys of a scenario that cannot affect the scenes at hand.
+"""The keys of a scenario that cannot affect the scenes at hand, and what is assumed for others.
 
 One scenario may serve both sampling and files, so a key in its file is reported only where it
 misleads. A key that was set or varied afterwards is reported wherever it is idle.
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ratorch.files.readers.content import Points, Reading, Traced
+from ratorch.files.scenarios.mast import surprising_roll
 from ratorch.files.scenarios.sections import CARRIER, ReadingSection
 
 if TYPE_CHECKING:
@@ -16,29 +17,34 @@ if TYPE_CHECKING:
 
 _BOX = ("scatterers.low_m", "scatterers.high_m")
 _COUNT, _RCS = "scatterers.count", "scatterers.rcs_m2"
+_XPR = ("scatterers.xpr_db", "scatterers.xpr_std_db")
 
 
 def on_sampling(scenario: "Scenario") -> Iterator[str]:
     """A message for each group of keys that sampled scenes do not depend on."""
-    yield from _spacings(scenario)
+    yield from _panels(scenario)
+    yield from _cross_polar(scenario)
     yield from _said(_stated(scenario.reading), "these scenes are sampled, not read")
     if scenario.scatterers and not scenario.scatterers.count:
-        yield from _said(_set(scenario, *_BOX, _RCS, "scattering"), "scatterers.count is 0")
+        yield from _said(_set(scenario, *_BOX, _RCS, *_XPR, "scattering"), "scatterers.count is 0")
 
 
 def on_reading(
     scenario: "Scenario", stated: Reading, options: ReadingSection, own: bool
 ) -> Iterator[str]:
     """The same for the scenes of a source, which is the scenario's ``own`` or another."""
-    yield from _spacings(scenario)
+    yield from _panels(scenario)
+    yield from _polarisations(scenario, stated.content)
     section = scenario.scatterers
     if isinstance(stated.content, Points):
         yield from _said(_stated(options), "the file holds scatterers, not traced paths")
         box = list(_BOX) if own and section and section.low_m else _set(scenario, *_BOX)
         rcs = [] if stated.content.rcs is None else _set(scenario, _RCS)
-        yield from _said(_set(scenario, _COUNT) + box + rcs, "the file gives the scatterers")
+        xpr = [] if stated.content.matrices is None else _set(scenario, *_XPR)
+        yield from _said(_set(scenario, _COUNT) + box + rcs + xpr, "the file gives the scatterers")
+        yield from _cross_polar(scenario)
         return
-    scatterers = ["scatterers"] if own and section else _set(scenario, _COUNT, *_BOX, _RCS)
+    scatterers = ["scatterers"] if own and section else _set(scenario, _COUNT, *_BOX, _RCS, *_XPR)
     yield from _said(scatterers, "the scenes are traced paths")
     moved = [
         f"{end}.position_m"
@@ -57,11 +63,48 @@ def _uses_carrier(scenario: "Scenario", traced: Traced, options: ReadingSection)
     return in_metres or added or (traced.phaseless and traced.delays is not None)
 
 
-def _spacings(scenario: "Scenario") -> Iterator[str]:
+def _polarisations(scenario: "Scenario", content: Points | Traced) -> Iterator[str]:
+    traced = isinstance(content, Traced)
+    matrices = (
+        content.gains.ndim == 4 if isinstance(content, Traced) else content.matrices is not None
+    )
+    panels = bool(scenario.tx.polarisation), bool(scenario.rx.polarisation)
+    if matrices and not any(panels):
+        yield (
+            "it has 2 x 2 matrices, but the panels have no polarisation, so only the first entry "
+            "of each is used: set tx.polarisation and rx.polarisation"
+        )
+    elif traced and not matrices and all(panels):
+        yield (
+            "its gains are scalar, so each path is taken to keep both polarisations, as a direct "
+            "ray does, with the matrix diag(1, -1): give gains of shape [B, L, 2, 2]"
+        )
+
+
+def _cross_polar(scenario: "Scenario") -> Iterator[str]:
+    stated = scenario.scatterers and scenario.scatterers.xpr_db is not None
+    if stated and not scenario.tx.polarisation:
+        yield from _said([_XPR[0]], "the panels have no polarisation")
+
+
+def _panels(scenario: "Scenario") -> Iterator[str]:
     for end, panel in (("tx", scenario.tx), ("rx", scenario.rx)):
         if panel.shape and math.prod(panel.shape) == 1:
             keys = _set(scenario, f"{end}.spacing_wavelengths", f"{end}.spacing_m")
             yield from _said(keys, "the panel has one antenna")
+        # Whoever sets another pattern has no way to take the file's directivity out.
+        stated = panel.directivity != 1 and not _set(scenario, f"{end}.pattern")
+        if "cosine" not in panel.patterns and (stated or _set(scenario, f"{end}.directivity")):
+            yield from _said([f"{end}.directivity"], "it is the exponent of the pattern cosine")
+        if not panel.oriented:
+            keys = [f"{end}.roll"] * panel.roll + [f"{end}.mount"] * (panel.mount != "arc")
+            why = "without polarisation, this pattern is the same all round its boresight"
+            yield from _said(keys, why)
+        if roll := surprising_roll(panel):
+            yield (
+                f"{end} has no up, so the shortest arc to its normal leaves the panel rolled by "
+                f"{roll:.0f} degrees: to stand it upright, set {end}.up to [0, 0, 1]"
+            )
 
 
 def _set(scenario: "Scenario", *keys: str) -> list[str]:

@@ -2,16 +2,18 @@
 
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from ratorch import bundled_files, storage
 from ratorch.errors import InputError, warn, whole_number
 from ratorch.files.decoding import limits, table
 from ratorch.files.decoding.text import locate
+from ratorch.files.patterns.load import PatternStore, content_name
 from ratorch.files.readers.content import Points, Reading, Traced, select
 from ratorch.files.readers.deepmimo import read_deepmimo
 from ratorch.files.readers.doubts import Doubts, doubt
@@ -20,6 +22,7 @@ from ratorch.files.readers.scene_arrays import read_scene_arrays
 from ratorch.files.readers.scene_tables import read_scene_table
 from ratorch.files.readers.sionna import read_sionna
 from ratorch.files.scenarios import idle_keys
+from ratorch.files.scenarios.cross_polar import draw_matrices
 from ratorch.files.scenarios.schema import Document, Since, beside
 from ratorch.files.scenarios.sections import (
     CARRIER,
@@ -57,6 +60,7 @@ class Scenario(Document):
     direct_ray: bool = True
     scenes: str | None = None
     reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
+    _patterns: PatternStore = PrivateAttr(default_factory=PatternStore)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -86,7 +90,8 @@ class Scenario(Document):
         low, high = np.sort(corners, axis=0)
         draws = np.random.default_rng(seed).random((count, section.count, 4))
         positions = low + (high - low) * draws[..., :3]
-        return self.build(Points(positions, None, 2 * math.pi * draws[..., 3], True))
+        points = Points(positions, None, 2 * math.pi * draws[..., 3], True)
+        return self.build(self._with_matrices(points, seed))
 
     def read(
         self,
@@ -168,8 +173,17 @@ class Scenario(Document):
         return scenes
 
     def record(self) -> dict[str, Any]:
-        """The keys and values for a stored file's settings, without the path ``scenes``."""
-        return self.model_dump(mode="json", exclude_none=True, exclude={"scenes"})
+        """The keys and values for a stored file's settings, without the path ``scenes``.
+
+        A digest of its content stands for each pattern file.
+        """
+        known = self._with_files(content_name)
+        return known.model_dump(mode="json", exclude_none=True, exclude={"scenes"})
+
+    @property
+    def pattern_files(self) -> list[str]:
+        """The pattern files that the panels name."""
+        return [*self.tx.pattern_files, *self.rx.pattern_files]
 
     def build(self, content: Points | Scatterers | Paths) -> Scenes:
         """Scenes of this scenario's panels and link budget around ``content``."""
@@ -180,17 +194,26 @@ class Scenario(Document):
                 raise InputError("rcs is missing: give it here, or as scatterers.rcs_m2")
             positions = as_tensor("scatterers", content.positions)
             options = (content.phases, content.valid, self.direct_ray, self.scattering)
-            content = Scatterers(positions, 0.0 if rcs is None else rcs, *options)
+            content = Scatterers(positions, 0.0 if rcs is None else rcs, *options, content.matrices)
         if isinstance(content, Paths) and (not self.direct_ray or self.scattering != "radar"):
             raise InputError("direct_ray and scattering are for scatterers, not for traced paths")
         return Scenes(
-            self.tx.panel(self.wavelength),
-            self.rx.panel(self.wavelength),
+            self.tx.panel(self.wavelength, self._patterns.get),
+            self.rx.panel(self.wavelength, self._patterns.get),
             content,
             wavelength=self.wavelength,
             power=10 ** (self.power_dbm / 10 - 3),
             noise=10 ** (self.noise_dbm / 10 - 3),
         )
+
+    def _with_matrices(self, points: Points, seed: int) -> Points:
+        """Scatterers with the matrices that ``xpr_db`` asks for, unless they have their own."""
+        section, wanted = self.scatterers, self.tx.polarisation and points.matrices is None
+        if not wanted or section is None or section.xpr_db is None:
+            return points
+        shape = points.positions.shape[:2]
+        matrices = draw_matrices(shape, section.xpr_db, section.xpr_std_db, seed)
+        return points._replace(matrices=matrices)
 
     def _read_sionna(
         self, paths: Any, receivers: Any, options: ReadingSection, own: bool
@@ -220,7 +243,7 @@ class Scenario(Document):
         for message in idle_keys.on_reading(self, stated, options, own):
             doubt(message)
         if not isinstance(stated.content, Traced):
-            return self.build(stated.content)
+            return self.build(self._with_matrices(stated.content, seed=0))
         statements = (options.carrier_included, options.gain_offset_db, options.strongest_paths)
         return self.build(finished(stated.content, frequency, *statements))
 
@@ -242,9 +265,15 @@ class Scenario(Document):
         return stated.frequency or ours
 
     def _beside(self, folder: Path) -> Self:
+        placed = self._with_files(lambda name: beside(folder, name))
         if self.scenes is None:
-            return self
-        return self.model_copy(update={"scenes": beside(folder, self.scenes, bundled_files.SCENES)})
+            return placed
+        scenes = beside(folder, self.scenes, bundled_files.SCENES)
+        return placed.model_copy(update={"scenes": scenes})
+
+    def _with_files(self, rename: Callable[[str], str]) -> Self:
+        panels = {"tx": self.tx.with_files(rename), "rx": self.rx.with_files(rename)}
+        return self.model_copy(update=panels)
 
     @staticmethod
     def _assign(section: dict[str, Any], key: str, value: Any) -> None:

@@ -1,15 +1,19 @@
 """The sections of a scenario file: its panels, its scatterers, and how to read paths."""
 
 import math
-from typing import Annotated, Any, Self
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from torch import nn
 
-from ratorch.errors import InputError
+from ratorch.errors import InputError, unknown
 from ratorch.files.decoding import limits
-from ratorch.files.scenarios.schema import Schema
-from ratorch.model.panel import Panel, facing, planar_array
+from ratorch.files.patterns.load import DIGEST
+from ratorch.files.scenarios.schema import Schema, Since
+from ratorch.model.panel import PATTERNS, Panel, facing, planar_array
 from ratorch.model.pattern import CosinePattern
 
 Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
@@ -24,7 +28,7 @@ _LAYOUT = ("shape", "elements_m")
 _SPACING = ("spacing_wavelengths", "spacing_m")
 _POSE = ("rotation", "normal", "look_at")
 CARRIER = ("wavelength_m", "frequency_hz")
-PANEL_RIVALS = (_LAYOUT, (*_SPACING, "elements_m"), _POSE)
+PANEL_RIVALS = (_LAYOUT, (*_SPACING, "elements_m"), _POSE, ("polarisation", "polarization"))
 
 
 class PanelSection(Schema):
@@ -40,6 +44,20 @@ class PanelSection(Schema):
     look_at: Vector | None = None
     directivity: float = Field(1.0, ge=0, le=1e4)
     max_zenith_deg: float = Field(30.0, ge=0, le=90)
+    pattern: Annotated[str | list[str], Since(2)] = "cosine"
+    polarisation: Annotated[Literal["V", "H", "VH", "cross"] | None, Since(2)] = None
+    mount: Annotated[Literal["arc", "pan-tilt"], Since(2)] = "arc"
+    roll: Annotated[bool, Since(2)] = False
+    up: Annotated[Vector | None, Since(2)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_spelling(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or "polarization" not in values:
+            return values
+        if "polarisation" in values:
+            raise InputError("give only one of polarisation and polarization")
+        return {"polarisation" if key == "polarization" else key: values[key] for key in values}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -52,19 +70,59 @@ class PanelSection(Schema):
             raise InputError(f"{key} has {count:,} antennas, past the limit of {limits.ANTENNAS}")
         if self.look_at == self.position_m:
             raise InputError("look_at must differ from position_m")
+        if self.up and self.rotation:
+            raise InputError("up goes with normal or look_at: a rotation has an up of its own")
+        if isinstance(self.pattern, list) and len(self.pattern) != count:
+            raise InputError(f"pattern lists {len(self.pattern)} patterns for {count} elements")
+        for name in self.pattern_files:
+            if "\0" in name or not (Path(name).suffix or "/" in name or name.startswith(DIGEST)):
+                raise InputError(f"{unknown('pattern', name, PATTERNS)}, or give a file's path")
         self.panel(wavelength=1.0)
         return self
 
-    def panel(self, wavelength: float) -> Panel:
-        """The panel that the section describes."""
+    @property
+    def patterns(self) -> list[str]:
+        """The distinct names and files under ``pattern``."""
+        return [self.pattern] if isinstance(self.pattern, str) else [*dict.fromkeys(self.pattern)]
+
+    @property
+    def pattern_files(self) -> list[str]:
+        """Those that are files."""
+        return [name for name in self.patterns if name not in PATTERNS]
+
+    @property
+    def oriented(self) -> bool:
+        """Whether turning an element about its boresight can change the channel."""
+        return bool(self.polarisation or set(self.patterns) - {"cosine", "isotropic"})
+
+    def with_files(self, rename: Callable[[str], str]) -> Self:
+        """The section with another name for each pattern file."""
+        names = {name: name if name in PATTERNS else rename(name) for name in self.patterns}
+        own = self.pattern
+        pattern = names[own] if isinstance(own, str) else [names[name] for name in own]
+        return self.model_copy(update={"pattern": pattern})
+
+    def panel(self, wavelength: float, load: Callable[[str], nn.Module] | None = None) -> Panel:
+        """The panel that the section describes. Without ``load``, no pattern file is read."""
         elements: Any = self.elements_m
         if self.shape:
             spacing = self.spacing_m or np.multiply(self.spacing_wavelengths or 0.5, wavelength)
             elements = planar_array(self.shape, spacing)  # type: ignore[arg-type]
         normal = np.subtract(self.look_at, self.position_m) if self.look_at else self.normal
-        rotation = self.rotation or facing((0, 0, 1) if normal is None else normal)
-        pattern, max_zenith = CosinePattern(self.directivity), math.radians(self.max_zenith_deg)
-        return Panel(elements, self.position_m, rotation, pattern, max_zenith)
+        rotation = self.rotation or facing((0, 0, 1) if normal is None else normal, self.up)
+        made: dict[str, nn.Module | str] = {"cosine": CosinePattern(self.directivity)}
+        made |= {name: load(name) if load else "isotropic" for name in self.pattern_files}
+        own = self.pattern
+        return Panel(
+            elements,
+            self.position_m,
+            rotation,
+            made.get(own, own) if isinstance(own, str) else [made.get(name, name) for name in own],
+            math.radians(self.max_zenith_deg),
+            polarisation=self.polarisation,
+            mount=self.mount,
+            roll=self.roll,
+        )
 
 
 class ScattererSection(Schema):
@@ -74,6 +132,8 @@ class ScattererSection(Schema):
     low_m: Vector | None = None
     high_m: Vector | None = None
     rcs_m2: float | None = Field(None, ge=0, le=1e18)
+    xpr_db: Annotated[Decibels | None, Since(2)] = None
+    xpr_std_db: Annotated[float, Field(ge=0, le=100), Since(2)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -83,6 +143,8 @@ class ScattererSection(Schema):
             raise InputError("low_m must not exceed high_m on any axis")
         if self.count and self.rcs_m2 is None:
             raise InputError("give rcs_m2, the cross section of a scatterer")
+        if self.xpr_std_db and self.xpr_db is None:
+            raise InputError("xpr_std_db needs xpr_db, the mean that it spreads about")
         return self
 
 
