@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +16,25 @@ from ratorch.errors import InputError, expect
 from ratorch.files.decoding.arrays import ArrayFile, write_arrays
 from ratorch.files.decoding.table import Table, read_table, write_table
 from ratorch.model import cap
+from ratorch.model.mount import pan_and_tilt
+from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.init import StoredBoresights
-from ratorch.solvers.solution import Solution, Status
+from ratorch.solvers.solution import Precoders, Solution, Status, deferred
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-result", 1
-_RANKS = {"tx": 3, "rx": 3, "capacity": 1, "covariance": 3, "iterations": 1, "status": 1}
+FORMAT, VERSION = "ratorch-result", 2
+_RANKS = {"tx": 3, "rx": 3, "capacity": 1, "iterations": 1, "status": 1}
+_ROLLS = {"tx_roll": 2, "rx_roll": 2}
+# Covariances of this many bytes are stored as their precoders. A .mat file holds under 2 GB.
+_HUGE = 2**30
 _COLUMNS = (
     *("scene", "side", "antenna", "zenith_deg", "azimuth_deg"),
     *("global_zenith_deg", "global_azimuth_deg", "capacity_bit_s_hz", "iterations", "status"),
     *("format", "format_version", "ratorch_version", "settings"),
 )
+_MOTORS = ("pan_deg", "tilt_deg", "roll_deg")
 
 
 def result_suffix(path: PathLike) -> str:
@@ -42,7 +49,8 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
     """Write ``solution`` with its settings, in the format that the suffix of ``path`` names.
 
     Args:
-        scenes: The scenes that were solved. Only ``.csv`` needs them, for the global angles.
+        scenes: The scenes that were solved. Only ``.csv`` needs them, for the global angles
+            and those of the mounts.
     """
     expect("solution", solution, Solution, "solve")
     stamp = {
@@ -52,12 +60,33 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
         "settings": json.dumps(solution.settings),
     }
     if result_suffix(path) != ".csv":
-        arrays = {name: value.numpy(force=True) for name, value in solution.tensors().items()}
+        arrays = {name: value.numpy(force=True) for name, value in _tensors(solution).items()}
         write_arrays(path, arrays | stamp)
     elif scenes is None or len(scenes) != len(solution):
         raise InputError("scenes: a .csv result needs the scenes that were solved, for their poses")
     else:
-        write_table(path, _COLUMNS, _rows(solution, scenes, list(stamp.values())))
+        ends = (
+            (scenes.tx, solution.tx, solution.tx_roll),
+            (scenes.rx, solution.rx, solution.rx_roll),
+        )
+        angles = {side: _angles(*end) for side, end in zip(("tx", "rx"), ends, strict=True)}
+        motors = [name for name in _MOTORS if any(name in own for own in angles.values())]
+        names = [*_COLUMNS[3:7], *motors]
+        header = [*_COLUMNS[:3], *names, *_COLUMNS[7:]]
+        write_table(path, header, _rows(solution, angles, names, list(stamp.values())))
+
+
+def _tensors(solution: Solution) -> dict[str, Tensor]:
+    """The solution's tensors, with ``precoders`` in place of covariances that are too large."""
+    values = dict(vars(solution))
+    if isinstance(stored := values["covariance"], Precoders):
+        root = stored.root
+        if len(root) * root.shape[1] ** 2 * root.element_size() < _HUGE:
+            # Memory may be short even so.
+            with suppress(InputError):
+                return solution.tensors()
+        values["precoders"] = root
+    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -68,26 +97,38 @@ def load_solution(path: PathLike) -> Solution:
         file = ArrayFile(Path(path))
         file.require_format(FORMAT, VERSION)
         names = _RANKS | ({"history": 2} if "history" in file else {})
+        names |= {"precoders" if "precoders" in file else "covariance": 3}
+        names |= _ROLLS if float(file.text("format_version")) > 1 else {}
         fields = {name: _tensor(file, name, rank) for name, rank in names.items()}
         if len({len(value) for value in fields.values()}) > 1:
             raise InputError("its arrays are for different numbers of scenes")
+        for name in _ROLLS.keys() & fields.keys():
+            if fields[name].shape != fields[name[:2]].shape[:2]:
+                raise InputError(f"{name} must have one angle for each boresight")
+        if "precoders" in fields:
+            fields["covariance"] = deferred(fields.pop("precoders"))
         return Solution(**fields, settings=file.record("settings"))
 
 
 def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
-    """The boresights ``(tx, rx)`` in a result file of any format, ready for ``solve(init=)``."""
+    """The boresights ``(tx, rx)`` in a result file of any format, ready for ``solve(init=)``.
+
+    The pair carries the rolls [rad] as its attributes ``tx_roll`` and ``rx_roll``.
+    """
     if result_suffix(path) != ".csv":
         solution = load_solution(path)
-        return _stored(solution.tx, solution.rx, solution.capacity, solution.settings)
+        pair, rolls = [solution.tx, solution.rx], [solution.tx_roll, solution.rx_roll]
+        return _stored(pair, rolls, solution.capacity, solution.settings)
     with reading(path):
-        table = read_table(Path(path), dict.fromkeys(_COLUMNS, ()), required=_COLUMNS[:5])
+        table = read_table(Path(path), dict.fromkeys(_COLUMNS + _MOTORS, ()), _COLUMNS[:5])
         for version in set(table.columns.get("format_version", ())) - {""}:
             check_format(FORMAT, version, FORMAT, VERSION)
-        values = table.numbers(("scene", "antenna", "zenith_deg", "azimuth_deg"))
+        values = table.numbers(("scene", "antenna", "zenith_deg", "azimuth_deg", "roll_deg"))
+        roll = torch.from_numpy(np.radians(values.get("roll_deg", np.zeros(len(table.lines)))))
         angles = (torch.from_numpy(np.radians(values[key])) for key in _COLUMNS[3:5])
         vectors = cap.from_angles(*angles)
         sides = np.array([side.lower() for side in table.columns["side"]], dtype=object)
-        pair = []
+        pair, rolls = [], []
         for side in ("tx", "rx"):
             (rows,) = np.nonzero(sides == side)
             scene, antenna = values["scene"][rows], values["antenna"][rows]
@@ -95,12 +136,17 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
             distinct = len(set(zip(scene, antenna, strict=True)))
             if not len(rows) or not len(rows) == distinct == math.prod(shape):
                 raise InputError(f"it needs one row for each {side} antenna of each scene")
-            pair.append(vectors[rows[np.lexsort((antenna, scene))]].reshape(*shape, 3))
-        return _stored(pair[0], pair[1], *_claims(table, values["scene"]))
+            ordered = rows[np.lexsort((antenna, scene))]
+            pair.append(vectors[ordered].reshape(*shape, 3))
+            rolls.append(roll[ordered].reshape(shape))
+        return _stored(pair, rolls, *_claims(table, values["scene"]))
 
 
-def _stored(tx: Tensor, rx: Tensor, capacity: Tensor | None, settings: Any) -> StoredBoresights:
-    pair = StoredBoresights((tx, rx))
+def _stored(
+    boresights: list[Tensor], rolls: list[Tensor], capacity: Tensor | None, settings: Any
+) -> StoredBoresights:
+    pair = StoredBoresights(boresights)
+    pair.tx_roll, pair.rx_roll = rolls
     pair.capacity, pair.settings = capacity, settings
     return pair
 
@@ -127,18 +173,38 @@ def _tensor(file: ArrayFile, name: str, rank: int) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
-def _rows(solution: Solution, scenes: Scenes, stamp: list[Any]) -> Iterator[list[Any]]:
-    angles = {}
-    for side, panel, local in (("tx", scenes.tx, solution.tx), ("rx", scenes.rx, solution.rx)):
-        local = local.detach().double()
-        both = (*cap.to_angles(local), *cap.to_angles(panel.to_global(local)))
-        angles[side] = torch.stack(both, -1).rad2deg().numpy(force=True).round(9) + 0.0
+def _angles(panel: Panel, boresights: Tensor, roll: Tensor) -> dict[str, NDArray[np.float64]]:
+    """``[B, A]`` for each column of angles that means something for this panel [deg]."""
+    local = boresights.detach().double()
+    both = (*cap.to_angles(local), *cap.to_angles(panel.to_global(local)))
+    angles = dict(zip(_COLUMNS[3:7], both, strict=True))
+    if panel.mount == "pan-tilt":
+        angles["pan_deg"], angles["tilt_deg"] = pan_and_tilt(local)
+    if panel.roll or not panel.element.plain or roll.any():
+        angles["roll_deg"] = roll.double()
+    return {name: own.rad2deg().numpy(force=True).round(9) + 0.0 for name, own in angles.items()}
+
+
+def _rows(
+    solution: Solution,
+    angles: dict[str, dict[str, NDArray[np.float64]]],
+    names: list[str],
+    stamp: list[Any],
+) -> Iterator[list[Any]]:
     outcomes = (solution.capacity, solution.iterations, solution.status)
     for scene, (capacity, used, status) in enumerate(
         zip(*(t.tolist() for t in outcomes), strict=True)
     ):
         for side, values in angles.items():
-            for antenna, own in enumerate(values[scene].tolist()):
+            count = values["zenith_deg"].shape[1]
+            # Where only the other panel has the motor, nothing rolls, and nothing pans or tilts.
+            columns = [
+                values[name][scene].tolist()
+                if name in values
+                else [0.0 if name == "roll_deg" else ""] * count
+                for name in names
+            ]
+            for antenna, own in enumerate(zip(*columns, strict=True)):
                 yield [
                     scene,
                     side,
