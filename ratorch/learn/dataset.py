@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,20 @@ from torch import Tensor
 
 from ratorch.errors import InputError
 from ratorch.files.decoding.arrays import ArrayFile, write_arrays
+from ratorch.files.patterns.load import DIGEST, content_name
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.model.channel import boresight_pair
+from ratorch.model.channel import orientation_pair
+from ratorch.model.directional import TablePattern
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
 from ratorch.storage import PathLike, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-dataset", 1
+FORMAT, VERSION = "ratorch-dataset", 2
 _STAMP = ("format", "format_version", "ratorch_version", "settings")
+ROLLS = ("tx_roll", "rx_roll")
+_PATTERN = "pattern_"
+_UNROLLED: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,8 @@ class Dataset:
         rx: ``[B, M, 3]`` its receive boresights.
         capacity: ``[B]`` their capacity [bit/s/Hz].
         settings: The scenario, the seed and the solver's settings.
+        tx_roll: ``[B, N]`` the teacher's rolls [rad]; zero where nothing rolls.
+        rx_roll: ``[B, M]`` likewise.
     """
 
     scenes: Scenes
@@ -40,6 +47,13 @@ class Dataset:
     rx: Tensor
     capacity: Tensor
     settings: dict[str, Any]
+    tx_roll: Tensor = field(default=_UNROLLED)
+    rx_roll: Tensor = field(default=_UNROLLED)
+
+    def __post_init__(self) -> None:
+        for name, boresights in zip(ROLLS, (self.tx, self.rx), strict=True):
+            if getattr(self, name) is _UNROLLED:
+                object.__setattr__(self, name, boresights.new_zeros(boresights.shape[:-1]))
 
     def __len__(self) -> int:
         return len(self.scenes)
@@ -66,11 +80,12 @@ class Dataset:
                 shards.append({name: file.read(name) for name in file.shapes if name not in _STAMP})
         with reading(folder):
             try:
+                scenario = _with_patterns(Scenario(**settings["scenario"]), shards[0])
                 arrays = {name: np.concatenate([s[name] for s in shards]) for name in shards[0]}
                 tx, rx, capacity = (
                     torch.from_numpy(arrays.pop(k)) for k in ("tx", "rx", "capacity")
                 )
-                scenario = Scenario(**settings["scenario"])
+                rolls = {k: torch.from_numpy(arrays.pop(k)) for k in ROLLS if k in arrays}
                 content = (
                     Paths(**arrays)
                     if "gains" in arrays
@@ -81,8 +96,28 @@ class Dataset:
             except (KeyError, TypeError, ValueError) as error:
                 raise InputError(f"its shards are damaged ({error})") from None
             scenes = scenario.build(content)
-            boresight_pair(scenes, tx, rx)
-            return cls(scenes, tx, rx, capacity, settings)
+            orientation_pair(scenes, tx, rx, **rolls)
+            return cls(scenes, tx, rx, capacity, settings, **rolls)
+
+
+def pattern_arrays(scenario: Scenario) -> dict[str, NDArray[Any]]:
+    """The amplitudes of a scenario's pattern files, which a dataset's first shard keeps."""
+    return {
+        content_name(name).replace(DIGEST, _PATTERN): scenario._patterns.get(
+            name
+        ).amplitudes.numpy()
+        for name in scenario.pattern_files
+    }
+
+
+def _with_patterns(scenario: Scenario, shard: dict[str, NDArray[Any]]) -> Scenario:
+    """Move the :func:`pattern_arrays` out of ``shard``, into the scenario that names them."""
+    for name in dict.fromkeys(scenario.pattern_files):
+        amplitudes = torch.from_numpy(shard.pop(name.replace(DIGEST, _PATTERN)))
+        pattern = scenario._patterns.known[name] = TablePattern(20 * amplitudes.log10())
+        # To the last digit, which the decibels have not kept.
+        pattern.amplitudes.copy_(amplitudes)
+    return scenario
 
 
 def shard_path(folder: Path, index: int) -> Path:
@@ -109,8 +144,10 @@ def fingerprint(scenes: Scenes) -> str:
 
 
 def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str, Any]) -> None:
-    """Store one shard's scenes and labels."""
-    stamp = (FORMAT, VERSION, __version__, json.dumps(settings))
+    """Store one shard's scenes and labels, in the oldest version that can hold them."""
+    later = (name in (*ROLLS, "matrices") or name.startswith(_PATTERN) for name in arrays)
+    version = VERSION if any(later) or np.ndim(arrays.get("gains", 0)) == 4 else 1
+    stamp = (FORMAT, version, __version__, json.dumps(settings))
     write_arrays(path, arrays | dict(zip(_STAMP, stamp, strict=True)))
 
 

@@ -39,7 +39,10 @@ class WarmStart(LightningModule):
         link = batch.scenes.snr_link()
         # The network is too small to gain from half precision, and its cues need all their digits.
         with torch.autocast(self.device.type, enabled=False):
-            tx, rx = self.network.propose(link, batch.draw)
+            if batch.scenes.plain:
+                tx, rx = self.network.propose(link, batch.draw)
+            else:
+                tx, rx = self.network(batch.scenes, batch.draw)
         if not (tx.isfinite().all() and rx.isfinite().all()):
             raise InputError("the training diverged: lower learning_rate")
         return tx, rx, self.capacity(link.channel(tx.double(), rx.double()))

@@ -73,7 +73,9 @@ def _geometry(scenes: Scenes) -> Tensor:
         points = paths.positions.double()
         ends = (panel.position.double()[..., None, :] for panel in (scenes.tx, scenes.rx))
         return torch.cat([points - end for end in ends], -1)
-    level = paths.gains.abs().double().clamp_min(1e-300).log()[..., None]
+    # The first entry of a matrix is the gain of a scalar trace, which is the same scene.
+    gains = paths.gains[..., 0, 0] if paths.gains.ndim == 4 else paths.gains
+    level = gains.abs().double().clamp_min(1e-300).log()[..., None]
     return torch.cat(
         [cap.unit(paths.departure.double()), cap.unit(paths.arrival.double()), level], -1
     )

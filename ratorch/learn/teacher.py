@@ -12,8 +12,10 @@ from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import InputError, expect, real_number, whole_number
 from ratorch.files.scenarios.scenario import Scenario
 from ratorch.learn.dataset import (
+    ROLLS,
     Dataset,
     fingerprint,
+    pattern_arrays,
     scene_arrays,
     shard_path,
     shard_settings,
@@ -86,7 +88,8 @@ def label(
             }
             results = run_tasks(tasks, scheduler, device)
             for done, (path, arrays) in enumerate(results, shards - len(tasks) + 1):
-                write_shard(path, arrays, settings)
+                patterns = pattern_arrays(scenario) if path == shard_path(folder, 0) else {}
+                write_shard(path, arrays | patterns, settings)
                 if progress:
                     progress(done, shards)
     return Dataset.load(folder)
@@ -114,9 +117,10 @@ def _label_shard(
     ]
     best = torch.stack([run.capacity for run in runs]).argmax(0)
     rows = torch.arange(len(best), device=best.device)
+    rolls = ROLLS if scenes.tx.element.rolls or scenes.rx.element.rolls else ()
     labels = {
         name: torch.stack([getattr(run, name) for run in runs])[best, rows].numpy(force=True)
-        for name in ("tx", "rx", "capacity")
+        for name in ("tx", "rx", "capacity", *rolls)
     }
     return scene_arrays(scenes) | labels
 

@@ -53,6 +53,32 @@ def test_datasets(kind):
     )
 
 
+@pytest.mark.parametrize(
+    "name", ["result-2.npz", "result-2.mat", "result-2.csv", "result-2-precoders.npz"]
+)
+def test_results_with_rolls(name):
+    scenes = ratorch.Scenario.load(STORED / "scenario-2-elements.yaml").sample(2, seed=0)
+    stored = ratorch.load_boresights(STORED / name)
+    assert stored.tx_roll.any()
+    h = ratorch.Channel(scenes)(*stored, stored.tx_roll, stored.rx_roll)
+    torch.testing.assert_close(ratorch.Capacity(scenes.power, scenes.noise)(h), stored.capacity)
+    if not name.endswith(".csv"):
+        assert_sound(scenes, ratorch.load_solution(STORED / name))
+
+
+def test_results_of_version_1_have_no_roll():
+    for suffix in ("npz", "csv"):
+        stored = ratorch.load_boresights(STORED / f"result-1.{suffix}")
+        assert torch.equal(stored.tx_roll, torch.zeros(stored[0].shape[:2]).double())
+
+
+def test_a_dataset_with_rolls_matrices_and_a_pattern_file():
+    dataset = ratorch.Dataset.load(STORED / "dataset-2")
+    scenes = dataset.scenes
+    h = ratorch.Channel(scenes)(dataset.tx, dataset.rx, dataset.tx_roll, dataset.rx_roll)
+    torch.testing.assert_close(ratorch.Capacity(scenes.power, scenes.noise)(h), dataset.capacity)
+
+
 def test_weights(scenes):
     network = ratorch.load_network(STORED / "weights-1.safetensors")
     found = ratorch.solve(scenes, init=network, max_iterations=0).capacity
