@@ -1,6 +1,7 @@
 from .bound.upper_bound import upper_bound as upper_bound
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .files.patterns.load import load_pattern as load_pattern
 from .files.results import load_boresights as load_boresights
 from .files.results import load_solution as load_solution
 from .files.results import save_solution as save_solution
@@ -34,6 +35,7 @@ from .starts.network import Network as Network
 from .starts.weights import load_network as load_network
 from .starts.weights import save_network as save_network
 from .studies.compare import compare as compare
+from .studies.pattern_figure import plot_pattern as plot_pattern
 from .studies.study import Study as Study
 from .studies.sweep import sweep as sweep
 from .version import __version__ as __version__

@@ -35,6 +35,9 @@ def solve(
         Path | None, Option(metavar="FILE", help="Draw a scene: .png, .pdf, .svg.")
     ] = None,
     plot_scene: Annotated[int, Option(help="Index of the scene to draw.")] = 0,
+    plot_pattern: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the patterns of both panels.")
+    ] = None,
     codebook: Annotated[
         str | None,
         Option(help="Finite steps: grid:15,30 (degrees), fibonacci:32, or a .csv of angles."),
@@ -67,7 +70,7 @@ def solve(
     if out:
         result_suffix(out)
     # The start is no input here: going on from a result into the same file has always worked.
-    check_outputs([out, plot], [scenario, scenes, codebook])
+    check_outputs([out, plot, plot_pattern], [scenario, scenes, codebook, *setup.pattern_files])
     if plot:
         from ratorch.figures import picture_format
 
@@ -78,6 +81,9 @@ def solve(
         raise InputError(
             "--position-error-m, --bandwidth-hz and --no-random-phases need --realisations"
         )
+    if plot_pattern:
+        ratorch.plot_pattern(plot_pattern, {"tx": batch.tx.pattern, "rx": batch.rx.pattern})
+        print(f"Wrote {plot_pattern}")
 
     options: dict[str, Any] = {
         "method": method,

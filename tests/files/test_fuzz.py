@@ -26,6 +26,7 @@ PAPER = scenario(shape=[1, 2])
 POINTS = {"scatterers": np.ones((2, 3, 3)), "phases": np.ones((2, 3)), "rcs": 2, "valid": True}
 PATHS = dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r", "tau"), np.ones((2, 3)))
 PATHS |= {"a": np.full((2, 3), 1j), "frequency": 3.5e9}
+GAINS = {"zenith": [0, 90, 180], "azimuth": [0, 90, 180, 270], "gain_dbi": -np.ones((3, 4))}
 
 PIECES = st.one_of(
     st.binary(max_size=4),
@@ -68,6 +69,10 @@ SAMPLES = {
     "own.yaml": ((SCENARIOS / "paper.yaml").read_bytes(), read_scenario),
     "own.csv": (b"scene;x;y;z;rcs;phase\n1;1,5;2;3;4;5\n2;6;7;8;9;0\n", PAPER.read),
     "points.mat": (matlab(POINTS), PAPER.read),
+    "matrices.mat": (matlab(PATHS | {"a": np.full((2, 3, 2, 2), 1e-3j)}), PAPER.read),
+    "sector.msi": ((DATA / "patterns/sector.msi").read_bytes(), ratorch.load_pattern),
+    "sector.csv": ((DATA / "patterns/sector.csv").read_bytes(), ratorch.load_pattern),
+    "sector.mat": (matlab(GAINS), ratorch.load_pattern),
     "paths.mat": (matlab(PATHS, do_compression=True), PAPER.read),
     **{
         name: ((CASES / name).read_bytes(), PAPER.read)
