@@ -96,7 +96,7 @@ class Dataset:
             except (KeyError, TypeError, ValueError) as error:
                 raise InputError(f"its shards are damaged ({error})") from None
             scenes = scenario.build(content)
-            orientation_pair(scenes, tx, rx, **rolls)
+            orientation_pair(scenes, tx, rx, rolls.get("tx_roll"), rolls.get("rx_roll"))
             return cls(scenes, tx, rx, capacity, settings, **rolls)
 
 
