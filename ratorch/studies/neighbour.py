@@ -9,6 +9,7 @@ from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
 from ratorch.model.dominant_paths import strongest
 from ratorch.model.link import Link
+from ratorch.model.mount import with_roll
 from ratorch.model.scenes import Scenes
 
 _PROBES, _SHARPNESS, _PATHS = 48, 10.0, 16
@@ -25,9 +26,15 @@ class NearestNeighbour:
                     *theirs, *ours
                 )
             )
-        self.tx, self.rx = dataset.tx.to(scenes.device), dataset.rx.to(scenes.device)
+        self.tx, self.rx = (
+            with_roll(getattr(dataset, end), getattr(dataset, f"{end}_roll", None)).to(
+                scenes.device
+            )
+            for end in ("tx", "rx")
+        )
         parts = (dataset.scenes[first : first + 512] for first in range(0, len(dataset), 512))
-        self.index = torch.cat([_signature(part.to(scenes.device).snr_link()) for part in parts])
+        links = (part.to(scenes.device).scalar_view().snr_link() for part in parts)
+        self.index = torch.cat([_signature(link) for link in links])
 
     def __call__(self, problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
         nearest = torch.cdist(_signature(problem.link()), self.index).argmin(1)

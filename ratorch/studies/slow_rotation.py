@@ -26,18 +26,18 @@ def slow_rotation(
     seed = options.get("seed", 0)
     seen, fresh = (realisations(scenes, count, seed=2 * seed + k, **variation) for k in (0, 1))
 
-    def repeated(tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
-        return tx.repeat_interleave(count, 0), rx.repeat_interleave(count, 0)
+    def repeated(design: Solution) -> tuple[Tensor, ...]:
+        return tuple(own.repeat_interleave(count, 0) for own in _orientations(design))
 
     def held(design: Solution) -> Solution:
-        return solve(fresh, init=repeated(design.tx, design.rx), max_iterations=0)
+        return solve(fresh, init=repeated(design), max_iterations=0)
 
     snapshot = solve(scenes, **options)
-    if isinstance(options.get("init"), tuple):
-        start = solve(scenes, init=tuple(options["init"]), max_iterations=0)
-        options = options | {"init": repeated(start.tx, start.rx)}
+    if isinstance(options.get("init"), tuple | list | Solution):
+        start = solve(scenes, init=options["init"], max_iterations=0)
+        options = options | {"init": repeated(start)}
     # The scene as given is a better guide than any one of its realisations.
-    onward: dict[str, Any] = options | {"init": repeated(snapshot.tx, snapshot.rx)}
+    onward: dict[str, Any] = options | {"init": repeated(snapshot)}
     shared = solve(seen, group=count, **onward)[::count]
     outcomes = {
         "fixed antennas": solve(fresh, rotate="none"),
@@ -45,7 +45,11 @@ def slow_rotation(
         "designed for the group": held(shared),
         "solved anew each time": solve(fresh, **options),
     }
-    nominal = solve(scenes, init=(shared.tx, shared.rx), max_iterations=0)
+    nominal = solve(scenes, init=_orientations(shared), max_iterations=0)
     settings = snapshot.settings | {"group": count, "realisations": variation}
     design = altered(nominal, iterations=shared.iterations, status=shared.status, settings=settings)
     return design, {name: s.capacity.view(-1, count).mean(1) for name, s in outcomes.items()}
+
+
+def _orientations(design: Solution) -> tuple[Tensor, ...]:
+    return design.tx, design.rx, design.tx_roll, design.rx_roll
