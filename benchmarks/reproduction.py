@@ -7,7 +7,7 @@ from functools import cache
 
 import ratorch
 from benchmarks.report import print_table
-from ratorch.studies.sweep import run_scheme
+from ratorch.studies.schemes import run_scheme
 
 READINGS = {
     "`paper`": ("paper", {}),

@@ -16,7 +16,10 @@ def sweep(
     device: shared.Device = "cpu",
     scheduler: shared.Scheduler = None,
 ) -> None:
-    """Vary scenario keys over schemes, and plot. Run it again to resume."""
+    """Vary scenario keys over schemes, and plot. Run it again to resume.
+
+    A study that names a module:function runs that code.
+    """
     import ratorch
     from ratorch.storage import check_outputs
     from ratorch.studies.sweep import report_files

@@ -1,25 +1,22 @@
 """A study: which scenario keys to vary, over which schemes."""
 
 import math
+import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from ratorch import bundled_files
 from ratorch.errors import InputError, unknown, warn
+from ratorch.files.codebooks import read_codebook
 from ratorch.files.scenarios.scenario import Scenario
-from ratorch.files.scenarios.schema import Document, Schema, Seed, beside, flattened
-from ratorch.studies.schemes import SCHEMES
+from ratorch.files.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
+from ratorch.studies import algorithms
+from ratorch.studies.schemes import BUILT_IN, SCHEMES, SCORE_ONLY, Scheme
 
 _QUICK_COUNT, _QUICK_VALUES = 4, 3
-
-
-def _known_scheme(name: str) -> str:
-    if name not in SCHEMES:
-        raise unknown("scheme", name, SCHEMES)
-    return name
 
 
 def _file_name(name: str) -> str:
@@ -28,7 +25,86 @@ def _file_name(name: str) -> str:
     return name
 
 
-Schemes = Annotated[list[Annotated[str, AfterValidator(_known_scheme)]], Field(min_length=1)]
+class Entry(Schema):
+    """A scheme that is more than one of the usual names.
+
+    Attributes:
+        use: A built-in scheme, a function of scenes, ``module:function``, or stored boresights.
+        name: In tables and legends. By default that of the scheme, the function or the file.
+        options: Arguments of :func:`ratorch.solve`.
+    """
+
+    use: Annotated[Any, Since(2)] = None
+    name: str = ""
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        use = os.fspath(self.use) if isinstance(self.use, os.PathLike) else self.use
+        built_in = isinstance(use, str) and use in BUILT_IN
+        if use is None:
+            raise InputError("give use: a scheme, module:function, or a .npz or .mat file")
+        if not (built_in or algorithms.is_algorithm(use)):
+            raise unknown("scheme", use, (*BUILT_IN, "module:function", "a .npz or .mat file"))
+        name = self.name or (use if built_in else algorithms.name_of(use))
+        if name in BUILT_IN and name != use:
+            raise InputError(f"{name!r} is a built-in scheme: give this one another name")
+        vars(self).update(use=use, name=name)
+        return self
+
+    def scheme(self, value: Any) -> Scheme:
+        """The scheme at a plot's ``value``. This runs the user's module, or reads their file."""
+        if isinstance(self.use, str) and self.use in BUILT_IN:
+            scheme = BUILT_IN[self.use]
+        else:
+            stored = algorithms.is_file(self.use)
+            source = self.use.replace("{value}", as_text(value)) if stored else self.use
+            scheme = Scheme(self.name, SCORE_ONLY, algorithm=algorithms.load(source))
+        options = dict(self.options)
+        if isinstance(options.get("codebook"), str):
+            options["codebook"] = read_codebook(options["codebook"])
+        label = scheme.label if self.name in BUILT_IN else self.name
+        return scheme._replace(label=label).with_options(options)
+
+    def beside(self, folder: Path) -> Self:
+        """The entry with its files taken from ``folder``."""
+        options, book = dict(self.options), self.options.get("codebook")
+        if isinstance(book, str) and (folder / book).is_file():
+            options["codebook"] = beside(folder, book)
+        use = algorithms.located(self.use, folder)
+        return self.model_copy(update={"use": use, "options": options})
+
+
+def _listed(given: Any) -> str | Entry:
+    if isinstance(given, Entry) or (isinstance(given, str) and given in SCHEMES):
+        return given
+    keys = given if isinstance(given, dict) else {"use": given}
+    return Entry(**{str(key): value for key, value in keys.items()})
+
+
+def as_text(value: Any) -> str:
+    """A plot's value as a label or a file's name has it: the shape ``[2, 8]`` is ``2x8``."""
+    whole = isinstance(value, list | tuple) and [type(own) for own in value] == [int, int]
+    return "x".join(map(str, value)) if whole else str(value)
+
+
+Schemes = Annotated[list[Annotated[Any, AfterValidator(_listed)]], Field(min_length=1)]
+
+
+class Look(Schema):
+    """How figures are drawn.
+
+    Attributes:
+        style: ``"ieee"`` fits one column of a journal.
+        panels: The second has each scheme's gain over FOA, if that is among the schemes.
+        bands: Whether to shade the 95% intervals.
+        legend: What to call each scheme, by its name.
+    """
+
+    style: Literal["screen", "ieee"] = "screen"
+    panels: Literal[1, 2] = 2
+    bands: bool = True
+    legend: dict[str, str] = Field(default_factory=dict)
 
 
 class Plot(Schema):
@@ -41,6 +117,7 @@ class Plot(Schema):
         schemes: The study's, unless given here.
         convergence: Plot capacity against iteration, with a line for each value.
         label: Of the varied quantity, with its unit. Known keys have one already.
+        figure: Keys of the study's ``figure`` to change for this one.
     """
 
     name: Annotated[str, AfterValidator(_file_name)]
@@ -50,6 +127,7 @@ class Plot(Schema):
     schemes: Schemes | None = None
     convergence: bool = False
     label: str | None = None
+    figure: Annotated[dict[str, Any], Since(2)] = Field(default_factory=dict)
 
     @property
     def keys(self) -> list[str]:
@@ -67,6 +145,7 @@ class Study(Document):
     """Figures on one scenario. The fields are the keys of its YAML file."""
 
     BUILT_IN: ClassVar[Path] = bundled_files.STUDIES
+    NEWEST: ClassVar[int] = 2
 
     scenario: str
     set: dict[str, Any] = Field(default_factory=dict)
@@ -75,13 +154,37 @@ class Study(Document):
     seed: Seed = 0
     schemes: Schemes = Field(default_factory=lambda: list(SCHEMES))
     plots: list[Plot] = Field(min_length=1)
+    figure: Annotated[Look, Since(2)] = Look()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         names = [plot.name for plot in self.plots]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"plots: the name {twice[0]!r} is used twice")
+        named: dict[str, Entry] = {}
+        for entry in (entry for plot in self.plots for entry in self.entries(plot)):
+            if named.setdefault(entry.name, entry) != entry:
+                raise InputError(f"schemes: two are called {entry.name!r}; give each its own name")
+        for name in (name for plot in self.plots for name in self.look(plot).legend):
+            if name not in named and name not in BUILT_IN:
+                raise unknown("scheme in figure.legend", name, named)
         return self
+
+    def model_dump(self, **how: Any) -> dict[str, Any]:
+        """The keys and values. Functions have no JSON form, and stay as they are."""
+        if self.version > 1:
+            how["mode"] = "python"
+        return super().model_dump(**how)
+
+    def entries(self, plot: Plot) -> list[Entry]:
+        """The schemes of ``plot``."""
+        listed = plot.schemes or self.schemes
+        return [own if isinstance(own, Entry) else Entry(use=own) for own in listed]
+
+    def look(self, plot: Plot) -> Look:
+        """How ``plot`` is drawn."""
+        own = Look(**self.figure.model_dump() | plot.figure)
+        return own.model_copy(update={"legend": self.figure.legend | own.legend})
 
     def scenarios(self, plot: Plot) -> list[Scenario]:
         """The scenario at each of the plot's values."""
@@ -122,4 +225,11 @@ class Study(Document):
     def _beside(self, folder: Path) -> Self:
         scenario = beside(folder, self.scenario, bundled_files.SCENARIOS)
         scenes = self.scenes and beside(folder, self.scenes, bundled_files.SCENES)
-        return self.model_copy(update={"scenario": scenario, "scenes": scenes})
+
+        def placed(schemes: list[Any] | None) -> dict[str, Any]:
+            entries = [s.beside(folder) if isinstance(s, Entry) else s for s in schemes or ()]
+            return {"schemes": entries or None}
+
+        plots = [plot.model_copy(update=placed(plot.schemes)) for plot in self.plots]
+        files = {"scenario": scenario, "scenes": scenes, "plots": plots}
+        return self.model_copy(update=files | placed(self.schemes))

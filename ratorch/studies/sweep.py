@@ -3,42 +3,54 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
 from ratorch.cluster import Progress, run_tasks
-from ratorch.errors import expect, warn
+from ratorch.errors import InputError, expect, warn
 from ratorch.files.decoding.arrays import ArrayFile, write_arrays
 from ratorch.files.decoding.table import write_table
 from ratorch.files.scenarios.scenario import Scenario
 from ratorch.learn.dataset import fingerprint
-from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes, has_path
+from ratorch.solvers.codebook import Codebook
 from ratorch.storage import PathLike, check_outputs, reading, sole_writer
-from ratorch.studies.schemes import SCHEMES
+from ratorch.studies.algorithms import is_file
+from ratorch.studies.identity import digest, solver_digest
+from ratorch.studies.schemes import FIELDS, PUBLISHED, Scheme, run_scheme
 from ratorch.studies.statistics import mean_and_margin
-from ratorch.studies.study import Plot, Study
-from ratorch.studies.sweep_figures import draw
+from ratorch.studies.study import Entry, Plot, Study
+from ratorch.studies.sweep_figures import cell, draw
 from ratorch.version import __version__
 
 FORMAT, VERSION = "ratorch-sweep", 1
-_FIELDS = ("capacity", "single_stream_rate", "iterations", "history")
+_TABLE_VERSION = 2
+_UNRECORDED = "unrecorded"
+
+
+class Rows(list[dict[str, Any]]):
+    """The rows of ``results.csv``, with the matplotlib figure of each plot in ``figures``."""
+
+    figures: dict[str, Figure]
 
 
 class _Point(NamedTuple):
     plot: Plot
     value: Any
-    scheme: str
+    entry: Entry
+    scheme: Scheme
     scenario: Scenario
     scenes: Scenes
-    digest: str
+    digest: str  # of the scenes, which all schemes at a value share
     path: Path
+    solver: str
 
 
 def sweep(
@@ -48,10 +60,11 @@ def sweep(
     device: str = "cpu",
     scheduler: str | None = None,
     progress: Progress | None = None,
-) -> list[dict[str, Any]]:
+) -> Rows:
     """Run ``study`` into the folder ``out``, reusing the points that are already there.
 
     The folder gets ``results.csv``, ``scenes.csv``, a PDF and a PNG of each plot, and ``points/``.
+    A study that names a ``module:function`` runs that code.
 
     Args:
         device: Where to solve.
@@ -59,7 +72,7 @@ def sweep(
         progress: Called with the points done and their total.
 
     Returns:
-        The rows of ``results.csv``.
+        The rows of ``results.csv``, as a list. Its ``figures`` has each plot's figure by name.
     """
     expect("study", study, Study, "Study.load")
     folder = Path(out)
@@ -70,6 +83,11 @@ def sweep(
         {study.scenario, study.scenes, *(point.scenario.scenes for point in points)},
     )
     _warn_of_pathless(points)
+    if earlier := {point.path for point in points if point.solver == _UNRECORDED}:
+        warn(
+            f"{len(earlier)} points of the paper's schemes are an earlier solver's, and are used "
+            f"as they are: remove {folder / 'points'} to solve them again"
+        )
     with sole_writer(folder):
         missing = {path: task for path, task in tasks.items() if not path.exists()}
         for done, (path, arrays) in enumerate(run_tasks(missing, scheduler, device), 1):
@@ -86,15 +104,40 @@ def report_files(study: Study, folder: Path) -> list[Path]:
 
 
 def _points(study: Study, folder: Path) -> Iterator[_Point]:
+    loaded: dict[str, Scheme] = {}
     for plot in study.plots:
         for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
-            # The name holds all that decides a point, so a changed study never meets a stale one.
             key = json.dumps([scenario.record(), fingerprint(scenes), study.seed, __version__])
-            digest = hashlib.sha256(key.encode()).hexdigest()[:20]
-            for scheme in plot.schemes or study.schemes:
-                path = folder / "points" / f"{scheme}-{digest}.npz"
-                yield _Point(plot, value, scheme, scenario, scenes, digest, path)
+            shared = hashlib.sha256(key.encode()).hexdigest()[:20]
+            for entry in study.entries(plot):
+                try:
+                    if entry.name not in loaded or is_file(entry.use):
+                        loaded[entry.name] = entry.scheme(value)
+                    (scheme := loaded[entry.name]).check(scenes)
+                except InputError as error:
+                    raise InputError(f"scheme {entry.name!r}: {error}") from None
+                place = _place(folder / "points", entry, scheme, scenes, shared)
+                yield _Point(plot, value, entry, scheme, scenario, scenes, shared, *place)
+
+
+def _place(
+    folder: Path, entry: Entry, scheme: Scheme, scenes: Scenes, shared: str
+) -> tuple[Path, str]:
+    """A point's file, and the solver behind it.
+
+    The name holds all that decides a point, so a changed study never meets a stale one. Names once
+    left the solver out. Such a point serves only where the paper fixes the algorithm.
+    """
+    # A scenario's record has the name of a pattern's file, and not its content.
+    tables = [[*p.pattern.parameters(), *p.pattern.buffers()] for p in (scenes.tx, scenes.rx)]
+    tensors = [tensor for _, tensor, _ in scenes.tensors()]
+    own = digest(shared, tables, tensors, solver_digest(), scheme[1:])
+    stem = re.sub(r"[^\w-]", "_", entry.name, flags=re.ASCII)[:60]
+    path, earlier = (folder / f"{stem}-{key}.npz" for key in (own, shared))
+    if entry.name in PUBLISHED and not entry.options and earlier.exists() and not path.exists():
+        return earlier, _UNRECORDED
+    return path, solver_digest()
 
 
 def _warn_of_pathless(points: list[_Point]) -> None:
@@ -105,50 +148,36 @@ def _warn_of_pathless(points: list[_Point]) -> None:
         warn(f"{pathless} of {total} scenes have no path, and count as 0 bit/s/Hz in the means")
 
 
-def _report(study: Study, points: list[_Point], folder: Path) -> list[dict[str, Any]]:
+def _report(study: Study, points: list[_Point], folder: Path) -> Rows:
     """Write the tables and the figures of finished points, and return the rows of the means."""
     results = [(point, _read_point(point.path)) for point in points]
-    fixed = {point.digest: arrays["capacity"] for point, arrays in results if point.scheme == "foa"}
-    rows = [
+    fixed = {p.digest: arrays["capacity"] for p, arrays in results if p.entry.name == "foa"}
+    rows = Rows(
         row
         for point, arrays in results
         for row in _summaries(study, point, arrays, fixed.get(point.digest, math.nan))
-    ]
+    )
     write_table(folder / "results.csv", list(rows[0]), (list(row.values()) for row in rows))
     write_table(
         folder / "scenes.csv",
-        ("plot", "value", "scheme", "scene", *_FIELDS[:3]),
+        ("plot", "value", "scheme", "scene", *FIELDS[:3]),
         (
-            (point.plot.name, _cell(point.value), point.scheme, scene, *values)
+            (point.plot.name, cell(point.value), point.entry.name, scene, *values)
             for point, arrays in results
             for scene, values in enumerate(
-                zip(*(arrays[f].tolist() for f in _FIELDS[:3]), strict=True)
+                zip(*(arrays[f].tolist() for f in FIELDS[:3]), strict=True)
             )
         ),
     )
-    for plot in study.plots:
-        draw(plot, [row for row in rows if row["plot"] == plot.name], folder)
+    rows.figures = {plot.name: draw(study, plot, rows, folder) for plot in study.plots}
     return rows
-
-
-def run_scheme(
-    name: str, scenes: Scenes, seed: int, device: str = "cpu"
-) -> dict[str, NDArray[Any]]:
-    """Each scene's capacity, single-stream rate, iterations and history under a scheme."""
-    scheme = SCHEMES[name]
-    scenes = scheme.hardware(scenes.to(device))
-    solution = scheme.design(scenes, seed)
-    strongest = torch.linalg.matrix_norm(Channel(scenes)(solution.tx, solution.rx), 2)
-    single = torch.log1p(strongest.square() * scenes.power / scenes.noise) / math.log(2)
-    fields = vars(solution) | {"single_stream_rate": single}
-    return {field: fields[field].numpy(force=True) for field in _FIELDS}
 
 
 def _read_point(path: Path) -> dict[str, NDArray[Any]]:
     with reading(path):
         file = ArrayFile(path)
         file.require_format(FORMAT, VERSION)
-        return {field: file.read(field) for field in _FIELDS}
+        return {field: file.read(field) for field in FIELDS}
 
 
 def _summaries(
@@ -164,9 +193,9 @@ def _summaries(
         yield {
             "plot": point.plot.name,
             "key": " ".join(point.plot.keys),
-            "value": _cell(point.value),
+            "value": cell(point.value),
             "x": point.plot.position(point.value),
-            "scheme": point.scheme,
+            "scheme": point.entry.name,
             "iteration": iteration,
             "capacity_mean": mean,
             "capacity_ci95": margin,
@@ -176,12 +205,14 @@ def _summaries(
             "iterations_mean": float(np.mean(arrays["iterations"])),
             "scenes": len(capacity),
             "seed": study.seed,
-            "format_version": VERSION,
+            "format_version": _TABLE_VERSION,
             "ratorch_version": __version__,
             "scene_file": study.scenes or point.scenario.scenes,
             "settings": json.dumps(point.scenario.record()),
+            "options": json.dumps(point.entry.options, default=_described),
+            "solver": point.solver,
         }
 
 
-def _cell(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | dict) else value
+def _described(option: Any) -> str:
+    return repr(option) if isinstance(option, Codebook) else type(option).__name__
