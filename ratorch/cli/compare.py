@@ -44,8 +44,16 @@ def compare(
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
     backend: shared.Backend = "auto",
+    starts: Annotated[
+        list[str] | None,
+        Option(
+            "--start",
+            metavar="MODULE:FUNCTION|FILE",
+            help="Your own start: code to run, or a .npz or .mat of tx and rx; may be repeated.",
+        ),
+    ] = None,
 ) -> None:
-    """Run one solver from the learned start and from simple ones."""
+    """Run one solver from the learned start, from simple ones and from your own."""
     import ratorch
     from ratorch.learn.overlap import known_scenes
     from ratorch.storage import check_outputs
@@ -73,9 +81,13 @@ def compare(
             seed=seed or 0,
             progress=progress,
             backend=backend,
+            starts=starts or (),
         )
     comparison.settings.update(
-        scenario=setup.record(), scenes=source, checkpoint=checkpoint and str(checkpoint)
+        scenario=setup.record(),
+        scenes=source,
+        checkpoint=checkpoint and str(checkpoint),
+        starts=starts,
     )
     _print_summary(comparison)
     comparison.save(folder)
@@ -102,7 +114,12 @@ def _unseen_seed(setup: "Scenario", number: int, known: dict[str, frozenset[byte
 def _print_summary(comparison: "Comparison") -> None:
     def reach(row: dict[str, float], target: str) -> str:
         needed = row[f"iterations_to_{target}"]
-        return f"{'-' if math.isnan(needed) else f'{needed:.1f}'} ({row[f'never_{target}']:.0%})"
+        return f"{'-' if math.isnan(needed) else f'{needed:.0f}'} ({row[f'never_{target}']:.0%})"
+
+    def milliseconds(name: str, column: str) -> str:
+        seconds = table[name][column]
+        mark = "*" * (name in comparison.stored)
+        return "never" if math.isnan(seconds) else f"{1e3 * seconds / total:.2f}{mark}"
 
     table, total = comparison.summary(), len(comparison.best)
     method, seed = comparison.settings["method"], comparison.settings["seed"]
@@ -117,9 +134,13 @@ def _print_summary(comparison: "Comparison") -> None:
             * (name != "learned"),
             reach(row, "99"),
             reach(row, "99.9"),
-            f"{1e3 * row['seconds'] / total:.1f}",
+            milliseconds(name, "seconds_to_upright"),
+            milliseconds(name, "seconds"),
         )
         for name, row in table.items()
     ]
-    print_table((*header, "It. to 99%\n(never)", "To 99.9%\n(never)", "ms a\nscene"), rows)
+    iterations = ("Median it. to\n99% (never)", "To 99.9%\n(never)")
+    print_table((*header, *iterations, "ms to reach\nupright's end", "ms a\nscene"), rows)
+    if comparison.stored:
+        print("* The solver's time only: these boresights were read from a file.")
     print(comparison.verdict())
