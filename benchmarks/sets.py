@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -71,9 +72,10 @@ def load_wide() -> list[SetUp]:
         phases = np.array(entry["phases"])
         positions = np.array(entry["scatterers"]).reshape(*phases.shape, 3)
         rcs = scenario.scatterers.rcs_m2
-        scenes = scenario.build(
-            ratorch.Scatterers(positions, rcs, phases, direct=scenario.direct_ray)
-        )
+        with warnings.catch_warnings(action="ignore", category=ratorch.InputWarning):
+            scenes = scenario.build(
+                ratorch.Scatterers(positions, rcs, phases, direct=scenario.direct_ray)
+            )
         known = (np.array(entry[key]) for key in ("ao_capacity", "best_capacity"))
         set_ups.append(SetUp(entry["kind"], scenes, *known))
     return set_ups

@@ -1,3 +1,4 @@
+import re
 import signal
 import subprocess
 import sys
@@ -115,10 +116,30 @@ def test_a_mistake_gives_one_line_and_exit_code_2(line, message, command):
     assert message in printed
 
 
+def test_the_bound_is_printed_and_too_many_scenes_are_refused_at_once(command, monkeypatch, capsys):
+    printed = command("solve paper --count 1 --bound --backend torch --set tx.shape=[1,2]")
+    assert "(torch)" in printed
+    assert 0 <= float(re.search(r"([\d.]+)% above the mean", printed)[1]) < 10
+    monkeypatch.setattr("ratorch.memory._container_limit", lambda: 2**30)
+    with pytest.raises(SystemExit):
+        command("solve paper --count 10000000")
+    assert "solve fewer at a time" in capsys.readouterr().err
+
+
+def test_users_with_no_path_are_counted_apart(command, tmp_path):
+    angles = dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r"), np.full((3, 2), 0.7))
+    valid = np.array([[True, False], [False, False], [True, False]])
+    np.savez(tmp_path / "few.npz", a=np.full((3, 2), 1e-5 + 0j), valid=valid, **angles)
+    printed = command("solve street --scenes few.npz")
+    assert "1 of 3 have no path at all" in printed
+    assert "wider cap" not in printed
+    assert len(set(re.search(r"Optimised(.*)", printed)[1].split())) == 1
+
+
 def test_ctrl_c_leaves_only_whole_files(tmp_path):
     code, errors = kill_when(
         (tmp_path / "shard-00001.npz").exists,
-        *("label", "paper", "--shard-size", 1, "--starts", 1, "--out", tmp_path),
+        *("label", "paper", "--shard-size", 1, "--count", 5000, "--out", tmp_path),
         how=lambda process: process.send_signal(signal.SIGINT),
     )
     assert code == 130

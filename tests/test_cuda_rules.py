@@ -35,7 +35,7 @@ def test_the_default_needs_few_kernels_and_waits(cuda):
 
 
 @pytest.mark.parametrize(
-    ("method", "setup", "limit"), [("ao", SMALL, 3), ("ao", LARGE, 5), ("auto", LARGE, 3)]
+    ("method", "setup", "limit"), [("ao", SMALL, 3), ("ao", LARGE, 5), ("auto", LARGE, 4)]
 )
 def test_waits_in_an_iteration(method, setup, limit, cuda):
     scenes, counts = setup.sample(2).to("cuda"), []

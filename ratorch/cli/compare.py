@@ -61,7 +61,9 @@ def compare(
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
     source, folder = scenes or setup.scenes, shared.folder(out, "compare", scenario)
-    check_outputs(report_files(folder), [scenario, source, checkpoint, dataset])
+    check_outputs(
+        report_files(folder), [scenario, source, checkpoint, dataset, *setup.pattern_files]
+    )
     network = None if checkpoint is None else ratorch.load_network(checkpoint)
     labelled = None if dataset is None else ratorch.Dataset.load(dataset)
     if not source:

@@ -8,7 +8,7 @@ from typer import Option
 
 from ratorch.cli import arguments as shared
 from ratorch.cli.printing import print_table, progress_bar
-from ratorch.cli.summary import summarise
+from ratorch.cli.summary import summarise, summarise_gap
 from ratorch.errors import InputError
 from ratorch.storage import check_outputs
 
@@ -55,15 +55,22 @@ def solve(
     assignments: shared.Changes = None,
     device: shared.Device = "cpu",
     backend: shared.Backend = "auto",
+    bound: Annotated[
+        bool, Option("--bound", help="Also prove how far the optimum can be; under 1 s a scene.")
+    ] = False,
 ) -> None:
     """Optimise the boresights of sampled or ray-traced scenes."""
     import ratorch
     from ratorch.files.codebooks import read_codebook
     from ratorch.files.results import result_suffix
     from ratorch.solvers.solution import altered
+    from ratorch.solvers.solve import require_room
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
+    if count and not (scenes or setup.scenes) and device == "cpu":
+        # Sampling millions of scenes would itself take a minute.
+        require_room(setup.sample(0), count)
     batch = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
     scenes = scenes or setup.scenes
     # Whatever would fail after the solve fails before it.
@@ -96,6 +103,11 @@ def solve(
         "backend": backend,
         "codebook": None if codebook is None else read_codebook(codebook),
     }
+    if bound and realisations is not None:
+        raise InputError("--bound is for the scenes as given: drop it, or --realisations")
+    if bound and rotate != "both" and not isinstance(options["init"], str | ratorch.Network):
+        raise InputError("--bound takes a panel that does not turn as upright: drop --init")
+    limits = ratorch.upper_bound(batch, rotate, options["codebook"]) if bound else None
     fresh = None
     began = time.perf_counter()
     with progress_bar("Solving") as options["progress"]:
@@ -111,6 +123,8 @@ def solve(
             }
             solution, fresh = slow_rotation(batch, realisations, variation, **options)
     summarise(batch, solution, time.perf_counter() - began)
+    if limits is not None:
+        summarise_gap(solution, limits)
     if fresh:
         rows = [(name, f"{values.mean():.2f}") for name, values in fresh.items()]
         print_table((f"On {realisations} fresh realisations", "Mean (bit/s/Hz)"), rows)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from ratorch.cli.printing import print_table
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from ratorch import Scenes, Solution
 
 
@@ -38,3 +40,14 @@ def summarise(scenes: "Scenes", solution: "Solution", seconds: float) -> None:
     used = solution.iterations[served]
     print(f"Iterations: {used.double().mean():.1f} on average, {used.max()} at most")
     print(f"Time: {seconds:.2f} s, or {1e3 * seconds / len(scenes):.2f} ms a scene")
+
+
+def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
+    """How far the proven ``bounds`` are above the capacities, for the scenes that have any."""
+    found = solution.capacity > 0
+    if found.any():
+        capacity, bounds = solution.capacity[found], bounds[found]
+        print(
+            f"Upper bound: {bounds.mean():.2f} bit/s/Hz, {bounds.mean() / capacity.mean() - 1:.2%} "
+            f"above the mean; {(bounds / capacity).max() - 1:.2%} on the worst scene"
+        )

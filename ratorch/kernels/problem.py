@@ -23,7 +23,7 @@ from ratorch.model.waves import Waves
 
 Derived = TypeVar("Derived")
 
-_MANY_ANTENNAS = 100
+_MANY_ANTENNAS, _MANY_PATHS = 100, 1000
 # A channel of a larger norm counts as having overflowed.
 LOUDEST = 1e100
 # A mode with this share of the strongest one's energy (-148 dB) is the rounding of H^H H.
@@ -215,8 +215,9 @@ class Problem(ABC):
 
     @property
     def large(self) -> bool:
-        """Whether both panels have so many antennas that every evaluation counts."""
-        return min(panel.count for panel in self.panels) >= _MANY_ANTENNAS
+        """Whether so many antennas at both ends, or paths, make every evaluation count."""
+        fewest, paths = min(panel.count for panel in self.panels), self.scenes.paths.valid.shape[1]
+        return fewest >= _MANY_ANTENNAS or paths >= _MANY_PATHS
 
     @property
     def caps(self) -> tuple[float, float]:

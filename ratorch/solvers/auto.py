@@ -5,9 +5,11 @@ scene has one optimum as far as the evidence goes, and later iterations only cli
 scene they also anneal, a cycle each, until that has stopped paying.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ratorch.kernels.problem import Point, Problem
@@ -34,6 +36,8 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """One iteration."""
     if stage.done == 0:
         reached, to_gain = survey(problem, point, stage.tolerance, stage.draws.seed)
+        if any(map(_has_cliff, problem.elements)):
+            to_gain = torch.full_like(to_gain, math.inf)
         reached = problem.at(reached)
         return reached if point.rates is None else point.better_of(reached), to_gain
     if problem.BATCHED:
@@ -57,14 +61,20 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
 
 
 def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
-    """A GPU works until its slowest scene is done. So it anneals once, with many chains."""
-    reached, steps = point, _FEW_STEPS
-    if stage.done == 1:
-        rugged, steps = stage.to_gain > WORTH * point.value, _CLIMB_STEPS
-        reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
+    """A GPU works until its slowest scene is done. So only a crowded one gets further cycles."""
+    rugged = stage.to_gain > WORTH * point.value if stage.done == 1 else stage.to_gain.isinf()
+    reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
+    steps = _CLIMB_STEPS if stage.done == 1 else _FEW_STEPS
     reached, ahead = problem.climb(reached, steps, stage.tolerance)
     reached = point.better_of(problem.at(reached))
-    return reached, ahead.minimum(reached.value - point.value)
+    gain = reached.value - point.value
+    onward = _crowded(problem, reached) if stage.done == 1 else gain > WORTH * point.value / 4
+    return reached, ahead.minimum(gain).masked_fill(rugged & onward, math.inf)
+
+
+def _has_cliff(element: Element) -> bool:
+    """Below the first power, a beam ends so abruptly that no climb sees what its edge could cut."""
+    return getattr(element.pattern, "directivity", 1) < 1
 
 
 def _has_edge(element: Element) -> bool:

@@ -23,7 +23,7 @@ _NUMBERS_ELSEWHERE = 32_000_000
 # With fewer pairs of an antenna and a ray than this for each, threads mostly wait for Python.
 _PAIRS_PER_THREAD = 30_000
 # The chains of a plain search on torch, and the numbers that an antenna needs without its link.
-_BATCHED_CHAINS, _NUMBERS_PER_ANTENNA = 4, 24
+_BATCHED_CHAINS, _NUMBERS_PER_ANTENNA = 8, 24
 
 
 def plan(

@@ -123,7 +123,7 @@ def search(
         _CYCLES
     )
     rows = torch.arange(len(problem), device=near.tx.device)
-    return run.improved(rows, iterate(problem, start, step, limits, seed))
+    return run.improved(rows, iterate(problem, Point(*start.boresights), step, limits, seed))
 
 
 def chains(antennas: int) -> int:

@@ -76,7 +76,7 @@ def _thorough(problem: Problem, run: Run, step: Step, limits: Limits, seed: int)
     problem, start = problem[rows], start[rows]
     schedule = Schedule.suiting(problem).times(_THOROUGH_CHAINS)
     start = start.better_of(Annealer(problem, start, schedule, draws).afresh(_THOROUGH_CYCLES))
-    return run.improved(rows, iterate(problem, start, step, limits, seed + 1))
+    return run.improved(rows, iterate(problem, Point(*start.boresights), step, limits, seed + 1))
 
 
 def _solution(problem: Problem, run: Run) -> Solution:

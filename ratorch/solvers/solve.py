@@ -86,7 +86,7 @@ def solve(
         raise InputError(f"group is {group}, which does not divide the {len(scenes)} scenes")
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
-    _require_room(scenes)
+    require_room(scenes, len(scenes))
     with torch.no_grad():
         start, name = resolved(scenes, init, options)
     settings = options.plain() | {"init": name}
@@ -115,12 +115,13 @@ def solve(
     return joined(parts(), count, settings)
 
 
-def _require_room(scenes: Scenes) -> None:
+def require_room(scenes: Scenes, count: int) -> None:
+    """Refuse to solve ``count`` such scenes if the solutions would not fit in memory."""
     m, n = scenes.rx.by_port().count, scenes.tx.by_port().count
     # The precoders are held twice while the chunks are joined.
     numbers = 4 * (m + n) + 4 * n * min(m, n, _USUAL_STREAMS)
-    size = len(scenes) * numbers * scenes.dtype.itemsize
-    what = f"the solutions of {len(scenes):,} scenes"
+    size = count * numbers * scenes.dtype.itemsize
+    what = f"the solutions of {count:,} scenes"
     require_memory(size, what, "solve fewer at a time", scenes.device)
 
 

@@ -27,9 +27,7 @@ class NearestNeighbour:
                 )
             )
         self.tx, self.rx = (
-            with_roll(getattr(dataset, end), getattr(dataset, f"{end}_roll", None)).to(
-                scenes.device
-            )
+            with_roll(getattr(dataset, end), getattr(dataset, f"{end}_roll")).to(scenes.device)
             for end in ("tx", "rx")
         )
         parts = (dataset.scenes[first : first + 512] for first in range(0, len(dataset), 512))

@@ -13,6 +13,7 @@ from ratorch.errors import InputError, unknown, warn
 from ratorch.files.codebooks import read_codebook
 from ratorch.files.scenarios.scenario import Scenario
 from ratorch.files.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
+from ratorch.model.panel import PATTERNS
 from ratorch.studies import algorithms
 from ratorch.studies.schemes import BUILT_IN, SCHEMES, SCORE_ONLY, Scheme
 
@@ -230,6 +231,28 @@ class Study(Document):
             entries = [s.beside(folder) if isinstance(s, Entry) else s for s in schemes or ()]
             return {"schemes": entries or None}
 
-        plots = [plot.model_copy(update=placed(plot.schemes)) for plot in self.plots]
-        files = {"scenario": scenario, "scenes": scenes, "plots": plots}
+        plots = [
+            plot.model_copy(
+                update=placed(plot.schemes)
+                | {"set": _patterns_beside(folder, "", plot.set)}
+                | {"values": _patterns_beside(folder, plot.keys[0], plot.values)}
+            )
+            for plot in self.plots
+        ]
+        files = {
+            "set": _patterns_beside(folder, "", self.set),
+            "scenario": scenario,
+            "scenes": scenes,
+            "plots": plots,
+        }
         return self.model_copy(update=files | placed(self.schemes))
+
+
+def _patterns_beside(folder: Path, key: str, value: Any) -> Any:
+    """``value`` for a scenario's ``key``, with any pattern files in it taken from ``folder``."""
+    if isinstance(value, dict):
+        return {inner: _patterns_beside(folder, str(inner), own) for inner, own in value.items()}
+    if isinstance(value, list):
+        return [_patterns_beside(folder, key, own) for own in value]
+    is_file = key.endswith("pattern") and isinstance(value, str) and value not in PATTERNS
+    return beside(folder, value) if is_file else value

@@ -80,7 +80,8 @@ def sweep(
     tasks = {p.path: partial(run_scheme, p.scheme, p.scenes, study.seed, device) for p in points}
     check_outputs(
         [*report_files(study, folder), *(path for path in tasks if not path.exists())],
-        {study.scenario, study.scenes, *(point.scenario.scenes for point in points)},
+        {study.scenario, study.scenes, *(point.scenario.scenes for point in points)}
+        | {file for point in points for file in point.scenario.pattern_files},
     )
     _warn_of_pathless(points)
     if earlier := {point.path for point in points if point.solver == _UNRECORDED}:

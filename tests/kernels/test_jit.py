@@ -1,5 +1,6 @@
 """The notation's arithmetic, and the first use of the compiled kernels in a new environment."""
 
+import math
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 import ratorch
+from ratorch.jit import store
 from ratorch.jit.algebra import Complex
 from ratorch.jit.arrays import problems, scratch
 from ratorch.jit.compiler import kernel
@@ -14,12 +16,29 @@ from ratorch.jit.flow import lanes, loop
 from ratorch.jit.functions import exp, log1p, phasor
 from tests.helpers import ONE_THREAD, scenario
 
-# It compiles one kernel.
-SCORE = """
-import logging, sys, ratorch
+# Each process compiles one small kernel, unless it is asked to solve.
+SMALL = """
+import logging, sys, torch
+from ratorch.jit.compiler import kernel
+from ratorch.jit.functions import exp
 logging.basicConfig(level=logging.INFO, stream=sys.stdout, format="%(message)s")
+
+@kernel
+def grow(x):
+    x[0] = exp(x[0])
+
+grow(x := torch.ones(1, dtype=torch.float64))
+print(x.item())
+"""
+SOLVE = """
+import sys, ratorch
 scenes = ratorch.Scenario.load("narrow").sample(2)
-print(ratorch.solve(scenes, init="random", max_iterations=0).capacity.sum().item())
+ratorch.Channel(scenes)([0, 0, 1], [0, 0, 1])
+expected = ratorch.solve(scenes, init="random", max_iterations=0, backend="torch")
+assert "llvmlite" not in sys.modules
+found = ratorch.solve(scenes, init="random", max_iterations=0)
+assert (expected.settings["backend"], found.settings["backend"]) == ("torch", "compiled")
+assert (found.capacity - expected.capacity).abs().max() < 1e-7
 """
 
 
@@ -42,34 +61,37 @@ def test_elementary_functions():
     torch.testing.assert_close(out, expected, atol=0, rtol=5e-14)
 
 
-def score(**environment):
-    command = [sys.executable, "-c", SCORE]
-    return subprocess.Popen(
-        command, env=ONE_THREAD | environment, stdout=subprocess.PIPE, text=True
-    )
+def start(folder):
+    environment = ONE_THREAD | {"NUMBA_CACHE_DIR": str(folder)}
+    return subprocess.Popen([sys.executable, "-c", SMALL], env=environment, stdout=subprocess.PIPE)
 
 
 def said(process):
-    *notes, capacity = process.communicate()[0].splitlines()
-    scenes = scenario("narrow").sample(2)
-    expected = ratorch.solve(scenes, init="random", max_iterations=0, backend="torch").capacity
-    assert float(capacity) == pytest.approx(expected.sum().item(), abs=1e-7)
+    *notes, value = process.communicate()[0].decode().splitlines()
+    assert float(value) == pytest.approx(math.e)
     return notes
 
 
-def test_two_processes_compile_at_once_and_later_ones_do_not(tmp_path):
-    first, second = (score(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+def test_two_processes_compile_at_once_and_a_later_one_does_not(tmp_path):
+    first, second = start(tmp_path), start(tmp_path)
     assert "Compiling the solver for this machine, once." in said(first) + said(second)
-    assert said(score(NUMBA_CACHE_DIR=str(tmp_path))) == []
-    (stored,) = (tmp_path / "ratorch").iterdir()
-    stored.write_bytes(stored.read_bytes()[:-9])
-    assert len(said(score(NUMBA_CACHE_DIR=str(tmp_path)))) == 1
+    assert said(start(tmp_path)) == []
+
+
+def test_damaged_machine_code_is_never_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    store.write("kernel", b"machine code")
+    assert store.read("kernel") == b"machine code"
+    (path,) = (tmp_path / "ratorch").iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert store.read("kernel") is None
 
 
 @pytest.mark.skipif(torch.backends.cpu.get_cpu_capability()[:3] != "AVX", reason="needs x86")
-def test_a_plainer_processor_without_a_folder_to_write_to(tmp_path):
+def test_a_solve_with_avx2_alone_and_no_folder_to_write_to(tmp_path):
     (tmp_path / "file").touch()
-    assert len(said(score(NUMBA_CACHE_DIR=str(tmp_path / "file"), NUMBA_CPU_NAME="haswell"))) == 1
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path / "file"), "NUMBA_CPU_NAME": "haswell"}
+    subprocess.run([sys.executable, "-c", SOLVE], check=True, env=ONE_THREAD | settings)
 
 
 def solved(batch):
@@ -84,15 +106,3 @@ def test_forked_workers_of_a_loader_solve():
         list(scenes), collate_fn=solved, num_workers=2, multiprocessing_context="fork", timeout=60
     )
     torch.testing.assert_close(torch.cat(list(loader)), expected)
-
-
-def test_the_channel_and_torch_do_not_load_llvm():
-    program = """
-import sys, ratorch
-scenes = ratorch.Scenario.load("paper").sample(1)
-ratorch.Channel(scenes)([0, 0, 1], [0, 0, 1])
-assert ratorch.solve(scenes, backend="torch").settings["backend"] == "torch"
-assert "llvmlite" not in sys.modules
-assert ratorch.solve(scenes).settings["backend"] == "compiled"
-"""
-    subprocess.run([sys.executable, "-c", program], check=True, env=ONE_THREAD)

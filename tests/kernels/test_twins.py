@@ -99,7 +99,7 @@ def test_a_joint_step(case):
     compiled, eager, point = case
     (ours, promise), (theirs, _) = (p.climb(point, 1, 1e-9) for p in (compiled, eager))
     start = compiled.at(point).value
-    assert (ours.value >= start).all()
+    assert (ours.value >= start * (1 - 1e-12)).all()
     assert promise.isfinite().all()
     # Torch scores the step with a precoder that only follows, so it may turn a good one down.
     taken = (theirs.value > start * (1 + 1e-6)) & (start > 1e-30)

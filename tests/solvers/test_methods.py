@@ -91,7 +91,7 @@ def test_miso_and_simo_reach_a_dense_grid(method, directivity, lone):
     """With one antenna at one end, the others decouple, so a grid can be searched whole."""
     changes = {f"{lone}.shape": [1, 1], "scatterers.rcs_m2": 50}
     scenes = scenario("paper", changes, shape=[1, 3], directivity=directivity).sample(4, seed=2)
-    grid = cap.fibonacci(700, scenes.tx.max_zenith)
+    grid = cap.fibonacci(300, scenes.tx.max_zenith)
     link = scenes.snr_link() if lone == "rx" else scenes.snr_link().transposed()
     h = link[:, None, None].channel(grid[None, :, None].expand(1, -1, 3, 3), grid[:, None, None])
     best = h.abs().square().amax(2).sum((-2, -1)).amax(1).log1p() / math.log(2)

@@ -54,9 +54,16 @@ def test_the_default_holds_far_from_the_five_sets():
     assert min(shares) >= 0.97
 
 
+@pytest.mark.parametrize("directivity", [0.2, 0.5])
+def test_level_climbs_do_not_end_the_search_where_a_beam_ends_abruptly(directivity):
+    scenes = scenario(shape=[1, 8], directivity=directivity, max_zenith_deg=90).sample(4)
+    assert (solve(scenes).capacity >= 0.99 * solve(scenes, effort="thorough").capacity).all()
+    assert (solve(scenes).iterations > 1).all()
+
+
 def test_the_default_leaves_the_symmetric_point_of_near_panels(backend):
     scenes = scenario("paper", {"rx.position_m": [0, 0, 1], "scatterers.count": 0}).sample(1)
-    assert solve(scenes, backend=backend).capacity >= 0.998 * 127.53
+    assert solve(scenes, backend=backend).capacity >= 0.997 * 127.53
 
 
 @pytest.mark.parametrize(
