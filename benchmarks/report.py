@@ -23,3 +23,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def rounded(value: float) -> str:
+    """Three significant digits, with no exponent for the sizes that the tables hold."""
+    return f"{float(f'{value:.3g}'):g}"

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 import ratorch
-from benchmarks.report import print_table, timed
+from benchmarks.report import print_table, rounded, timed
 from ratorch.model.seeds import generator
 from ratorch.solvers import chunks
 
@@ -39,7 +39,7 @@ def fresh(*arguments: object) -> list[str]:
     """:func:`one_case` in a process of its own, since a peak never falls."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         milliseconds, megabytes = pool.apply(one_case, arguments)
-    return [f"{milliseconds:.3g}", f"{megabytes:.0f}"]
+    return [rounded(milliseconds), f"{megabytes:.0f}"]
 
 
 def cores() -> Iterator[list[str]]:

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import ratorch
 from benchmarks import baseline, peers, sets
-from benchmarks.report import print_table, timed
+from benchmarks.report import print_table, rounded, timed
 from ratorch.figures import figure
 
 BATCH = 1024
@@ -140,8 +140,8 @@ def main() -> None:
                     (
                         ", ".join(filter(None, (row.solver, row.setting))),
                         f"{row.share:.3%}",
-                        f"{1e3 * row.seconds:.3g}",
-                        f"{rows[0].seconds / row.seconds:.3g}x",
+                        rounded(1e3 * row.seconds),
+                        f"{rounded(rows[0].seconds / row.seconds)}x",
                     )
                     for row in rows
                 ),

@@ -116,14 +116,12 @@ def test_a_mistake_gives_one_line_and_exit_code_2(line, message, command):
     assert message in printed
 
 
-def test_the_bound_is_printed_and_too_many_scenes_are_refused_at_once(command, monkeypatch, capsys):
+def test_the_bound_is_printed_and_too_many_scenes_are_refused_at_once(command, monkeypatch):
     printed = command("solve paper --count 1 --bound --backend torch --set tx.shape=[1,2]")
     assert "(torch)" in printed
     assert 0 <= float(re.search(r"([\d.]+)% above the mean", printed)[1]) < 10
     monkeypatch.setattr("ratorch.memory._container_limit", lambda: 2**30)
-    with pytest.raises(SystemExit):
-        command("solve paper --count 10000000")
-    assert "solve fewer at a time" in capsys.readouterr().err
+    assert "solve fewer at a time" in command("solve paper --count 10000000", code=2)
 
 
 def test_users_with_no_path_are_counted_apart(command, tmp_path):
@@ -136,7 +134,10 @@ def test_users_with_no_path_are_counted_apart(command, tmp_path):
     assert len(set(re.search(r"Optimised(.*)", printed)[1].split())) == 1
 
 
-def test_ctrl_c_leaves_only_whole_files(tmp_path):
+def test_ctrl_c_leaves_only_whole_files(tmp_path, request):
+    # In a background job SIGINT is ignored, and the command would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     code, errors = kill_when(
         (tmp_path / "shard-00001.npz").exists,
         *("label", "paper", "--shard-size", 1, "--count", 5000, "--out", tmp_path),

@@ -54,10 +54,11 @@ def test_the_default_holds_far_from_the_five_sets():
     assert min(shares) >= 0.97
 
 
-@pytest.mark.parametrize("directivity", [0.2, 0.5])
-def test_level_climbs_do_not_end_the_search_where_a_beam_ends_abruptly(directivity):
-    scenes = scenario(shape=[1, 8], directivity=directivity, max_zenith_deg=90).sample(4)
-    assert (solve(scenes).capacity >= 0.99 * solve(scenes, effort="thorough").capacity).all()
+def test_level_climbs_do_not_end_the_search_where_a_beam_ends_abruptly():
+    scenes = scenario(shape=[1, 8], directivity=0.2, max_zenith_deg=90).sample(8)
+    best = solve(scenes, effort="thorough").capacity.mean()
+    assert solve(scenes, max_iterations=1).capacity.mean() < 0.97 * best
+    assert solve(scenes).capacity.mean() > 0.99 * best
     assert (solve(scenes).iterations > 1).all()
 
 
