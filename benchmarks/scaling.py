@@ -31,7 +31,9 @@ def one_case(name: str, count: int, side: int = 4, paths: int = 6) -> tuple[floa
     scenes = setup.with_values(changes).sample(count)
     before = resident("VmRSS")
     solution, seconds = timed(partial(ratorch.solve, scenes))
-    results = sum(tensor.nbytes for tensor in solution.tensors().values())
+    # The covariances are kept as precoders until they are read.
+    stored = vars(solution) | {"covariance": vars(solution)["covariance"].root}
+    results = sum(value.nbytes for value in stored.values() if isinstance(value, torch.Tensor))
     return 1e3 * seconds / count, (resident("VmHWM") - before - results) / 1e6
 
 

@@ -144,14 +144,18 @@ def altered(solution: Solution, **changes: Any) -> Solution:
 def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> Solution:
     """The ``count`` solutions of ``parts`` as one. Each part is dropped once it is copied."""
     whole: dict[str, Any] = {}
-    roots, histories, done = [], [], 0
+    root, histories, done = None, [], 0
     for part in parts:
         size = len(part)
         if size == count:
             # Copies, since a tensor that was made in inference mode could never meet autograd.
             return altered(part._map(Tensor.clone), settings=settings)
         values = dict(vars(part))
-        roots.append(values.pop("covariance").root)
+        own = values.pop("covariance").root
+        root = own.new_zeros(count, *own.shape[1:]) if root is None else root
+        if (missing := own.shape[2] - root.shape[2]) > 0:
+            root = torch.nn.functional.pad(root, (0, missing))
+        root[done : done + size, :, : own.shape[2]] = own
         histories.append(values.pop("history"))
         for name, value in values.items():
             if isinstance(value, Tensor):
@@ -159,11 +163,7 @@ def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> S
                     whole[name] = value.new_empty(count, *value.shape[1:])
                 whole[name][done : done + size] = value
         done += size
-    root = roots[0].new_zeros(count, roots[0].shape[1], max(own.shape[2] for own in roots))
-    while roots:
-        own = roots.pop()
-        done -= len(own)
-        root[done : done + len(own), :, : own.shape[2]] = own
+    assert root is not None
     history = None if histories[0] is None else join_histories(histories)
     return Solution(**whole, covariance=deferred(root), history=history, settings=settings)
 

@@ -118,7 +118,7 @@ def solve(
 def require_room(scenes: Scenes, count: int) -> None:
     """Refuse to solve ``count`` such scenes if the solutions would not fit in memory."""
     m, n = scenes.rx.by_port().count, scenes.tx.by_port().count
-    # The precoders are held twice while the chunks are joined.
+    # The precoders are held twice for a moment if a later chunk has more streams.
     numbers = 4 * (m + n) + 4 * n * min(m, n, _USUAL_STREAMS)
     size = count * numbers * scenes.dtype.itemsize
     what = f"the solutions of {count:,} scenes"
