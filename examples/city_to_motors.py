@@ -1,0 +1,23 @@
+"""From a city traced with Sionna RT to the angles for each antenna's motors.
+
+    python examples/city_to_motors.py [paths.npz]
+
+Without a file it takes the built-in street canyon. docs/files.md says how to trace and save yours.
+"""
+
+import sys
+
+import ratorch
+
+scenario = ratorch.Scenario.load("street-polarised").with_values(
+    {"tx.mount": "pan-tilt", "tx.roll": True, "rx.roll": True}
+)
+scenes = scenario.read(*sys.argv[1:])
+
+fixed = ratorch.solve(scenes, rotate="none")
+solution = ratorch.solve(scenes)
+print(f"Fixed antennas: {fixed.capacity.mean():.1f} bit/s/Hz")
+print(f"Turned and rolled: {solution.capacity.mean():.1f} bit/s/Hz")
+
+ratorch.save_solution("motors.csv", solution, scenes)
+print("Each antenna's angles are in motors.csv")
