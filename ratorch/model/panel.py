@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.errors import InputError, real_number, unknown, whole_number
-from ratorch.model import cap
+from ratorch.model import cap, linking
 from ratorch.model.batched import Batched, as_tensor, require, require_finite
 from ratorch.model.directional import (
     DipolePattern,
@@ -112,11 +112,14 @@ class Panel(Batched):
             default is the scalar model. ``polarization`` is the same argument.
         mount: How an element gets to its boresight: by the shortest ``"arc"``, or ``"pan-tilt"``.
         roll: Whether the solvers also turn each element about its boresight.
+        linked: Which elements the solvers turn as one: ``"all"``, ``"rows"`` (those of one local
+            x), ``"columns"`` (of one y), or lists of their indices. The others turn alone.
     """
 
     SHAPES: ClassVar = {"elements": ("A", 3), "position": (3,), "rotation": (3, 3)}
     # Also the values of panels that were pickled before these arguments existed.
     polarisation: str | None = None
+    linked: linking.Linked = None
     mount, roll = "arc", False
 
     def __init__(
@@ -130,6 +133,7 @@ class Panel(Batched):
         polarisation: str | None = None,
         mount: str = "arc",
         roll: bool = False,
+        linked: str | Sequence[Sequence[int]] | None = None,
         polarization: str | None = None,
     ) -> None:
         self.elements = self._field("elements", elements)
@@ -149,6 +153,7 @@ class Panel(Batched):
             raise unknown("mount", mount, MOUNTS)
         if not isinstance(roll, bool):
             raise InputError(f"roll must be True or False, not {roll!r}")
+        self.linked = linking.checked(linked, self.count)
         # The slack admits a right angle that was rounded to float32.
         angle = real_number("max_zenith", max_zenith, math.pi / 2 + 1e-6, "0 to pi / 2 radians")
         self.max_zenith = min(angle, math.pi / 2)
@@ -166,6 +171,12 @@ class Panel(Batched):
         element = Element(self.pattern, slants, self.mount)
         matters = bool(slants) or any(isinstance(p, DirectionalPattern) for p in element.kinds)
         return replace(element, rolls=self.roll and matters)
+
+    @property
+    def _leaders(self) -> list[int] | None:
+        """For each element, the first of those that it turns with; none if all turn alone."""
+        leaders = linking.leaders(self.linked, self.elements) if self.linked else []
+        return leaders if len(set(leaders)) < len(leaders) else None
 
     def replace(self, **changes: Any) -> "Panel":
         """A checked copy with other values for some of the constructor's arguments."""
@@ -202,6 +213,7 @@ class Panel(Batched):
 
     def __repr__(self) -> str:
         extras = f", {self.polarisation}" * bool(self.polarisation) + ", rolling" * self.roll
+        extras += ", linked" * bool(self.linked)
         limit = f"max_zenith={self.max_zenith:.4g}"
         return f"Panel({self.count} antennas, {self.pattern}, {limit}{extras})"
 

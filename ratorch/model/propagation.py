@@ -1,7 +1,8 @@
 """The two descriptions of what lies between the panels."""
 
+import copy
 import math
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -82,6 +83,13 @@ class Scatterers(Batched):
         direct = wavelength / (4 * math.pi) if self.direct else None
         return Waves.of(tx, rx, weights, (targets, targets), spherical=True, direct=direct)
 
+    def reversed(self) -> Self:
+        """The same scatterers, for waves that go the other way."""
+        other = copy.copy(self)
+        if self.matrices is not None:
+            other.matrices = self.matrices.mT
+        return other
+
     def _strengths(self, wavelength: Tensor) -> Tensor:
         reference = wavelength / (4 * math.pi)
         present = self.valid & (self.rcs > 0)
@@ -145,6 +153,13 @@ class Paths(Batched):
         )
         weights = self.gains.to(torch.complex128).where(valid, 0.0)
         return Waves.of(tx, rx, weights, (departure, arrival), spherical=False)
+
+    def reversed(self) -> Self:
+        """The same paths, for waves that go the other way."""
+        other = copy.copy(self)
+        other.departure, other.arrival = self.arrival, self.departure
+        other.gains = self.gains.mT if self.gains.ndim == 4 else self.gains
+        return other
 
 
 def _with_batch(tensor: Tensor, ndim: int) -> Tensor:

@@ -143,6 +143,19 @@ class Scenes(Batched):
         dtype = arguments.pop("dtype")
         return Scenes(**arguments | changes).to(dtype)
 
+    def reversed(self) -> "Scenes":
+        """The links with their ends exchanged, so that ``H`` is transposed. The powers stay.
+
+        Example:
+            >>> import ratorch
+            >>> downlink = ratorch.Scenario.load("paper").with_values({"rx.shape": [1, 2]})
+            >>> downlink.sample(1).reversed()
+            Scenes(1 of 16 x 2 antennas, up to 6 scatterers, torch.float64, cpu)
+        """
+        other = copy.copy(self)
+        other.tx, other.rx, other.paths = self.rx, self.tx, self.paths.reversed()
+        return other
+
     def link(self) -> Link:
         """The form that solvers work on, in float64."""
         return self.waves().link(self.tx, self.rx, self.wavelength.double().reshape(-1, 1, 1))

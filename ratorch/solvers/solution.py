@@ -72,9 +72,10 @@ class Solution:
     Attributes:
         tx: ``[B, N, 3]`` unit boresights in the transmit panel's frame.
         rx: ``[B, M, 3]`` unit boresights in the receive panel's frame.
-        capacity: ``[B]`` [bit/s/Hz]; NaN where the status is ``FAILED``.
-        covariance: ``[B, ports * N, ports * N]`` water-filled [W]. It takes its memory when
-            it is first read.
+        capacity: ``[B]`` [bit/s/Hz]; NaN where the status is ``FAILED``. In a cell, each user's
+            rate.
+        covariance: ``[B, ports * N, ports * N]`` water-filled, or in a cell what is sent to or by
+            each user [W]. It takes its memory when it is first read.
         iterations: ``[B]`` iterations used.
         status: ``[B]`` codes of :class:`Status`.
         history: On request, ``[B, T + 1]`` capacity at the start and after each iteration. A scene
@@ -82,6 +83,8 @@ class Solution:
         settings: The options that :func:`ratorch.solve` ran with, as plain values.
         tx_roll: ``[B, N]`` right-handed turns about the boresights [rad]; zero where nothing rolls.
         rx_roll: ``[B, M]`` likewise.
+        objective: With several users or an objective of your own, ``[B]`` its value for the cell
+            that each scene is in.
     """
 
     tx: Tensor
@@ -94,6 +97,7 @@ class Solution:
     settings: dict[str, Any] = field(default_factory=dict)
     tx_roll: Tensor = field(default=_UNROLLED)
     rx_roll: Tensor = field(default=_UNROLLED)
+    objective: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name, boresights in (("tx_roll", self.tx), ("rx_roll", self.rx)):
