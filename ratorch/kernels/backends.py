@@ -1,6 +1,7 @@
 """Choosing between the compiled kernels and torch."""
 
 from ratorch.errors import warn
+from ratorch.kernels.eager.general import GeneralProblem
 from ratorch.kernels.eager.problem import EagerProblem
 from ratorch.kernels.problem import Problem
 from ratorch.model.directional import DipolePattern, TablePattern, Tr38901Pattern
@@ -11,21 +12,33 @@ BACKENDS = ("auto", "compiled", "torch")
 _COMPILED = (CosinePattern, IsotropicPattern, Tr38901Pattern, DipolePattern, TablePattern)
 
 
-def chosen(wanted: str, scenes: Scenes) -> str:
-    """The backend that will run. What has no compiled twin runs on torch, and is never refused."""
+def chosen(wanted: str, scenes: Scenes, obstacle: str = "") -> str:
+    """The backend that will run. What has no compiled twin runs on torch, and is never refused.
+
+    Args:
+        obstacle: What else than the scenes has no twin, if anything.
+    """
     if wanted == "torch":
         return wanted
-    if not (obstacle := _obstacle(scenes)):
+    if not (obstacle := _obstacle(scenes) or obstacle):
         return "compiled"
     if wanted == "compiled":
         warn(f"backend: there are no compiled kernels for {obstacle}, so torch runs the search")
     return "torch"
 
 
-def backend(name: str) -> type[Problem]:
-    """The class of a backend that :func:`chosen` names. LLVM loads only for the compiled one."""
+def backend(name: str, general: bool = False) -> type[Problem]:
+    """The class of a backend that :func:`chosen` names. LLVM loads only for the compiled one.
+
+    Args:
+        general: Whether the problem has an objective.
+    """
     if name == "torch":
-        return EagerProblem
+        return GeneralProblem if general else EagerProblem
+    if general:
+        from ratorch.kernels.compiled.cells.problem import CompiledCells
+
+        return CompiledCells
     from ratorch.kernels.compiled.problem import CompiledProblem
 
     return CompiledProblem

@@ -1,7 +1,8 @@
 """What the search sees of a batch of scenes, whichever backend computes it.
 
-There are ``B`` independent problems, each of ``G`` scenes that share their boresights. ``G`` is one
-unless the caller asked for groups. Channels are in units of SNR: power and noise are both one.
+There are ``B`` independent problems, each of ``G`` cells that share their boresights, and each cell
+has ``K`` scenes, one for each user. ``G`` and ``K`` are one unless the caller asked for groups or
+users. Channels are in units of SNR: power and noise are both one.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
+from ratorch.kernels.objectives.base import Objective, Outcome
 from ratorch.model import cap
 from ratorch.model.element import Element
 from ratorch.model.link import Link
@@ -45,7 +47,7 @@ class Choice(NamedTuple):
     """A rule for a sweep: each antenna takes the best of its boresight and some options.
 
     Attributes:
-        options: ``[B, C, W]`` on the cap.
+        options: ``[B, C, W]`` on the cap; or ``[B, K C, W]``, for the panel of each user in turn.
         noise: ``[P, T, A or 1, 1 + C]`` for ``T`` rounds over the antennas, with the same
             candidates and precoder; problem ``b`` takes row ``b % P``. It is added to what each
             candidate is worth [nat], in units of the antennas' mean leverage: the strong streams
@@ -86,10 +88,11 @@ Rule = Choice | type[FrankWolfe]
 class Point:
     """Orientations ``tx`` ``[B, N, W]`` and ``rx`` ``[B, M, W]``, and what is known about them.
 
-    In plain scenes they are boresights, with ``W = 3``. In others a roll follows each.
+    In plain scenes they are boresights, with ``W = 3``. In others a roll follows each. At the
+    users' end of a cell, their ``K`` panels follow one another.
 
     Attributes:
-        rates: ``[B, G]`` [bit/s/Hz], once they are scored; NaN where the channel is not finite.
+        rates: ``[B, G]`` the objective, once they are scored; NaN where the channel is not finite.
         hints: Tensors ``[B, ...]`` that spare the backend some work at or near these boresights.
     """
 
@@ -108,6 +111,11 @@ class Point:
         """``[B]`` the objective: the mean rate of a group."""
         assert self.rates is not None
         return self.rates[:, 0] if self.rates.shape[1] == 1 else self.rates.mean(1)
+
+    @property
+    def size(self) -> Tensor:
+        """``[B]`` what gains are measured against. An objective of the user's may be negative."""
+        return self.value.abs()
 
     def __getitem__(self, index: Any) -> "Point":
         return self.map(lambda tensor: tensor[index])
@@ -164,10 +172,12 @@ class Problem(ABC):
     """What to maximise, and over which boresights. A backend supplies the operations.
 
     Attributes:
-        scenes: Each ``group`` consecutive ones are a problem.
+        scenes: Each ``G K`` consecutive ones are a problem.
         rows: ``[B]`` which of those problems these are. One may come several times.
         turns: Whether the transmit and the receive antennas may turn.
         single_stream: Maximise the rate of the strongest mode alone.
+        copies: How many panels each end has: one at a base station, and ``K`` at its users.
+        objective: What to maximise, unless it is the capacity of one link of free antennas.
     """
 
     # Whether each operation runs over the whole batch, as on a GPU, or problem by problem.
@@ -178,14 +188,15 @@ class Problem(ABC):
     group: int = 1
     turns: tuple[bool, bool] = (True, True)
     single_stream: bool = False
+    copies: tuple[int, int] = (1, 1)
+    objective: Objective | None = None
     _derived: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scenes: Scenes, group: int = 1, **settings: Any) -> Self:
         """Each of the problems in ``scenes``, once."""
-        return cls(
-            scenes, torch.arange(len(scenes) // group, device=scenes.device), group, **settings
-        )
+        count = len(scenes) // group // math.prod(settings.get("copies", ()))
+        return cls(scenes, torch.arange(count, device=scenes.device), group, **settings)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -204,9 +215,38 @@ class Problem(ABC):
         return self._derived[make]
 
     @property
+    def users(self) -> int:
+        """``K``."""
+        return max(self.copies)
+
+    @property
     def firsts(self) -> Tensor:
-        """``[B]`` the index of each problem's first scene."""
-        return self.rows if self.group == 1 else self.rows * self.group
+        """``[B K]`` the scenes of each problem's first cell."""
+        if self.users == 1:
+            return self.rows if self.group == 1 else self.rows * self.group
+        users = torch.arange(self.users, device=self.rows.device)
+        return (self.rows[:, None] * (self.group * self.users) + users).flatten()
+
+    def apart(self, values: Tensor, times: int, end: int) -> Tensor:
+        """Orientations at ``end`` of problems repeated ``times``, as ``[panels, times, A, W]``."""
+        if (copies := self.copies[end]) == 1:
+            return values.unflatten(0, (-1, times))
+        return (
+            values.unflatten(1, (copies, -1))
+            .unflatten(0, (-1, times))
+            .transpose(1, 2)
+            .flatten(0, 1)
+        )
+
+    def together(self, values: Tensor, end: int) -> Tensor:
+        """The inverse of :meth:`apart`."""
+        if (copies := self.copies[end]) > 1:
+            values = values.unflatten(0, (-1, copies)).transpose(1, 2).flatten(2, 3)
+        return values.flatten(0, 1)
+
+    def by_scene(self, values: Tensor, end: int) -> Tensor:
+        """Orientations at ``end`` as ``[B, K, A, W]``, in which a base station's repeat."""
+        return values.unflatten(1, (self.copies[end], -1)).expand(-1, self.users, -1, -1)
 
     @property
     def panels(self) -> tuple[Panel, Panel]:
@@ -231,8 +271,9 @@ class Problem(ABC):
         return self.derived(_elements)
 
     def link(self) -> Link:
-        """``[B]`` the scalar view of each group's first scene, with the caps of :attr:`caps`."""
-        link = self.derived(grouped_link if self.scenes.plain else _scalar_link)[self.rows, 0]
+        """``[B K]`` the scalar view of :attr:`firsts`, with the caps of :attr:`caps`."""
+        link = self.derived(grouped_link if self.scenes.plain else _scalar_link)
+        link = link.map(lambda tensor: tensor[self.rows, : self.users].flatten(0, 1))
         tx, rx = (replace(s, max_zenith=c) for s, c in zip(link.sides, self.caps, strict=True))
         return replace(link, tx=tx, rx=rx)
 
@@ -254,18 +295,31 @@ class Problem(ABC):
         return self.elements[end].steered(self.oriented(directions, end, roll))
 
     def placed(self, tx: Tensor, rx: Tensor, held: Point | None = None) -> Point:
-        """Vectors that broadcast to ``[B, A, 3 or 4]``, as orientations on the caps.
+        """Vectors that broadcast to ``[B K, A, 3 or 4]`` or a point's shape, as one on the caps.
 
-        A panel that does not turn is upright, or as in ``held``.
+        The users of a cell take turns at the base station's antennas. A panel that does not turn
+        is upright, or as in ``held``.
         """
 
         def place(vectors: Tensor, end: int) -> Tensor:
             if held is not None and not self.turns[end]:
                 return held.boresights[end]
             own = cap.project(self.oriented(vectors.double().nan_to_num(0), end), self.caps[end])
+            if self.users > 1:
+                return self._merged(own, end)
             return own.expand(len(self), self.panels[end].count, -1)
 
         return Point(place(tx, 0), place(rx, 1))
+
+    def _merged(self, vectors: Tensor, end: int) -> Tensor:
+        count = self.panels[end].count
+        if vectors.shape[:-1] == (len(self), self.copies[end] * count):
+            return vectors
+        each = vectors.expand(len(self) * self.users, count, -1).unflatten(0, (-1, self.users))
+        if self.copies[end] > 1:
+            return each.flatten(1, 2)
+        antennas = torch.arange(count, device=vectors.device)
+        return each[:, antennas % self.users, antennas]
 
     @abstractmethod
     def at(self, point: Point) -> Point:
@@ -274,6 +328,15 @@ class Problem(ABC):
     @abstractmethod
     def precoded(self, point: Point) -> tuple[Point, Tensor]:
         """As :meth:`at`, and ``[B, G, N, K]`` a root of each covariance, ``Q = root root^H``."""
+
+    def outcome(self, point: Point) -> tuple[Point, Outcome]:
+        """``point`` and what a solution reports of it. A link always reports its capacity."""
+        problem = self
+        if self.single_stream:
+            problem, point = replace(self, single_stream=False), Point(*point.boresights)
+        point, root = problem.precoded(point)
+        assert point.rates is not None
+        return point, Outcome(point.rates, point.rates[..., None], root[:, :, None])
 
     def streams(self, point: Point) -> Tensor:
         """``[B]`` how many streams are in use, in the first scene of a group."""
@@ -317,5 +380,6 @@ def _scalar_link(problem: Problem) -> Link:
 
 
 def grouped_link(problem: Problem) -> Link:
-    """The link ``[B, G]`` in units of SNR."""
-    return problem.scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, problem.group)))
+    """The link ``[B, G K]`` in units of SNR."""
+    size = problem.group * problem.users
+    return problem.scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, size)))

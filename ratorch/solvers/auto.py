@@ -40,6 +40,8 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
             to_gain = torch.full_like(to_gain, math.inf)
         reached = problem.at(reached)
         return reached if point.rates is None else point.better_of(reached), to_gain
+    if problem.objective:
+        return _general_step(problem, point, stage)
     if problem.BATCHED:
         return _batched_step(problem, point, stage)
 
@@ -58,6 +60,24 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
         reached, to_gain = ao.step(problem, reached, stage)
     expected = _expected(problem, reached, reached.value - point.value, stage)
     return reached, expected.where(rugged & (expected > WORTH * reached.value), to_gain)
+
+
+def polish(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
+    """Joint steps alone."""
+    point = problem.at(point)
+    reached = point.better_of(problem.climb(point, 2 * _CLIMB_STEPS, stage.tolerance)[0])
+    return reached, reached.value - point.value
+
+
+def _general_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
+    """The rules of thumb for a link's streams do not carry over. Cycles go on while they pay."""
+    rugged = stage.to_gain > WORTH * point.size
+    reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
+    reached, ahead = problem.climb(reached, _CLIMB_STEPS, stage.tolerance)
+    reached = point.better_of(reached)
+    gain = reached.value - point.value
+    expected = 2 * WORTH * point.size if stage.done == 1 else gain.maximum(_MEMORY * stage.to_gain)
+    return reached, expected.where(rugged & (expected > WORTH * reached.size), ahead.minimum(gain))
 
 
 def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:

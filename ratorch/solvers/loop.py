@@ -58,7 +58,9 @@ class Run(NamedTuple):
     def improved(self, rows: Tensor, other: "Run") -> "Run":
         """This run, but with ``other``, a run of its ``rows``, wherever that ended higher."""
         # Rounding must not choose between runs that found one optimum.
-        won = (other.point.value > self.point.value[rows] * (1 + 1e-10)).nonzero()[:, 0]
+        won = (other.point.value > (self.point.value + 1e-10 * self.point.size)[rows]).nonzero()[
+            :, 0
+        ]
         rows, history = rows[won], None
         if self.history is not None and other.history is not None:
             both = join_histories([self.history, other.history[won]])
@@ -83,7 +85,7 @@ def iterate(problem: Problem, point: Point, step: Step, limits: Limits, seed: in
         iterations = iterations.index_fill(0, rows, done + 1)
         if record:
             history.append(history[-1].index_copy(0, rows, record(problem, point)))
-        going = (to_gain > limits.tolerance * point.value.clamp_max(1)).nonzero()[:, 0]
+        going = (to_gain > limits.tolerance * point.size.clamp_max(1)).nonzero()[:, 0]
         if len(going) < len(rows) or done + 1 == limits.iterations:
             final = point if len(rows) == len(iterations) else final.updated(rows, point)
             rows = rows[going]

@@ -1,13 +1,16 @@
 """The arguments of :func:`ratorch.solve`, checked."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from ratorch.errors import real_number, unknown, whole_number
+from ratorch.errors import InputError, real_number, unknown, whole_number
 from ratorch.kernels.backends import BACKENDS, backend
 from ratorch.kernels.problem import Problem
+from ratorch.model.panel import Panel
+from ratorch.model.pattern import IsotropicPattern
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.cells import Service
 from ratorch.solvers.codebook import codebook_pair
 from ratorch.solvers.methods import METHODS
 
@@ -20,15 +23,16 @@ ROTATIONS = {"both": (True, True), "tx": (True, False), "rx": (False, True), "no
 class Options:
     """How to search; :func:`ratorch.solve` describes each field."""
 
-    method: str
-    effort: str
-    rotate: str
-    max_iterations: int
-    tolerance: Any
-    seed: int
-    group: int
-    codebook: Any
-    backend: str
+    method: str = "auto"
+    effort: str = "normal"
+    rotate: str = "both"
+    max_iterations: int = 100
+    tolerance: Any = None
+    seed: int = 0
+    group: int = 1
+    codebook: Any = None
+    backend: str = "auto"
+    service: Service = field(default_factory=Service)
 
     def __post_init__(self) -> None:
         choices: dict[str, Collection[str]] = {
@@ -48,6 +52,10 @@ class Options:
         self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
             self.codebook = codebook_pair(self.codebook)
+        if METHODS[self.method].single_stream and not self.service.is_link:
+            raise InputError(
+                f"method: {self.method} is for the capacity of one link; use auto or ao"
+            )
 
     @property
     def turns(self) -> tuple[bool, bool]:
@@ -64,11 +72,45 @@ class Options:
         """Whether further runs are wanted."""
         return self.effort == "thorough" and self.iteration_limit > 0
 
+    def obstacle(self, scenes: Scenes) -> str:
+        """What of the request has no compiled kernels, if anything."""
+        service = self.service
+        if service.is_own:
+            return "an objective of your own"
+        if service.users == 1:
+            return "linked antennas on one link" * bool(scenes.tx._leaders or scenes.rx._leaders)
+        end = 1 - service.base
+        if (scenes.tx, scenes.rx)[end].by_port().count > 1 or self._turning(scenes)[end]:
+            return "users who turn, or have several antennas"
+        return ""
+
     def problem(self, scenes: Scenes) -> Problem:
         """``scenes`` as the search sees them."""
         single = METHODS[self.method].single_stream
-        return backend(self.backend).of(scenes, self.group, turns=self.turns, single_stream=single)
+        if (goal := self.service.goal(scenes, single)) is None:
+            return backend(self.backend).of(
+                scenes, self.group, turns=self.turns, single_stream=single
+            )
+        settings = {
+            "turns": self._turning(scenes),
+            "copies": self.service.copies,
+            "objective": goal,
+        }
+        return backend(self.backend, general=True).of(scenes, self.group, **settings)
 
     def plain(self) -> dict[str, Any]:
         """The options as values that JSON can hold."""
-        return vars(self) | {"codebook": self.codebook and [repr(book) for book in self.codebook]}
+        values = vars(self) | {"codebook": self.codebook and [repr(book) for book in self.codebook]}
+        return {k: v for k, v in values.items() if k != "service"} | self.service.plain()
+
+    def _turning(self, scenes: Scenes) -> tuple[bool, bool]:
+        """As :attr:`turns`, without an end whose turning changes nothing, unless both are such."""
+        tx, rx = (
+            turns and (p.element.rolls or (p.max_zenith > 0 and not _all_round(p)))
+            for p, turns in zip((scenes.tx, scenes.rx), self.turns, strict=True)
+        )
+        return (tx, rx) if tx or rx else self.turns
+
+
+def _all_round(panel: Panel) -> bool:
+    return panel.element.plain and type(panel.pattern) is IsotropicPattern

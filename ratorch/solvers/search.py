@@ -5,6 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ratorch.kernels.eager.general import GeneralProblem
+from ratorch.kernels.objectives.base import Outcome
+from ratorch.kernels.objectives.own import OwnObjective
 from ratorch.kernels.problem import Point, Problem
 from ratorch.model.mount import roll_of
 from ratorch.model.scenes import Scenes
@@ -13,6 +16,7 @@ from ratorch.solvers import codebook
 from ratorch.solvers.loop import Limits, Record, Run, Step, iterate
 from ratorch.solvers.methods import METHODS
 from ratorch.solvers.options import Options
+from ratorch.solvers.sharpening import sharpened
 from ratorch.solvers.solution import Solution, Status, deferred
 from ratorch.solvers.survey import survey
 from ratorch.starts import Start
@@ -22,6 +26,7 @@ Pair = tuple[Tensor, Tensor]
 
 # A thorough search has this many times the chains, for so many cycles.
 _THOROUGH_CHAINS, _THOROUGH_CYCLES = 6, 5
+_CANDIDATE_COPIES = 2
 
 
 def search(
@@ -32,28 +37,35 @@ def search(
     with torch.inference_mode(), torch.autocast(scenes.device.type, enabled=False):
         problem, step = options.problem(scenes), METHODS[options.method].step
         limits = Limits(options.iteration_limit, options.tolerance, record)
-        run = iterate(problem, _first(problem, start, options.seed), step, limits, options.seed)
+        first = _first(problem, start, options.seed)
+        run = iterate(problem, first, step, limits, options.seed)
         if options.thorough:
             run = _thorough(problem, run, step, limits, options.seed)
+        problem, run = sharpened(problem, run, first, METHODS[options.method].polish, limits)
         if options.codebook:
             chains = _THOROUGH_CHAINS if options.thorough else 1
             run = codebook.search(
                 problem, run.point, options.codebook, limits, options.seed, chains
             )
-        return _solution(problem, run)
+        return _solution(problem, run, options)
 
 
 def widest(options: Options, scenes: Scenes) -> int:
     """The most chains that a scene has at once, beyond those of a plain search."""
     antennas = scenes.tx.count + scenes.rx.count
     chains = codebook.chains(antennas) if options.codebook else 1
+    # An objective is asked about all of a motor's candidates at once.
+    chains *= 1 if options.service.is_link or options.backend != "torch" else _CANDIDATE_COPIES
     return chains * (_THOROUGH_CHAINS if options.thorough else 1)
 
 
 def capacities(problem: Problem, point: Point) -> Tensor:
-    """The usual record: the capacity, also where the objective is a single stream's rate."""
-    if problem.single_stream:
-        point = replace(problem, single_stream=False).at(Point(*point.boresights))
+    """The usual record: each scene's rate, or the value of an objective of the user's own."""
+    if isinstance(problem.objective, OwnObjective):
+        assert point.rates is not None
+        return point.rates.repeat_interleave(problem.users, 1)
+    if problem.single_stream or problem.objective:
+        return problem.outcome(point)[1].rates.flatten(1)
     assert point.rates is not None
     return point.rates
 
@@ -61,7 +73,7 @@ def capacities(problem: Problem, point: Point) -> Tensor:
 def _first(problem: Problem, start: Start | Pair, seed: int) -> Point:
     """A start leaves a panel upright if it does not turn. Given boresights hold for it too."""
     if isinstance(start, tuple):
-        tx, rx = (boresights[:: problem.group] for boresights in start)
+        tx, rx = (boresights[problem.firsts] for boresights in start)
         return replace(problem, turns=(True, True)).placed(tx, rx)
     return problem.placed(*start(problem, seed))
 
@@ -79,29 +91,45 @@ def _thorough(problem: Problem, run: Run, step: Step, limits: Limits, seed: int)
     return run.improved(rows, iterate(problem, Point(*start.boresights), step, limits, seed + 1))
 
 
-def _solution(problem: Problem, run: Run) -> Solution:
-    scenes, point = problem.scenes, run.point
-    if problem.single_stream:
-        problem, point = replace(problem, single_stream=False), Point(*point.boresights)
-    point, root = problem.precoded(point)
-    root = root.flatten(0, 1) * scenes.power.double().sqrt().reshape(-1, 1, 1)
-    status = torch.full_like(run.iterations, Status.CONVERGED)
-    if any(problem.turns):
-        status = status.masked_fill(~run.converged, Status.MAX_ITERATIONS)
-    status = status.masked_fill(point.value == 0, Status.NO_SIGNAL)
-    status = status.masked_fill(point.value.isnan(), Status.FAILED)
+def _solution(problem: Problem, run: Run, options: Options) -> Solution:
+    scenes, size = problem.scenes, problem.group * problem.users
+    point, outcome = problem.outcome(run.point)
+    root = outcome.root.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
 
     def for_each_scene(values: Tensor) -> Tensor:
-        return values if problem.group == 1 else values.repeat_interleave(problem.group, 0)
+        return values if size == 1 else values.repeat_interleave(size, 0)
 
+    tx, rx = point.boresights
+    if size > 1:
+        tx, rx = (
+            problem.by_scene(own, end).repeat_interleave(problem.group, 0).flatten(0, 1)
+            for end, own in enumerate(point.boresights)
+        )
+    objective = None
+    if not options.service.is_link:
+        objective = outcome.values.flatten().repeat_interleave(problem.users).to(scenes.dtype)
     return Solution(
-        tx=for_each_scene(point.tx[..., :3]).to(scenes.dtype),
-        rx=for_each_scene(point.rx[..., :3]).to(scenes.dtype),
-        capacity=capacities(problem, point).flatten().to(scenes.dtype),
+        tx=tx[..., :3].to(scenes.dtype),
+        rx=rx[..., :3].to(scenes.dtype),
+        capacity=outcome.rates.flatten().to(scenes.dtype),
         covariance=deferred(root.to(scenes.dtype.to_complex())),
         iterations=for_each_scene(run.iterations),
-        status=for_each_scene(status),
-        tx_roll=for_each_scene(roll_of(point.tx)).to(scenes.dtype),
-        rx_roll=for_each_scene(roll_of(point.rx)).to(scenes.dtype),
+        status=_status(problem, run, outcome).flatten(),
+        tx_roll=roll_of(tx).to(scenes.dtype),
+        rx_roll=roll_of(rx).to(scenes.dtype),
         history=None if run.history is None else run.history.flatten(0, 1).to(scenes.dtype),
+        objective=objective,
     )
+
+
+def _status(problem: Problem, run: Run, outcome: Outcome) -> Tensor:
+    """``[B, G, K]``."""
+    status = torch.full_like(outcome.rates, Status.CONVERGED, dtype=torch.long)
+    if any(problem.turns):
+        status.masked_fill_(~run.converged[:, None, None], Status.MAX_ITERATIONS)
+    total = outcome.rates.sum((1, 2), keepdim=True)
+    status.masked_fill_(total == 0, Status.NO_SIGNAL)
+    if isinstance(problem, GeneralProblem):
+        status.masked_fill_((outcome.rates == 0) & ~problem.reached, Status.NO_SIGNAL)
+        total = total + outcome.values.sum(1)[:, None, None]
+    return status.masked_fill_(~total.isfinite(), Status.FAILED)

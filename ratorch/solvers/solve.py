@@ -1,22 +1,23 @@
 """The one entry point to the solvers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ratorch.cluster import Progress
-from ratorch.errors import InputError, whole_number
+from ratorch.errors import InputError, warn, whole_number
 from ratorch.kernels.backends import chosen
 from ratorch.memory import require_memory
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.solvers import chunks
+from ratorch.solvers.cells import Service
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.init import resolved
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import capacities, search, widest
-from ratorch.solvers.solution import Solution, deferred, joined
+from ratorch.solvers.solution import Solution, Status, altered, deferred, joined
 from ratorch.starts.learned import is_learned
 from ratorch.starts.network import Network
 
@@ -40,6 +41,10 @@ def solve(
     chunk_size: int | None = None,
     progress: Progress | None = None,
     backend: str = "auto",
+    users: int = 1,
+    objective: str | Callable[[Tensor], Tensor] | None = None,
+    direction: str = "downlink",
+    weights: Sequence[float] | Tensor | None = None,
 ) -> Solution:
     """Find the boresights and the transmit covariance of the highest capacity for each scene.
 
@@ -68,6 +73,14 @@ def solve(
         progress: Called with the scenes done and their total.
         backend: ``"compiled"`` for machine code on the CPU, or ``"torch"``. ``"auto"`` is compiled
             wherever that applies. The two may find different optima.
+        users: This many consecutive scenes are one cell, whose users share a base station. A
+            ``group`` then counts cells.
+        objective: ``"sum-rate"``, the default for a cell, or ``"min-rate"``, both with linear
+            precoding or combining; ``"sum-capacity"``; or a differentiable function to maximise,
+            from channels ``[B, M, N]`` in units of SNR, with users ``[B, K, M, N]``, to ``[B]``.
+        direction: The base station is ``tx`` on the ``"downlink"``, where ``power`` is its total,
+            and ``rx`` on the ``"uplink"``, where each user sends with ``power``.
+        weights: One for each user of a cell, in the sum rate.
 
     Example:
         >>> import ratorch
@@ -78,12 +91,12 @@ def solve(
     expect_scenes(scenes)
     if not (progress is None or callable(progress)):
         raise InputError("progress must be a function of the scenes done and their total")
+    service = Service(users, objective, direction, weights)
     options = Options(
-        method, effort, rotate, max_iterations, tolerance, seed, group, codebook, backend
+        method, effort, rotate, max_iterations, tolerance, seed, group, codebook, backend, service
     )
-    options.backend = chosen(options.backend, scenes)
-    if len(scenes) % options.group:
-        raise InputError(f"group is {group}, which does not divide the {len(scenes)} scenes")
+    service.check(scenes, options.group)
+    options.backend = chosen(options.backend, scenes, options.obstacle(scenes))
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
     require_room(scenes, len(scenes))
@@ -105,14 +118,23 @@ def solve(
     def parts() -> Iterator[Solution]:
         links = options.backend == "torch" or is_learned(start)
         slices, threads = chunks.plan(
-            scenes, options.group, widest(options, scenes), chunk_size, links
+            scenes, options.group * service.users, widest(options, scenes), chunk_size, links
         )
         for rows, part in zip(slices, chunks.run(solve_chunk, slices, threads), strict=True):
             if progress:
                 progress(rows.start + len(part), count)
             yield part
 
-    return joined(parts(), count, settings)
+    solution = joined(parts(), count, settings)
+    if service.is_link and service.objective:
+        return altered(solution, objective=solution.capacity * (service.weights or [1])[0])
+    if service.objective == "min-rate" and (
+        left := int((solution.status == Status.NO_SIGNAL).sum())
+    ):
+        warn(
+            f"{left} of {count} users have no signal; a cell's min rate is that of those with a path"
+        )
+    return solution
 
 
 def require_room(scenes: Scenes, count: int) -> None:
@@ -138,4 +160,5 @@ def _empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> 
         status=none(dtype=torch.long),
         history=none(1) if history else None,
         settings=settings,
+        objective=none() if "objective" in settings else None,
     )

@@ -47,31 +47,39 @@ def survey(
         That point, and ``[B]`` what it has to gain: infinite unless the climbs end level.
     """
     fewest = min(p.count for p, turns in zip(problem.panels, problem.turns, strict=True) if turns)
-    others, aims = care * math.ceil(_ANTENNAS_TRIED / fewest), Aims.of(problem, point)
+    others, aims = care * math.ceil(_ANTENNAS_TRIED / fewest), Aims.at_ends(problem, point)
 
     def starts(end: int) -> Tensor:
-        own = point.boresights[end][:, None]
+        own = problem.apart(point.boresights[end], 1, end)
         if not problem.turns[end]:
-            return own.expand(-1, 1 + others, -1, -1).flatten(0, 1)
+            return problem.together(own.expand(-1, 1 + others, -1, -1), end)
         drawn = _scattering(seed, end, others, own.shape[2], problem.caps[end])
         places, free, anywhere, roll = (part.to(own.device) for part in drawn)
-        scattered = problem.aimed(anywhere.where(free, aims.pick(end, places)), end, roll)
-        return torch.cat([own, scattered], 1).flatten(0, 1)
+        scattered = problem.aimed(anywhere.where(free, aims[end].pick(end, places)), end, roll)
+        return problem.together(torch.cat([own, scattered], 1), end)
 
-    many = problem.repeated(1 + others)
-    reached = Point(starts(0), starts(1))
+    many, steps = problem.repeated(1 + others), care * _STEPS
     if problem.large and not problem.BATCHED:
-        reached, to_gain = many.climb(reached, _FIRST_STEPS, tolerance)
-        lowest, highest = reached.value.view(len(problem), -1).aminmax(dim=1)
-        rows = (lowest > (1 - _FAR_APART) * highest).repeat_interleave(1 + others).nonzero()[:, 0]
-        further, to_gain[rows] = many[rows].climb(reached[rows], care * _STEPS, tolerance)
-        reached = reached.updated(rows, further)
+        reached, to_gain = _wary_climb(
+            many, Point(starts(0), starts(1)), 1 + others, steps, tolerance
+        )
     else:
-        reached, to_gain = many.climb(reached, care * _STEPS, tolerance)
+        reached, to_gain = many.climb(Point(starts(0), starts(1)), steps, tolerance)
     lowest, highest = reached.value.view(len(problem), -1).aminmax(dim=1)
     doubt = highest - lowest + _STEPS_AHEAD * to_gain.view(len(problem), -1).amax(1)
     best = reached.leaders(1 + others)
-    return reached[best], to_gain[best].where(doubt < highest * (WORTH / care), math.inf)
+    return reached[best], to_gain[best].where(doubt < highest.abs() * (WORTH / care), math.inf)
+
+
+def _wary_climb(
+    many: Problem, point: Point, times: int, steps: int, tolerance: float
+) -> tuple[Point, Tensor]:
+    """Climb on only where the ``times`` climbs of a problem are still close after a few steps."""
+    point, to_gain = many.climb(point, _FIRST_STEPS, tolerance)
+    lowest, highest = point.value.view(-1, times).aminmax(dim=1)
+    rows = (lowest > (1 - _FAR_APART) * highest).repeat_interleave(times).nonzero()[:, 0]
+    further, to_gain[rows] = many[rows].climb(point[rows], steps, tolerance)
+    return point.updated(rows, further), to_gain
 
 
 @lru_cache(maxsize=16)

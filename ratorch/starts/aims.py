@@ -9,12 +9,13 @@ from ratorch.kernels.problem import Point, Problem, waves_of
 from ratorch.model.scenes import has_direct_ray
 
 _MOST_PATHS = 64
+POWER = [0.5]
 # Beside its main mode, a spherical direct wave has one for each axis of the panels.
 FIRST_MODES = 2
 
 
 class Aims(NamedTuple):
-    """``P`` paths for each problem, strongest first. A group has those of its first scene.
+    """``P`` paths for each scene of :attr:`Problem.firsts`, strongest first.
 
     Attributes:
         directions: For tx and for rx, ``[B, P, 3]`` in the panel's frame.
@@ -38,12 +39,34 @@ class Aims(NamedTuple):
                 snr = snr * panel.count * element.reach(own, panel.max_zenith)
             else:
                 traits = element.traits(panel.count, own.device)[: panel.count]
-                gains = element.gains(held.boresights[end], own.mT[:, None], None, traits)
+                fixed = problem.by_scene(held.boresights[end], end).flatten(0, 1)
+                gains = element.gains(fixed, own.mT[:, None], None, traits)
                 snr = snr * gains.square().sum(1)
         rates, order = snr.log1p().nan_to_num(0, 0).sort(descending=True, stable=True)
         tx, rx = (own.take_along_dim(order[:, :_MOST_PATHS, None], 1) for own in directions)
         claims = rates + FIRST_MODES * (snr * weaker).log1p().nan_to_num(0, 0).gather(1, order)
         return cls((tx, rx), rates[:, :_MOST_PATHS], claims[:, :_MOST_PATHS])
+
+    @classmethod
+    def at_ends(cls, problem: Problem, held: Point) -> "tuple[Aims, Aims]":
+        """Those of each panel at tx and at rx. A base station has the paths of all its users."""
+        aims = cls.of(problem, held)
+        if problem.users == 1:
+            return aims, aims
+        pooled = aims._pooled(problem.users)
+        return (pooled, aims) if problem.copies[0] == 1 else (aims, pooled)
+
+    def _pooled(self, users: int) -> "Aims":
+        """Each user's strongest path, then each one's second, and so on. All users claim alike."""
+        claims = self.rates.expm1() ** POWER[0]
+        claims = claims / claims.sum(1, keepdim=True).clamp_min(1e-300)
+        tx, rx, rates, claims = (
+            each.unflatten(0, (-1, users)).transpose(1, 2).flatten(1, 2)
+            for each in (*self.directions, self.rates, claims)
+        )
+        order = (rates == 0).byte().argsort(dim=1, stable=True)
+        tx, rx = (own.take_along_dim(order[..., None], 1) for own in (tx, rx))
+        return Aims((tx, rx), rates.gather(1, order), claims.gather(1, order))
 
     @property
     def reached(self) -> Tensor:

@@ -8,6 +8,7 @@ capacity rose. The constants were tuned on sampled scenes of all kinds.
 """
 
 from collections.abc import Callable
+from operator import mul
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,7 @@ _MOVED_ONE_IN = 16
 # Links with fewer antennas than this in all get more chains, which cost them little.
 _ANTENNAS_PER_CHAIN = 48
 _TOLERANCE = 1e-3
+GENERAL = [2, 3, 3, 4]
 
 Snap = Callable[[Tensor, int], Tensor]
 """Rounds the boresights of the transmit (0) or the receive panel (1) to its codebook."""
@@ -60,6 +62,8 @@ class Schedule(NamedTuple):
     @classmethod
     def suiting(cls, problem: Problem) -> "Schedule":
         """Compiled code gains most from more rounds. On a GPU, chains are what is nearly free."""
+        if problem.objective:
+            return cls(*GENERAL)
         if problem.BATCHED:
             return cls(chains=8, hops=3, rounds=1, steps=0)
         if problem.large:
@@ -96,24 +100,25 @@ class Annealer:
     ) -> None:
         self.schedule, self.draws, self.snap = schedule, draws, snap
         self.count, self.chains = len(problem), problem.repeated(schedule.chains)
-        self.aims, self.held = Aims.of(problem, held), held.repeated(schedule.chains)
+        self.aims, self.held = Aims.at_ends(problem, held), held.repeated(schedule.chains)
         self._widths = [element.width(held.tx).sqrt() for element in problem.elements]
 
     def afresh(self, cycles: int) -> Point:
         """The best chain after some cycles, from antennas dealt out over the strongest paths."""
         chains, counts = self.schedule.chains, [panel.count for panel in self.chains.panels]
-        aims = self.aims._replace(claims=self.aims.claims[:, : min(counts)])
+        streams = min(map(mul, counts, self.chains.copies))
+        aims = [own._replace(claims=own.claims[:, :streams]) for own in self.aims]
         # One shift for both panels makes them start on the same paths.
         shift = self.draws.uniform(chains, 1)
         tx, rx = (
             self._aimed(
-                aims.pick(end, self.draws.strata(chains, count, shift))
+                aims[end].pick(end, self.draws.strata(chains, count, shift))
                 + self._scatter(end, chains, count),
                 end,
             )
             for end, count in enumerate(counts)
         )
-        start = self.chains.placed(tx.flatten(0, 1), rx.flatten(0, 1), self.held)
+        start = self.chains.placed(*map(self.chains.together, (tx, rx), (0, 1)), self.held)
         return self._run(Point(self._snapped(start.tx, 0), self._snapped(start.rx, 1)), 0, cycles)
 
     def onward(self, cycle: int) -> Point:
@@ -127,8 +132,8 @@ class Annealer:
         powers = torch.cat([best.tx.new_full((1,), power) for power in _POWERS])
         for cycle in range(first, stop):
             best = _better_half_twice(best, chains) if cycle > first else best
-            paths = self.aims.holders(self.draws.uniform(hops * chains))
-            plans = zip(self._plans(0, paths), self._plans(1, paths), strict=True)
+            places_of_paths = self.draws.uniform(hops * chains)
+            plans = zip(*(self._plans(end, places_of_paths) for end in (0, 1)), strict=True)
             for hop, (tx, rx) in enumerate(plans, cycle * hops):
                 rules = self._choice(tx, best.tx, 0), self._choice(rx, best.rx, 1)
                 start = self._moved(best, (tx, rx)) if hop else best
@@ -137,13 +142,14 @@ class Annealer:
                 best = best.better_of(trial) if hop else trial
         return best.best_of(chains)
 
-    def _plans(self, end: int, paths: Tensor) -> list[_Plan]:
+    def _plans(self, end: int, places: Tensor) -> list[_Plan]:
         """One panel's part in each hop of a cycle. Drawn together, they cost a hop's operations."""
         draws, (chains, hops, rounds, _) = self.draws, self.schedule
         rows, antennas = hops * chains, self.chains.panels[end].count
         anywhere = cap.from_square(draws.uniform(rows, _ANYWHERE, 2), self.chains.caps[end])
-        directions = [self._at_paths(end, rows), anywhere.expand(self.count, -1, -1, -1)]
-        directions.append(self.aims.take(end, paths)[:, :, None])
+        at_paths = self._at_paths(end, rows)
+        directions = [at_paths, anywhere.expand(len(at_paths), -1, -1, -1)]
+        directions.append(self.aims[end].pick(end, places)[:, :, None])
         aimed = self._on_cap(self._aimed(torch.cat(directions, 2), end), end)
 
         gumbel = -(-draws.uniform(rows, rounds, antennas, _CANDIDATES).log()).log()
@@ -159,22 +165,21 @@ class Annealer:
 
     def _moved(self, point: Point, plans: tuple[_Plan, _Plan]) -> Point:
         """``point`` with a few antennas of both panels aimed at one path."""
-        tx, rx = (
-            plan.aim.where(plan.moves[..., None], self._by_chain(own)).flatten(0, 1)
-            if turns
-            else own
-            for plan, own, turns in zip(plans, point.boresights, self.chains.turns, strict=True)
-        )
-        return Point(tx, rx, hints=point.hints[:1])
+        pair = list(point.boresights)
+        for end, plan in enumerate(plans):
+            if self.chains.turns[end]:
+                moved = plan.aim.where(plan.moves[..., None], self._by_chain(pair[end], end))
+                pair[end] = self.chains.together(moved, end)
+        return Point(pair[0], pair[1], hints=point.hints[:1])
 
     def _choice(self, plan: _Plan, orientations: Tensor, end: int) -> Choice:
-        as_peers = self._by_chain(orientations).take_along_dim(plan.peers[None, ..., None], 2)
-        if (antennas := orientations.shape[1]) < _AS_PEERS:
+        as_peers = self._by_chain(orientations, end).take_along_dim(plan.peers[None, ..., None], 2)
+        if (antennas := self.chains.panels[end].count) < _AS_PEERS:
             as_peers[:, :, antennas:, :3] += self._scatter(
                 end, len(plan.peers), _AS_PEERS - antennas
             )
             as_peers = self._on_cap(as_peers, end)
-        return Choice(torch.cat([plan.options, as_peers], 2).flatten(0, 1), plan.noise)
+        return Choice(self.chains.together(torch.cat([plan.options, as_peers], 2), end), plan.noise)
 
     def _at_paths(self, end: int, rows: int) -> Tensor:
         """``[B, rows, C, 3]`` directions of paths, as long as there are others to take.
@@ -182,7 +187,7 @@ class Annealer:
         The remaining options lie between two paths, or have a path at the edge of the beam. Such an
         edge across a near panel tells its antennas apart, and so opens streams.
         """
-        aims, (first, other, blend) = self.aims, self.draws.uniform(3, rows, _AT_PATHS)
+        aims, (first, other, blend) = self.aims[end], self.draws.uniform(3, rows, _AT_PATHS)
         order, count = torch.arange(_AT_PATHS, device=first.device).repeat(rows), aims.reached
         # Where there are more paths than options, they take turns.
         paths = order.where((order < count) & (count <= _AT_PATHS), aims.holders(first))
@@ -205,8 +210,8 @@ class Annealer:
         cube = self.draws.uniform(rows, count, 3) - 0.5
         return cube * (_SCATTER * self._widths[end])
 
-    def _by_chain(self, values: Tensor) -> Tensor:
-        return values.unflatten(0, (self.count, self.schedule.chains))
+    def _by_chain(self, values: Tensor, end: int) -> Tensor:
+        return self.chains.apart(values, self.schedule.chains, end)
 
     def _on_cap(self, vectors: Tensor, end: int) -> Tensor:
         return self._snapped(cap.project(vectors, self.chains.caps[end]), end)
@@ -225,7 +230,7 @@ def annealed(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
 def _better_half_twice(point: Point, chains: int) -> Point:
     if chains == 1:
         return point
-    values = point.value.nan_to_num(-1).view(-1, chains)
+    values = point.value.nan_to_num(-torch.inf).view(-1, chains)
     # Rounded, so that chains at one optimum keep their order.
     order = values.float().argsort(dim=1, descending=True, stable=True)
     kept = order[:, torch.arange(chains, device=order.device) % ((chains + 1) // 2)]

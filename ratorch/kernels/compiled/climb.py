@@ -1,6 +1,7 @@
 """Joint steps, as in :mod:`ratorch.kernels.eager.climb`."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ratorch.jit.algebra import Orientation, Vector
@@ -50,35 +51,57 @@ class Summit(NamedTuple):
 def climb(scenes: Geometry, rows: Array, tx: Array, rx: Array, limits: Limits, out: Summit) -> None:
     """Climb problem ``rows[b]`` from the orientations ``tx[b]`` and ``rx[b]``."""
     links = Links(scenes)
-    panels = _Panel(scenes.tx, limits.tx_turns), _Panel(scenes.rx, limits.rx_turns)
+    panels = Moving(scenes.tx, limits.tx_turns), Moving(scenes.rx, limits.rx_turns)
     trial = _Trial(links, limits, panels)
     for b in problems(rows.shape[0]):
         links.build(rows[b])
         for panel, start in zip(panels, (tx, rx), strict=True):
             panel.begin(start.vectors(panel.kind)[b], limits.steps > 0)
-        value, length, promise = Variable(-math.inf), Variable(1.0), Variable(math.inf)
-        for step in loop(limits.steps + 1):
-            reached = trial.evaluate(out.root[b])
-            gain = reached - value
-            rose = (gain >= 0.0) | step.equals(0)
-            with when(rose):
-                value.set(reached)
-                trial.report(out.rates[b], out.streams[b])
-            length.set(where(step > 0, _next_length(panels, length, rose), 1.0))
-            with when(rose):
-                for panel in panels:
-                    panel.accept()
-            promise.set(_promise(panels, length, rose, gain))
-            leave_if(~(promise > limits.tolerance * minimum(value, 1.0)))
-            for panel in panels:
-                panel.propose(length)
-        out.to_gain[b] = promise
+        out.to_gain[b] = ascend(
+            panels,
+            lambda step, b=b: trial.evaluate(out.root[b]),
+            lambda b=b: trial.report(out.rates[b], out.streams[b]),
+            limits.steps,
+            limits.tolerance,
+        )
         for panel, end in zip(panels, (out.tx, out.rx), strict=True):
-            for a in loop(panel.count):
-                end.vectors(panel.kind)[b, a] = panel.here[a]
+            panel.store(end.vectors(panel.kind)[b])
 
 
-class _Panel:
+def ascend(
+    panels: "Sequence[Moving]",
+    evaluate: Callable[..., Value],
+    keep: Callable[..., None],
+    steps: Value,
+    tolerance: Value,
+) -> Value:
+    """Take the steps, and return what the next one promises.
+
+    Args:
+        evaluate: From the step's number to the value at the panels' trial point. It finds their
+            ascent there.
+        keep: Called when that point is accepted.
+    """
+    value, length, promise = Variable(-math.inf), Variable(1.0), Variable(math.inf)
+    for step in loop(steps + 1):
+        reached = evaluate(step)
+        gain = reached - value
+        rose = (gain >= 0.0) | step.equals(0)
+        with when(rose):
+            value.set(reached)
+            keep()
+        length.set(where(step > 0, _next_length(panels, length, rose), 1.0))
+        with when(rose):
+            for panel in panels:
+                panel.accept()
+        promise.set(_promise(panels, length, rose, gain))
+        leave_if(~(promise > tolerance * minimum(value, 1.0)))
+        for panel in panels:
+            panel.propose(length)
+    return promise.get()
+
+
+class Moving:
     """One panel's orientations, gradient and ascent: ``here``, and at the trial point ``there``."""
 
     def __init__(self, end: End, turns: Value) -> None:
@@ -93,17 +116,25 @@ class _Panel:
         )
 
     def begin(self, orientations: Array, climbs: Value) -> None:
+        """Make ``orientations`` the trial point."""
         for a in lanes(self.count):
             given = orientations[a]
             start = self.cap.project(given).where(climbs & self.turns, given)
             self.there[a] = start.where(a.real, NORMAL.like(given))
 
+    def store(self, orientations: Array) -> None:
+        """Write the point that was last accepted."""
+        for a in loop(self.count):
+            orientations[a] = self.here[a]
+
     def spread(self) -> None:
+        """Copy the trial point to the rows, and clear their gradient."""
         for_each_port(self.there, self.ports, self.rows)
         for a in lanes(self.rows.shape[0]):
             self.rows_uphill[a] = ZERO.like(self.rows[a])
 
     def find_ascent(self, share: Value) -> None:
+        """From ``share`` times the gradient in the rows."""
         for a in lanes(self.count):
             total = self.rows_uphill[a]
             if self.kind is Orientation:
@@ -120,14 +151,17 @@ class _Panel:
         return Orientation.of(vector, vector.roll / sqrt(self.width))
 
     def accept(self) -> None:
+        """Go to the trial point."""
         for a in lanes(self.count):
             self.here[a], self.uphill[a] = self.there[a], self.new_uphill[a]
             self.turn[a] = self.new_turn[a]
 
     def moved(self, a: Any, length: Value) -> Vector:
+        """Antennas ``a`` after a step of ``length``."""
         return self.cap.project(self.here[a] + self.turn[a] * length)
 
     def propose(self, length: Value) -> None:
+        """Make that the trial point."""
         for a in lanes(self.count):
             self.there[a] = self.moved(a, length).where(self.turns, self.here[a])
 
@@ -135,7 +169,7 @@ class _Panel:
 class _Trial:
     """The objective and its gradient at the panels' trial orientations."""
 
-    def __init__(self, links: Links, limits: Limits, panels: tuple[_Panel, _Panel]) -> None:
+    def __init__(self, links: Links, limits: Limits, panels: tuple[Moving, Moving]) -> None:
         self.links, self.limits, self.panels = links, limits, panels
         self.group = links.scenes.group
         self.modes, self.gradient = Modes(links.m, links.n), Gradient(links)
@@ -166,7 +200,7 @@ class _Trial:
             rates[member], streams[member] = self.rates[member], self.streams[member]
 
 
-def _next_length(panels: tuple[_Panel, _Panel], length: Value, rose: Value) -> Value:
+def _next_length(panels: Sequence[Moving], length: Value, rose: Value) -> Value:
     """Barzilai and Borwein's length, within limits that shorten a step that failed."""
     distance, curvature = Variable(ZEROS), Variable(ZEROS)
     for panel in panels:
@@ -180,7 +214,7 @@ def _next_length(panels: tuple[_Panel, _Panel], length: Value, rose: Value) -> V
     return minimum(clamp(fitted, shortest, length * where(rose, STEP_GROWTH, 0.5)), LONGEST_STEP)
 
 
-def _promise(panels: tuple[_Panel, _Panel], length: Value, rose: Value, gain: Value) -> Value:
+def _promise(panels: Sequence[Moving], length: Value, rose: Value, gain: Value) -> Value:
     reach, total = where(rose, maximum(length, 1.0), length), Variable(ZEROS)
     for panel in panels:
         for a in lanes(panel.count):

@@ -84,5 +84,5 @@ def geometry(problem: Problem) -> Geometry:
         each(scenes.wavelength, 0),
         waves.copies,
         int(waves.spherical),
-        problem.group,
+        problem.group * problem.users,
     )

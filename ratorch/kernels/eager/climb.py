@@ -52,8 +52,9 @@ def _pulled(side: Side, orientations: Tensor, gains: Tensor, by_gain: Tensor) ->
 class Mover:
     """Turns orientations ``[..., N + M, W]``, transmit antennas first, on their caps."""
 
-    def __init__(self, link: Link) -> None:
-        self.counts = [side.count // side.element.ports for side in link.sides]
+    def __init__(self, link: Link, copies: tuple[int, int] = (1, 1)) -> None:
+        pairs = zip(link.sides, copies, strict=True)
+        self.counts = [panels * side.count // side.element.ports for side, panels in pairs]
         self._caps = [side.max_zenith for side in link.sides]
         widths = (side.element.width(side.rays) for side in link.sides)
         self._widths = torch.cat(list(map(Tensor.expand, widths, self.counts)))[:, None]
@@ -103,7 +104,7 @@ def climb(
     length = torch.ones_like(point.value)[:, None, None]
     proposal, promise = _ahead(mover, here, length, length)
     for _ in range(steps):
-        going = promise > tolerance * point.value.clamp_max(1)[:, None, None]
+        going = promise > tolerance * point.size.clamp_max(1)[:, None, None]
         if going.is_cpu and not going.any():
             break
         trial, there = slope_at(proposal, point)

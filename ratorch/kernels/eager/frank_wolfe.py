@@ -7,7 +7,7 @@ under conditions that vary from scene to scene.
 import torch
 from torch import Tensor
 
-from ratorch.kernels.eager.turning import Antenna
+from ratorch.kernels.eager.turning import Antenna, Motor
 from ratorch.kernels.problem import FrankWolfe
 from ratorch.model import cap
 from ratorch.model.pattern import CosinePattern
@@ -20,6 +20,11 @@ def frank_wolfe(antenna: Antenna, boresight: Tensor) -> Tensor:
     """
     if boresight.shape[-1] == 3:
         boresight = closed_form(antenna, boresight)
+    return ascend(antenna, boresight)
+
+
+def ascend(antenna: Motor, boresight: Tensor) -> Tensor:
+    """The steps alone."""
     trial = torch.arange(FrankWolfe.TRIALS, dtype=boresight.dtype, device=boresight.device)
     halved, longest = (-trial[:, None]).exp2(), torch.ones_like(boresight[..., :1])
     for _ in range(FrankWolfe.STEPS):
@@ -33,7 +38,7 @@ def frank_wolfe(antenna: Antenna, boresight: Tensor) -> Tensor:
         gains = (antenna.values(trials) - value)[..., None]
         passed = gains >= FrankWolfe.ARMIJO * promise * lengths
         found, best = (passed * halved).max(-2, keepdim=True)
-        moved = (found > 0) & (promise > FrankWolfe.LEAST_PROMISE * value[..., None])
+        moved = (found > 0) & (promise > FrankWolfe.LEAST_PROMISE * value.abs()[..., None])
         boresight = trials.take_along_dim(best, -2).where(moved, boresight)
         regrown = FrankWolfe.REGROWTH * lengths.gather(-2, best)
         longest = regrown.where(moved, longest * 0.5**FrankWolfe.TRIALS).clamp_max(1)

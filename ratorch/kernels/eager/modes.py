@@ -97,10 +97,34 @@ def whitened(rows: Tensor, factor: Tensor) -> Tensor:
 
 def log_det(received: Tensor) -> tuple[Tensor, Tensor]:
     """``log det(I + received^H received)``, with all its digits at any low SNR, and its factor."""
-    gram = adjoint(received) @ received
+    return log_det_plus(adjoint(received) @ received)
+
+
+def log_det_plus(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for ``log det(I + gram)``."""
+    if gram.shape[-1] == 1:
+        return gram.real[..., 0, 0].log1p(), (1 + gram).sqrt()
     factor = upper_factor(plus_identity(gram))
-    explained = energy(factor.triu(1)).sum(-2)
-    return (gram.diagonal(dim1=-2, dim2=-1).real - explained).log1p().sum(-1), factor
+    return log_pivots(gram, factor).sum(-1), factor
+
+
+def log_pivots(gram: Tensor, factor: Tensor) -> Tensor:
+    """``[..., K]`` what each row adds to that of the rows before it."""
+    return (gram.diagonal(dim1=-2, dim2=-1).real - energy(factor.triu(1)).sum(-2)).log1p()
+
+
+def pull(h: Tensor, precoding: Precoding) -> Tensor:
+    """The rate's gradient under a fixed covariance: it changes by ``Re sum(pull * dH)``."""
+    root = used(precoding.whitened)
+    return (h @ root).conj().resolve_conj() @ root.mT * (2 / math.log(2))
+
+
+def used(root: Tensor) -> Tensor:
+    """On the CPU, where asking costs nothing, ``root`` without the streams that no scene uses."""
+    if not root.is_cpu:
+        return root
+    streams = root.flatten(0, -2).ne(0).any(0).nonzero()
+    return root[..., : int(streams[-1]) + 1 if len(streams) else 1]
 
 
 def modes(h: Tensor, rank: int = _SUBSPACE) -> tuple[Tensor, Tensor]:

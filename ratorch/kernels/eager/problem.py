@@ -32,7 +32,7 @@ class EagerProblem(Problem):
 
     def precoded(self, point: Point) -> tuple[Point, Tensor]:
         point = self.at(point) if point.rates is None else point
-        return point, _used(point.hints[1])
+        return point, modes.used(point.hints[1])
 
     def climb(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         if steps == 0:
@@ -50,7 +50,7 @@ class EagerProblem(Problem):
             point = _scored(point, self._precoding(_channel(link, *point.boresights), point))
         (tx, rx), (left, root) = point.boresights, point.hints
         if self.turns[1]:
-            rx = _turned(Reception(link, tx, rx, _used(root)), rules[1])
+            rx = _turned(Reception(link, tx, rx, modes.used(root)), rules[1])
         if self.turns[0]:
             reverse = _channel(link, tx, rx).mT
             # The paper's algorithm water-fills exactly. A choice needs no such care.
@@ -59,7 +59,7 @@ class EagerProblem(Problem):
                 dual = modes.followed(reverse, far, self.single_stream)
             else:
                 dual = modes.exact(reverse, self.single_stream)
-            tx = _turned(Reception(link.transposed(), rx, tx, _used(dual.root)), rules[0])
+            tx = _turned(Reception(link.transposed(), rx, tx, modes.used(dual.root)), rules[0])
             left = dual.right.conj().resolve_conj()
         return Point(tx, rx, hints=(left,))
 
@@ -72,9 +72,7 @@ class EagerProblem(Problem):
         """The rate, and its gradient with the covariance held fixed."""
         sight = self._link.look(point.tx[:, None], point.rx[:, None])
         precoding = self._precoding(sight.h, point)
-        root = _used(precoding.whitened)
-        pull = (sight.h @ root).conj().resolve_conj() @ root.mT * (2 / math.log(2))
-        uphill = group_mean(gradient(self._link, sight, pull))[:, 0]
+        uphill = group_mean(gradient(self._link, sight, modes.pull(sight.h, precoding)))[:, 0]
         for turns, rows in zip(
             self.turns, uphill.tensor_split([point.tx.shape[1]], 1), strict=True
         ):
@@ -95,11 +93,3 @@ def _turned(reception: Reception, rule: Rule) -> Tensor:
     if isinstance(rule, Choice):
         return choose_each(reception, rule)
     return turn_each(reception, frank_wolfe)
-
-
-def _used(root: Tensor) -> Tensor:
-    """On the CPU, where asking costs nothing, ``root`` without the streams that no scene uses."""
-    if not root.is_cpu:
-        return root
-    used = root.flatten(0, -2).ne(0).any(0).nonzero()
-    return root[..., : int(used[-1]) + 1 if len(used) else 1]

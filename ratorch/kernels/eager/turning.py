@@ -5,6 +5,7 @@ With the precoder fixed, an antenna's ports receive the rows ``Y`` of ``H @ root
 other antennas. A transmit antenna is a receive antenna of the transposed link.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
@@ -19,11 +20,29 @@ from ratorch.model.link import Link, Side
 from ratorch.model.pattern import amplitude, slope
 
 # Gains and streams of candidates that are held at once, which bounds the memory.
-_NUMBERS_AT_ONCE = 2**24
+NUMBERS_AT_ONCE = 2**24
 
 
 @dataclass(frozen=True)
-class Antenna:
+class Motor(ABC):
+    """The subproblem of whatever one motor of a ``side`` turns."""
+
+    side: Side
+
+    @abstractmethod
+    def values(self, orientations: Tensor) -> Tensor:
+        """``[B, 1, C]`` what ``orientations`` ``[B, 1, C, W]`` are worth."""
+
+    def value_and_gradient(self, orientation: Tensor) -> tuple[Tensor, Tensor]:
+        """``[B, 1, 1]`` and ``[B, 1, 1, W]`` at one ``orientation`` ``[B, 1, 1, W]``."""
+        probes, steps = self.side.element.probes(orientation)
+        values = self.values(torch.cat([orientation, *probes], -2))
+        slopes = (values[..., 1:] - values[..., :1]) / DIFFERENCE
+        return values[..., :1], slopes[..., None, :] @ torch.cat(list(steps), -2)
+
+
+@dataclass(frozen=True)
+class Antenna(Motor):
     """The subproblem of antenna ``index`` of a side ``[B, G]``.
 
     Attributes:
@@ -31,7 +50,6 @@ class Antenna:
             whitening by the other antennas.
     """
 
-    side: Side
     index: int
     mix: Tensor
 
@@ -46,12 +64,8 @@ class Antenna:
         return _worth((gains.flatten(2, 4) @ self.mix).unflatten(2, gains.shape[3:5]))
 
     def value_and_gradient(self, orientation: Tensor) -> tuple[Tensor, Tensor]:
-        """``[B, 1, 1]`` and ``[B, 1, 1, W]`` at one ``orientation`` ``[B, 1, 1, W]``."""
         if orientation.shape[-1] == 4:
-            probes, steps = self.side.element.probes(orientation)
-            values = self.values(torch.cat([orientation, *probes], -2))
-            slopes = (values[..., 1:] - values[..., :1]) / DIFFERENCE
-            return values[..., :1], slopes[..., None, :] @ torch.cat(list(steps), -2)
+            return super().value_and_gradient(orientation)
         cosines = orientation @ self.rays
         streams = amplitude(self.side.pattern, cosines) @ self.mix
         snr = streams.square().sum(-1, keepdim=True)
@@ -66,29 +80,45 @@ class Antenna:
         return orientations.take_along_dim(first[..., None, None], -2)
 
 
-class Reception:
-    """What the receive antennas of a link ``[B, G]`` would hear under the precoder ``root``."""
+class Hearing:
+    """What the receive antennas of a link ``[B, G]`` would hear from the transmit antennas.
 
-    def __init__(self, link: Link, tx: Tensor, rx: Tensor, root: Tensor) -> None:
-        self.side, self.orientations, count = link.rx, rx[:, None], rx.shape[1]
-        far_gains = link.tx.gains(tx[:, None])
+    Args:
+        tx: ``[B, G or 1, N, W]`` the orientations of those.
+        root: With this precoder, they hear its streams instead.
+    """
+
+    def __init__(self, link: Link, tx: Tensor, root: Tensor | None = None) -> None:
+        self.side, far_gains = link.rx, link.tx.gains(tx)
         # A port's row of H @ root is (its gains * its antenna's weights) @ basis.
-        weights = [link.rx.legs]
-        basis = [(link.tx.legs * far_gains[..., link.tx.direct_rays :]).mT @ root]
+        weights, paths = [link.rx.legs], (link.tx.legs * far_gains[..., link.tx.direct_rays :]).mT
+        basis = [paths if root is None else paths @ root]
         if link.direct is not None:
+            if root is None:
+                eye = torch.eye(link.tx.count, dtype=paths.dtype, device=paths.device)
+                root = eye.expand(*paths.shape[:2], -1, -1)
             sent = link.sent_directly(far_gains)
             weights[:0], basis[:0] = [link.direct * own for own in sent], [root] * len(sent)
+        count = link.rx.count // link.rx.element.ports
         self.weights, self.basis = torch.cat(weights, -1)[:, :, :count], torch.cat(basis, -2)
-        rows = self.heard(slice(count), self.orientations[..., None, :]).flatten(2, 4)
-        columns, ports = rows.mH.resolve_conj(), link.rx.element.ports
-        self.rows = list(zip(columns.split(ports, 3), rows.split(ports, 2), strict=True))
-        self.covariance = plus_identity(columns @ rows)
 
-    def heard(self, antennas: slice, orientations: Tensor) -> Tensor:
+    def heard(self, antennas: slice | Tensor, orientations: Tensor) -> Tensor:
         """``[B, G, A, C, ports, K]`` rows of ``antennas`` at orientations ``[B, 1, A, C, W]``."""
         gains = _gains(self.side, antennas, orientations)
         rows = (gains * self.weights[:, :, antennas, None, None]).flatten(2, 4) @ self.basis
         return rows.unflatten(2, gains.shape[2:5])
+
+
+class Reception(Hearing):
+    """The same under a precoder, and the covariance of what all of them hear at present."""
+
+    def __init__(self, link: Link, tx: Tensor, rx: Tensor, root: Tensor) -> None:
+        super().__init__(link, tx[:, None], root)
+        self.orientations = rx[:, None]
+        rows = self.heard(slice(rx.shape[1]), self.orientations[..., None, :]).flatten(2, 4)
+        columns, ports = rows.mH.resolve_conj(), link.rx.element.ports
+        self.rows = list(zip(columns.split(ports, 3), rows.split(ports, 2), strict=True))
+        self.covariance = plus_identity(columns @ rows)
 
     def without(self, antenna: int) -> Tensor:
         """Take an antenna out, and return the factor ``U`` of the others."""
@@ -131,7 +161,7 @@ def choose_each(reception: Reception, rule: Choice) -> Tensor:
     each = problems * group * noise.shape[-1] * (rays + reception.basis.shape[-1])
     # An element that is not plain holds some ten numbers for each gain.
     each *= 1 if reception.side.element.plain else 10 * reception.side.element.ports
-    width, chosen = max(_NUMBERS_AT_ONCE // each, 1), []
+    width, chosen = max(NUMBERS_AT_ONCE // each, 1), []
     for round_, first in product(noise.unbind(1), range(0, antennas, width)):
         block = slice(first, min(first + width, antennas))
         own = reception.orientations[:, :, block, None]
@@ -153,7 +183,7 @@ def group_mean(values: Tensor) -> Tensor:
     return values if values.shape[1] == 1 else values.mean(1, keepdim=True)
 
 
-def _gains(side: Side, antennas: slice, orientations: Tensor) -> Tensor:
+def _gains(side: Side, antennas: slice | Tensor, orientations: Tensor) -> Tensor:
     """``[B, G, A, C, ports, R]`` gains of ``antennas`` at ``orientations`` ``[B, 1, A, C, W]``."""
     rays = side.rays.transpose(2, 3)
     rays = rays[:, :, antennas] if rays.shape[2] > 1 else rays

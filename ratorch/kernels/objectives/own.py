@@ -1,0 +1,61 @@
+"""An objective of the user's own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ratorch.errors import InputError
+from ratorch.kernels.objectives.base import Change, Hints, Objective, Outcome, Score
+from ratorch.kernels.objectives.link import LinkCapacity
+
+
+@dataclass(frozen=True)
+class OwnObjective(Objective):
+    """A differentiable ``function`` from channels ``[B, M, N]`` or ``[B, K, M, N]`` to ``[B]``."""
+
+    function: Callable[[Tensor], Tensor]
+
+    def values(self, h: Tensor) -> Tensor:
+        """``[...]`` the function of channels ``[..., K, M, N]``, checked."""
+        given = h.flatten(0, -4).squeeze(1)
+        values = self.function(given)
+        if not (isinstance(values, Tensor) and values.is_floating_point()):
+            found = values.dtype if isinstance(values, Tensor) else type(values).__name__
+            raise InputError(f"objective must return a tensor of real numbers, not {found}")
+        if values.shape != given.shape[:1]:
+            raise InputError(
+                f"objective must return one value for each of the channels {[*given.shape]}, "
+                f"not {[*values.shape]}; it is called on candidates, in batches of any size"
+            )
+        return values.to(h.real.dtype).reshape(h.shape[:-3])
+
+    def score(self, h: Tensor, near: Hints) -> Score:
+        return Score(self._ranked(h.clone()))
+
+    def probe(self, h: Tensor, near: Hints) -> tuple[Score, Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = h.clone().requires_grad_()
+            values, gradient = self.values(leaf.clone()), None
+            if values.requires_grad:
+                (gradient,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
+        if gradient is None:
+            raise InputError("objective has no gradient in the channels: compute it in torch")
+        pull = gradient.conj().resolve_conj()
+        return Score(_last_if_nan(values.detach())), pull.where(pull.isfinite(), 0)
+
+    def tried(self, h: Tensor, hints: Hints, change: Change) -> Tensor:
+        return self._ranked(change.applied(h))
+
+    def outcome(self, h: Tensor, hints: Hints) -> Outcome:
+        return LinkCapacity().outcome(h, hints)._replace(values=self.values(h.clone()))
+
+    def _ranked(self, h: Tensor) -> Tensor:
+        return _last_if_nan(self.values(h))
+
+
+def _last_if_nan(values: Tensor) -> Tensor:
+    """A start where the function is NaN must lose against any other."""
+    return values.masked_fill(values.isnan(), -math.inf)
