@@ -1,5 +1,6 @@
 """Antennas that one motor turns together."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -56,3 +57,29 @@ def leaders(linked: Linked, elements: Tensor) -> list[int]:
     if not found.eq(found[0]).all():
         raise InputError(f"linked: the panel has other {linked} in some scenes; list the sets")
     return found[0].tolist()
+
+
+class Ties:
+    """Ties together the rows of ``[..., A, W]``, which hold one panel after another.
+
+    Args:
+        panels: For each, the first antenna of each antenna's set.
+    """
+
+    def __init__(self, panels: Iterable[Sequence[int]], device: torch.device) -> None:
+        leaders: list[int] = []
+        for own in panels:
+            leaders += [len(leaders) + first for first in own]
+        free = len(set(leaders)) == len(leaders)
+        self._leaders = None if free else torch.tensor(leaders, device=device)
+
+    def tied(self, orientations: Tensor) -> Tensor:
+        """Each row as the first of its set."""
+        return orientations if self._leaders is None else orientations[..., self._leaders, :]
+
+    def shared(self, gradient: Tensor) -> Tensor:
+        """Each row as the mean of its set."""
+        if self._leaders is None:
+            return gradient
+        alike = (self._leaders[:, None] == self._leaders).to(gradient)
+        return alike / alike.sum(1, keepdim=True) @ gradient

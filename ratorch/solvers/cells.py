@@ -108,9 +108,9 @@ class Service:
             if gaps.any():
                 first = int(gaps.nonzero()[0]) * self.users
                 raise InputError(
-                    f"users: scenes {first} to {first + self.users - 1} are one cell, but differ in "
-                    f"{name}. On the {self.direction} they share {end}, {shared} and wavelength; "
-                    "check their order, and the direction"
+                    f"users: scenes {first} to {first + self.users - 1} are one cell, but differ "
+                    f"in {name}. On the {self.direction} they share {end}, {shared} and "
+                    "wavelength; check their order, and the direction"
                 )
 
     def _checked_weights(self) -> list[float]:

@@ -14,6 +14,7 @@ from ratorch.model import cap
 from ratorch.model.channel import orientation_pair
 from ratorch.model.scenes import Scenes
 from ratorch.solvers import chunks
+from ratorch.solvers.cells import Service
 from ratorch.solvers.methods import METHODS
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Pair, search
@@ -26,6 +27,7 @@ from ratorch.starts.network import Network
 _OUTSIDE = math.radians(2)
 # A stored capacity may be off by this share, as after float32 or a table's rounded angles.
 _SAME_CAPACITY = 1e-3
+_SAME_BORESIGHT = 1e-6
 
 
 class StoredBoresights(tuple[Tensor, Tensor]):
@@ -57,9 +59,12 @@ def resolved(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair,
         pair = orientation_pair(scenes, given[0], given[1], *rolls)
     except InputError as error:
         raise InputError(f"init: {error}") from None
-    # A group's design is made for other scenes on purpose, and so is the start of one.
-    grouped = options.group > 1 or getattr(init, "settings", {}).get("group", 1) > 1
-    claimed = None if grouped else getattr(init, "capacity", None)
+    _check_shared(pair, options.service)
+    # A group's design is made for other scenes on purpose, and so is the start of one. A user's
+    # rate is no link's capacity.
+    made = getattr(init, "settings", {})
+    alone = options.service.is_link and options.group == made.get("group", 1) == 1
+    claimed = getattr(init, "capacity", None) if alone and made.get("users", 1) == 1 else None
     if len(scenes) and check_caps("init", scenes, pair) and claimed is not None:
         _check_origin(scenes, pair, claimed, options.backend)
     return pair, "given boresights"
@@ -68,8 +73,8 @@ def resolved(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair,
 def check_caps(name: str, scenes: Scenes, pair: Pair) -> bool:
     """Warn of orientations that the panels cannot take, and say whether there were none."""
     inside = True
-    for end, panel, boresights in zip(("tx", "rx"), (scenes.tx, scenes.rx), pair, strict=True):
-        boresights, roll = boresights[..., :3], boresights[..., 3:]
+    for end, panel, orientations in zip(("tx", "rx"), (scenes.tx, scenes.rx), pair, strict=True):
+        boresights, roll = orientations[..., :3], orientations[..., 3:]
         if roll.numel() and not (panel.roll or panel.element.plain) and roll.any():
             inside = False
             warn(f"{name}: the {end} rolls are dropped, since that panel has no roll")
@@ -84,12 +89,29 @@ def check_caps(name: str, scenes: Scenes, pair: Pair) -> bool:
                 f"{name}: {count} {end} boresights are up to {widest:.0f} degrees off the normal, "
                 f"and are projected on the cap of {math.degrees(panel.max_zenith):g}; {advice}"
             )
+        leaders = panel._leaders
+        if leaders and not _alike(orientations, orientations[:, leaders]):
+            inside = False
+            warn(f"{name}: linked {end} antennas differ, so each follows the first of its set")
     return inside
+
+
+def _check_shared(pair: Pair, service: Service) -> None:
+    by_user = pair[service.base].unflatten(0, (len(pair[0]) // service.users, service.users))
+    if not _alike(by_user, by_user[:, :1]):
+        warn(
+            "init: the scenes of a cell give its base station different boresights, so its "
+            f"antenna n takes those of user n % {service.users}"
+        )
+
+
+def _alike(orientations: Tensor, others: Tensor) -> bool:
+    return bool(((orientations - others).abs() <= _SAME_BORESIGHT).all())
 
 
 def _check_origin(scenes: Scenes, pair: Pair, claimed: Tensor, backend: str) -> None:
     """A result's boresights give its own capacities on the scenes that it was made for."""
-    scoring = Options("auto", "normal", "none", 0, None, 0, 1, None, backend)
+    scoring = Options(rotate="none", backend=backend)
     slices, _ = chunks.plan(scenes, 1, 1, None, links=backend == "torch")
     found = torch.cat(
         [search(scenes[s], (pair[0][s], pair[1][s]), scoring, None).capacity for s in slices]

@@ -9,8 +9,11 @@ from torch import Tensor, nn
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, orientation_pair
+from ratorch.model.linking import Ties
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.cells import Service
+from ratorch.solvers.solution import precoders
 from ratorch.solvers.solve import solve
 from ratorch.solvers.unrolled import unroll
 
@@ -21,6 +24,10 @@ class OptimalCapacity(nn.Module):
     At an optimum, turning the antennas changes nothing to first order (the envelope theorem). So
     the gradient is that of one channel at fixed boresights, and its memory does not grow with the
     iterations. It is as accurate as the solve is converged.
+
+    With ``users`` it returns each user's rate, and the gradient of a cell's sum, under any
+    ``weights``, is exact; that of one user's rate is not. With ``"min-rate"``, each user's rate has
+    the gradient of the cell's least. With a function as ``objective``, it returns that one's value.
 
     Args:
         options: Passed to :func:`solve`. The tolerance defaults to 1e-6 here.
@@ -36,7 +43,16 @@ class OptimalCapacity(nn.Module):
         """``[B]`` [bit/s/Hz]."""
         solution = solve(scenes, **self.options)
         h = Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
-        return Capacity(scenes.power, scenes.noise)(h)
+        service = Service(**{k: v for k, v in self.options.items() if k in vars(Service())})
+        if service.is_link or len(scenes) == 0:
+            return Capacity(scenes.power, scenes.noise)(h)
+        by_cell, root = (-1, service.users), precoders(solution)
+        assert root is not None
+        h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
+        root = root / scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
+        goal = service.goal(scenes, single_stream=False)
+        assert goal is not None
+        return goal.envelope(h, root.unflatten(0, by_cell)).flatten().to(scenes.dtype)
 
 
 class UnrolledSteps(nn.Module):
@@ -77,7 +93,8 @@ class UnrolledSteps(nn.Module):
         tx, rx = (
             own[..., :3] if scenes.plain else with_roll(own[..., :3], roll_of(own)) for own in pair
         )
-        ends = unroll(link, tx, rx, self.lengths.to(tx))
+        ties = Ties((p._leaders or range(p.count) for p in (scenes.tx, scenes.rx)), scenes.device)
+        ends = unroll(link, tx, rx, self.lengths.to(tx), ties)
         parts = [own[..., :3] for own in ends]
         if rolling:
             parts += map(roll_of, pair if scenes.plain else ends)

@@ -140,6 +140,12 @@ def deferred(root: Tensor) -> Any:
     return Precoders(root)
 
 
+def precoders(solution: Solution) -> Tensor | None:
+    """``[B, N, K]`` the roots of the covariances, unless those have been multiplied out."""
+    stored = vars(solution)["covariance"]
+    return stored.root if isinstance(stored, Precoders) else None
+
+
 def altered(solution: Solution, **changes: Any) -> Solution:
     """As ``dataclasses.replace``, which would read the covariances and so multiply them out."""
     return Solution(**vars(solution) | changes)

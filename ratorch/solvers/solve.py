@@ -128,13 +128,17 @@ def solve(
     solution = joined(parts(), count, settings)
     if service.is_link and service.objective:
         return altered(solution, objective=solution.capacity * (service.weights or [1])[0])
-    if service.objective == "min-rate" and (
-        left := int((solution.status == Status.NO_SIGNAL).sum())
-    ):
-        warn(
-            f"{left} of {count} users have no signal; a cell's min rate is that of those with a path"
-        )
+    if service.objective == "min-rate":
+        _warn_of_silent_users(solution)
     return solution
+
+
+def _warn_of_silent_users(solution: Solution) -> None:
+    if count := int((solution.status == Status.NO_SIGNAL).sum()):
+        warn(
+            f"{count} of {len(solution)} users have no signal; a cell's min rate is that of its "
+            "users who have a path"
+        )
 
 
 def require_room(scenes: Scenes, count: int) -> None:

@@ -9,14 +9,17 @@ from ratorch.kernels.eager.climb import Mover, gradient
 from ratorch.kernels.problem import LOUDEST
 from ratorch.model.capacity import in_batches, water_fill
 from ratorch.model.link import Link
+from ratorch.model.linking import Ties
 
 
-def unroll(link: Link, tx: Tensor, rx: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+def unroll(
+    link: Link, tx: Tensor, rx: Tensor, lengths: Tensor, ties: Ties
+) -> tuple[Tensor, Tensor]:
     """Take one step for each of ``lengths`` on a link ``[B]`` in units of SNR.
 
     A scene whose channel overflows would fail the eigensolver for all. It stays where it is.
     """
-    mover, here = Mover(link), torch.cat([tx, rx], -2)
+    mover, here = Mover(link), ties.tied(torch.cat([tx, rx], -2))
     with torch.no_grad():
         sizes = [
             torch.view_as_real(t).flatten(1).norm(dim=1)
@@ -29,7 +32,8 @@ def unroll(link: Link, tx: Tensor, rx: Tensor, lengths: Tensor) -> tuple[Tensor,
     for length in lengths:
         sight = link.look(*here.split(mover.counts, -2))
         pull = (sight.h @ _mode_weights(sight.h.mH @ sight.h)).conj()
-        here = mover.move(here, length * mover.ascent(here, gradient(link, sight, pull)))
+        uphill = ties.shared(gradient(link, sight, pull))
+        here = ties.tied(mover.move(here, length * mover.ascent(here, uphill)))
     tx, rx = here.split(mover.counts, -2)
     return tx, rx
 

@@ -9,7 +9,6 @@ from ratorch.kernels.problem import Point, Problem, waves_of
 from ratorch.model.scenes import has_direct_ray
 
 _MOST_PATHS = 64
-POWER = [0.5]
 # Beside its main mode, a spherical direct wave has one for each axis of the panels.
 FIRST_MODES = 2
 
@@ -58,7 +57,7 @@ class Aims(NamedTuple):
 
     def _pooled(self, users: int) -> "Aims":
         """Each user's strongest path, then each one's second, and so on. All users claim alike."""
-        claims = self.rates.expm1() ** POWER[0]
+        claims = self.rates.expm1().sqrt()
         claims = claims / claims.sum(1, keepdim=True).clamp_min(1e-300)
         tx, rx, rates, claims = (
             each.unflatten(0, (-1, users)).transpose(1, 2).flatten(1, 2)

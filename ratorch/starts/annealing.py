@@ -38,7 +38,6 @@ _MOVED_ONE_IN = 16
 # Links with fewer antennas than this in all get more chains, which cost them little.
 _ANTENNAS_PER_CHAIN = 48
 _TOLERANCE = 1e-3
-GENERAL = [2, 3, 3, 4]
 
 Snap = Callable[[Tensor, int], Tensor]
 """Rounds the boresights of the transmit (0) or the receive panel (1) to its codebook."""
@@ -63,7 +62,8 @@ class Schedule(NamedTuple):
     def suiting(cls, problem: Problem) -> "Schedule":
         """Compiled code gains most from more rounds. On a GPU, chains are what is nearly free."""
         if problem.objective:
-            return cls(*GENERAL)
+            # Each candidate costs a whole evaluation here, and in torch each round does anew.
+            return cls(2, 3, 1, 4) if problem.BATCHED else cls(chains=3, hops=3, rounds=3, steps=4)
         if problem.BATCHED:
             return cls(chains=8, hops=3, rounds=1, steps=0)
         if problem.large:
@@ -118,7 +118,8 @@ class Annealer:
             )
             for end, count in enumerate(counts)
         )
-        start = self.chains.placed(*map(self.chains.together, (tx, rx), (0, 1)), self.held)
+        tx, rx = self.chains.together(tx, 0), self.chains.together(rx, 1)
+        start = self.chains.placed(tx, rx, self.held)
         return self._run(Point(self._snapped(start.tx, 0), self._snapped(start.rx, 1)), 0, cycles)
 
     def onward(self, cycle: int) -> Point:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -13,11 +14,12 @@ from ratorch.kernels.eager.frank_wolfe import ascend
 from ratorch.kernels.eager.turning import NUMBERS_AT_ONCE, Hearing, Motor
 from ratorch.kernels.objectives.base import Change, Hints, Objective, Outcome, Score
 from ratorch.kernels.problem import Choice, Point, Problem, Rule, grouped_link, waves_of
-from ratorch.model.link import Link, Side
+from ratorch.model.link import Link
+from ratorch.model.linking import Ties
 
 # The noise of a sweep is in units of this many times the lead of a motor's best candidate over
 # its mean one, since an objective may have any scale.
-HEAT_BY_LEAD = 1.0
+HEAT_BY_LEAD = 2.0
 # Candidates that tie still need some noise, or rounding would choose: this share of their value.
 LEAST_LEAD = 1e-3
 
@@ -75,10 +77,7 @@ class GeneralProblem(Problem):
         link = self._link if power is None else self._link.scaled(power.sqrt()[:, None, None])
         point, objective = self.tied(point), self._objective
         pair, h = list(point.boresights), link.channel(*self._by_user(point))
-        if power is None:
-            hints = objective.score(h, point.hints).hints
-        else:
-            hints = objective.opening(h)
+        hints = objective.score(h, point.hints).hints if power is None else objective.opening(h)
         for end in (end for end in (1, 0) if self.turns[end]):
             # In every round, a motor's own candidate is where it was before the first.
             rule, ends = rules[end], tuple(pair)
@@ -95,10 +94,7 @@ class GeneralProblem(Problem):
 
     def tied(self, point: Point) -> Point:
         """``point`` with each antenna as the first of its set."""
-        tx, rx = (
-            own if leaders is None else own[:, leaders]
-            for own, leaders in zip(point.boresights, self.derived(_leaders), strict=True)
-        )
+        tx, rx = map(Ties.tied, self.derived(_ties), point.boresights)
         return replace(point, tx=tx, rx=rx)
 
     def _by_user(self, point: Point) -> list[Tensor]:
@@ -111,12 +107,9 @@ class GeneralProblem(Problem):
         score, pull = self._objective.probe(sight.h, point.hints)
         by_user = gradient(self._link, sight, pull).mean(1).split([p.count for p in self.panels], 2)
         parts = []
-        for end, (own, leaders) in enumerate(zip(by_user, self.derived(_leaders), strict=True)):
+        for end, (own, ties) in enumerate(zip(by_user, self.derived(_ties), strict=True)):
             own = own.sum(1) if self.copies[end] == 1 else own.flatten(1, 2)
-            if leaders is not None:
-                alike = (leaders[:, None] == leaders).to(own)
-                own = alike / alike.sum(1, keepdim=True) @ own
-            parts.append(own * self.turns[end])
+            parts.append(ties.shared(own) * self.turns[end])
         return _scored(point, score), torch.cat(parts, 1)
 
     def _round(
@@ -208,13 +201,12 @@ def sets_of(problem: Problem) -> list[list[list[int]]]:
     return ends
 
 
-def _leaders(problem: Problem) -> list[Tensor | None]:
-    """For each end that has linked antennas, the leader of each antenna of a point."""
-    ends: list[Tensor | None] = []
-    for panel, copies in zip(problem.panels, problem.copies, strict=True):
-        leaders = [c * panel.count + own for c in range(copies) for own in panel._leaders or ()]
-        ends.append(torch.tensor(leaders, device=problem.scenes.device) if leaders else None)
-    return ends
+def _ties(problem: Problem) -> list[Ties]:
+    """Those of each end of a point."""
+    return [
+        Ties([panel._leaders or range(panel.count)] * copies, problem.rows.device)
+        for panel, copies in zip(problem.panels, problem.copies, strict=True)
+    ]
 
 
 def _motors(problem: Problem) -> list[list[tuple[int, Tensor, Tensor]]]:
@@ -224,7 +216,7 @@ def _motors(problem: Problem) -> list[list[tuple[int, Tensor, Tensor]]]:
         problem.panels, problem.elements, problem.derived(sets_of), strict=True
     ):
         ports = torch.arange(element.ports, device=device)[:, None] * panel.count
-        members = torch.tensor(sum(sets, []), device=device).split(list(map(len, sets)))
+        members = torch.tensor([*chain(*sets)], device=device).split(list(map(len, sets)))
         ends.append(
             [(s[0], own, (ports + own).flatten()) for s, own in zip(sets, members, strict=True)]
         )

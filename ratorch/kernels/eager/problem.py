@@ -1,6 +1,5 @@
 """The torch backend's operations."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 

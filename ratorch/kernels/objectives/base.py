@@ -74,8 +74,12 @@ class Objective(ABC):
     def outcome(self, h: Tensor, hints: Hints) -> Outcome:
         """What precoders that have :meth:`settled` achieve."""
 
+    def envelope(self, h: Tensor, root: Tensor) -> Tensor:
+        """``[..., K]`` what :class:`ratorch.OptimalCapacity` gives, at an optimum's ``root``."""
+        raise NotImplementedError
+
     def serving(self, reached: Tensor) -> "Objective":
-        """The objective for a batch in which only the users ``reached`` ``[B, G, K]`` have paths."""
+        """The objective where only the users ``reached`` ``[B, G, K]`` have paths."""
         return self
 
     def settled(self, h: Tensor, near: Hints) -> Score:

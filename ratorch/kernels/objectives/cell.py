@@ -129,6 +129,23 @@ class Cell(Objective):
         lowest = rates.where(heard | (self.weights > 0), math.inf).amin(-1)
         return Outcome(lowest.masked_fill(lowest.isinf(), 0), rates, root)
 
+    def envelope(self, h: Tensor, root: Tensor) -> Tensor:
+        successive = self.name == "sum-capacity"
+        if self.downlink:
+            nats = duality.downlink_rates(h, root, successive)
+        else:
+            uplink = Uplink(self._gram(h), root.mT)
+            nats = duality.successive_rates(uplink) if successive else uplink.rates
+        if self.name == "min-rate":
+            with torch.no_grad():
+                if self.downlink:
+                    prices = duality.prices(h, root)
+                else:
+                    prices = (-_SHARPNESS[False][-1] * nats.log()).where(nats > 0, -1e300).softmax(-1)
+            least = (prices * nats).sum(-1, keepdim=True)
+            nats = nats.detach() + (least - least.detach()) * (nats > 0)
+        return nats / math.log(2)
+
     def _rows(self, h: Tensor) -> Tensor:
         """``[..., K M, N]`` with a row for each port of each user."""
         return (h if self.downlink else h.mT).flatten(-3, -2)

@@ -45,6 +45,21 @@ def downlink_rates(h: Tensor, root: Tensor, successive: bool) -> Tensor:
     return modes.log_det(modes.whitened((h @ root).mH, factor))[0]
 
 
+def prices(h: Tensor, root: Tensor) -> Tensor:
+    """``[..., K]`` the Lagrange multipliers of the rates, at a downlink's max-min precoders.
+
+    Under them, a watt is worth the same whichever user gets it: ``sum_k price_k dr_k / dp_j = c``.
+    """
+    heard = modes.energy(h[..., 0, :] @ root[..., 0].mT)
+    own, spent = heard.diagonal(dim1=-2, dim2=-1), modes.energy(root).sum((-2, -1))
+    leaks = heard.triu(1) + heard.tril(-1)
+    noise = 1 + leaks.sum(-1, keepdim=True)
+    signal = own[..., None] / (noise + own[..., None])
+    by_log_power = (signal[..., 0] + (own == 0)).diag_embed() - leaks * signal / noise
+    found = torch.linalg.solve_ex(by_log_power.mT, spent).result
+    return found / found.sum(-1, keepdim=True).clamp_min(1e-300)
+
+
 def successive_rates(uplink: Uplink) -> Tensor:
     """``[..., K]`` on the uplink in nats, where a user hears only those before it."""
     factor = modes.upper_factor(modes.plus_identity(uplink.loads))

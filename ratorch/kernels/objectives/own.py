@@ -52,6 +52,9 @@ class OwnObjective(Objective):
     def outcome(self, h: Tensor, hints: Hints) -> Outcome:
         return LinkCapacity().outcome(h, hints)._replace(values=self.values(h.clone()))
 
+    def envelope(self, h: Tensor, root: Tensor) -> Tensor:
+        return self.values(h)[..., None].expand(h.shape[:-2])
+
     def _ranked(self, h: Tensor) -> Tensor:
         return _last_if_nan(self.values(h))
 

@@ -57,7 +57,7 @@ class Uplink:
         return self.errors if weights is None else self.errors @ self._weighed(weights, self.errors)
 
     def gain_and_harm(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """``[..., K, M, M]`` what more of a user's covariance gives itself, and takes from others."""
+        """``[..., K, M, M]`` what more of its covariance gives a user, and takes from others."""
         leaks = self.errors @ self.sent
         gain = self._diagonal(self.gram - adjoint(self.sent) @ leaks)
         if weights is None:
@@ -76,7 +76,7 @@ class Uplink:
 
 
 def by_blocks(blocks: Tensor, rows: Tensor) -> Tensor:
-    """``rows`` ``[..., K M, X]`` after the matrix with ``blocks`` ``[..., K, M, M]`` as diagonal."""
+    """``rows`` ``[..., K M, X]`` times the block diagonal of ``blocks`` ``[..., K, M, M]``."""
     if blocks.shape[-1] == 1:
         return blocks[..., 0] * rows
     return (blocks @ rows.unflatten(-2, (blocks.shape[-3], -1))).flatten(-3, -2)

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ratorch.jit.algebra import Complex, VectorVariable, product
+from ratorch.jit.algebra import Complex, product
 from ratorch.jit.arrays import Array, problems, scratch
 from ratorch.jit.compiler import kernel
 from ratorch.jit.flow import each, loop, when
@@ -124,7 +124,7 @@ class _Trial:
     def _share_gradients(self) -> None:
         """Each antenna takes the mean gradient of its set."""
         sets, uphill = self.station.sets, self.panel.rows_uphill
-        for index in loop(where(sets.widest > 1, sets.count, 0)):
+        for index in loop(where(sets.widest > 1, sets.motors, 0)):
             for port in each(self.panel.ports):
                 shift, size = port * self.panel.count, sets.bounds[index + 1] - sets.bounds[index]
                 sums = [Variable(0.0) for _ in ZERO.like(uphill[0])]

@@ -1,6 +1,7 @@
 """The compiled operations for cells, on tensors. What they leave out is torch's."""
 
 from itertools import accumulate, chain
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,8 +68,7 @@ class CompiledCells(GeneralProblem):
 
     def _cells(self, point: Point) -> Cells:
         own, ends = self._cell, self.tied(point).boresights
-        flags = map(int, (own.downlink, own.selects))
-        merit = Merit(cell.NAMES.index(own.name), *flags, own.sharpness, own.weights)
+        merit = Merit(cell.NAMES.index(own.name), int(own.downlink), own.sharpness, own.weights)
         amplitudes = point.hints[0].real[..., 0, 0] if point.hints else torch.ones_like(own.weights)
         base = ends[self._base].clone(memory_format=torch.contiguous_format)
         scenes, sets = self.derived(_packed)
@@ -79,10 +79,10 @@ class CompiledCells(GeneralProblem):
         return Point(tx, rx, values, (cells.amplitudes[..., None, None].to(torch.complex128),))
 
 
-def _packed(problem: Problem) -> tuple[Packed, Packed]:
+def _packed(problem: Problem) -> tuple[Any, Any]:
     base, scenes = problem.copies.index(1), geometry(problem)
     sets = problem.derived(sets_of)[base]
-    order, bounds = [*chain(*sets)], [0, *accumulate(map(len, sets))]
-    order, bounds = (problem.rows.new_tensor(own) for own in (order, bounds))
+    order = problem.rows.new_tensor([*chain(*sets)])
+    bounds = problem.rows.new_tensor([0, *accumulate(map(len, sets))])
     widest = max(map(len, sets))
     return Packed(scenes.transposed() if base else scenes), Packed(Sets(order, bounds, widest))

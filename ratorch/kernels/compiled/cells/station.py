@@ -19,7 +19,7 @@ class Sets(NamedTuple):
     widest: Any
 
     @property
-    def count(self) -> Value:
+    def motors(self) -> Value:
         """How many there are."""
         return self.bounds.shape[0] - 1
 

@@ -53,14 +53,14 @@ def turn_cells(cells: Cells, plans: tuple[Plan, Plan], power: Array, rule: Choic
 
 
 class _Chooser:
-    """A :class:`Choice`. The first round finds each candidate's channels, and later ones reuse them."""
+    """A :class:`Choice`. The first round finds each candidate's channels, for all the others."""
 
     def __init__(self, station: Station, powers: Powers, rule: Choice) -> None:
         self.station, self.uplinks, self.sets = station, powers.uplinks, station.sets
         self.options, self.noise = rule.options, replace(rule.noise, padded=True)
         self.rounds, self.count = rule.noise.shape[1], rule.options.shape[1] + 1
         self.candidates = scratch(self.count, kind=station.element.kind)
-        self.values, self.chosen = scratch(self.count), scratch(self.sets.count, kind=int)
+        self.values, self.chosen = scratch(self.count), scratch(self.sets.motors, kind=int)
         # One round needs no table of all motors, which a large codebook could not afford.
         kept = where(self.rounds > 1, station.n, self.sets.widest * station.element.ports)
         self.table = scratch(kept, station.scenes.group, self.count, kind=Complex)
@@ -73,7 +73,7 @@ class _Chooser:
         for option in loop(where(number > 0, 0, self.count - 1)):
             self.candidates[option + 1] = self.options.vectors(own.kind)[problem, option]
         noise = self.noise[problem % self.noise.shape[0], number]
-        for index in loop(sets.count):
+        for index in loop(sets.motors):
             first, size = (
                 sets.order[sets.bounds[index]],
                 sets.bounds[index + 1] - sets.bounds[index],
@@ -89,7 +89,7 @@ class _Chooser:
 
     def store(self, base: Array) -> None:
         """Write the orientations that changed."""
-        for index in loop(self.sets.count):
+        for index in loop(self.sets.motors):
             with when(self.chosen[index] > 0):
                 for antenna in self.sets.members(index):
                     base[antenna] = self.candidates[self.chosen[index]]

@@ -15,11 +15,10 @@ ALL = Lanes(0, WIDTH)
 
 
 class Merit(NamedTuple):
-    """A :class:`Cell`, with its name as a place in ``NAMES``. The flags are 0 or 1."""
+    """A :class:`Cell`, with its name as a place in ``NAMES``. ``downlink`` is 0 or 1."""
 
     name: Any
     downlink: Any
-    selects: Any
     sharpness: Any
     weights: Any
 

@@ -1,0 +1,125 @@
+"""Cells of several users: the share of the best known, the speed beside Adam, and the cost by size.
+
+python -m benchmarks.cells
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+import ratorch
+from benchmarks import sets
+from benchmarks.report import print_table, rounded, timed
+from ratorch.model import cap
+
+SETS, USERS = ("cells-air", "cells-city"), 4
+GOALS = (
+    ("uplink", "sum-capacity"),
+    ("uplink", "sum-rate"),
+    ("uplink", "min-rate"),
+    ("downlink", "sum-rate"),
+)
+ADAM_STEPS, ADAM_RATE = 300, 0.1
+
+
+def load(name: str, direction: str, objective: str) -> tuple[ratorch.Scenes, dict[str, NDArray]]:
+    """A set's scenes in that direction, and its known values. They are a test set."""
+    scenes, prefix = (
+        ratorch.Scenario.load(name).read(),
+        f"{direction}_{objective}_".replace("-", "_"),
+    )
+    with np.load(sets.FOLDER / f"{name}.expected.npz") as expected:
+        known = {k.removeprefix(prefix): expected[k] for k in expected if k.startswith(prefix)}
+    return scenes.reversed() if direction == "uplink" else scenes, known
+
+
+def adam(
+    scenes: ratorch.Scenes, users: int, direction: str, objective: str, steps: int = ADAM_STEPS
+) -> Tensor:
+    """The best values that Adam meets through our channel, from upright, with a falling rate.
+
+    On the downlink it also moves the powers of the dual uplink, so it needs no inner loop.
+    """
+    scenes = scenes.reversed() if direction == "uplink" else scenes
+    link, count, normal = scenes.snr_link(), len(scenes) // users, cap.normal(scenes.device)
+    base = normal.repeat(count, scenes.tx.count, 1).requires_grad_()
+    logits = base.new_zeros(count, users, 1).requires_grad_()
+    optimiser, best = torch.optim.Adam([base, logits], ADAM_RATE), base.new_zeros(count)
+    for step in range(steps):
+        optimiser.param_groups[0]["lr"] = ADAM_RATE * (1 - step / steps)
+        optimiser.zero_grad()
+        tx = cap.normalised(base).repeat_interleave(users, 0)
+        h = link.channel(tx, normal.expand(len(tx), 1, 3)).view(count, users, -1)
+        value = _value(h if direction == "uplink" else h * logits.softmax(1).sqrt(), objective)
+        (-value.sum()).backward()
+        optimiser.step()
+        with torch.no_grad():
+            best = best.maximum(value)
+            base.copy_(cap.project(base, scenes.tx.max_zenith))
+    return best
+
+
+def _value(h: Tensor, objective: str) -> Tensor:
+    covariance = torch.eye(h.shape[1]) + h @ h.mH
+    if objective == "sum-capacity":
+        return torch.linalg.slogdet(covariance)[1] / math.log(2)
+    rates = -torch.linalg.inv(covariance).diagonal(dim1=1, dim2=2).real.log2()
+    return rates.sum(1) if objective == "sum-rate" else rates.amin(1)
+
+
+def solved(scenes: ratorch.Scenes, **options: Any) -> tuple[Tensor, float]:
+    """Each cell's value, and the shortest time of three."""
+    runs = (timed(partial(ratorch.solve, scenes, **options)) for _ in range(3))
+    solution, seconds = min(runs, key=lambda run: run[1])
+    assert solution.objective is not None
+    return solution.objective[:: options["users"]], seconds
+
+
+def quality() -> Iterator[list[str]]:
+    for name, (direction, objective) in product(SETS, GOALS):
+        scenes, known = load(name, direction, objective)
+        goal: dict[str, Any] = {"users": USERS, "direction": direction, "objective": objective}
+        runs = (timed(partial(adam, scenes, **goal)) for _ in range(2))
+        peer, peer_seconds = min(runs, key=lambda run: run[1])
+        row = [f"`{name}`", f"{direction} {objective}", f"{peer.mean() / known['best'].mean():.2%}"]
+        for options in ({}, {"effort": "thorough"}):
+            values, seconds = solved(scenes, **goal, **options)
+            row += [f"{values.mean() / known['best'].mean():.2%}", f"{peer_seconds / seconds:.1f}x"]
+        yield row
+
+
+def drawn(cells: int, users: int, side: int) -> ratorch.Scenes:
+    """Users with six random paths each, of 10 dB between isotropic antennas in all."""
+    source, shape = torch.Generator().manual_seed(0), (cells * users, 6)
+    gains = 1e-5 * math.sqrt(10 / 6) * torch.randn(shape, generator=source, dtype=torch.complex128)
+    directions = cap.sample(shape, math.radians(75), source)
+    scenario = ratorch.Scenario.load("cells-air").with_values({"tx.shape": [side, side]})
+    return scenario.build(ratorch.Paths(gains, directions, -directions))
+
+
+def cost() -> Iterator[list[str]]:
+    for side, users in ((4, 4), (4, 16), (8, 8), (8, 32), (16, 8), (16, 32)):
+        cells, row = max(1024 // (side * users), 4), [f"{side**2}", f"{users}"]
+        for direction in ("uplink", "downlink"):
+            scenes = drawn(cells, users, side)
+            scenes = scenes.reversed() if direction == "uplink" else scenes
+            values, seconds = solved(scenes, users=users, direction=direction)
+            peer, peer_seconds = timed(partial(adam, scenes, users, direction, "sum-rate"))
+            gain, speed = values.mean() / peer.mean() - 1, peer_seconds / seconds
+            row += [rounded(1e3 * seconds / cells), f"{gain:+.1%}, {speed:.1f}x"]
+        yield row
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    speed = "Speed over Adam"
+    print_table(("Set", "Objective", "Adam", "Default", speed, "Thorough", speed), quality())
+    beside = "Sum rate and speed over Adam"
+    print_table(("Antennas", "Users", "Uplink [ms]", beside, "Downlink [ms]", beside), cost())
