@@ -19,7 +19,8 @@ ScenarioName = Annotated[
     str,
     Argument(
         metavar="SCENARIO",
-        help="paper, paper-tilted, directive, narrow, street, street-polarised, or a YAML file.",
+        help="paper, paper-tilted, directive, narrow, street, street-polarised, cells-air, "
+        "cells-city, or a YAML file.",
     ),
 ]
 SceneFile = Annotated[
@@ -30,7 +31,7 @@ SceneFile = Annotated[
     ),
 ]
 Count = Annotated[
-    int | None, Option(help="Scenes to sample (256), or the most to take from a file.")
+    int | None, Option(help="Scenes or cells to sample (256), or the most to take from a file.")
 ]
 Folder = Annotated[
     Path | None, Option(metavar="DIR", help="Folder to write to; by default one under runs/.")

@@ -2,21 +2,35 @@
 
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from ratorch.cli import arguments as shared
 from ratorch.cli.printing import print_table, progress_bar
 from ratorch.cli.summary import summarise, summarise_gap
-from ratorch.errors import InputError
+from ratorch.errors import InputError, warn
 from ratorch.storage import check_outputs
+
+if TYPE_CHECKING:
+    from ratorch import Scenes, Solution
+    from ratorch.files.scenarios.users import UserSection
 
 
 def solve(
     scenario: shared.ScenarioName,
     scenes: shared.SceneFile = None,
     count: shared.Count = None,
+    users: Annotated[
+        int | None, Option(help="Each so many scenes are a cell, with tx as its base station.")
+    ] = None,
+    objective: Annotated[
+        str | None, Option(help="Of a cell: sum-rate (the default), min-rate or sum-capacity.")
+    ] = None,
+    direction: Annotated[
+        str | None, Option(help="downlink (the default), or uplink, which reverses the scenes.")
+    ] = None,
+    weights: Annotated[str | None, Option(help="Of the users in the sum-rate: 2,1,1,1.")] = None,
     method: shared.Method = "auto",
     init: Annotated[
         str,
@@ -26,7 +40,9 @@ def solve(
         ),
     ] = "auto",
     effort: Annotated[str, Option(help="normal or thorough.")] = "normal",
-    rotate: Annotated[str, Option(help="Which antennas turn: both, tx, rx or none.")] = "both",
+    rotate: Annotated[
+        str, Option(help="Which antennas turn: both, tx (those that send), rx or none.")
+    ] = "both",
     max_iterations: shared.MaxIterations = 100,
     tolerance: Annotated[float | None, Option(help="Gain in bit/s/Hz at which to stop.")] = None,
     seed: shared.Seed = 0,
@@ -34,7 +50,7 @@ def solve(
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw a scene: .png, .pdf, .svg.")
     ] = None,
-    plot_scene: Annotated[int, Option(help="Index of the scene to draw.")] = 0,
+    plot_scene: Annotated[int, Option(help="Index of the scene or the cell to draw.")] = 0,
     plot_pattern: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the patterns of both panels.")
     ] = None,
@@ -66,13 +82,17 @@ def solve(
     from ratorch.solvers.solution import altered
     from ratorch.solvers.solve import require_room
 
-    setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
+    changes = shared.changes(assignments) | _user_keys(users, objective, direction, weights)
+    setup = ratorch.Scenario.load(scenario).with_values(changes)
+    cell = setup._cell
+    if objective and not cell.options:
+        warn("--objective has no effect: with one user, each is the capacity; give --users")
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
     if count and not (scenes or setup.scenes) and device == "cpu":
         # Sampling millions of scenes would itself take a minute.
-        require_room(setup.sample(0), count)
-    batch = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
-    scenes = scenes or setup.scenes
+        require_room(cell.directed(setup.sample(0)), count * cell.count)
+    downlink = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
+    batch, scenes = cell.directed(downlink), scenes or setup.scenes
     # Whatever would fail after the solve fails before it.
     if out:
         result_suffix(out)
@@ -82,14 +102,14 @@ def solve(
         from ratorch.figures import picture_format
 
         picture_format(plot)
-        if not 0 <= plot_scene < len(batch):
-            raise InputError(f"--plot-scene must be 0 to {len(batch) - 1}, not {plot_scene}")
+        if not 0 <= plot_scene < (total := len(batch) // cell.count):
+            raise InputError(f"--plot-scene must be 0 to {total - 1}, not {plot_scene}")
     if realisations is None and (position_error_m or bandwidth_hz or not random_phases):
         raise InputError(
             "--position-error-m, --bandwidth-hz and --no-random-phases need --realisations"
         )
     if plot_pattern:
-        ratorch.plot_pattern(plot_pattern, {"tx": batch.tx.pattern, "rx": batch.rx.pattern})
+        ratorch.plot_pattern(plot_pattern, {"tx": downlink.tx.pattern, "rx": downlink.rx.pattern})
         print(f"Wrote {plot_pattern}")
 
     options: dict[str, Any] = {
@@ -102,12 +122,9 @@ def solve(
         "seed": seed,
         "backend": backend,
         "codebook": None if codebook is None else read_codebook(codebook),
+        **cell.options,
     }
-    if bound and realisations is not None:
-        raise InputError("--bound is for the scenes as given: drop it, or --realisations")
-    if bound and rotate != "both" and not isinstance(options["init"], str | ratorch.Network):
-        raise InputError("--bound takes a panel that does not turn as upright: drop --init")
-    limits = ratorch.upper_bound(batch, rotate, options["codebook"]) if bound else None
+    limits = _bounds(batch, options, realisations) if bound else None
     fresh = None
     began = time.perf_counter()
     with progress_bar("Solving") as options["progress"]:
@@ -122,7 +139,7 @@ def solve(
                 "bandwidth": bandwidth_hz,
             }
             solution, fresh = slow_rotation(batch, realisations, variation, **options)
-    summarise(batch, solution, time.perf_counter() - began)
+    summarise(batch, solution, time.perf_counter() - began, cell.options, cell.title)
     if limits is not None:
         summarise_gap(solution, limits)
     if fresh:
@@ -137,10 +154,45 @@ def solve(
         ratorch.save_solution(out, altered(solution, settings=solution.settings | origin), batch)
         print(f"Wrote {out}")
     if plot:
-        from ratorch.studies.scene_figure import draw_scene
-
-        draw_scene(plot, batch[plot_scene], solution[plot_scene])
+        _draw(plot, batch, solution, plot_scene, cell)
         print(f"Wrote {plot}")
+
+
+def _user_keys(
+    count: int | None, objective: str | None, direction: str | None, weights: str | None
+) -> dict[str, Any]:
+    """The keys of the scenario that these flags set."""
+    try:
+        numbers = None if weights is None else [float(part) for part in weights.split(",")]
+    except ValueError:
+        raise InputError(f"--weights must be like 2,1,1,0.5, not {weights!r}") from None
+    given = {"count": count, "objective": objective, "direction": direction, "weights": numbers}
+    return {f"users.{key}": value for key, value in given.items() if value is not None}
+
+
+def _bounds(scenes: "Scenes", options: dict[str, Any], realisations: int | None) -> Any:
+    import ratorch
+
+    if "users" in options:
+        raise InputError("--bound is for single links: it proves nothing about a cell of users")
+    if realisations is not None:
+        raise InputError("--bound is for the scenes as given: drop it, or --realisations")
+    if options["rotate"] != "both" and not isinstance(options["init"], str | ratorch.Network):
+        raise InputError("--bound takes a panel that does not turn as upright: drop --init")
+    return ratorch.upper_bound(scenes, options["rotate"], options["codebook"])
+
+
+def _draw(
+    path: Path, scenes: "Scenes", solution: "Solution", index: int, cell: "UserSection"
+) -> None:
+    from ratorch.studies.cell_figure import draw_cell
+    from ratorch.studies.scene_figure import draw_scene
+
+    rows = slice(index * cell.count, (index + 1) * cell.count)
+    if cell.options:
+        draw_cell(path, scenes[rows], solution[rows], cell)
+    else:
+        draw_scene(path, scenes[rows], solution[rows])
 
 
 def _start(init: str) -> Any:

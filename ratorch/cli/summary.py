@@ -1,6 +1,6 @@
 """What ``ratorch solve`` prints about a solution."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ratorch.cli.printing import print_table
 
@@ -10,36 +10,50 @@ if TYPE_CHECKING:
     from ratorch import Scenes, Solution
 
 
-def summarise(scenes: "Scenes", solution: "Solution", seconds: float) -> None:
-    """The capacities beside those of fixed antennas, and how the search ended."""
+def summarise(
+    scenes: "Scenes", solution: "Solution", seconds: float, cell: dict[str, Any], title: str
+) -> None:
+    """The rates beside those of fixed antennas, and how the search ended.
+
+    Args:
+        cell: The arguments of ``solve`` that made cells of the scenes, if any did.
+        title: What was maximised.
+    """
     import ratorch
     from ratorch.model.scenes import has_path
+    from ratorch.studies.statistics import worth
 
-    settings, served = solution.settings, has_path(scenes)
+    settings, served, users = solution.settings, has_path(scenes), cell.get("users", 1)
+    unit, count = "cell" if cell else "scene", len(scenes) // users
+    members = f" of {_counted(users, 'user')} on the {cell['direction']}" if cell else ""
     print(
-        f"{len(scenes)} scene{'s' * (len(scenes) > 1)}, {scenes.tx.count} transmit and "
+        f"{_counted(count, unit)}{members}, {scenes.tx.count} transmit and "
         f"{scenes.rx.count} receive antennas, method {settings['method']}, "
         f"on {scenes.device} ({settings['backend']})"
     )
+    whose = " users" if cell else ""
     if apart := int((~served).sum()):
-        print(f"{apart} of {len(scenes)} have no path at all, and are left out of these figures")
+        print(
+            f"{apart} of {len(scenes)}{whose} have no path at all, "
+            "and are left out of these figures"
+        )
     if apart == len(scenes):
         return
-    fixed = ratorch.solve(scenes, rotate="none", backend=settings["backend"]).capacity[served]
-    optimised, rows = solution.capacity[served], []
-    for name, capacity in (("Fixed antennas", fixed), ("Optimised", optimised)):
-        quantiles = capacity.nanquantile(capacity.new_tensor([0, 0.5, 1]))
-        rows.append((name, *(f"{value:.2f}" for value in (capacity.nanmean(), *quantiles))))
-    print_table(("Capacity (bit/s/Hz)", "Mean", "Lowest", "Median", "Highest"), rows)
+    pair = ratorch.solve(scenes, rotate="none", backend=settings["backend"], **cell), solution
+    active = served.view(-1, users).any(1)
+    fixed, optimised = (worth(own)[::users][active] for own in pair)
+    _print_spread(title, fixed, optimised)
+    if cell:
+        _print_spread("Rate of a user", *(own.capacity[served] for own in pair))
     gain, base = (optimised - fixed).nanmean(), fixed.nanmean()
     share = f" ({gain / base:+.1%})" if base > 0 else ""
     print(f"Gain over fixed antennas: {gain:+.2f} bit/s/Hz{share}")
     for status in ratorch.Status:
         if number := int((solution.status[served] == status).sum()):
-            print(f"{number} of {len(fixed)}: {status.message}")
+            print(f"{number} of {len(scenes) - apart}{whose}: {status.message}")
     used = solution.iterations[served]
     print(f"Iterations: {used.double().mean():.1f} on average, {used.max()} at most")
-    print(f"Time: {seconds:.2f} s, or {1e3 * seconds / len(scenes):.2f} ms a scene")
+    print(f"Time: {seconds:.2f} s, or {1e3 * seconds / count:.2f} ms a {unit}")
 
 
 def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
@@ -51,3 +65,15 @@ def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
             f"Upper bound: {bounds.mean():.2f} bit/s/Hz, {bounds.mean() / capacity.mean() - 1:.2%} "
             f"above the mean; {(bounds / capacity).max() - 1:.2%} on the worst scene"
         )
+
+
+def _print_spread(title: str, fixed: "Tensor", optimised: "Tensor") -> None:
+    rows = []
+    for name, rates in (("Fixed antennas", fixed), ("Optimised", optimised)):
+        quantiles = rates.nanquantile(rates.new_tensor([0, 0.5, 1]))
+        rows.append((name, *(f"{value:.2f}" for value in (rates.nanmean(), *quantiles))))
+    print_table((f"{title} (bit/s/Hz)", "Mean", "Lowest", "Median", "Highest"), rows)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count > 1)}"

@@ -24,7 +24,7 @@ from ratorch.solvers.solution import Precoders, Solution, Status, deferred
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-result", 2
+FORMAT, VERSION = "ratorch-result", 3
 _RANKS = {"tx": 3, "rx": 3, "capacity": 1, "iterations": 1, "status": 1}
 _ROLLS = {"tx_roll": 2, "rx_roll": 2}
 # Covariances of this many bytes are stored as their precoders. A .mat file holds under 2 GB.
@@ -35,6 +35,7 @@ _COLUMNS = (
     *("format", "format_version", "ratorch_version", "settings"),
 )
 _MOTORS = ("pan_deg", "tilt_deg", "roll_deg")
+_CELL = ("cell", "user", "objective")
 
 
 def result_suffix(path: PathLike) -> str:
@@ -55,7 +56,8 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
     expect("solution", solution, Solution, "solve")
     stamp = {
         "format": FORMAT,
-        "format_version": VERSION,
+        # The oldest that can hold it.
+        "format_version": 2 if solution.objective is None else VERSION,
         "ratorch_version": __version__,
         "settings": json.dumps(solution.settings),
     }
@@ -72,7 +74,8 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
         angles = {side: _angles(*end) for side, end in zip(("tx", "rx"), ends, strict=True)}
         motors = [name for name in _MOTORS if any(name in own for own in angles.values())]
         names = [*_COLUMNS[3:7], *motors]
-        header = [*_COLUMNS[:3], *names, *_COLUMNS[7:]]
+        cell = () if solution.objective is None else _CELL
+        header = [*_COLUMNS[:3], *names, *cell, *_COLUMNS[7:]]
         write_table(path, header, _rows(solution, angles, names, list(stamp.values())))
 
 
@@ -98,7 +101,8 @@ def load_solution(path: PathLike) -> Solution:
         file.require_format(FORMAT, VERSION)
         names = _RANKS | ({"history": 2} if "history" in file else {})
         names |= {"precoders" if "precoders" in file else "covariance": 3}
-        names |= _ROLLS if float(file.text("format_version")) > 1 else {}
+        version = float(file.text("format_version"))
+        names |= (_ROLLS if version > 1 else {}) | ({"objective": 1} if version > 2 else {})
         fields = {name: _tensor(file, name, rank) for name, rank in names.items()}
         if len({len(value) for value in fields.values()}) > 1:
             raise InputError("its arrays are for different numbers of scenes")
@@ -120,7 +124,7 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
         pair, rolls = [solution.tx, solution.rx], [solution.tx_roll, solution.rx_roll]
         return _stored(pair, rolls, solution.capacity, solution.settings)
     with reading(path):
-        table = read_table(Path(path), dict.fromkeys(_COLUMNS + _MOTORS, ()), _COLUMNS[:5])
+        table = read_table(Path(path), dict.fromkeys(_COLUMNS + _MOTORS + _CELL, ()), _COLUMNS[:5])
         for version in set(table.columns.get("format_version", ())) - {""}:
             check_format(FORMAT, version, FORMAT, VERSION)
         values = table.numbers(("scene", "antenna", "zenith_deg", "azimuth_deg", "roll_deg"))
@@ -191,10 +195,7 @@ def _rows(
     names: list[str],
     stamp: list[Any],
 ) -> Iterator[list[Any]]:
-    outcomes = (solution.capacity, solution.iterations, solution.status)
-    for scene, (capacity, used, status) in enumerate(
-        zip(*(t.tolist() for t in outcomes), strict=True)
-    ):
+    for scene, outcome in enumerate(_outcomes(solution)):
         for side, values in angles.items():
             count = values["zenith_deg"].shape[1]
             # Where only the other panel has the motor, nothing rolls, and nothing pans or tilts.
@@ -205,15 +206,16 @@ def _rows(
                 for name in names
             ]
             for antenna, own in enumerate(zip(*columns, strict=True)):
-                yield [
-                    scene,
-                    side,
-                    antenna,
-                    *own,
-                    capacity,
-                    used,
-                    Status(status).name.lower(),
-                    *stamp,
-                ]
+                yield [scene, side, antenna, *own, *outcome, *stamp]
                 # The settings are long, and stand in the first row only.
                 stamp = [*stamp[:-1], ""]
+
+
+def _outcomes(solution: Solution) -> Iterator[tuple[Any, ...]]:
+    """For each scene, the values that all of its rows have."""
+    statuses = [Status(code).name.lower() for code in solution.status.tolist()]
+    columns = [solution.capacity.tolist(), solution.iterations.tolist(), statuses]
+    if solution.objective is not None:
+        places = np.divmod(np.arange(len(solution)), solution.settings.get("users", 1))
+        columns = [*(own.tolist() for own in places), solution.objective.tolist(), *columns]
+    return zip(*columns, strict=True)

@@ -30,6 +30,10 @@ def plot_pattern(path: PathLike, pattern: Pattern | Mapping[str, Pattern]) -> No
         pattern: A module, such as a panel's ``pattern``, a built-in name or a pattern file; or
             several by their titles. Each distinct one gets a row, up to eight.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"path must be the picture's file, not {type(path).__name__}: the pattern comes second"
+        )
     picture_format(path)
     given = pattern if isinstance(pattern, Mapping) else {"": pattern}
     rows = [row for title, own in given.items() for row in _rows(title, own)][:_MOST_ROWS]

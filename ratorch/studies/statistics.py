@@ -1,10 +1,18 @@
-"""Means with confidence intervals."""
+"""What is averaged over scenes, and means with confidence intervals."""
 
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special
+from torch import Tensor
+
+from ratorch.solvers.solution import Solution
+
+
+def worth(solution: Solution) -> Tensor:
+    """``[B]`` what was maximised: a link's capacity, or the objective of each scene's cell."""
+    return solution.capacity if solution.objective is None else solution.objective
 
 
 def mean_and_margin(values: ArrayLike) -> tuple[float, float]:
@@ -13,4 +21,4 @@ def mean_and_margin(values: ArrayLike) -> tuple[float, float]:
     if len(sample) < 2:
         return float(sample.mean()), math.nan
     error = sample.std(ddof=1) / math.sqrt(len(sample))
-    return float(sample.mean()), float(stats.t.ppf(0.975, len(sample) - 1) * error)
+    return float(sample.mean()), float(special.stdtrit(len(sample) - 1, 0.975) * error)

@@ -3,6 +3,7 @@
 from ratorch.errors import InputError
 
 ANTENNAS = 4096
+USERS = 1024
 SCATTERERS = 10_000
 # The most that Sionna RT keeps for one source at its defaults.
 PATHS = 1_000_000

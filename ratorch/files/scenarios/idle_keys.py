@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ratorch.files.scenarios.scenario import Scenario
 
 _BOX = ("scatterers.low_m", "scatterers.high_m")
+_REGION = ("users.low_m", "users.high_m")
 _COUNT, _RCS = "scatterers.count", "scatterers.rcs_m2"
 _XPR = ("scatterers.xpr_db", "scatterers.xpr_std_db")
 
@@ -25,6 +26,8 @@ def on_sampling(scenario: "Scenario") -> Iterator[str]:
     yield from _panels(scenario)
     yield from _cross_polar(scenario)
     yield from _said(_stated(scenario.reading), "these scenes are sampled, not read")
+    if scenario._cell.low_m:
+        yield from _said(_set(scenario, "rx.position_m"), "the users are drawn in their region")
     if scenario.scatterers and not scenario.scatterers.count:
         yield from _said(_set(scenario, *_BOX, _RCS, *_XPR, "scattering"), "scatterers.count is 0")
 
@@ -35,8 +38,12 @@ def on_reading(
     """The same for the scenes of a source, which is the scenario's ``own`` or another."""
     yield from _panels(scenario)
     yield from _polarisations(scenario, stated.content)
-    section = scenario.scatterers
+    section, cell = scenario.scatterers, scenario._cell
+    region = list(_REGION) if own and cell.low_m else _set(scenario, *_REGION)
+    yield from _said(region, "these scenes are read, not sampled")
     if isinstance(stated.content, Points):
+        if cell.count > 1:
+            yield "it holds scatterers and no users, so all of a cell stand at rx.position_m"
         yield from _said(_stated(options), "the file holds scatterers, not traced paths")
         box = list(_BOX) if own and section and section.low_m else _set(scenario, *_BOX)
         rcs = [] if stated.content.rcs is None else _set(scenario, _RCS)
@@ -90,7 +97,7 @@ def _cross_polar(scenario: "Scenario") -> Iterator[str]:
 def _panels(scenario: "Scenario") -> Iterator[str]:
     for end, panel in (("tx", scenario.tx), ("rx", scenario.rx)):
         if panel.shape and math.prod(panel.shape) == 1:
-            keys = _set(scenario, f"{end}.spacing_wavelengths", f"{end}.spacing_m")
+            keys = _set(scenario, f"{end}.spacing_wavelengths", f"{end}.spacing_m", f"{end}.linked")
             yield from _said(keys, "the panel has one antenna")
         # Whoever sets another pattern has no way to take the file's directivity out.
         stated = panel.directivity != 1 and not _set(scenario, f"{end}.pattern")

@@ -12,7 +12,7 @@ _STEEP = math.cos(math.radians(30))
 
 def surprising_roll(section: PanelSection) -> float:
     """How far a panel without ``up`` is from upright [deg], or 0 where that will not surprise."""
-    if section.up or section.rotation:
+    if section.up or section.rotation or section.look_at == section.position_m:
         return 0.0
     panel = section.panel(wavelength=1.0)
     down, left, ahead = panel.rotation[2].tolist()

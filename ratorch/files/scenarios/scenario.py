@@ -32,6 +32,7 @@ from ratorch.files.scenarios.sections import (
     ReadingSection,
     ScattererSection,
 )
+from ratorch.files.scenarios.users import UserSection
 from ratorch.model.batched import as_tensor
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes
@@ -47,7 +48,7 @@ class Scenario(Document):
     """
 
     BUILT_IN: ClassVar[Path] = bundled_files.SCENARIOS
-    NEWEST: ClassVar[int] = 2
+    NEWEST: ClassVar[int] = 3
 
     wavelength_m: float | None = Field(None, ge=1e-9, le=1e5)
     frequency_hz: float | None = Field(None, ge=1e4, le=1e17)
@@ -60,12 +61,29 @@ class Scenario(Document):
     direct_ray: bool = True
     scenes: str | None = None
     reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
+    users: Annotated[UserSection | None, Since(3)] = None
     _patterns: PatternStore = PrivateAttr(default_factory=PatternStore)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.one_of(*CARRIER, required=True)
+        for end, panel in (("tx", self.tx), ("rx", self.rx)):
+            if panel.look_at == panel.position_m and not (end == "rx" and self._cell.low_m):
+                raise InputError(f"{end}: look_at must differ from position_m")
         return self
+
+    @property
+    def _cell(self) -> UserSection:
+        """The section ``users``. A single link is a cell of one user."""
+        return self.users or UserSection()
+
+    def _require_links(self, job: str) -> None:
+        """Refuse a scenario of cells for a ``job`` that would take each user for a link."""
+        if self.users:
+            raise InputError(
+                f"{job} is for single links, and this scenario has users: to take each scene as a "
+                "link, leave that section out, as with --set users=null"
+            )
 
     @property
     def wavelength(self) -> float:
@@ -76,6 +94,8 @@ class Scenario(Document):
         """Scenes with scatterers uniform in the box, and with uniform phases.
 
         A scene depends on the seed and its own index, so a larger count only adds scenes.
+        With the section ``users``, these are ``count`` cells: each has a downlink scene for every
+        user, who is uniform in the region and sees the cell's scatterers.
         """
         count, seed = whole_number("count", count), whole_number("seed", seed)
         if (section := self.scatterers) is None:
@@ -83,15 +103,25 @@ class Scenario(Document):
                 "scatterers: the scenario has no such section to sample from; "
                 "add one, or read scenes from a file"
             )
-        limits.check_scenes(count, section.count, scatterers=True)
+        if (cell := self._cell).count > 1 and not cell.low_m:
+            raise InputError(
+                "users: give the region to sample them in, as low_m and high_m, "
+                "or read scenes from a file"
+            )
+        limits.check_scenes(count * cell.count, section.count, scatterers=True)
         for message in idle_keys.on_sampling(self):
             warn(message)
-        corners = [section.low_m or self.tx.position_m, section.high_m or self.rx.position_m]
-        low, high = np.sort(corners, axis=0)
+        far: Any = [cell.low_m, cell.high_m] if cell.low_m else [self.rx.position_m]
+        corners = [section.low_m, section.high_m] if section.low_m else [self.tx.position_m, *far]
+        low, high = np.min(corners, 0), np.max(corners, 0)
         draws = np.random.default_rng(seed).random((count, section.count, 4))
         positions = low + (high - low) * draws[..., :3]
         points = Points(positions, None, 2 * math.pi * draws[..., 3], True)
-        return self.build(self._with_matrices(points, seed))
+        points = self._with_matrices(points, seed)
+        if not cell.low_m:
+            return self.build(points)
+        each: Any = (own.repeat(cell.count, 0) if np.ndim(own) else own for own in points)
+        return self.build(Points(*each), cell.positions(count, seed))
 
     def read(
         self,
@@ -156,6 +186,7 @@ class Scenario(Document):
 
         They are read from ``source``, or else from the key ``scenes``, or else sampled.
         ``count`` is the number to sample, 256 by default, or the most to keep of those read.
+        With the section ``users`` it counts cells, and the scenes are those of the downlink.
         Further arguments go to :meth:`read`.
         """
         if count is not None:
@@ -167,9 +198,16 @@ class Scenario(Document):
                 if choice.get(name) is not None:
                     warn(f"{name} has no effect: these scenes are sampled, not read")
             return self.sample(count or 256, seed)
-        scenes = self.read(source, **choice)[:count]
+        users = self._cell.count
+        scenes = self.read(source, **choice)[: count and count * users]
         if len(scenes) == 0:
             raise InputError(f"{source or self.scenes}: it holds no scenes")
+        if len(scenes) % users:
+            whole = len(scenes) // users
+            raise InputError(
+                f"{source or self.scenes}: its {len(scenes)} scenes are not whole cells of {users} "
+                "users: choose other receivers" + f", or a count of {whole} or less" * (whole > 0)
+            )
         return scenes
 
     def record(self) -> dict[str, Any]:
@@ -185,8 +223,12 @@ class Scenario(Document):
         """The pattern files that the panels name."""
         return [*self.tx.pattern_files, *self.rx.pattern_files]
 
-    def build(self, content: Points | Scatterers | Paths) -> Scenes:
-        """Scenes of this scenario's panels and link budget around ``content``."""
+    def build(self, content: Points | Scatterers | Paths, rx_positions: Any = None) -> Scenes:
+        """Scenes of this scenario's panels and link budget around ``content``.
+
+        Args:
+            rx_positions: ``[B, 3]`` in place of ``rx.position_m`` [m].
+        """
         if isinstance(content, Points):
             rcs: Any = self.scatterers and self.scatterers.rcs_m2
             rcs = rcs if content.rcs is None else content.rcs
@@ -199,7 +241,7 @@ class Scenario(Document):
             raise InputError("direct_ray and scattering are for scatterers, not for traced paths")
         return Scenes(
             self.tx.panel(self.wavelength, self._patterns.get),
-            self.rx.panel(self.wavelength, self._patterns.get),
+            self.rx.panel(self.wavelength, self._patterns.get, rx_positions),
             content,
             wavelength=self.wavelength,
             power=10 ** (self.power_dbm / 10 - 3),

@@ -31,6 +31,14 @@ CARRIER = ("wavelength_m", "frequency_hz")
 PANEL_RIVALS = (_LAYOUT, (*_SPACING, "elements_m"), _POSE, ("polarisation", "polarization"))
 
 
+def check_box(low: Vector | None, high: Vector | None) -> None:
+    """Refuse the keys ``low_m`` and ``high_m`` unless they are a box, or both left out."""
+    if (low is None) != (high is None):
+        raise InputError("give both low_m and high_m, or neither")
+    if low and high and np.greater(low, high).any():
+        raise InputError("low_m must not exceed high_m on any axis")
+
+
 class PanelSection(Schema):
     """The section ``tx`` or ``rx``."""
 
@@ -49,6 +57,7 @@ class PanelSection(Schema):
     mount: Annotated[Literal["arc", "pan-tilt"], Since(2)] = "arc"
     roll: Annotated[bool, Since(2)] = False
     up: Annotated[Vector | None, Since(2)] = None
+    linked: Annotated[str | list[list[Index]] | None, Since(3)] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -68,8 +77,6 @@ class PanelSection(Schema):
         if count > limits.ANTENNAS:
             key = "shape" if self.shape else "elements_m"
             raise InputError(f"{key} has {count:,} antennas, past the limit of {limits.ANTENNAS}")
-        if self.look_at == self.position_m:
-            raise InputError("look_at must differ from position_m")
         if self.up and self.rotation:
             raise InputError("up goes with normal or look_at: a rotation has an up of its own")
         if isinstance(self.pattern, list) and len(self.pattern) != count:
@@ -77,7 +84,9 @@ class PanelSection(Schema):
         for name in self.pattern_files:
             if "\0" in name or not (Path(name).suffix or "/" in name or name.startswith(DIGEST)):
                 raise InputError(f"{unknown('pattern', name, PATTERNS)}, or give a file's path")
-        self.panel(wavelength=1.0)
+        # Whether it may look at its own position depends on the scenario, whose users may roam.
+        if self.look_at != self.position_m:
+            self.panel(wavelength=1.0)
         return self
 
     @property
@@ -102,26 +111,36 @@ class PanelSection(Schema):
         pattern = names[own] if isinstance(own, str) else [names[name] for name in own]
         return self.model_copy(update={"pattern": pattern})
 
-    def panel(self, wavelength: float, load: Callable[[str], nn.Module] | None = None) -> Panel:
-        """The panel that the section describes. Without ``load``, no pattern file is read."""
+    def panel(
+        self, wavelength: float, load: Callable[[str], nn.Module] | None = None, at: Any = None
+    ) -> Panel:
+        """The panel that the section describes. Without ``load``, no pattern file is read.
+
+        Args:
+            at: ``[B, 3]`` positions in place of ``position_m`` [m].
+        """
+        position = self.position_m if at is None else at
+        if self.look_at and np.equal(self.look_at, position).all(-1).any():
+            raise InputError("look_at must differ from position_m")
         elements: Any = self.elements_m
         if self.shape:
             spacing = self.spacing_m or np.multiply(self.spacing_wavelengths or 0.5, wavelength)
             elements = planar_array(self.shape, spacing)  # type: ignore[arg-type]
-        normal = np.subtract(self.look_at, self.position_m) if self.look_at else self.normal
+        normal = np.subtract(self.look_at, position) if self.look_at else self.normal
         rotation = self.rotation or facing((0, 0, 1) if normal is None else normal, self.up)
         made: dict[str, nn.Module | str] = {"cosine": CosinePattern(self.directivity)}
         made |= {name: load(name) if load else "isotropic" for name in self.pattern_files}
         own = self.pattern
         return Panel(
             elements,
-            self.position_m,
+            position,
             rotation,
             made.get(own, own) if isinstance(own, str) else [made.get(name, name) for name in own],
             math.radians(self.max_zenith_deg),
             polarisation=self.polarisation,
             mount=self.mount,
             roll=self.roll,
+            linked=self.linked,
         )
 
 
@@ -137,10 +156,7 @@ class ScattererSection(Schema):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.low_m is None) != (self.high_m is None):
-            raise InputError("give both low_m and high_m, or neither")
-        if self.low_m and self.high_m and np.greater(self.low_m, self.high_m).any():
-            raise InputError("low_m must not exceed high_m on any axis")
+        check_box(self.low_m, self.high_m)
         if self.count and self.rcs_m2 is None:
             raise InputError("give rcs_m2, the cross section of a scatterer")
         if self.xpr_std_db and self.xpr_db is None:
