@@ -32,6 +32,10 @@ LINES: list[dict[str, Any]] = [
         ("#882255", "*", (1, 3)),
         ("#777777", "+", (3, 4)),
         ("#444444", "1", (10, 2)),
+        ("#D55E00", "d", (3, 1.5)),
+        ("#009E73", "p", (6, 1.5, 1, 1.5)),
+        ("#4B2E9E", "x", (1.5, 1)),
+        ("#B8558C", "2", (5, 2, 2, 2)),
         ("#C1121F", "p", (5, 1)),
         ("#4B2E9E", "<", (3, 1, 1, 1)),
         ("#3B6E14", ">", (7, 1.5, 3, 1.5)),
@@ -41,7 +45,7 @@ LINES: list[dict[str, Any]] = [
     )
 ]
 # The lines before this one are for the names that ratorch knows.
-_FIRST_SPARE = 10
+_FIRST_SPARE = 14
 # Lines within this share of the axis are drawn over each other.
 _COINCIDENT = 0.012
 _STYLE: dict[str, Any] = {

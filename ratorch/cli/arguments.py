@@ -19,8 +19,8 @@ ScenarioName = Annotated[
     str,
     Argument(
         metavar="SCENARIO",
-        help="paper, paper-tilted, directive, narrow, street, street-polarised, cells-air, "
-        "cells-city, or a YAML file.",
+        help="paper, paper-tilted, directive, narrow, street, street-polarised, cells, "
+        "cells-air, cells-city, or a YAML file.",
     ),
 ]
 SceneFile = Annotated[

@@ -9,7 +9,7 @@ from ratorch.cli.printing import print_table, progress_bar
 
 
 def sweep(
-    study: Annotated[str, Argument(metavar="STUDY", help="paper, or a YAML file.")],
+    study: Annotated[str, Argument(metavar="STUDY", help="paper, cells, or a YAML file.")],
     out: shared.Folder = None,
     quick: Annotated[bool, Option("--quick", help="Four scenes, and three values a plot.")] = False,
     assignments: shared.Changes = None,
@@ -40,7 +40,8 @@ def sweep(
         means: dict[str, dict[str, str]] = {}
         for row in (row for row in rows if row["plot"] == plot.name):
             means.setdefault(row["scheme"], {})[str(row["value"])] = f"{row['capacity_mean']:.2f}"
-        print(f"{plot.name}: mean capacity (bit/s/Hz) against {' and '.join(plot.keys)}")
+        shown = chosen._objective(plot).lower() or "capacity"
+        print(f"{plot.name}: mean {shown} (bit/s/Hz) against {' and '.join(plot.keys)}")
         header = ("Scheme", *next(iter(means.values())))
         print_table(header, [(scheme, *values.values()) for scheme, values in means.items()])
     print(f"Wrote {folder}")

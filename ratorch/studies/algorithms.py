@@ -1,9 +1,11 @@
 """The user's own boresights, from a function or a file. Only ratorch scores them."""
 
+import inspect
 import os
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -15,6 +17,7 @@ from torch import Tensor
 
 from ratorch.errors import InputError, warn
 from ratorch.files.decoding.arrays import ArrayFile
+from ratorch.files.scenarios.users import UserSection
 from ratorch.model import cap
 from ratorch.model.channel import orientation_pair
 from ratorch.model.mount import roll_of
@@ -23,10 +26,12 @@ from ratorch.solvers.init import check_caps
 from ratorch.solvers.solution import Solution
 from ratorch.storage import reading
 
-Algorithm = Callable[[Scenes], Any]
-"""Gives ``(tx, rx)``, ``(tx, rx, tx_roll, rx_roll)`` or a solution."""
+Algorithm = Callable[..., Any]
+"""From scenes to ``(tx, rx)``, ``(tx, rx, tx_roll, rx_roll)`` or a solution."""
 
 _FIELDS = ("tx", "rx", "tx_roll", "rx_roll")
+# Orientations that should be one may differ by this much, as after float32.
+_SAME = 1e-5
 _FUNCTION = re.compile(r"(.+\.py|\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
 
 
@@ -123,7 +128,21 @@ def private_copy(scenes: Scenes) -> Scenes:
     return scenes.map(lambda tensor: tensor.detach().clone())
 
 
-def orientations(name: str, scenes: Scenes, answer: Any) -> tuple[Tensor, Tensor]:
+def ask(algorithm: Algorithm, scenes: Scenes, cell: UserSection | None) -> Any:
+    """Call an algorithm, with those of the cell's arguments of ``solve`` that it names."""
+    known, wanted = cell.arguments if cell else {}, {}
+    # Some callables have no signature.
+    with suppress(ValueError, TypeError):
+        function = algorithm.forward if isinstance(algorithm, torch.nn.Module) else algorithm
+        named = list(inspect.signature(function).parameters.values())[1:]
+        takes_all = any(own.kind is own.VAR_KEYWORD for own in named)
+        wanted = known if takes_all else {p.name: known[p.name] for p in named if p.name in known}
+    return algorithm(private_copy(scenes), **wanted)
+
+
+def orientations(
+    name: str, scenes: Scenes, answer: Any, cell: UserSection | None = None
+) -> tuple[Tensor, Tensor]:
     """An algorithm's ``answer``, checked and on the caps, as two tensors ``[B, A, 3 or 4]``."""
     if isinstance(answer, Solution):
         answer = [getattr(answer, field) for field in _FIELDS]
@@ -142,6 +161,16 @@ def orientations(name: str, scenes: Scenes, answer: Any) -> tuple[Tensor, Tensor
         cap.project(own.detach() if panel.roll else own.detach()[..., :3], panel.max_zenith)
         for own, panel in ((tx, scenes.tx), (rx, scenes.rx))
     )
+    for end, own, panel in (("tx", tx, scenes.tx), ("rx", rx, scenes.rx)):
+        if panel._leaders and not own.allclose(own[:, panel._leaders], atol=_SAME):
+            warn(f"{name}: linked {end} antennas differ, and each set is turned as its first")
+    if cell is not None:
+        base = (tx if cell.downlink else rx).unflatten(0, (-1, cell.count))
+        if not base.allclose(base[:, :1], atol=_SAME):
+            raise InputError(
+                f"{name}: the users of a cell share the base station, so each {cell.count} scenes "
+                f"need the same {'tx' if cell.downlink else 'rx'} boresights"
+            )
     return tx, rx
 
 
@@ -150,10 +179,12 @@ def as_init(tx: Tensor, rx: Tensor) -> tuple[Tensor, ...]:
     return tx[..., :3], rx[..., :3], roll_of(tx), roll_of(rx)
 
 
-def check_stored(name: str, algorithm: Algorithm, scenes: Scenes) -> None:
+def check_stored(
+    name: str, algorithm: Algorithm, scenes: Scenes, cell: UserSection | None = None
+) -> None:
     """Look at a file's boresights before any work is done."""
     if isinstance(algorithm, Stored):
-        orientations(name, scenes, algorithm(scenes))
+        orientations(name, scenes, algorithm(scenes), cell)
         tx = algorithm.arrays[0]
         if tx is not None and tx.ndim == 3 and len(tx) > len(scenes):
             warn(f"{name}: the file is for {len(tx)} scenes, and its first {len(scenes)} are used")

@@ -1,4 +1,4 @@
-"""The schemes that a study compares: the paper's seven, ours, the bound, and the user's."""
+"""The schemes that a study compares: the paper's seven, ours, other baselines, and the user's."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,29 +10,25 @@ from torch import Tensor
 
 from ratorch.bound.upper_bound import upper_bound
 from ratorch.errors import InputError, unknown, warn
-from ratorch.kernels.eager.modes import adjoint
-from ratorch.model import cap
-from ratorch.model.capacity import water_filled_capacity
+from ratorch.files.scenarios.users import UserSection
 from ratorch.model.channel import Channel
-from ratorch.model.mount import with_roll
+from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
-from ratorch.model.seeds import generator
-from ratorch.solvers import chunks
 from ratorch.solvers.options import ROTATIONS
 from ratorch.solvers.solve import solve
-from ratorch.studies import algorithms
+from ratorch.studies import algorithms, trials
+from ratorch.studies.scoring import Scoring
 
-RANDOM_DRAWS = 1000
-_DRAWS_AT_ONCE = 10
 FIELDS = ("capacity", "single_stream_rate", "iterations", "history")
 _SEARCH_OPTIONS = ("method", "effort", "tolerance")
-_BOUND_OPTIONS = ("rotate", "codebook")
+_SCORING_OPTIONS = ("precoding", "backend")
 _OPTIONS = (
     *_SEARCH_OPTIONS,
-    *_BOUND_OPTIONS,
-    *("init", "max_iterations", "seed", "group", "chunk_size", "backend"),
+    *_SCORING_OPTIONS,
+    *("rotate", "codebook", "init", "max_iterations", "seed", "group", "chunk_size"),
 )
+_FEWER_OPTIONS = {"bound": ("rotate", "codebook"), "rigid": ("rotate", *_SCORING_OPTIONS)}
 SCORE_ONLY = {"max_iterations": 0}
 
 
@@ -40,21 +36,22 @@ class Scheme(NamedTuple):
     """A line in a figure.
 
     Attributes:
-        options: Arguments of :func:`solve`, or of :func:`upper_bound`.
-        kind: ``"solve"``; ``"random"``, which starts from the best of many draws; or ``"bound"``.
-        hardware: Changes the scenes first.
+        options: Arguments of :func:`solve`, or of :func:`upper_bound`; and ``precoding``.
+        kind: ``"solve"``; ``"random"``, which starts from the best of many draws; ``"rigid"``,
+            which turns whole panels; or ``"bound"``.
+        hardware: Changes the scenario's scenes first. It is told whether they are cells.
         algorithm: The user's, which gives the start.
     """
 
     label: str
     options: Mapping[str, Any]
     kind: str = "solve"
-    hardware: Callable[[Scenes], Scenes] | None = None
+    hardware: Callable[[Scenes, bool], Scenes] | None = None
     algorithm: algorithms.Algorithm | None = None
 
     def with_options(self, options: Mapping[str, Any]) -> "Scheme":
         """The scheme with ``options`` in place of its own."""
-        known = _BOUND_OPTIONS if self.kind == "bound" else _OPTIONS
+        known = _FEWER_OPTIONS.get(self.kind, _OPTIONS)
         for key in options.keys() - set(known):
             raise unknown("option", key, known)
         if "init" in options and (self.kind == "random" or self.algorithm is not None):
@@ -67,73 +64,100 @@ class Scheme(NamedTuple):
                 )
         return self._replace(options=merged)
 
-    def check(self, scenes: Scenes) -> None:
+    def check(self, scenes: Scenes, users: UserSection | None = None) -> None:
         """Refuse options or stored boresights that do not suit ``scenes``, without solving."""
-        work: Callable[..., Any] = upper_bound if self.kind == "bound" else solve
-        work(scenes[:0], **self.options)
+        scoring, options = self.parts(users)
+        scenes = scoring.cell.directed(scenes)
+        scoring.check(scenes)
+        if scoring.cell.options and (self.kind == "bound" or options.get("method") == "sepm"):
+            raise InputError(
+                "it is for single links; give a study of cells its own list of schemes"
+            )
+        if self.kind == "bound":
+            upper_bound(scenes[:0], **options)
+        else:
+            solve(scenes[:0], **options, **scoring.options)
         if self.algorithm is not None:
-            algorithms.check_stored(self.label, self.algorithm, scenes)
+            algorithms.check_stored(self.label, self.algorithm, scenes, scoring.cell)
+
+    def parts(self, users: UserSection | None) -> tuple[Scoring, dict[str, Any]]:
+        """How the scheme is scored, and its other options."""
+        options = dict(self.options)
+        own = {key: options.pop(key) for key in _SCORING_OPTIONS if key in options}
+        return Scoring(users or UserSection(), **own), options
 
 
 def run_scheme(
-    scheme: Scheme | str, scenes: Scenes, seed: int, device: str = "cpu"
+    scheme: Scheme | str,
+    scenes: Scenes,
+    seed: int,
+    device: str = "cpu",
+    users: UserSection | None = None,
 ) -> dict[str, NDArray[Any]]:
-    """Each scene's capacity, single-stream rate, iterations and history under a scheme."""
+    """The ``FIELDS`` of each of a scenario's scenes under a scheme, or with ``users`` each cell."""
     scheme = BUILT_IN[scheme] if isinstance(scheme, str) else scheme
-    scenes = scheme.hardware(scenes.to(device)) if scheme.hardware else scenes.to(device)
+    scenes, (scoring, options) = scenes.to(device), scheme.parts(users)
+    scenes = scheme.hardware(scenes, users is not None) if scheme.hardware else scenes
+    scenes = scoring.cell.directed(scenes)
     if scheme.kind == "bound":
-        bound = upper_bound(scenes, **scheme.options)
+        bound = upper_bound(scenes, **options)
         values = bound, bound * math.nan, torch.zeros_like(bound, dtype=torch.long), bound[:, None]
     else:
-        values = _solved(scheme, scenes, {"seed": seed, **scheme.options})
+        scenes, options = _started(scheme, scenes, users, seed)
+        values = _solved(scenes, scoring, options)
     return {field: own.numpy(force=True) for field, own in zip(FIELDS, values, strict=True)}
 
 
-def _solved(
-    scheme: Scheme, scenes: Scenes, options: dict[str, Any]
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _started(
+    scheme: Scheme, scenes: Scenes, users: UserSection | None, seed: int
+) -> tuple[Scenes, dict[str, Any]]:
+    """The scenes and the options with which the solver finishes what a scheme began."""
+    scoring, options = scheme.parts(users)
+    options, turns = {"seed": seed} | options, ROTATIONS[options.get("rotate", "both")]
+    if scheme.kind == "rigid":
+        return trials.turned_rigidly(scenes, scoring, turns), {"rotate": "none"}
     if scheme.algorithm is not None:
-        answer = scheme.algorithm(algorithms.private_copy(scenes))
-        options["init"] = algorithms.as_init(*algorithms.orientations(scheme.label, scenes, answer))
-    elif scheme.kind == "random":
-        turns = ROTATIONS[options.get("rotate", "both")]
-        options["init"] = algorithms.as_init(*_best_of_random(scenes, options["seed"], turns))
-    found = solve(scenes, history=True, **options)
+        answer = algorithms.ask(scheme.algorithm, scenes, users)
+        start = algorithms.orientations(scheme.label, scenes, answer, scoring.cell)
+        return scenes, options | {"init": algorithms.as_init(*start)}
+    if scheme.kind == "random":
+        draws = trials.best_of_random(scenes, scoring, turns, options["seed"])
+        return scenes, options | {"init": algorithms.as_init(*draws)}
+    return scenes, options
+
+
+def _solved(
+    scenes: Scenes, scoring: Scoring, options: dict[str, Any]
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    found, users = solve(scenes, history=True, **options, **scoring.options), scoring.cell.count
     assert found.history is not None
-    h = Channel(scenes)(found.tx, found.rx, found.tx_roll, found.rx_roll)
-    single = torch.log1p(torch.linalg.matrix_norm(h, 2).square() * scenes.power / scenes.noise)
-    return found.capacity, single / math.log(2), found.iterations, found.history
+    orientations = found.tx, found.rx, found.tx_roll, found.rx_roll
+    if scoring.precoding:
+        value, history = scoring.at(scenes, orientations), found.history[::users]
+    else:
+        value = scoring.of_rates(scenes, found.capacity[:, None])[:, 0]
+        history = scoring.of_rates(scenes, found.history)
+    single = value * math.nan
+    if users == 1:
+        strongest = torch.linalg.matrix_norm(Channel(scenes)(*orientations), 2)
+        single = torch.log1p(strongest.square() * scenes.power / scenes.noise) / math.log(2)
+    return value, single, found.iterations[::users], history
 
 
-def _isotropic(scenes: Scenes) -> Scenes:
-    """Antennas with p = 0, which radiate evenly over the front half-space. Their ports stay."""
-    tx, rx = (panel.replace(pattern=CosinePattern(0)) for panel in (scenes.tx, scenes.rx))
-    return scenes.replace(tx=tx, rx=rx)
+def _isotropic(scenes: Scenes, cells: bool) -> Scenes:
+    """Antennas with p = 0, which radiate evenly over the front half-space. Their ports stay.
+
+    The users of a cell keep theirs, since those need not face the base station.
+    """
+
+    def even(panel: Panel) -> Panel:
+        return panel.replace(pattern=CosinePattern(0))
+
+    return scenes.replace(tx=even(scenes.tx), rx=scenes.rx if cells else even(scenes.rx))
 
 
-def _best_of_random(scenes: Scenes, seed: int, turns: tuple[bool, bool]) -> tuple[Tensor, Tensor]:
-    source, panels = generator(seed), (scenes.tx, scenes.rx)
-    draws = [
-        cap.sample((RANDOM_DRAWS, panel.count), panel.max_zenith * turning, source)
-        for panel, turning in zip(panels, turns, strict=True)
-    ]
-    for end, own in enumerate(draws):
-        if turns[end] and panels[end].element.rolls:
-            share = torch.rand(own.shape[:2], generator=source, dtype=own.dtype, device="cpu")
-            draws[end] = with_roll(own, 2 * math.pi * share)
-    tx, rx = (own.to(scenes.device) for own in draws)
-
-    def best_draws(rows: slice) -> Tensor:
-        link = scenes[rows].snr_link()[:, None]
-        capacities = []
-        for pair in zip(tx.split(_DRAWS_AT_ONCE), rx.split(_DRAWS_AT_ONCE), strict=True):
-            h = link.channel(*pair)
-            snr = torch.linalg.eigvalsh(adjoint(h) @ h).flip(-1).relu()
-            capacities.append(water_filled_capacity(snr))
-        return torch.cat(capacities, 1).argmax(1)
-
-    best = torch.cat(list(chunks.run(best_draws, *chunks.plan(scenes, 1, _DRAWS_AT_ONCE, None))))
-    return tx[best], rx[best]
+def _linked(scenes: Scenes, cells: bool) -> Scenes:
+    return scenes.replace(tx=scenes.tx.replace(linked="all"), rx=scenes.rx.replace(linked="all"))
 
 
 PUBLISHED = {
@@ -142,7 +166,7 @@ PUBLISHED = {
     "rfoa": Scheme("RFOA (tx turns)", {"method": "ao", "rotate": "tx"}),
     "tfoa": Scheme("TFOA (rx turns)", {"method": "ao", "rotate": "rx"}),
     "sepm": Scheme("SEPM", {"method": "sepm"}),
-    "random": Scheme(f"Best of {RANDOM_DRAWS} random", SCORE_ONLY, "random"),
+    "random": Scheme(f"Best of {trials.RANDOM_DRAWS} random", SCORE_ONLY, "random"),
     "isotropic": Scheme("Isotropic", {"rotate": "none"}, hardware=_isotropic),
 }
 # Those of a study that names none. The bound is too slow to be one.
@@ -150,4 +174,11 @@ SCHEMES = PUBLISHED | {
     "auto": Scheme("ratorch default", {}),
     "learned": Scheme("Network alone", {"init": "learned", **SCORE_ONLY}),
 }
-BUILT_IN = SCHEMES | {"bound": Scheme("Upper bound", {}, "bound")}
+# No scheme of the user's may have one of these names. Studies already give theirs the others.
+RESERVED = SCHEMES | {"bound": Scheme("Upper bound", {}, "bound")}
+BUILT_IN = RESERVED | {
+    "rigid": Scheme("Panel turns as one body", {}, "rigid"),
+    "linked": Scheme("One boresight for all", {}, hardware=_linked),
+    "zf": Scheme("Zero forcing", {"precoding": "zf"}),
+    "mrt": Scheme("Maximum ratio", {"precoding": "mrt"}),
+}

@@ -1,6 +1,5 @@
 """What boresights chosen for a group of realisations are worth on fresh ones."""
 
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -32,7 +31,10 @@ def slow_rotation(
         realisations(scenes, count, seed=2 * seed + k, users=users, **variation) for k in (0, 1)
     )
     rows = originals(len(scenes), count, users, scenes.device)
-    score = partial(solve, max_iterations=0, **{k: options[k] for k in _CELL if k in options})
+    cell: dict[str, Any] = {key: options[key] for key in _CELL if key in options}
+
+    def score(batch: Scenes, **how: Any) -> Solution:
+        return solve(batch, max_iterations=0, **how, **cell)
 
     def repeated(design: Solution) -> tuple[Tensor, ...]:
         return _orientations(design[rows])

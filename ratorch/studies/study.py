@@ -15,7 +15,7 @@ from ratorch.files.scenarios.scenario import Scenario
 from ratorch.files.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
 from ratorch.model.panel import PATTERNS
 from ratorch.studies import algorithms
-from ratorch.studies.schemes import BUILT_IN, SCHEMES, SCORE_ONLY, Scheme
+from ratorch.studies.schemes import BUILT_IN, RESERVED, SCHEMES, SCORE_ONLY, Scheme
 
 _QUICK_COUNT, _QUICK_VALUES = 4, 3
 
@@ -32,7 +32,7 @@ class Entry(Schema):
     Attributes:
         use: A built-in scheme, a function of scenes, ``module:function``, or stored boresights.
         name: In tables and legends. By default that of the scheme, the function or the file.
-        options: Arguments of :func:`ratorch.solve`.
+        options: Arguments of :func:`ratorch.solve`, and ``precoding``.
     """
 
     use: Annotated[Any, Since(2)] = None
@@ -48,10 +48,20 @@ class Entry(Schema):
         if not (built_in or algorithms.is_algorithm(use)):
             raise unknown("scheme", use, (*BUILT_IN, "module:function", "a .npz or .mat file"))
         name = self.name or (use if built_in else algorithms.name_of(use))
-        if name in BUILT_IN and name != use:
+        if name in RESERVED and name != use:
             raise InputError(f"{name!r} is a built-in scheme: give this one another name")
         vars(self).update(use=use, name=name)
         return self
+
+    @property
+    def built_in(self) -> bool:
+        """Whether this is a built-in scheme under its own name."""
+        return self.name in BUILT_IN and self.name == self.use
+
+    @property
+    def label(self) -> str:
+        """For legends and messages."""
+        return BUILT_IN[self.name].label if self.built_in else self.name
 
     def scheme(self, value: Any) -> Scheme:
         """The scheme at a plot's ``value``. This runs the user's module, or reads their file."""
@@ -64,8 +74,7 @@ class Entry(Schema):
         options = dict(self.options)
         if isinstance(options.get("codebook"), str):
             options["codebook"] = read_codebook(options["codebook"])
-        label = scheme.label if self.name in BUILT_IN else self.name
-        return scheme._replace(label=label).with_options(options)
+        return scheme._replace(label=self.label).with_options(options)
 
     def beside(self, folder: Path) -> Self:
         """The entry with its files taken from ``folder``."""
@@ -195,6 +204,13 @@ class Study(Document):
             return [base.with_values(self._changes(plot, value)) for value in plot.values]
         except InputError as error:
             raise InputError(f"plot {plot.name!r}: {error}") from None
+
+    def _objective(self, plot: Plot) -> str:
+        """What a plot of cells shows, for a heading; nothing for one of single links."""
+        base = Scenario.load(self.scenario)
+        cells = (base.with_values(self._changes(plot, value))._cell for value in plot.values)
+        titles = {cell.title for cell in cells if cell.options}
+        return "Objective" if len(titles) > 1 else "".join(titles)
 
     def quick(self) -> Self:
         """The study on a few scenes, at each plot's first, middle and last value."""

@@ -77,7 +77,10 @@ def sweep(
     expect("study", study, Study, "Study.load")
     folder = Path(out)
     points = list(_points(study, folder))
-    tasks = {p.path: partial(run_scheme, p.scheme, p.scenes, study.seed, device) for p in points}
+    tasks = {
+        p.path: partial(run_scheme, p.scheme, p.scenes, study.seed, device, p.scenario.users)
+        for p in points
+    }
     check_outputs(
         [*report_files(study, folder), *(path for path in tasks if not path.exists())],
         {study.scenario, study.scenes, *(point.scenario.scenes for point in points)}
@@ -115,7 +118,7 @@ def _points(study: Study, folder: Path) -> Iterator[_Point]:
                 try:
                     if entry.name not in loaded or is_file(entry.use):
                         loaded[entry.name] = entry.scheme(value)
-                    (scheme := loaded[entry.name]).check(scenes)
+                    (scheme := loaded[entry.name]).check(scenes, scenario.users)
                 except InputError as error:
                     raise InputError(f"scheme {entry.name!r}: {error}") from None
                 place = _place(folder / "points", entry, scheme, scenes, shared)
@@ -143,9 +146,13 @@ def _place(
 
 def _warn_of_pathless(points: list[_Point]) -> None:
     # They stay in: which scenes have a path may change along a curve.
-    counts = ((int((~has_path(point.scenes)).sum()), len(point.scenes)) for point in points)
-    pathless, total = max(counts)
-    if pathless:
+    counts = (
+        (int((~has_path(p.scenes)).sum()), len(p.scenes), p.scenario._cell.count) for p in points
+    )
+    pathless, total, users = max(counts)
+    if pathless and users > 1:
+        warn(f"{pathless} of {total} users have no path: each cell counts its other users")
+    elif pathless:
         warn(f"{pathless} of {total} scenes have no path, and count as 0 bit/s/Hz in the means")
 
 

@@ -28,6 +28,10 @@ _LABELS = {
     "spacing_wavelengths": "Element spacing (wavelengths)",
     "spacing_m": "Element spacing (m)",
     "count": "Scatterers",
+    "users.count": "Users",
+    "users.objective": "Objective",
+    "users.direction": "Direction",
+    "linked": "Linked antennas",
     "rcs_m2": "Cross section (m\N{SUPERSCRIPT TWO})",
 }
 
@@ -53,7 +57,7 @@ def draw(study: Study, plot: Plot, rows: list[dict[str, Any]], folder: Path) -> 
     look, axis = study.look(plot), _axis(plot)
     lines = _lines(study, plot, axis, [row for row in rows if row["plot"] == plot.name])
     # Scenes differ far more than schemes do. Paired gains take that out, and part the lines.
-    panels = {"capacity": "Rate (bit/s/Hz)"}
+    panels = {"capacity": f"{study._objective(plot) or 'Rate'} (bit/s/Hz)"}
     if look.panels == 2 and not plot.convergence and any(own.scheme == "foa" for own in lines):
         panels["gain_over_foa"] = "Gain over FOA (bit/s/Hz)"
     ieee = look.style == "ieee"
@@ -92,13 +96,14 @@ def _axis(plot: Plot) -> _Axis:
 
 def _lines(study: Study, plot: Plot, axis: _Axis, rows: list[dict[str, Any]]) -> list[_Line]:
     """One for each scheme; in a convergence plot, one for each scheme and value."""
-    names = (entry.name for own in study.plots for entry in study.entries(own))
-    styles, legend = line_styles(names, list(BUILT_IN)), study.look(plot).legend
+    entries = {entry.name: entry for own in study.plots for entry in study.entries(own)}
+    known = [name if name in entries and entries[name].built_in else "" for name in BUILT_IN]
+    styles, legend = line_styles(entries, known), study.look(plot).legend
     cells = [cell(value) for value in plot.values]
     lines: dict[tuple[str, int], _Line] = {}
     for row in rows:
         scheme, index = row["scheme"], cells.index(row["value"])
-        label = legend.get(scheme, BUILT_IN[scheme].label if scheme in BUILT_IN else scheme)
+        label = legend.get(scheme, entries[scheme].label)
         style = styles[scheme]
         if plot.convergence:
             label += f", {axis.label[0].lower()}{axis.label[1:]}: {axis.ticks[index]}"
@@ -167,4 +172,4 @@ def _text(key: str, value: Any) -> str:
 
 
 def _named(key: str) -> str:
-    return _LABELS.get(key.split(".")[-1], key)
+    return _LABELS.get(key) or _LABELS.get(key.split(".")[-1], key)

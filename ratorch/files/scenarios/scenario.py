@@ -112,7 +112,8 @@ class Scenario(Document):
         for message in idle_keys.on_sampling(self):
             warn(message)
         far: Any = [cell.low_m, cell.high_m] if cell.low_m else [self.rx.position_m]
-        corners = [section.low_m, section.high_m] if section.low_m else [self.tx.position_m, *far]
+        corners: Any = [section.low_m, section.high_m]
+        corners = corners if section.low_m else [self.tx.position_m, *far]
         low, high = np.min(corners, 0), np.max(corners, 0)
         draws = np.random.default_rng(seed).random((count, section.count, 4))
         positions = low + (high - low) * draws[..., :3]
@@ -120,7 +121,9 @@ class Scenario(Document):
         points = self._with_matrices(points, seed)
         if not cell.low_m:
             return self.build(points)
-        each: Any = (own.repeat(cell.count, 0) if np.ndim(own) else own for own in points)
+        each: Any = (
+            own.repeat(cell.count, 0) if isinstance(own, np.ndarray) else own for own in points
+        )
         return self.build(Points(*each), cell.positions(count, seed))
 
     def read(

@@ -16,7 +16,7 @@ from ratorch.model.scenes import Scenes
 class UserSection(Schema):
     """The panel ``tx`` is the base station and ``rx`` each user's, whatever the direction."""
 
-    count: int = Field(1, ge=1, le=limits.USERS)
+    count: Annotated[int, Field(ge=1, le=limits.USERS)] = 1
     objective: Literal["sum-rate", "min-rate", "sum-capacity"] = "sum-rate"
     direction: Literal["downlink", "uplink"] = "downlink"
     weights: list[Annotated[float, Field(ge=0, le=1e9)]] | None = None
@@ -47,14 +47,16 @@ class UserSection(Schema):
         return name.capitalize() if self.options else "Capacity"
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """The section as arguments of :func:`ratorch.solve`."""
+        return {"users": self.count} | self.model_dump(
+            include={"objective", "direction", "weights"}
+        )
+
+    @property
     def options(self) -> dict[str, Any]:
-        """The arguments of :func:`ratorch.solve`. Every objective of one user is its capacity."""
-        if self.count == 1 and self.weights is None:
-            return {}
-        return {
-            "users": self.count,
-            **self.model_dump(include={"objective", "direction", "weights"}),
-        }
+        """The same, or none for a single link: every objective of one user is its capacity."""
+        return self.arguments if self.count > 1 or self.weights else {}
 
     def directed(self, scenes: Scenes) -> Scenes:
         """A scenario's ``scenes`` the way that the signals go."""
