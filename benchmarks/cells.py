@@ -31,10 +31,8 @@ ADAM_STEPS, ADAM_RATE = 300, 0.1
 
 def load(name: str, direction: str, objective: str) -> tuple[ratorch.Scenes, dict[str, NDArray]]:
     """A set's scenes in that direction, and its known values. They are a test set."""
-    scenes, prefix = (
-        ratorch.Scenario.load(name).read(),
-        f"{direction}_{objective}_".replace("-", "_"),
-    )
+    scenes = ratorch.Scenario.load(name).read()
+    prefix = f"{direction}_{objective}_".replace("-", "_")
     with np.load(sets.FOLDER / f"{name}.expected.npz") as expected:
         known = {k.removeprefix(prefix): expected[k] for k in expected if k.startswith(prefix)}
     return scenes.reversed() if direction == "uplink" else scenes, known

@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 import ratorch
+from ratorch.solvers.solution import precoders
 from benchmarks.report import print_table, rounded, timed
 from ratorch.model.seeds import generator
 from ratorch.solvers import chunks
@@ -32,7 +33,7 @@ def one_case(name: str, count: int, side: int = 4, paths: int = 6) -> tuple[floa
     before = resident("VmRSS")
     solution, seconds = timed(partial(ratorch.solve, scenes))
     # The covariances are kept as precoders until they are read.
-    stored = vars(solution) | {"covariance": vars(solution)["covariance"].root}
+    stored = vars(solution) | {"covariance": precoders(solution)}
     results = sum(value.nbytes for value in stored.values() if isinstance(value, torch.Tensor))
     return 1e3 * seconds / count, (resident("VmHWM") - before - results) / 1e6
 

@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ratorch.kernels.objectives.own import OwnObjective
 from ratorch.kernels.problem import Point, Problem
 from ratorch.model.element import Element
 from ratorch.solvers import ao
@@ -36,7 +37,8 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """One iteration."""
     if stage.done == 0:
         reached, to_gain = survey(problem, point, stage.tolerance, stage.draws.seed)
-        if any(map(_has_cliff, problem.elements)):
+        # A function of the user's may have any offset, so no share of it means level.
+        if any(map(_has_cliff, problem.elements)) or isinstance(problem.objective, OwnObjective):
             to_gain = torch.full_like(to_gain, math.inf)
         reached = problem.at(reached)
         return reached if point.rates is None else point.better_of(reached), to_gain

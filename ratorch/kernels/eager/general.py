@@ -21,7 +21,7 @@ from ratorch.model.linking import Ties
 # its mean one, since an objective may have any scale.
 HEAT_BY_LEAD = 2.0
 # Candidates that tie still need some noise, or rounding would choose: this share of their value.
-LEAST_LEAD = 1e-3
+LEAST_LEAD = 1e-5
 
 
 class GeneralProblem(Problem):

@@ -138,10 +138,7 @@ class Cell(Objective):
             nats = duality.successive_rates(uplink) if successive else uplink.rates
         if self.name == "min-rate":
             with torch.no_grad():
-                if self.downlink:
-                    prices = duality.prices(h, root)
-                else:
-                    prices = (-_SHARPNESS[False][-1] * nats.log()).where(nats > 0, -1e300).softmax(-1)
+                prices = duality.prices(h, root) if self.downlink else _soft_prices(nats)
             least = (prices * nats).sum(-1, keepdim=True)
             nats = nats.detach() + (least - least.detach()) * (nats > 0)
         return nats / math.log(2)
@@ -263,6 +260,11 @@ def _best(nats: Tensor, precoders: Tensor) -> tuple[Tensor, Tensor]:
 def _done(going: Tensor, step: int) -> bool:
     """Whether all have stopped. A GPU is asked only now and then."""
     return (going.is_cpu or step % 16 == 15) and not going.any()
+
+
+def _soft_prices(rates: Tensor) -> Tensor:
+    """The share of each of an uplink's rates in the gradient of their sharpest power mean."""
+    return (-_SHARPNESS[False][-1] * rates.log()).where(rates > 0, -1e300).softmax(-1)
 
 
 def _sound(h: Tensor) -> Tensor:

@@ -1,0 +1,204 @@
+"""Cells with the other options of the search, and what is refused."""
+
+import math
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+import ratorch
+from benchmarks import multiuser_reference as reference
+from ratorch import InputError, solve
+from ratorch.kernels.compiled.cells.problem import CompiledCells
+from ratorch.kernels.eager.general import GeneralProblem
+from ratorch.kernels.problem import Choice
+from ratorch.model import cap
+from ratorch.solvers.cells import Service
+from ratorch.starts import STARTS, simple
+from tests.cells.helpers import GOALS, assert_sound, drawn, facing, solved
+from tests.helpers import UPRIGHT, random, scenario
+
+
+@pytest.mark.parametrize(("direction", "objective"), GOALS)
+@pytest.mark.parametrize("changes", [{}, {"tx.linked": "rows"}], ids=["free", "linked"])
+def test_the_compiled_kernels_are_twins_of_torch(direction, objective, changes):
+    scenes, service = facing(drawn(12, changes), direction), Service(3, objective, direction)
+    settings = {"copies": service.copies, "objective": service.goal(scenes, False)}
+    settings["turns"] = (not service.base, bool(service.base))
+    twins = [kind.of(scenes, 2, **settings) for kind in (CompiledCells, GeneralProblem)]
+    point = twins[0].placed(*simple.random(twins[0], 1))
+    rule = Choice(cap.fibonacci(9, 1.0).expand(2, -1, -1), random(1, 2, 4, 10) / 10)
+    for operation in (
+        lambda problem: problem.settled(point),
+        lambda problem: problem.climb(point, 1, 0.0)[0],
+        lambda problem: problem.at(problem.sweep(point, (rule, rule))),
+    ):
+        ours, theirs = map(operation, twins)
+        torch.testing.assert_close(ours.rates, theirs.rates, atol=1e-5, rtol=0)
+        torch.testing.assert_close(ours.boresights, theirs.boresights, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("init", STARTS)
+@pytest.mark.parametrize("direction", ["downlink", "uplink"])
+def test_every_start(init, direction):
+    down = scenario("directive", {"rx.shape": [1, 1], "tx.shape": [2, 2]}).sample(4)
+    scenes, start = solved(down, 2, direction, init=init, max_iterations=0)
+    assert_sound(scenes, start, 2)
+    further = solved(down, 2, direction, init=start, max_iterations=1)[1]
+    assert (further.objective >= start.objective - 1e-9).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "ao"])
+@pytest.mark.parametrize("objective", ["sum-rate", "min-rate"])
+def test_the_history_ends_at_the_rates(method, objective):
+    options = {"method": method, "history": True, "max_iterations": 3}
+    scenes, solution = solved(drawn(4), 2, objective=objective, **options)
+    assert_sound(scenes, solution, 2)
+    torch.testing.assert_close(solution.history[:, -1], solution.capacity, atol=1e-6, rtol=0)
+    assert solution.history[:, -1].sum() > solution.history[:, 0].sum()
+
+
+@pytest.mark.parametrize(("direction", "objective"), GOALS)
+def test_a_cell_does_not_depend_on_its_batch(direction, objective):
+    scenes = drawn(9)
+    whole, alone = (solved(own, 3, direction, objective)[1] for own in (scenes, scenes[3:6]))
+    torch.testing.assert_close(whole.capacity[3:6], alone.capacity, atol=1e-6, rtol=0)
+    chunked = solved(scenes, 3, direction, objective, chunk_size=4)[1]
+    torch.testing.assert_close(whole.capacity, chunked.capacity, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(("direction", "objective"), GOALS)
+def test_thorough_is_no_worse(direction, objective):
+    scenes = drawn(40, paths=6)
+    usual, thorough = (
+        solved(scenes, 5, direction, objective, effort=e)[1] for e in ("normal", "thorough")
+    )
+    assert (thorough.objective >= usual.objective - 1e-6).all()
+
+
+@pytest.mark.parametrize("objective", ["sum-capacity", "sum-rate", "min-rate"])
+def test_a_codebook_reaches_brute_force(objective, backend):
+    book = ratorch.Codebook.fibonacci(5)
+    scenes, solution = solved(drawn(9), 3, "uplink", objective, codebook=book, backend=backend)
+    assert_sound(scenes, solution, 3)
+    choices = book.entries(scenes.rx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
+    h = ratorch.Channel(scenes)(UPRIGHT, choices[:, None]) * scenes.snr().sqrt()
+    merit = {
+        "sum-capacity": reference.uplink_sum_capacity,
+        "sum-rate": lambda h: reference.uplink_rates(h).sum(),
+        "min-rate": lambda h: reference.uplink_rates(h).min(),
+    }[objective]
+    best = np.max([[*map(merit, own)] for own in h.reshape(-1, 3, 3, 4).numpy()], 0)
+    np.testing.assert_allclose(solution.objective[::3], best, rtol=1e-6)
+
+
+def test_a_group_is_designed_for_all_its_cells():
+    many = ratorch.realisations(drawn(4), 6, users=2)
+    scenes, solution = solved(many, 2, group=6)
+    assert_sound(scenes, solution, 2)
+    assert solution.tx[:12].eq(solution.tx[0]).all()
+    first = solved(many, 2)[1].tx[::12].repeat_interleave(12, 0)
+    for_one = solved(many, 2, init=(first, UPRIGHT), max_iterations=0)[1]
+    assert (solution.objective.view(2, -1).mean(1) > for_one.objective.view(2, -1).mean(1)).all()
+
+
+@pytest.mark.parametrize("direction", ["downlink", "uplink"])
+@pytest.mark.parametrize("user", ["V", "VH"])
+def test_polarised_cells(direction, user):
+    changes = {"tx.polarisation": "cross", "tx.roll": True, "tx.shape": [1, 2]}
+    down = drawn(4, changes | {"rx.polarisation": user})
+    down.paths.gains = down.paths.gains[..., None, None] * random(4, 3, 2, 2, dtype=torch.cdouble)
+    scenes, solution = solved(down, 2, direction, max_iterations=2)
+    assert_sound(scenes, solution, 2)
+    assert (solution.objective > solved(down, 2, direction, rotate="none")[1].objective).all()
+
+
+@pytest.mark.parametrize(("direction", "objective"), GOALS)
+def test_the_optimum_has_the_gradient_of_finite_differences(direction, objective):
+    down, change = drawn(6, {"tx.max_zenith_deg": 20}), random(6, 3, dtype=torch.complex128, seed=3)
+    goal = {"users": 3, "direction": direction, "objective": objective, "tolerance": 1e-10}
+    start = solve(facing(down, direction), **goal)
+
+    def scenes(t):
+        paths = ratorch.Paths(
+            down.paths.gains * (1 + t[0] * change), *(down.paths.departure, down.paths.arrival)
+        )
+        return facing(down.replace(paths=paths, power=down.power * (1 + t[1])), direction)
+
+    def total(rates):
+        return rates.view(-1, 3).amin(1).sum() if objective == "min-rate" else rates.sum()
+
+    t = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    rates = ratorch.OptimalCapacity(init=start, **goal)(scenes(t))
+    torch.testing.assert_close(rates, start.capacity, atol=1e-2, rtol=0)
+    total(rates).backward()
+    for step, found in zip(1e-3 * torch.eye(2, dtype=torch.float64), t.grad, strict=True):
+        ahead, behind = (
+            total(solve(scenes(s), init=start, **goal).capacity) for s in (step, -step)
+        )
+        slack = 3e-2 if (direction, objective) == ("uplink", "min-rate") else 2e-3
+        torch.testing.assert_close(found, (ahead - behind) / 2e-3, rtol=slack, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"users": 4}, "users is 4, which does not divide the 6 scenes"),
+        ({"users": 0}, "users"),
+        ({"users": 2, "group": 2}, "does not divide the 3 cells of 2 users"),
+        ({"users": 2, "objective": "sumrate"}, "sum-rate"),
+        ({"users": 2, "objective": 3}, "a name or a function"),
+        ({"users": 2, "direction": "up"}, "uplink"),
+        ({"users": 2, "weights": [1]}, "weights must be 2 numbers"),
+        ({"users": 2, "weights": [0, 0]}, "all be zero"),
+        ({"users": 2, "weights": [1, -1]}, "weights"),
+        ({"users": 2, "weights": [1, math.nan]}, "weights"),
+        ({"users": 2, "weights": [1, 1], "objective": "min-rate"}, "sum-rate alone"),
+        ({"users": 2, "method": "sepm"}, "one link"),
+        ({"users": 2, "objective": "min-rate", "direction": "uplink"}, "one antenna"),
+    ],
+    ids=str,
+)
+def test_refusals(options, message):
+    with pytest.raises(InputError, match=message):
+        solve(drawn(6), **options)
+
+
+def test_scenes_that_disagree_about_the_base_station_are_refused():
+    scenes, other = drawn(4), torch.tensor([1.0, 1, 1, 2], dtype=torch.float64)
+    for name, changed in {
+        "power": scenes.replace(power=other),
+        "wavelength": scenes.replace(wavelength=other),
+        "tx.position": scenes.replace(tx=scenes.tx.replace(position=other[:, None] * UPRIGHT)),
+    }.items():
+        with pytest.raises(InputError, match=f"scenes 2 to 3 are one cell, but differ in {name}"):
+            solve(changed, users=2)
+    unequal = solve(scenes.replace(power=other).reversed(), users=2, direction="uplink")
+    torch.testing.assert_close(unequal.covariance.real.flatten(), other)
+
+
+def test_a_start_that_disagrees_about_the_base_station_is_doubted():
+    scenes = drawn(4)
+    with pytest.warns(ratorch.InputWarning, match="different boresights"):
+        solve(scenes, users=2, init=solve(scenes), max_iterations=0)
+
+
+def test_no_cells_and_a_cell_that_overflows(backend):
+    assert solve(drawn(4)[:0], users=2).objective.shape == (0,)
+    scenes = drawn(4)
+    scenes.paths.gains[0] = 1e200
+    solution = solve(scenes, users=2, backend=backend, max_iterations=2)
+    assert solution.status[:2].eq(ratorch.Status.FAILED).all()
+    alone = solve(scenes[2:], users=2, backend=backend, max_iterations=2)
+    torch.testing.assert_close(solution.capacity[2:], alone.capacity)
+
+
+@pytest.mark.parametrize(("direction", "objective"), [GOALS[0], GOALS[1], GOALS[5]])
+def test_a_gpu_gives_the_values_of_torch_on_the_cpu(direction, objective, cuda):
+    scenes = drawn(2, {"tx.shape": [1, 2], "tx.linked": [[0, 1]]})
+    options = {"max_iterations": 0 if objective == "min-rate" else 2, "backend": "torch"}
+    found = solved(scenes.to("cuda"), 2, direction, objective, **options)[1]
+    assert all(tensor.is_cuda for tensor in found.tensors().values())
+    expected = solved(scenes, 2, direction, objective, **options)[1]
+    torch.testing.assert_close(found.capacity.cpu(), expected.capacity)
