@@ -11,10 +11,10 @@ from pathlib import Path
 import torch
 
 import ratorch
-from ratorch.solvers.solution import precoders
 from benchmarks.report import print_table, rounded, timed
 from ratorch.model.seeds import generator
 from ratorch.solvers import chunks
+from ratorch.solvers.solution import precoders
 
 
 def resident(field: str) -> int:

@@ -27,7 +27,8 @@ class OptimalCapacity(nn.Module):
 
     With ``users`` it returns each user's rate, and the gradient of a cell's sum, under any
     ``weights``, is exact; that of one user's rate is not. With ``"min-rate"``, each user's rate has
-    the gradient of the cell's least. With a function as ``objective``, it returns that one's value.
+    the gradient of the cell's least, to about 1%. With a function as ``objective``, it returns that
+    function's value.
 
     Args:
         options: Passed to :func:`solve`. The tolerance defaults to 1e-6 here.

@@ -58,9 +58,8 @@ class Run(NamedTuple):
     def improved(self, rows: Tensor, other: "Run") -> "Run":
         """This run, but with ``other``, a run of its ``rows``, wherever that ended higher."""
         # Rounding must not choose between runs that found one optimum.
-        won = (other.point.value > (self.point.value + 1e-10 * self.point.size)[rows]).nonzero()[
-            :, 0
-        ]
+        bar = self.point.value + 1e-10 * self.point.size
+        won = (other.point.value > bar[rows]).nonzero()[:, 0]
         rows, history = rows[won], None
         if self.history is not None and other.history is not None:
             both = join_histories([self.history, other.history[won]])

@@ -68,6 +68,12 @@ class Options:
         return self.max_iterations if any(self.turns) else 0
 
     @property
+    def usual_tolerance(self) -> float:
+        """What the tolerance would be at normal effort."""
+        usual = METHODS[self.method].tolerance
+        return usual if self.tolerance == usual * EFFORTS[self.effort] else self.tolerance
+
+    @property
     def thorough(self) -> bool:
         """Whether further runs are wanted."""
         return self.effort == "thorough" and self.iteration_limit > 0

@@ -13,12 +13,12 @@ from ratorch.model.mount import roll_of
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import Draws
 from ratorch.solvers import codebook
-from ratorch.solvers.loop import Limits, Record, Run, Step, iterate
-from ratorch.solvers.methods import METHODS
+from ratorch.solvers.loop import Limits, Record, Run, iterate
+from ratorch.solvers.methods import METHODS, Method
 from ratorch.solvers.options import Options
-from ratorch.solvers.sharpening import sharpened
+from ratorch.solvers.sharpening import sharpened, sharper
 from ratorch.solvers.solution import Solution, Status, deferred
-from ratorch.solvers.survey import survey
+from ratorch.solvers.survey import WORTH, survey
 from ratorch.starts import Start
 from ratorch.starts.annealing import Annealer, Schedule
 
@@ -35,13 +35,14 @@ def search(
     """Solve ``scenes``, which hold whole groups, from a start or from given boresights."""
     # The caller's modes must not reach the search, and would not reach a worker thread anyway.
     with torch.inference_mode(), torch.autocast(scenes.device.type, enabled=False):
-        problem, step = options.problem(scenes), METHODS[options.method].step
+        problem, method = options.problem(scenes), METHODS[options.method]
         limits = Limits(options.iteration_limit, options.tolerance, record)
-        first = _first(problem, start, options.seed)
-        run = iterate(problem, first, step, limits, options.seed)
+        # A thorough search begins as the usual one, so that it never ends lower.
+        usual = limits._replace(tolerance=options.usual_tolerance)
+        run = _run(problem, _first(problem, start, options.seed), method, usual, options.seed)
         if options.thorough:
-            run = _thorough(problem, run, step, limits, options.seed)
-        problem, run = sharpened(problem, run, first, METHODS[options.method].polish, limits)
+            run = _thorough(problem, run, method, limits, options.seed)
+        problem = [problem, *sharper(problem)][-1]
         if options.codebook:
             chains = _THOROUGH_CHAINS if options.thorough else 1
             run = codebook.search(
@@ -78,17 +79,24 @@ def _first(problem: Problem, start: Start | Pair, seed: int) -> Point:
     return problem.placed(*start(problem, seed))
 
 
-def _thorough(problem: Problem, run: Run, step: Step, limits: Limits, seed: int) -> Run:
+def _run(problem: Problem, start: Point, method: Method, limits: Limits, seed: int) -> Run:
+    run = iterate(problem, start, method.step, limits, seed)
+    return sharpened(problem, run, start, method.polish, limits)
+
+
+def _thorough(problem: Problem, run: Run, method: Method, limits: Limits, seed: int) -> Run:
     """Run the method again, after a wider survey and, if that is not level, many chains."""
     draws = Draws(seed, problem.scenes.device).aside(2)
     start, to_gain = survey(problem, run.point, limits.tolerance, draws.seed, _THOROUGH_CHAINS)
-    rows = (to_gain.isinf() | (start.value > run.point.value + limits.tolerance)).nonzero()[:, 0]
-    if len(rows) == 0:
+    gain = start.value - run.point.value
+    if len(rugged := (to_gain.isinf() | (gain > WORTH * start.size)).nonzero()[:, 0]):
+        schedule, own = Schedule.suiting(problem).times(_THOROUGH_CHAINS), start[rugged]
+        annealed = Annealer(problem[rugged], own, schedule, draws).afresh(_THOROUGH_CYCLES)
+        start = start.updated(rugged, own.better_of(annealed))
+    if len(rows := (to_gain.isinf() | (gain.abs() > limits.tolerance)).nonzero()[:, 0]) == 0:
         return run
-    problem, start = problem[rows], start[rows]
-    schedule = Schedule.suiting(problem).times(_THOROUGH_CHAINS)
-    start = start.better_of(Annealer(problem, start, schedule, draws).afresh(_THOROUGH_CYCLES))
-    return run.improved(rows, iterate(problem, Point(*start.boresights), step, limits, seed + 1))
+    again = _run(problem[rows], Point(*start[rows].boresights), method, limits, seed + 1)
+    return run.improved(rows, again)
 
 
 def _solution(problem: Problem, run: Run, options: Options) -> Solution:

@@ -61,15 +61,17 @@ class Schedule(NamedTuple):
     @classmethod
     def suiting(cls, problem: Problem) -> "Schedule":
         """Compiled code gains most from more rounds. On a GPU, chains are what is nearly free."""
+        antennas = sum(panel.count for panel in problem.panels)
+        if problem.objective and problem.BATCHED:
+            # Here each round evaluates all its candidates anew.
+            return cls(chains=2, hops=3, rounds=1, steps=4)
         if problem.objective:
-            # Each candidate costs a whole evaluation here, and in torch each round does anew.
-            return cls(2, 3, 1, 4) if problem.BATCHED else cls(chains=3, hops=3, rounds=3, steps=4)
+            return cls(chains=3 if antennas < _ANTENNAS_PER_CHAIN else 1, hops=3, rounds=3, steps=4)
         if problem.BATCHED:
             return cls(chains=8, hops=3, rounds=1, steps=0)
         if problem.large:
             # Among so many, it matters little which antenna takes which path.
             return cls(chains=1, hops=2, rounds=2, steps=2)
-        antennas = sum(panel.count for panel in problem.panels)
         return cls(chains=max(_ANTENNAS_PER_CHAIN // antennas, 1), hops=4, rounds=6, steps=3)
 
     def times(self, factor: int) -> "Schedule":
@@ -80,6 +82,7 @@ class Schedule(NamedTuple):
 class _Plan(NamedTuple):
     """What is random in one hop, for one panel of ``A`` antennas in each of ``K`` chains."""
 
+    end: int
     options: Tensor  # [B, K, C, W]
     aim: Tensor  # [B, K, 1, W], at the hop's path
     moves: Tensor  # [K, A], which antennas take that aim
@@ -131,13 +134,15 @@ class Annealer:
         # Each chain is at another place in the series of powers.
         places = torch.arange(chains, device=best.tx.device).repeat(self.count) * 3
         powers = torch.cat([best.tx.new_full((1,), power) for power in _POWERS])
+        turning = [end for end, turns in enumerate(self.chains.turns) if turns]
         for cycle in range(first, stop):
             best = _better_half_twice(best, chains) if cycle > first else best
             places_of_paths = self.draws.uniform(hops * chains)
-            plans = zip(*(self._plans(end, places_of_paths) for end in (0, 1)), strict=True)
-            for hop, (tx, rx) in enumerate(plans, cycle * hops):
-                rules = self._choice(tx, best.tx, 0), self._choice(rx, best.rx, 1)
-                start = self._moved(best, (tx, rx)) if hop else best
+            series = zip(*(self._plans(end, places_of_paths) for end in turning), strict=True)
+            for hop, plans in enumerate(series, cycle * hops):
+                # A panel that is held ignores its rule, and may as well get the other's.
+                choices = [self._choice(plan, best.boresights[plan.end]) for plan in plans]
+                rules, start = (choices[0], choices[-1]), self._moved(best, plans) if hop else best
                 swept = self.chains.sweep(start, rules, powers[(places + hop) % len(powers)])
                 trial, _ = self.chains.climb(swept, self.schedule.steps, _TOLERANCE)
                 best = best.better_of(trial) if hop else trial
@@ -162,18 +167,18 @@ class Annealer:
             (draws.strata(rows, _AS_PEERS) * antennas).long().split(chains),
             (gumbel * heat[:, None, None]).split(chains),
         )
-        return [_Plan(*own) for own in zip(*parts, strict=True)]
+        return [_Plan(end, *own) for own in zip(*parts, strict=True)]
 
-    def _moved(self, point: Point, plans: tuple[_Plan, _Plan]) -> Point:
+    def _moved(self, point: Point, plans: tuple[_Plan, ...]) -> Point:
         """``point`` with a few antennas of both panels aimed at one path."""
         pair = list(point.boresights)
-        for end, plan in enumerate(plans):
-            if self.chains.turns[end]:
-                moved = plan.aim.where(plan.moves[..., None], self._by_chain(pair[end], end))
-                pair[end] = self.chains.together(moved, end)
+        for end, _, aim, moves, *_ in plans:
+            moved = aim.where(moves[..., None], self._by_chain(pair[end], end))
+            pair[end] = self.chains.together(moved, end)
         return Point(pair[0], pair[1], hints=point.hints[:1])
 
-    def _choice(self, plan: _Plan, orientations: Tensor, end: int) -> Choice:
+    def _choice(self, plan: _Plan, orientations: Tensor) -> Choice:
+        end = plan.end
         as_peers = self._by_chain(orientations, end).take_along_dim(plan.peers[None, ..., None], 2)
         if (antennas := self.chains.panels[end].count) < _AS_PEERS:
             as_peers[:, :, antennas:, :3] += self._scatter(

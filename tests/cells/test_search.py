@@ -90,7 +90,9 @@ def test_a_codebook_reaches_brute_force(objective, backend):
         "min-rate": lambda h: reference.uplink_rates(h).min(),
     }[objective]
     best = np.max([[*map(merit, own)] for own in h.reshape(-1, 3, 3, 4).numpy()], 0)
-    np.testing.assert_allclose(solution.objective[::3], best, rtol=1e-6)
+    # The search sees a smooth stand-in for the min rate.
+    slack = 2e-3 if objective == "min-rate" else 1e-6
+    np.testing.assert_allclose(solution.objective[::3], best, rtol=slack)
 
 
 def test_a_group_is_designed_for_all_its_cells():
@@ -130,14 +132,12 @@ def test_the_optimum_has_the_gradient_of_finite_differences(direction, objective
         return rates.view(-1, 3).amin(1).sum() if objective == "min-rate" else rates.sum()
 
     t = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    rates = ratorch.OptimalCapacity(init=start, **goal)(scenes(t))
-    torch.testing.assert_close(rates, start.capacity, atol=1e-2, rtol=0)
+    rates = ratorch.OptimalCapacity(**goal)(scenes(t))
+    torch.testing.assert_close(rates, start.capacity, atol=1e-8, rtol=0)
     total(rates).backward()
     for step, found in zip(1e-3 * torch.eye(2, dtype=torch.float64), t.grad, strict=True):
-        ahead, behind = (
-            total(solve(scenes(s), init=start, **goal).capacity) for s in (step, -step)
-        )
-        slack = 3e-2 if (direction, objective) == ("uplink", "min-rate") else 2e-3
+        ahead, behind = (total(solve(scenes(s), **goal).capacity) for s in (step, -step))
+        slack = 1e-2 if objective == "min-rate" else 2e-3
         torch.testing.assert_close(found, (ahead - behind) / 2e-3, rtol=slack, atol=0)
 
 

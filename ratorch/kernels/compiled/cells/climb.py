@@ -126,7 +126,7 @@ class _Trial:
         sets, uphill = self.station.sets, self.panel.rows_uphill
         for index in loop(where(sets.widest > 1, sets.motors, 0)):
             for port in each(self.panel.ports):
-                shift, size = port * self.panel.count, sets.bounds[index + 1] - sets.bounds[index]
+                shift, size = port * self.panel.count, sets.size(index)
                 sums = [Variable(0.0) for _ in ZERO.like(uphill[0])]
                 for antenna in sets.members(index):
                     for total, part in zip(sums, uphill[antenna + shift], strict=True):

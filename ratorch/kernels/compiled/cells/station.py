@@ -23,6 +23,10 @@ class Sets(NamedTuple):
         """How many there are."""
         return self.bounds.shape[0] - 1
 
+    def size(self, index: Value) -> Value:
+        """How many antennas one has."""
+        return self.bounds[index + 1] - self.bounds[index]
+
     def members(self, index: Value) -> Iterator[Value]:
         """The antennas of one."""
         for place in loop(self.bounds[index + 1], start=self.bounds[index]):

@@ -6,12 +6,13 @@ from dataclasses import replace
 from ratorch.jit.algebra import Complex, ComplexSum
 from ratorch.jit.arrays import Array, problems, scratch
 from ratorch.jit.compiler import kernel
-from ratorch.jit.flow import lanes, loop, when
+from ratorch.jit.flow import Lanes, lanes, loop, when
 from ratorch.jit.functions import sqrt
 from ratorch.jit.values import WIDTH, ZEROS, Value, Variable, maximum, where
 from ratorch.kernels.compiled.cells.climb import Cells
 from ratorch.kernels.compiled.cells.powers import Plan, Powers
 from ratorch.kernels.compiled.cells.station import Station, lower
+from ratorch.kernels.compiled.cells.tracking import Tracker
 from ratorch.kernels.compiled.cells.uplink import ALL
 from ratorch.kernels.compiled.link import for_each_port
 from ratorch.kernels.eager.general import HEAT_BY_LEAD, LEAST_LEAD
@@ -32,11 +33,8 @@ def turn_cells(cells: Cells, plans: tuple[Plan, Plan], power: Array, rule: Choic
     chooser = _Chooser(station, powers, rule)
     for b in problems(cells.rows.shape[0]):
         station.build(cells.rows[b], cells.users[b], sqrt(power[b]))
-        base, weights, amplitudes = (
-            cells.base.vectors(own.kind)[b],
-            cells.merit.weights[b],
-            cells.amplitudes[b],
-        )
+        base = cells.base.vectors(own.kind)[b]
+        weights, amplitudes = cells.merit.weights[b], cells.amplitudes[b]
         for a in lanes(end.antennas):
             own[a] = base[a]
         for_each_port(own, end.element.ports, rows)
@@ -57,6 +55,7 @@ class _Chooser:
 
     def __init__(self, station: Station, powers: Powers, rule: Choice) -> None:
         self.station, self.uplinks, self.sets = station, powers.uplinks, station.sets
+        self.tracker = Tracker(station, powers)
         self.options, self.noise = rule.options, replace(rule.noise, padded=True)
         self.rounds, self.count = rule.noise.shape[1], rule.options.shape[1] + 1
         self.candidates = scratch(self.count, kind=station.element.kind)
@@ -73,19 +72,21 @@ class _Chooser:
         for option in loop(where(number > 0, 0, self.count - 1)):
             self.candidates[option + 1] = self.options.vectors(own.kind)[problem, option]
         noise = self.noise[problem % self.noise.shape[0], number]
+        tracks = self.tracker.begin(weights, amplitudes) & (sets.widest * ports).equals(1)
         for index in loop(sets.motors):
-            first, size = (
-                sets.order[sets.bounds[index]],
-                sets.bounds[index + 1] - sets.bounds[index],
-            )
+            first, rows = sets.order[sets.bounds[index]], sets.size(index) * ports
             table = self.table.after(where(self.rounds > 1, sets.bounds[index] * ports, 0))
             with when(number.equals(0)):
                 self.candidates[0], self.chosen[index] = own[first], 0
                 self._tabulate(index, table)
-            self._add(table, size * ports, self.chosen[index], -1.0)
-            self._weigh(table, size * ports, weights, amplitudes)
+            self._add(table, rows, self.chosen[index], -1.0)
+            with when(tracks):
+                self.tracker.add(table[0], self.chosen[index], amplitudes, -1.0)
+            self._weigh(table, rows, weights, amplitudes, tracks)
             self.chosen[index] = self._best(noise[where(noise.shape[0] > 1, first, 0)])
-            self._add(table, size * ports, self.chosen[index], 1.0)
+            self._add(table, rows, self.chosen[index], 1.0)
+            with when(tracks):
+                self.tracker.add(table[0], self.chosen[index], amplitudes, 1.0)
 
     def store(self, base: Array) -> None:
         """Write the orientations that changed."""
@@ -109,21 +110,26 @@ class _Chooser:
                 for i, j in lower(station.users):
                     station.gram[cell, i, j] += own[i, candidate] * own[j, candidate].conj() * sign
 
-    def _weigh(self, table: Array, rows: Value, weights: Array, amplitudes: Array) -> None:
-        station = self.station
+    def _weigh(
+        self, table: Array, rows: Value, weights: Array, amplitudes: Array, tracks: Value
+    ) -> None:
         for c in lanes(self.count):
             total = Variable(ZEROS)
-            for cell in loop(station.cells):
-                first = cell * station.users
-                for i, j in lower(station.users):
-                    gram = ComplexSum(station.gram[cell, i, j] + Complex(ZEROS, ZEROS))
-                    for row in loop(rows):
-                        gram.add(table[row, first + i, c], table[row, first + j, c].conj())
-                    self.uplinks.loads[i, j, ALL] = gram * (
-                        amplitudes[cell, i] * amplitudes[cell, j]
-                    )
-                total += self.uplinks.nats(weights[cell])
-            self.values[c] = where(c.real, total, -math.inf)
+            for cell in loop(self.station.cells):
+                with when(tracks):
+                    total += self.tracker.nats(cell, table[0], c, weights[cell], amplitudes[cell])
+                with when(~tracks):
+                    self._load(cell, table, rows, c, amplitudes[cell])
+                    total += self.uplinks.nats(weights[cell])
+            self.values[c] = where(c.real & (total >= 0.0), total, -math.inf)
+
+    def _load(self, cell: Value, table: Array, rows: Value, c: Lanes, amplitudes: Array) -> None:
+        first = cell * self.station.users
+        for i, j in lower(self.station.users):
+            gram = ComplexSum(self.station.gram[cell, i, j] + Complex(ZEROS, ZEROS))
+            for row in loop(rows):
+                gram.add(table[row, first + i, c], table[row, first + j, c].conj())
+            self.uplinks.loads[i, j, ALL] = gram * (amplitudes[i] * amplitudes[j])
 
     def _best(self, noise: Array) -> Value:
         top, total = Variable(ZEROS), Variable(ZEROS)

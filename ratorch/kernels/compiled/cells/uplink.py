@@ -55,13 +55,19 @@ class Uplinks:
                 total += log1p(self._excess[k, ALL])
         with when(~self.merit.is_("sum-capacity")):
             self.invert()
-            for k in loop(self.users):
-                self.rates[k, ALL] = log1p(maximum(self.signal[k, ALL] / self.errors[k, ALL], 0.0))
-                self.slopes[k, ALL] = weights[k]
-                total += self.rates[k, ALL] * weights[k]
+            total.set(self.of_rates(weights))
+        return where(total >= 0.0, total, -math.inf)
+
+    def of_rates(self, weights: Array) -> Value:
+        """The sum rate or the min rate in each lane, from ``signal`` and ``errors``."""
+        total = Variable(ZEROS)
+        for k in loop(self.users):
+            self.rates[k, ALL] = log1p(maximum(self.signal[k, ALL] / self.errors[k, ALL], 0.0))
+            self.slopes[k, ALL] = weights[k]
+            total += self.rates[k, ALL] * weights[k]
         with when(self.merit.is_("min-rate")):
             total.set(self._power_mean(weights))
-        return where(total >= 0.0, total, -math.inf)
+        return total.get()
 
     def invert(self) -> None:
         """Find ``T`` and the diagonal of ``E``."""
