@@ -1,11 +1,9 @@
 # Each target first sets up the environment in .venv, if it is not there.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
-# On all cores, unlike pip. Some packages ship files that are not meant to compile.
-BYTE_COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib >/dev/null 2>&1 || true
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/installed
 	$(BIN)/ratorch solve street --out runs/demo/canyon.npz --plot runs/demo/canyon.png
@@ -20,14 +18,19 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) torch==2.13.0
 	$(PIP) --editable .
-	$(BYTE_COMPILE)
 	touch $@
 
 .venv/installed-dev: .venv/installed
 	$(PIP) --editable ".[dev]"
-	$(BYTE_COMPILE)
+	touch $@
+
+.venv/installed-docs: .venv/installed
+	$(PIP) --editable ".[docs]"
 	touch $@

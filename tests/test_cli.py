@@ -147,3 +147,19 @@ def test_ctrl_c_leaves_only_whole_files(tmp_path, request):
     assert "Traceback" not in errors
     for path in tmp_path.iterdir():
         assert np.load(path)["tx"].shape == (1, 16, 3)
+
+
+def test_a_cell_is_printed_stored_and_drawn(command):
+    printed = command("solve cells-city --direction uplink --rotate none")
+    assert re.search(r"48 cells of 4 users.*Sum rate.*Fixed antennas +29\.57", printed, re.DOTALL)
+    flags = "--users 3 --direction uplink --weights 2,1,1 --realisations 2 --codebook grid:15,30"
+    printed = command(f"solve cells --count 2 {flags} --out r.npz --plot r.png --plot-scene 1")
+    stored = ratorch.load_solution("r.npz")
+    uplink = scenario("cells", {"users.count": 3}).sample(2).reversed()
+    h = (ratorch.Channel(uplink)(stored.tx, stored.rx) * uplink.snr().sqrt()).view(2, 3, 8).numpy()
+    rates = -np.log2(np.linalg.inv(np.eye(3) + h.conj() @ h.mT).diagonal(0, 1, 2).real)
+    np.testing.assert_allclose(stored.objective[::3], rates @ [2, 1, 1])
+    assert f"{stored.objective.mean():.2f}" in printed
+    assert stored.rx.view(2, 3, 8, 3).diff(dim=1).eq(0).all()
+    assert "for single links" in command("solve cells --count 1 --bound", code=2)
+    assert "like 2,1,1" in command("solve cells --weights 2;1", code=2)

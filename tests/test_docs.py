@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import typer
+import yaml
 
 import ratorch
 from ratorch.cli import app
@@ -40,3 +41,11 @@ def test_every_public_name_loads_and_is_in_the_manual():
     for name in ratorch.__all__:
         assert getattr(ratorch, name)
         assert f"`{name}`" in manual
+
+
+def test_the_site_has_every_page_and_a_docstring_for_every_public_name():
+    names = re.findall(r"^::: ratorch\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(names) == sorted(set(ratorch.__all__) - {"__version__"})
+    assert all(getattr(ratorch, name).__doc__ for name in names)
+    listed = yaml.safe_load((ROOT / "mkdocs.yml").read_text())["nav"]
+    assert {ROOT / page for entry in listed for page in entry.values()} >= set(PAGES)

@@ -6,6 +6,7 @@ seed: 0
 schemes: [auto, zf, mrt, rigid, linked, random, foa, isotropic]
 figure:
   panels: 1
+  bands: false
   legend: {auto: Each antenna turns, foa: Fixed}
 plots:
   - name: users

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.ticker import MaxNLocator
@@ -47,9 +48,9 @@ def draw_cell(path: PathLike, cell: Scenes, solution: Solution, users: UserSecti
 
 
 def _rates(axes: Any, solution: Solution, fixed: Solution, colours: list[Any]) -> None:
-    places = torch.arange(len(solution))
-    axes.bar(places - 0.2, fixed.capacity, 0.36, color="0.75", label="fixed antennas")
-    axes.bar(places + 0.2, solution.capacity.cpu(), 0.36, color=colours)
+    places = np.arange(len(solution))
+    axes.bar(places - 0.2, fixed.capacity.tolist(), 0.36, color="0.75", label="fixed antennas")
+    axes.bar(places + 0.2, solution.capacity.tolist(), 0.36, color=colours)
     axes.set(xlabel="User", ylabel="Rate (bit/s/Hz)", title="Each user, in the colour of its paths")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(False, axis="x")

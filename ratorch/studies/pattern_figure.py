@@ -18,6 +18,7 @@ from ratorch.storage import PathLike
 Pattern = nn.Module | PathLike
 _RANGE_DB = 40
 _MOST_ROWS = 8
+_PICTURES = (".png", ".pdf", ".svg")
 _DEGREE = "\N{DEGREE SIGN}"
 
 
@@ -30,10 +31,9 @@ def plot_pattern(path: PathLike, pattern: Pattern | Mapping[str, Pattern]) -> No
         pattern: A module, such as a panel's ``pattern``, a built-in name or a pattern file; or
             several by their titles. Each distinct one gets a row, up to eight.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(
-            f"path must be the picture's file, not {type(path).__name__}: the pattern comes second"
-        )
+    picture = isinstance(pattern, str | os.PathLike) and str(pattern).lower().endswith(_PICTURES)
+    if picture or not isinstance(path, str | os.PathLike):
+        raise InputError("plot_pattern takes the picture's path first, and the pattern second")
     picture_format(path)
     given = pattern if isinstance(pattern, Mapping) else {"": pattern}
     rows = [row for title, own in given.items() for row in _rows(title, own)][:_MOST_ROWS]

@@ -166,6 +166,8 @@ def draw_layout(
             axes.plot(*torch.stack([tx[0], rx[user]]).T, color=colour, **thin)
         axes.scatter(*points.unique(dim=0).T, color="0.5", marker="x", label="scatterers")
         axes.scatter(*rx.T, color=colours, marker="o", depthshade=False)
+        axes.scatter(*tx[:1].T, color="black", marker="^", label="base station")
+        axes.locator_params(nbins=4)
     length = 0.22 * float((rx - tx).norm(dim=-1).mean())
     for panel, places, own in ((scenes.tx, tx[:1], ends[0]), (scenes.rx, rx, ends[1])):
         arrows = length * panel.to_global(own[..., :3])[: len(places)].detach()
@@ -173,7 +175,7 @@ def draw_layout(
         if colours is None or panel.max_zenith or panel is scenes.tx:
             flat = (*tails.reshape(-1, 3).T, *arrows.reshape(-1, 3).T)
             axes.quiver(*flat, color=_BORESIGHT, linewidth=0.7)
-    names = ["tx", "rx"] if colours is None else ["base station", *range(len(rx))]
+    names = ["tx", "rx"] if colours is None else ["", *range(len(rx))]
     for name, place in zip(names, [tx[0], *rx], strict=True):
         axes.text(*place.tolist(), f"  {name}")
     axes.set(xlabel="x (m)", ylabel="y (m)", zlabel="z (m)", title="Layout")

@@ -19,10 +19,11 @@ def points(tmp_path):
 
 def test_the_built_in_files_say_nothing(points):
     for path in SCENARIOS.glob("*.yaml"):
-        assert len(Scenario.load(path).scenes_from(count=2)) == 2
+        own = Scenario.load(path)
+        assert len(own.scenes_from(count=2)) == 2 * (own.users.count if own.users else 1)
     assert len(Scenario.load("narrow").read(points)) == 1
-    study = Study.load("paper")
-    assert all(own.sample(1) for plot in study.plots for own in study.scenarios(plot))
+    for study in map(Study.load, ("paper", "cells")):
+        assert all(own.sample(1) for plot in study.plots for own in study.scenarios(plot))
 
 
 @pytest.mark.parametrize(
@@ -32,6 +33,8 @@ def test_the_built_in_files_say_nothing(points):
         ("street", {"tx": {"position_m.2": 0}}, None, "tx.position_m"),
         ("street", {"scatterers.count": 0}, "canyon", "scatterers.count"),
         ("street", {"frequency_hz": 28e9}, CASES / "plain.mat", "frequency_hz"),
+        ("cells", {"rx.position_m": [0, 0, 9]}, None, "rx.position_m"),
+        ("cells", {"rx.linked": "all"}, None, "rx.linked"),
         ("street", {"scenes": "other.npz"}, "canyon", "scenes"),
         ("paper", {"scatterers.count": 3}, "points", "scatterers.count"),
         ("paper", {"scatterers.low_m": [0, 0, 1]}, "points", "scatterers.low_m"),

@@ -162,3 +162,9 @@ def test_the_command_draws_the_patterns_and_the_polarised_scene(tmp_path, monkey
         c for c in scene.axes[1].collections if c.get_label().startswith("field of the port")
     )
     np.testing.assert_allclose(np.sort(np.cos(port.get_segments()[0][:, 0])), [-1, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("pattern", [ratorch.CosinePattern(2), "tr38901", "sector.msi"])
+def test_a_pattern_in_place_of_the_path_is_named(pattern):
+    with pytest.raises(ratorch.InputError, match="the pattern second"):
+        ratorch.plot_pattern(pattern, "patterns.png")

@@ -1,5 +1,6 @@
 """Files that a release wrote. They are never regenerated: every later release must open them."""
 
+import csv
 import json
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import ratorch
+from ratorch.studies.start_report import Comparison, Trace
 from tests.files.helpers import assert_capacities
 from tests.helpers import DATA, assert_sound, capacity_at
 
@@ -66,6 +68,22 @@ def test_results_with_rolls(name):
         assert_sound(scenes, ratorch.load_solution(STORED / name))
 
 
+@pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
+def test_a_scenario_and_results_of_cells(suffix):
+    scenario = ratorch.Scenario.load(STORED / "scenario-3.yaml")
+    stored = ratorch.load_boresights(STORED / f"result-3.{suffix}")
+    assert scenario.version == 3
+    assert ratorch.Scenario(**stored.settings["scenario"]) == scenario
+    assert [stored.settings[key] for key in ("users", "weights")] == [2, [2, 0.5]]
+    uplink = scenario.sample(2, seed=0).reversed()
+    h = (ratorch.Channel(uplink)(*stored) * uplink.snr().sqrt()).numpy().reshape(2, 2, 4)
+    rates = -np.log2(np.linalg.inv(np.eye(2) + h.conj() @ h.mT).diagonal(0, 1, 2).real)
+    np.testing.assert_allclose(stored.capacity, rates.ravel())
+    if suffix != "csv":
+        objective = ratorch.load_solution(STORED / f"result-3.{suffix}").objective
+        np.testing.assert_allclose(objective, (rates @ [2, 0.5]).repeat(2))
+
+
 def test_results_of_version_1_have_no_roll():
     for suffix in ("npz", "csv"):
         stored = ratorch.load_boresights(STORED / f"result-1.{suffix}")
@@ -92,6 +110,13 @@ def test_a_recipe_and_its_training_checkpoint(tmp_path):
     torch.testing.assert_close(network.state_dict(), expected.state_dict(), atol=0, rtol=0)
 
 
+def test_a_comparison_keeps_the_columns_of_version_1():
+    trace = Trace(np.array([[1.0, 2, 4], [2, 3, 6]]), np.array([1.0, 2, 3]))
+    columns = Comparison({"learned": trace, "upright": trace}, {}).summary()["learned"]
+    then = next(csv.reader((STORED / "comparison-1/summary.csv").read_text().splitlines()))
+    assert columns.keys() >= set(then[1:-3])
+
+
 def test_a_study_and_its_points(tmp_path, monkeypatch):
     monkeypatch.setattr("ratorch.studies.sweep.run_scheme", lambda *_: pytest.fail("solved again"))
     monkeypatch.setattr("ratorch.studies.sweep.__version__", "0.1.0")
@@ -99,3 +124,6 @@ def test_a_study_and_its_points(tmp_path, monkeypatch):
     (row,) = ratorch.sweep(ratorch.Study.load(STORED / "study-1.yaml"), folder)
     expected = ratorch.load_solution(STORED / "result-1.npz").capacity.mean().item()
     assert row["capacity_mean"] == pytest.approx(expected)
+    (then,) = csv.DictReader((STORED / "sweep-1/results.csv").read_text().splitlines())
+    assert row.keys() >= then.keys()
+    assert row["capacity_mean"] == pytest.approx(float(then["capacity_mean"]))
