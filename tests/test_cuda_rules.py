@@ -107,3 +107,10 @@ def test_label_train_and_compare(setup, cuda, tmp_path):
         scenes = setup.sample(2, seed=1).to("cuda")
         comparison = ratorch.compare(scenes, dataset=dataset, max_iterations=1)
         assert {"annealed", "nearest-neighbour"} <= comparison.summary().keys()
+
+
+def test_two_ports_give_the_values_of_torch_on_the_cpu(cuda):
+    scenes = scenario("street-polarised", shape=[1, 2], polarisation="cross").read()[[1, 3]]
+    expected = solve(scenes, "ao", "spread", max_iterations=1, backend="torch").capacity
+    found = solve(scenes.to("cuda"), "ao", "spread", max_iterations=1).capacity
+    torch.testing.assert_close(found.cpu(), expected, atol=1e-4, rtol=0)

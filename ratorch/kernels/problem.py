@@ -254,6 +254,11 @@ class Problem(ABC):
         return self.scenes.tx, self.scenes.rx
 
     @property
+    def motors(self) -> tuple[int, int]:
+        """How many boresights each panel has to choose."""
+        return self.derived(_motors)
+
+    @property
     def large(self) -> bool:
         """Whether so many antennas at both ends, or paths, make every evaluation count."""
         fewest, paths = min(panel.count for panel in self.panels), self.scenes.paths.valid.shape[1]
@@ -373,6 +378,11 @@ def waves_of(problem: Problem) -> Waves:
 
 def _elements(problem: Problem) -> tuple[Element, Element]:
     return problem.scenes.tx.element, problem.scenes.rx.element
+
+
+def _motors(problem: Problem) -> tuple[int, int]:
+    tx, rx = (len({*(panel._leaders or range(panel.count))}) for panel in problem.panels)
+    return tx, rx
 
 
 def _scalar_link(problem: Problem) -> Link:

@@ -129,16 +129,19 @@ def solve(
     if service.is_link and service.objective:
         return altered(solution, objective=solution.capacity * (service.weights or [1])[0])
     if service.objective == "min-rate":
-        _warn_of_silent_users(solution)
+        return _with_least_rates(solution, service.users)
     return solution
 
 
-def _warn_of_silent_users(solution: Solution) -> None:
+def _with_least_rates(solution: Solution, users: int) -> Solution:
+    """The search leaves out users whom nothing reaches. The cell's value must not."""
     if count := int((solution.status == Status.NO_SIGNAL).sum()):
         warn(
-            f"{count} of {len(solution)} users have no signal; a cell's min rate is that of its "
-            "users who have a path"
+            f"{count} of {len(solution)} users have no signal, so their cells' min rate is zero; "
+            "the least rate of the other users was maximised"
         )
+    least = solution.capacity.view(-1, users).amin(1)
+    return altered(solution, objective=least.repeat_interleave(users))
 
 
 def require_room(scenes: Scenes, count: int) -> None:

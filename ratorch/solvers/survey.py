@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -46,7 +47,7 @@ def survey(
     Returns:
         That point, and ``[B]`` what it has to gain: infinite unless the climbs end level.
     """
-    fewest = min(p.count for p, turns in zip(problem.panels, problem.turns, strict=True) if turns)
+    fewest = min(compress(problem.motors, problem.turns))
     others, aims = care * math.ceil(_ANTENNAS_TRIED / fewest), Aims.at_ends(problem, point)
 
     def starts(end: int) -> Tensor:

@@ -64,7 +64,8 @@ class Schedule(NamedTuple):
         antennas = sum(panel.count for panel in problem.panels)
         if problem.objective and problem.BATCHED:
             # Here each round evaluates all its candidates anew.
-            return cls(chains=2, hops=3, rounds=1, steps=4)
+            chains = _ANTENNAS_PER_CHAIN // (sum(problem.motors) * problem.users)
+            return cls(min(max(chains, 2), 6), hops=3, rounds=1, steps=4)
         if problem.objective:
             return cls(chains=3 if antennas < _ANTENNAS_PER_CHAIN else 1, hops=3, rounds=3, steps=4)
         if problem.BATCHED:
@@ -161,9 +162,10 @@ class Annealer:
         gumbel = -(-draws.uniform(rows, rounds, antennas, _CANDIDATES).log()).log()
         first = _HEAT if rounds > 1 else _HEAT / 2
         heat = torch.linspace(first, 10 * TIE, rounds, dtype=gumbel.dtype, device=gumbel.device)
+        one_in = min(self.chains.motors[end], _MOVED_ONE_IN)
         parts = (
             *(own.split(chains, 1) for own in (aimed[:, :, :-1], aimed[:, :, -1:])),
-            (draws.strata(rows, antennas) < 1 / min(antennas, _MOVED_ONE_IN)).split(chains),
+            (draws.strata(rows, antennas) < 1 / one_in).split(chains),
             (draws.strata(rows, _AS_PEERS) * antennas).long().split(chains),
             (gumbel * heat[:, None, None]).split(chains),
         )
@@ -180,10 +182,8 @@ class Annealer:
     def _choice(self, plan: _Plan, orientations: Tensor) -> Choice:
         end = plan.end
         as_peers = self._by_chain(orientations, end).take_along_dim(plan.peers[None, ..., None], 2)
-        if (antennas := self.chains.panels[end].count) < _AS_PEERS:
-            as_peers[:, :, antennas:, :3] += self._scatter(
-                end, len(plan.peers), _AS_PEERS - antennas
-            )
+        if (motors := self.chains.motors[end]) < _AS_PEERS:
+            as_peers[:, :, motors:, :3] += self._scatter(end, len(plan.peers), _AS_PEERS - motors)
             as_peers = self._on_cap(as_peers, end)
         return Choice(self.chains.together(torch.cat([plan.options, as_peers], 2), end), plan.noise)
 

@@ -67,8 +67,9 @@ def test_a_lone_ray_gets_its_direction_on_the_cap(direction, objective, backend)
     torch.testing.assert_close(base[::2], aim.expand(-1, 4, -1), atol=0.03, rtol=0)
     snr = 4 * 18 * (aim * ray).sum(-1) ** 8 * scenes.paths.gains[::2].abs() ** 2 * scenes.snr()
     torch.testing.assert_close(
-        solution.objective[::2], snr[:, 0].log1p() / math.log(2), atol=5e-3, rtol=0
+        solution.capacity[::2], snr[:, 0].log1p() / math.log(2), atol=5e-3, rtol=0
     )
+    assert objective != "min-rate" or not solution.objective.any()
     assert solution.status.tolist() == [ratorch.Status.CONVERGED, ratorch.Status.NO_SIGNAL] * 4
 
 

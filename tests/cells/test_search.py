@@ -194,11 +194,20 @@ def test_no_cells_and_a_cell_that_overflows(backend):
     torch.testing.assert_close(solution.capacity[2:], alone.capacity)
 
 
-@pytest.mark.parametrize(("direction", "objective"), [GOALS[0], GOALS[1], GOALS[5]])
-def test_a_gpu_gives_the_values_of_torch_on_the_cpu(direction, objective, cuda):
-    scenes = drawn(2, {"tx.shape": [1, 2], "tx.linked": [[0, 1]]})
-    options = {"max_iterations": 0 if objective == "min-rate" else 2, "backend": "torch"}
-    found = solved(scenes.to("cuda"), 2, direction, objective, **options)[1]
+@pytest.mark.parametrize(
+    ("direction", "objective", "changes", "iterations"),
+    [
+        *((*goal, {}, 0) for goal in GOALS),
+        *((*goal, {"rx.shape": [1, 2]}, 0) for goal in GOALS if goal[1] != "min-rate"),
+        ("downlink", "sum-rate", {"tx.shape": [1, 3], "tx.linked": [[0, 1]]}, 2),
+    ],
+    ids=str,
+)
+def test_a_gpu_gives_the_values_of_torch_on_the_cpu(
+    direction, objective, changes, iterations, cuda
+):
+    scenes, options = drawn(3, changes), {"max_iterations": iterations, "backend": "torch"}
+    found = solved(scenes.to("cuda"), 3, direction, objective, **options)[1]
     assert all(tensor.is_cuda for tensor in found.tensors().values())
-    expected = solved(scenes, 2, direction, objective, **options)[1]
-    torch.testing.assert_close(found.capacity.cpu(), expected.capacity)
+    expected = solved(scenes, 3, direction, objective, **options)[1]
+    torch.testing.assert_close(found.capacity.cpu(), expected.capacity, atol=1e-5, rtol=0)

@@ -200,5 +200,5 @@ def _worth(streams: Tensor) -> Tensor:
     if snr.shape[-1] == 1:
         return group_mean(snr[..., 0].log1p())
     first, second = torch.view_as_complex(streams.contiguous().unflatten(-1, (-1, 2))).unbind(-2)
-    both = (snr.prod(-1) - energy(torch.linalg.vecdot(first, second))).relu()
+    both = (snr.prod(-1) - energy((first.conj().resolve_conj() * second).sum(-1))).relu()
     return group_mean((snr.sum(-1) + both).log1p())

@@ -39,7 +39,7 @@ class Uplink:
         """``[..., K, M, M]`` ``E_kk^-1 - I``, with all its digits at any low SNR."""
         rows, columns = (own.unflatten(-2, (self.users, -1)) for own in (self.errors, self.loads))
         if rows.shape[-2] == 1:
-            return self._certainty * torch.linalg.vecdot(columns, rows)[..., None]
+            return self._certainty * (columns.conj().resolve_conj() * rows).sum(-1, keepdim=True)
         return self._certainty @ (rows @ adjoint(columns))
 
     @property
