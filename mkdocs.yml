@@ -14,6 +14,7 @@ nav:
   - Solvers: docs/solvers.md
   - Several users: docs/users.md
   - Actuators: docs/actuators.md
+  - What composes: docs/combinations.md
   - Upper bound: docs/bound.md
   - Warm starts: docs/warm-starts.md
   - Shipped weights: checkpoints/README.md

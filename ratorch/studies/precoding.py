@@ -18,20 +18,16 @@ _LOADING = 1e-12
 _FAINTEST = 1e-30
 
 
-def user_rates(name: str, h: Tensor, cell: UserSection, served: Tensor) -> Tensor:
-    """``[B, K]`` [bit/s/Hz] for the channels ``[B, K, M, N]`` and one of :data:`PRECODINGS`.
-
-    Args:
-        served: ``[B, K]`` the users who have a share in the base station's power.
-    """
+def user_rates(name: str, h: Tensor, cell: UserSection) -> Tensor:
+    """``[B, K]`` [bit/s/Hz] for the channels ``[B, K, M, N]`` and one of :data:`PRECODINGS`."""
     by_user = (h if cell.downlink else h.mT).to(torch.complex128)
     rows, ports = by_user.flatten(1, 2), by_user.shape[2]
     strengths = energy(rows).sum(-1).clamp_min(_FAINTEST)
     units = rows * strengths.rsqrt()[..., None]
     others = 1 - torch.eye(rows.shape[1], dtype=strengths.dtype, device=h.device)
+    shares = (strengths > _FAINTEST).to(strengths)
     if not cell.downlink:
         strengths = strengths / ports
-    shares = served.repeat_interleave(ports, 1).to(strengths)
     sinr = PRECODINGS[name](strengths, units @ units.mH * others, cell, shares)
     return sinr.log1p().unflatten(1, (-1, ports)).sum(-1) / math.log(2)
 

@@ -135,8 +135,8 @@ def _solved(
     if scoring.precoding:
         value, history = scoring.at(scenes, orientations), found.history[::users]
     else:
-        value = scoring.of_rates(scenes, found.capacity[:, None])[:, 0]
-        history = scoring.of_rates(scenes, found.history)
+        value = scoring.of_rates(found.capacity[:, None])[:, 0]
+        history = scoring.of_rates(found.history)
     single = value * math.nan
     if users == 1:
         strongest = torch.linalg.matrix_norm(Channel(scenes)(*orientations), 2)

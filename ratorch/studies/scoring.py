@@ -1,24 +1,19 @@
 """What orientations are worth in a study, the same way for every scheme."""
 
-import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ratorch.errors import InputError, unknown
 from ratorch.files.scenarios.users import UserSection
 from ratorch.model.channel import Channel
-from ratorch.model.scenes import Scenes, has_path
+from ratorch.model.scenes import Scenes
 from ratorch.solvers.solve import solve
 from ratorch.studies.precoding import PRECODINGS, user_rates
 
 
 class Scoring(NamedTuple):
     """The objective of each cell. A single link is a cell of one user.
-
-    A min rate is over all users with a path, also one whom no boresight could reach: else a
-    narrower cap or another pose could win by losing a user.
 
     Attributes:
         precoding: One of ``PRECODINGS`` in place of the solver's own.
@@ -54,23 +49,19 @@ class Scoring(NamedTuple):
         """``[cells]`` at ``(tx, rx, tx_roll, rx_roll)``."""
         if not self.precoding:
             rates = solve(scenes, init=orientations, rotate="none", **self.options).capacity
-            return self.of_rates(scenes, rates[:, None])[:, 0]
+            return self.of_rates(rates[:, None])[:, 0]
         h = Channel(scenes)(*orientations) * scenes.snr().sqrt().reshape(-1, 1, 1)
-        served = has_path(scenes).view(-1, self.cell.count)
-        return self._precoded(h.unflatten(0, served.shape), served)
+        return self._precoded(h.unflatten(0, (-1, self.cell.count)))
 
-    def of_rates(self, scenes: Scenes, rates: Tensor) -> Tensor:
+    def of_rates(self, rates: Tensor) -> Tensor:
         """``[cells, T]`` from the rate ``[B, T]`` of each scene's user."""
-        by_cell = rates.unflatten(0, (-1, self.cell.count)).mT
-        return self._total(by_cell, has_path(scenes).view(-1, 1, self.cell.count))
+        return self._total(rates.unflatten(0, (-1, self.cell.count)).mT)
 
-    def _precoded(self, h: Tensor, served: Tensor | None = None) -> Tensor:
-        """The search gives channels alone, and so counts every user."""
+    def _precoded(self, h: Tensor) -> Tensor:
         h = h if h.ndim == 4 else h[:, None]
-        served = h.new_ones(h.shape[:2], dtype=torch.bool) if served is None else served
-        return self._total(user_rates(str(self.precoding), h, self.cell, served), served)
+        return self._total(user_rates(str(self.precoding), h, self.cell))
 
-    def _total(self, rates: Tensor, served: Tensor) -> Tensor:
-        if self.cell.objective != "min-rate":
-            return (rates * rates.new_tensor(self.cell.weights or 1)).sum(-1)
-        return rates.where(served, math.inf).amin(-1).where(served.any(-1), 0)
+    def _total(self, rates: Tensor) -> Tensor:
+        if self.cell.objective == "min-rate":
+            return rates.amin(-1)
+        return (rates * rates.new_tensor(self.cell.weights or 1)).sum(-1)

@@ -151,7 +151,7 @@ def _warn_of_pathless(points: list[_Point]) -> None:
     )
     pathless, total, users = max(counts)
     if pathless and users > 1:
-        warn(f"{pathless} of {total} users have no path: each cell counts its other users")
+        warn(f"{pathless} of {total} users have no path, and count with a rate of 0 in their cells")
     elif pathless:
         warn(f"{pathless} of {total} scenes have no path, and count as 0 bit/s/Hz in the means")
 

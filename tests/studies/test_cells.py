@@ -55,8 +55,7 @@ def linear_rates(h, name, downlink, powers):
 
 def precoded(h, name, **section):
     cell, given = UserSection(count=len(h), **section), torch.as_tensor(h)[None]
-    served = torch.ones(1, len(h), dtype=torch.bool)
-    return user_rates(name, given if cell.downlink else given.mT, cell, served)[0].numpy()
+    return user_rates(name, given if cell.downlink else given.mT, cell)[0].numpy()
 
 
 @pytest.mark.parametrize("ports", [1, 2])
@@ -143,17 +142,14 @@ def test_random_keeps_each_cells_best_draw(monkeypatch):
     np.testing.assert_allclose(found, mmse_sum_rate(h.numpy().reshape(20, 2, 4, 8)).max(0))
 
 
-def test_a_min_rate_counts_a_user_behind_the_panel_and_none_without_a_path():
+def test_a_min_rate_counts_a_user_behind_the_panel_and_one_without_a_path():
     setup = AIR.with_values({"users.objective": "min-rate", "tx.max_zenith_deg": 0})
     scenes = setup.scenes_from(count=2)
     scenes.paths.valid[0] = False
     scenes.paths.departure[4] *= -1
-    h = channels(scenes[1:4])
-    least = -np.log2(np.linalg.inv(np.eye(3) + h.conj() @ h.T).diagonal().real.max())
     with pytest.warns(InputWarning):
-        np.testing.assert_allclose(run("foa", setup, scenes), [least, 0])
-    least = linear_rates(h, "zf", False, 1).min()
-    np.testing.assert_allclose(run("foa", setup, scenes, precoding="zf"), [least, 0], atol=1e-9)
+        assert not run("foa", setup, scenes).any()
+    np.testing.assert_allclose(run("foa", setup, scenes, precoding="zf"), 0, atol=1e-9)
 
 
 def test_an_algorithm_is_told_about_the_cell_and_may_be_called_zf(tmp_path):
