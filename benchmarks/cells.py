@@ -4,7 +4,7 @@ python -m benchmarks.cells
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -27,6 +27,7 @@ GOALS = (
     ("downlink", "sum-rate"),
 )
 ADAM_STEPS, ADAM_RATE = 300, 0.1
+SETTINGS: tuple[dict[str, Any], ...] = ({"max_iterations": 2}, {}, {"effort": "thorough"})
 
 
 def load(name: str, direction: str, objective: str) -> tuple[ratorch.Scenes, dict[str, NDArray]]:
@@ -72,25 +73,26 @@ def _value(h: Tensor, objective: str) -> Tensor:
     return rates.sum(1) if objective == "sum-rate" else rates.amin(1)
 
 
-def solved(scenes: ratorch.Scenes, **options: Any) -> tuple[Tensor, float]:
-    """Each cell's value, and the shortest time of three."""
-    runs = (timed(partial(ratorch.solve, scenes, **options)) for _ in range(3))
-    solution, seconds = min(runs, key=lambda run: run[1])
-    assert solution.objective is not None
-    return solution.objective[:: options["users"]], seconds
+def solved(scenes: ratorch.Scenes, **options: Any) -> Tensor:
+    values = ratorch.solve(scenes, **options).objective
+    assert values is not None
+    return values[:: options["users"]]
+
+
+def fastest(work: Callable[[], Tensor]) -> tuple[Tensor, float]:
+    return min((timed(work) for _ in range(3)), key=lambda run: run[1])
 
 
 def quality() -> Iterator[list[str]]:
     for name, (direction, objective) in product(SETS, GOALS):
         scenes, known = load(name, direction, objective)
         goal: dict[str, Any] = {"users": USERS, "direction": direction, "objective": objective}
-        runs = (timed(partial(adam, scenes, **goal)) for _ in range(2))
-        peer, peer_seconds = min(runs, key=lambda run: run[1])
-        row = [f"`{name}`", f"{direction} {objective}", f"{peer.mean() / known['best'].mean():.2%}"]
-        for options in ({}, {"effort": "thorough"}):
-            values, seconds = solved(scenes, **goal, **options)
-            row += [f"{values.mean() / known['best'].mean():.2%}", f"{peer_seconds / seconds:.1f}x"]
-        yield row
+        peer, unit = fastest(partial(adam, scenes, **goal))
+        others = [fastest(partial(adam, scenes, **goal, steps=ADAM_STEPS // 3))]
+        others += [fastest(partial(solved, scenes, **goal, **options)) for options in SETTINGS]
+        best = known["best"].mean()
+        shares = (f"{values.mean() / best:.2%}, {unit / time:.1f}x" for values, time in others)
+        yield [f"`{name}`", f"{direction} {objective}", f"{peer.mean() / best:.2%}", *shares]
 
 
 def drawn(cells: int, users: int, side: int) -> ratorch.Scenes:
@@ -108,7 +110,7 @@ def cost() -> Iterator[list[str]]:
         for direction in ("uplink", "downlink"):
             scenes = drawn(cells, users, side)
             scenes = scenes.reversed() if direction == "uplink" else scenes
-            values, seconds = solved(scenes, users=users, direction=direction)
+            values, seconds = fastest(partial(solved, scenes, users=users, direction=direction))
             peer, peer_seconds = timed(partial(adam, scenes, users, direction, "sum-rate"))
             gain, speed = values.mean() / peer.mean() - 1, peer_seconds / seconds
             row += [rounded(1e3 * seconds / cells), f"{gain:+.1%}, {speed:.1f}x"]
@@ -117,7 +119,7 @@ def cost() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    speed = "Speed over Adam"
-    print_table(("Set", "Objective", "Adam", "Default", speed, "Thorough", speed), quality())
+    solvers = ("Adam", "Adam, 100 steps", "Two iterations", "Default", "Thorough")
+    print_table(("Set", "Objective", *solvers), quality())
     beside = "Sum rate and speed over Adam"
     print_table(("Antennas", "Users", "Uplink [ms]", beside, "Downlink [ms]", beside), cost())

@@ -93,11 +93,6 @@ def orientation_pair(
     return pair[0], pair[1]
 
 
-def boresight_pair(scenes: Scenes, tx: object, rx: object) -> tuple[Tensor, Tensor]:
-    """A caller's boresights, checked, as float64 unit vectors ``[B, N, 3]`` and ``[B, M, 3]``."""
-    return orientation_pair(scenes, tx, rx)
-
-
 def _fitted(name: str, value: object, shape: tuple[int, ...], device: Any, leading: bool) -> Tensor:
     """``value`` as a finite tensor that broadcasts to ``shape``. A boresight is never a scalar."""
     given = as_tensor(name, value).to(device, torch.float64)
