@@ -139,7 +139,7 @@ def compare(own, folder):
     if "users" in own.goal:
         from ratorch.cli import app
 
-        app(["compare", own.name], standalone_mode=False)
+        app(["compare", own.name, "--out", str(folder)], standalone_mode=False)
     summary = ratorch.compare(own.scenes, max_iterations=1).summary()
     assert {"upright", "learned"} <= summary.keys()
 

@@ -46,5 +46,7 @@ def _path(name: str) -> Path:
 
 @cache
 def _sources() -> bytes:
-    files = sorted(path for part in ("jit", "kernels") for path in (_PACKAGE / part).rglob("*.py"))
+    """The kernels also compile in constants of the model."""
+    parts = (_PACKAGE / part for part in ("jit", "kernels", "model"))
+    files = sorted(path for part in parts for path in part.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).digest()

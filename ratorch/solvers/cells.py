@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, real_number, unknown, whole_number
+from ratorch.errors import InputError, real_number, unknown, warn, whole_number
 from ratorch.kernels.objectives.base import Objective
 from ratorch.kernels.objectives.cell import NAMES, Cell
 from ratorch.kernels.objectives.link import LinkCapacity
@@ -97,6 +97,13 @@ class Service:
                 f"{self.direction} have {ports}; use sum-rate with weights"
             )
         self._check_base(scenes)
+        base, user = (scenes.rx, scenes.tx) if self.base else (scenes.tx, scenes.rx)
+        if count and base.count == 1 < user.count:
+            warn(
+                f"users: on this {self.direction} the base station has one antenna, and each user "
+                f"{user.count}. An uplink needs both direction='uplink' and scenes whose rx is the "
+                "base station, as from scenes.reversed()"
+            )
 
     def _check_base(self, scenes: Scenes) -> None:
         end, shared = ("rx", "noise") if self.base else ("tx", "power")

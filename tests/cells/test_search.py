@@ -211,3 +211,19 @@ def test_a_gpu_gives_the_values_of_torch_on_the_cpu(
     assert all(tensor.is_cuda for tensor in found.tensors().values())
     expected = solved(scenes, 3, direction, objective, **options)[1]
     torch.testing.assert_close(found.capacity.cpu(), expected.capacity, atol=1e-5, rtol=0)
+
+
+def test_a_direction_that_the_scenes_do_not_have_is_doubted():
+    scenes = drawn(4)
+    for own, direction in ((scenes, "uplink"), (scenes.reversed(), "downlink")):
+        with pytest.warns(ratorch.InputWarning, match="base station has one antenna"):
+            solve(own, users=2, direction=direction, rotate="none")
+
+
+@pytest.mark.parametrize(("direction", "objective"), GOALS)
+def test_single_precision_and_the_callers_modes_change_nothing(direction, objective):
+    expected = solved(drawn(6), 3, direction, objective)[1]
+    with torch.inference_mode(), torch.autocast("cpu"):
+        found = solved(drawn(6).to(torch.float32), 3, direction, objective)[1]
+    assert found.covariance.dtype == torch.complex64
+    torch.testing.assert_close(found.objective, expected.objective.float())

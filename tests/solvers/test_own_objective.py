@@ -98,3 +98,16 @@ def test_on_a_gpu(cuda):
     found = solve(SMALL.to("cuda"), objective=energy, max_iterations=2)
     expected = solve(SMALL, objective=energy, max_iterations=2)
     torch.testing.assert_close(found.objective.cpu(), expected.objective)
+
+
+def test_the_function_may_keep_tensors_and_change_its_argument():
+    kept = {}
+
+    def merit(h):
+        h *= kept.setdefault("scale", torch.full((1,), 2.0))
+        return energy(h)
+
+    found = solve(SMALL, "ao", objective=merit, max_iterations=1)
+    torch.testing.assert_close(found.objective, 4 * energy(channel(SMALL, found.tx, found.rx)))
+    found = solve(SMALL, objective=merit, max_iterations=1)
+    torch.testing.assert_close(found.objective, 4 * energy(channel(SMALL, found.tx, found.rx)))

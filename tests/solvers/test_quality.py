@@ -92,10 +92,3 @@ def test_the_shipped_network_helps_on_set_ups_that_it_never_saw():
         solve(scenes, "ao", i, tolerance=1e-2).capacity for i in ("learned", "upright")
     )
     assert learned.mean() > 1.01 * upright.mean()
-
-
-@pytest.mark.parametrize("directivity", [0.2, 1, 8])
-def test_thorough_never_ends_under_the_default(directivity):
-    scenes = scenario("narrow", shape=[1, 8], directivity=directivity).sample(24, seed=11)
-    usual, thorough = (solve(scenes, effort=effort) for effort in ("normal", "thorough"))
-    assert (thorough.capacity >= usual.capacity - 1e-6).all()

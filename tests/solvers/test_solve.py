@@ -137,8 +137,9 @@ def test_zero_iterations_return_the_start_and_rotate_holds_a_panel(effort, backe
     assert torch.equal(solve(scenes, rotate="tx", effort=effort).rx, UPRIGHT.expand(2, 4, 3))
 
 
-def test_thorough_is_never_worse():
-    scenes = SMALL.sample(8)
+@pytest.mark.parametrize("directivity", [0.2, 8])
+def test_thorough_is_never_worse(directivity):
+    scenes = scenario("narrow", shape=[1, 8], directivity=directivity).sample(24, seed=11)
     gain = solve(scenes, effort="thorough").capacity - solve(scenes).capacity
     assert gain.min() > -1e-9
     assert gain.max() > 1e-3

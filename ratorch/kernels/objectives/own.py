@@ -33,7 +33,7 @@ class OwnObjective(Objective):
         return values.to(h.real.dtype).reshape(h.shape[:-3])
 
     def score(self, h: Tensor, near: Hints) -> Score:
-        return Score(self._ranked(h.clone()))
+        return Score(_last_if_nan(self._asked(h)))
 
     def probe(self, h: Tensor, near: Hints) -> tuple[Score, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
@@ -47,16 +47,18 @@ class OwnObjective(Objective):
         return Score(_last_if_nan(values.detach())), pull.where(pull.isfinite(), 0)
 
     def tried(self, h: Tensor, hints: Hints, change: Change) -> Tensor:
-        return self._ranked(change.applied(h))
+        return _last_if_nan(self._asked(change.applied(h)))
 
     def outcome(self, h: Tensor, hints: Hints) -> Outcome:
-        return LinkCapacity().outcome(h, hints)._replace(values=self.values(h.clone()))
+        return LinkCapacity().outcome(h, hints)._replace(values=self._asked(h))
 
     def envelope(self, h: Tensor, root: Tensor) -> Tensor:
         return self.values(h)[..., None].expand(h.shape[:-2])
 
-    def _ranked(self, h: Tensor) -> Tensor:
-        return _last_if_nan(self.values(h))
+    def _asked(self, h: Tensor) -> Tensor:
+        """The function may change its argument, or keep tensors that later meet autograd."""
+        with torch.inference_mode(False), torch.no_grad():
+            return self.values(h.clone())
 
 
 def _last_if_nan(values: Tensor) -> Tensor:
