@@ -20,7 +20,7 @@ from ratorch.model.mount import pan_and_tilt
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.init import StoredBoresights
-from ratorch.solvers.solution import Precoders, Solution, Status, deferred
+from ratorch.solvers.solution import Solution, Status, deferred, precoders
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
 
@@ -82,8 +82,7 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
 def _tensors(solution: Solution) -> dict[str, Tensor]:
     """The solution's tensors, with ``precoders`` in place of covariances that are too large."""
     values = dict(vars(solution))
-    if isinstance(stored := values["covariance"], Precoders):
-        root = stored.root
+    if (root := precoders(solution)) is not None:
         if len(root) * root.shape[1] ** 2 * root.element_size() < _HUGE:
             # Memory may be short even so.
             with suppress(InputError):

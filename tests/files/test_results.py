@@ -7,7 +7,7 @@ import torch
 import ratorch
 from ratorch import InputError, load_boresights, load_solution, save_solution, solve
 from ratorch.files.decoding.table import write_table
-from ratorch.solvers.solution import Precoders, altered, deferred
+from ratorch.solvers.solution import altered, deferred, precoders
 from ratorch.storage import atomic
 from tests.helpers import random, scenario
 
@@ -75,9 +75,7 @@ def test_huge_covariances_are_stored_as_precoders(suffix, tmp_path):
     root, path = random(64, 4096, 1, dtype=torch.complex128), tmp_path / f"result{suffix}"
     small = solve(scenario(shape=[1, 1]).sample(64), max_iterations=0, backend="torch")
     save_solution(path, altered(small, tx=random(64, 4096, 3), covariance=deferred(root)))
-    stored = vars(load_solution(path))["covariance"]
-    assert isinstance(stored, Precoders)
-    assert torch.equal(stored.root, root)
+    assert torch.equal(precoders(load_solution(path)), root)
 
 
 def test_text_in_a_csv_stays_text(tmp_path):
