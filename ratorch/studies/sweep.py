@@ -33,6 +33,9 @@ from ratorch.version import __version__
 FORMAT, VERSION = "ratorch-sweep", 1
 _TABLE_VERSION = 2
 _UNRECORDED = "unrecorded"
+# The points that record no solver have this release in their names. For the others, the solver's
+# digest tells releases apart.
+_FIRST_RELEASE = "0.1.0"
 
 
 class Rows(list[dict[str, Any]]):
@@ -112,7 +115,7 @@ def _points(study: Study, folder: Path) -> Iterator[_Point]:
     for plot in study.plots:
         for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
-            key = json.dumps([scenario.record(), fingerprint(scenes), study.seed, __version__])
+            key = json.dumps([scenario.record(), fingerprint(scenes), study.seed, _FIRST_RELEASE])
             shared = hashlib.sha256(key.encode()).hexdigest()[:20]
             for entry in study.entries(plot):
                 try:
@@ -133,10 +136,8 @@ def _place(
     The name holds all that decides a point, so a changed study never meets a stale one. Names once
     left the solver out. Such a point serves only where the paper fixes the algorithm.
     """
-    # A scenario's record has the name of a pattern's file, and not its content.
-    tables = [[*p.pattern.parameters(), *p.pattern.buffers()] for p in (scenes.tx, scenes.rx)]
     tensors = [tensor for _, tensor, _ in scenes.tensors()]
-    own = digest(shared, tables, tensors, solver_digest(), scheme[1:])
+    own = digest(shared, tensors, solver_digest(), scheme[1:])
     stem = re.sub(r"[^\w-]", "_", entry.name, flags=re.ASCII)[:60]
     path, earlier = (folder / f"{stem}-{key}.npz" for key in (own, shared))
     if entry.name in PUBLISHED and not entry.options and earlier.exists() and not path.exists():

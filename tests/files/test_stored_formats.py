@@ -119,7 +119,6 @@ def test_a_comparison_keeps_the_columns_of_version_1():
 
 def test_a_study_and_its_points(tmp_path, monkeypatch):
     monkeypatch.setattr("ratorch.studies.sweep.run_scheme", lambda *_: pytest.fail("solved again"))
-    monkeypatch.setattr("ratorch.studies.sweep.__version__", "0.1.0")
     folder = shutil.copytree(STORED / "sweep-1", tmp_path / "run")
     (row,) = ratorch.sweep(ratorch.Study.load(STORED / "study-1.yaml"), folder)
     expected = ratorch.load_solution(STORED / "result-1.npz").capacity.mean().item()

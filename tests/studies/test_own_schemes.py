@@ -146,7 +146,6 @@ def test_a_bad_answer_is_refused(answer, tmp_path):
 
 def test_another_solvers_points_never_pass_for_new_ones(tmp_path, monkeypatch):
     stored = Study.load(DATA / "formats/study-1.yaml").with_values({"schemes": ["ao", "auto"]})
-    monkeypatch.setattr("ratorch.studies.sweep.__version__", "0.1.0")
     folder = shutil.copytree(DATA / "formats/sweep-1", tmp_path / "run")
     (old,) = (folder / "points").iterdir()
     shutil.copy(old, old.with_name(old.name.replace("ao", "auto")))
