@@ -11,15 +11,14 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from ratorch import bundled_files, storage
 from ratorch.errors import InputError, warn, whole_number
-from ratorch.files.decoding import limits, table
+from ratorch.files.decoding import limits
 from ratorch.files.decoding.text import locate
 from ratorch.files.patterns.load import PatternStore, content_name
 from ratorch.files.readers.content import Points, Reading, Traced, select
 from ratorch.files.readers.deepmimo import read_deepmimo
 from ratorch.files.readers.doubts import Doubts, doubt
+from ratorch.files.readers.formats import read_file
 from ratorch.files.readers.gains import finished
-from ratorch.files.readers.scene_arrays import read_scene_arrays
-from ratorch.files.readers.scene_tables import read_scene_table
 from ratorch.files.readers.sionna import read_sionna
 from ratorch.files.scenarios import idle_keys
 from ratorch.files.scenarios.cross_polar import draw_matrices
@@ -273,8 +272,7 @@ class Scenario(Document):
     def _read_file(self, path: Path, receivers: Any, options: ReadingSection, own: bool) -> Scenes:
         if options.transmitter or options.receiver_set is not None:
             raise InputError("transmitter and receiver_set are not for files: choose receivers")
-        tabular = path.suffix.lower() in table.SUFFIXES
-        stated = read_scene_table(path) if tabular else read_scene_arrays(path)
+        stated = read_file(path)
         if receivers is None:
             return self._scenes(stated, options, own)
         rows = select(receivers, len(stated.content[0]))
