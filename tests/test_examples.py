@@ -2,17 +2,19 @@
 
 import re
 import runpy
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-# The file that an example leaves, and whether the second figure that it prints beats the first.
+# The file that an example leaves, and whether each figure that it prints beats the one before.
 OUTCOMES = {
     "city_to_motors": ("motors.csv", True),
     "gap_to_optimum": (None, True),
     "own_algorithm": ("runs/own-algorithm/power.pdf", False),
     "own_pattern": ("pattern.png", True),
+    "several_users": ("cells.csv", True),
     "train_through_solver": (None, True),
 }
 
@@ -26,6 +28,10 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     if file:
         assert Path(file).stat().st_size > 0
     if improves:
-        first, second = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
-        assert second > first + 1
-    assert f"examples/{name}.py" in (EXAMPLES.parent / "README.md").read_text()
+        figures = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+        assert min(later - earlier for earlier, later in pairwise(figures)) > 1
+
+
+def test_the_readme_lists_every_example():
+    listed = re.findall(r"examples/(\w+)\.py", (EXAMPLES.parent / "README.md").read_text())
+    assert set(listed) == set(OUTCOMES)
