@@ -128,10 +128,22 @@ def test_users_with_no_path_are_counted_apart(command, tmp_path):
     angles = dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r"), np.full((3, 2), 0.7))
     valid = np.array([[True, False], [False, False], [True, False]])
     np.savez(tmp_path / "few.npz", a=np.full((3, 2), 1e-5 + 0j), valid=valid, **angles)
-    printed = command("solve street --scenes few.npz")
+    printed = command("solve street --scenes few.npz --realisations 1 --no-random-phases")
     assert "1 of 3 have no path at all" in printed
     assert "wider cap" not in printed
-    assert len(set(re.search(r"Optimised(.*)", printed)[1].split())) == 1
+    (optimised,) = set(re.search(r"Optimised(.*)", printed)[1].split())
+    assert re.search(r"designed for one snapshot +(\S+)", printed)[1] == optimised
+
+
+def test_users_with_no_path_count_in_their_cells_unless_all_are_such(command, tmp_path):
+    angles = dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r"), np.zeros((4, 1)))
+    valid = np.array([[True], [False], [False], [False]])
+    np.savez(tmp_path / "few.npz", a=np.full((4, 1), 1e-5 + 0j), valid=valid, **angles)
+    printed = command("solve cells-air --scenes few.npz --users 2 --realisations 1 --rotate none")
+    assert re.search(r"3 of 4 users .* rate of 0 in their cells.*\n1 of 2 cells .* left out", printed)
+    # Eight antennas of gain 18 look straight at the one user, at an SNR of 1.
+    rates = re.findall(r"(?:antennas|Optimised|snapshot|group|time) +([\d.]+) ", printed)
+    assert rates == [f"{np.log2(1 + 8 * 18):.2f}"] * 8
 
 
 def test_ctrl_c_leaves_only_whole_files(tmp_path, request):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from ratorch.cli import arguments as shared
-from ratorch.cli.printing import print_table, progress_bar
-from ratorch.cli.summary import summarise, summarise_gap
+from ratorch.cli.printing import progress_bar
+from ratorch.cli.summary import summarise, summarise_fresh, summarise_gap
 from ratorch.errors import InputError, warn
 from ratorch.storage import check_outputs
 
@@ -142,9 +142,8 @@ def solve(
     summarise(batch, solution, time.perf_counter() - began, cell.options, cell.title)
     if limits is not None:
         summarise_gap(solution, limits)
-    if fresh:
-        rows = [(name, f"{values.mean():.2f}") for name, values in fresh.items()]
-        print_table((f"On {realisations} fresh realisations", "Mean (bit/s/Hz)"), rows)
+    if fresh and realisations:
+        summarise_fresh(batch, fresh, realisations, cell.count)
 
     if out:
         origin = {"scenario_name": scenario, "scenario": setup.record(), "scenes": scenes}

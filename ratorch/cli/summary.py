@@ -21,6 +21,7 @@ def summarise(
     """
     import ratorch
     from ratorch.model.scenes import has_path
+    from ratorch.studies.scoring import with_fixed_antennas
     from ratorch.studies.statistics import worth
 
     settings, served, users = solution.settings, has_path(scenes), cell.get("users", 1)
@@ -32,15 +33,11 @@ def summarise(
         f"on {scenes.device} ({settings['backend']})"
     )
     whose = " users" if cell else ""
-    if apart := int((~served).sum()):
-        print(
-            f"{apart} of {len(scenes)}{whose} have no path at all, "
-            "and are left out of these figures"
-        )
+    active, apart = served.view(-1, users).any(1), int((~served).sum())
+    _print_pathless(served, active)
     if apart == len(scenes):
         return
-    pair = ratorch.solve(scenes, rotate="none", backend=settings["backend"], **cell), solution
-    active = served.view(-1, users).any(1)
+    pair = with_fixed_antennas(scenes, settings["backend"], **cell), solution
     fixed, optimised = (worth(own)[::users][active] for own in pair)
     _print_spread(title, fixed, optimised)
     if cell:
@@ -56,6 +53,15 @@ def summarise(
     print(f"Time: {seconds:.2f} s, or {1e3 * seconds / count:.2f} ms a {unit}")
 
 
+def summarise_fresh(scenes: "Scenes", means: dict[str, "Tensor"], count: int, users: int) -> None:
+    """Each design's ``means`` over ``count`` fresh realisations of a scene or a cell."""
+    from ratorch.model.scenes import has_path
+
+    if (active := has_path(scenes).view(-1, users).any(1)).any():
+        rows = [(name, f"{values[active].mean():.2f}") for name, values in means.items()]
+        print_table((f"On {count} fresh realisations", "Mean (bit/s/Hz)"), rows)
+
+
 def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
     """How far the proven ``bounds`` are above the capacities, for the scenes that have any."""
     found = solution.capacity > 0
@@ -65,6 +71,22 @@ def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
             f"Upper bound: {bounds.mean():.2f} bit/s/Hz, {bounds.mean() / capacity.mean() - 1:.2%} "
             f"above the mean; {(bounds / capacity).max() - 1:.2%} on the worst scene"
         )
+
+
+def _print_pathless(served: "Tensor", active: "Tensor") -> None:
+    """Say what becomes of the scenes that are not ``served``, and the cells not ``active``."""
+    left_out = "have no path at all, and are left out of these figures"
+    if len(served) == len(active):
+        if not served.all():
+            print(f"{int((~served).sum())} of {len(served)} {left_out}")
+        return
+    if not served.all():
+        print(
+            f"{int((~served).sum())} of {len(served)} users have no path at all. They count with a "
+            "rate of 0 in their cells, and are left out of the figures of users"
+        )
+    if not active.all():
+        print(f"{int((~active).sum())} of {len(active)} cells {left_out}")
 
 
 def _print_spread(title: str, fixed: "Tensor", optimised: "Tensor") -> None:

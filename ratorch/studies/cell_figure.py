@@ -12,9 +12,9 @@ from ratorch.files.scenarios.users import UserSection
 from ratorch.model.propagation import Scatterers
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solution import Solution
-from ratorch.solvers.solve import solve
 from ratorch.storage import PathLike
 from ratorch.studies import scene_figure
+from ratorch.studies.scoring import with_fixed_antennas
 from ratorch.studies.statistics import worth
 
 # Told apart by the colour-blind, and none is the blue of the boresights.
@@ -25,7 +25,7 @@ _COLOURS = ("#D55E00", "#009E73", "#B8558C", "#E69F00", "#4B2E9E", "#7F4F24")
 def draw_cell(path: PathLike, cell: Scenes, solution: Solution, users: UserSection) -> None:
     """Save the base station's view and each user's rate, for the scenes of one cell as solved."""
     cell, count = cell.to("cpu", torch.float64), len(cell)
-    fixed = solve(cell, rotate="none", **users.options)
+    fixed = with_fixed_antennas(cell, solution.settings["backend"], **users.options)
     downlink, ends = users.directed(cell), scene_figure.orientations(solution)
     ends = ends if users.downlink else ends[::-1]
     spread = colormaps["turbo"].resampled(count)

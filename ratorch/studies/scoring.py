@@ -1,15 +1,23 @@
 """What orientations are worth in a study, the same way for every scheme."""
 
+import warnings
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ratorch.errors import InputError, unknown
+from ratorch.errors import InputError, InputWarning, unknown
 from ratorch.files.scenarios.users import UserSection
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.solution import Solution
 from ratorch.solvers.solve import solve
 from ratorch.studies.precoding import PRECODINGS, user_rates
+
+
+def with_fixed_antennas(scenes: Scenes, backend: str, **cell: Any) -> Solution:
+    """The baseline for scenes that have been solved, which gave the warnings about them."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return solve(scenes, rotate="none", backend=backend, **cell)
 
 
 class Scoring(NamedTuple):

@@ -10,7 +10,7 @@ from ratorch.solvers.solution import Solution, altered
 from ratorch.solvers.solve import solve
 from ratorch.studies.statistics import worth
 
-_CELL = ("users", "objective", "direction", "weights")
+_SCORING = ("users", "objective", "direction", "weights", "backend")
 
 
 def slow_rotation(
@@ -31,10 +31,10 @@ def slow_rotation(
         realisations(scenes, count, seed=2 * seed + k, users=users, **variation) for k in (0, 1)
     )
     rows = originals(len(scenes), count, users, scenes.device)
-    cell: dict[str, Any] = {key: options[key] for key in _CELL if key in options}
+    scoring: dict[str, Any] = {key: options[key] for key in _SCORING if key in options}
 
     def score(batch: Scenes, **how: Any) -> Solution:
-        return solve(batch, max_iterations=0, **how, **cell)
+        return solve(batch, max_iterations=0, **how, **scoring)
 
     def repeated(design: Solution) -> tuple[Tensor, ...]:
         return _orientations(design[rows])
