@@ -8,7 +8,7 @@ import torch
 
 import ratorch
 from ratorch import InputError, Scenario
-from tests.files.helpers import STRICT
+from tests.files.helpers import STRICT, doubted
 from tests.helpers import UPRIGHT, scenario
 
 pytestmark = STRICT
@@ -37,6 +37,18 @@ def test_a_sampled_user_has_the_link_of_a_receiver_in_its_place():
         ratorch.Channel(own)(UPRIGHT, UPRIGHT) for own in (scenes[6], alone.sample(2)[1])
     )
     torch.testing.assert_close(found, expected, atol=0, rtol=1e-9)
+
+
+def test_without_its_users_a_scenario_must_place_its_receiver(tmp_path):
+    links = scenario("cells", {"users": None})
+    np.savez(tmp_path / "points.npz", scatterers=[[1.0, 2, 10]])
+    with doubted("stand in one place"):
+        links.sample(1)
+    with doubted("stand in one place"):
+        links.read(tmp_path / "points.npz")
+    assert len(links.with_values({"direct_ray": False}).sample(1)) == 1
+    again = scenario("cells", {"users": None, "users.count": 2})
+    assert (again.users.count, again.users.low_m) == (2, None)
 
 
 @pytest.mark.parametrize("linked", ["rows", [[0, 5], [1, 2]]])

@@ -28,6 +28,8 @@ def on_sampling(scenario: "Scenario") -> Iterator[str]:
     yield from _said(_stated(scenario.reading), "these scenes are sampled, not read")
     if scenario._cell.low_m:
         yield from _said(_set(scenario, "rx.position_m"), "the users are drawn in their region")
+    else:
+        yield from _one_place(scenario)
     if scenario.scatterers and not scenario.scatterers.count:
         yield from _said(_set(scenario, *_BOX, _RCS, *_XPR, "scattering"), "scatterers.count is 0")
 
@@ -44,6 +46,7 @@ def on_reading(
     if isinstance(stated.content, Points):
         if cell.count > 1:
             yield "it holds scatterers and no users, so all of a cell stand at rx.position_m"
+        yield from _one_place(scenario)
         yield from _said(_stated(options), "the file holds scatterers, not traced paths")
         box = list(_BOX) if own and section and section.low_m else _set(scenario, *_BOX)
         rcs = [] if stated.content.rcs is None else _set(scenario, _RCS)
@@ -62,6 +65,16 @@ def on_reading(
     if stated.frequency is None and not _uses_carrier(scenario, stated.content, options):
         why = "the gains stay as they were traced, and the antennas are spaced in wavelengths"
         yield from _said(_set(scenario, *CARRIER), why)
+
+
+def _one_place(scenario: "Scenario") -> Iterator[str]:
+    """A scenario for traced paths, or for users in a region, need not place its receiver."""
+    tx, rx = scenario.tx, scenario.rx
+    if scenario.direct_ray and tx.shape and rx.shape and tx.position_m == rx.position_m:
+        yield (
+            "tx and rx stand in one place, so the direct ray is about as long as the antennas' "
+            "spacing: give rx.position_m"
+        )
 
 
 def _uses_carrier(scenario: "Scenario", traced: Traced, options: ReadingSection) -> bool:

@@ -154,8 +154,7 @@ class Document(Schema):
             try:
                 section: Any = values
                 for name in sections:
-                    listed = isinstance(section, list)
-                    section = section[int(name)] if listed else section.setdefault(name, {})
+                    section = _inner(section, name)
                 if isinstance(section, list):
                     section[int(last)] = value
                 else:
@@ -184,6 +183,15 @@ def beside(folder: Path, name: str, built_in: Path | None = None) -> str:
     if built_in is not None and any(path.stem == name for path in built_in.iterdir()):
         return name
     return str((folder / Path(name).expanduser()).absolute())
+
+
+def _inner(section: Any, name: str) -> Any:
+    """An entry of a list, or a section. One that is absent or was set to null begins empty."""
+    if isinstance(section, list):
+        return section[int(name)]
+    if section.get(name) is None:
+        section[name] = {}
+    return section[name]
 
 
 def _version_of(value: Any) -> int:
