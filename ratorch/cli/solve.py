@@ -87,6 +87,8 @@ def solve(
     cell = setup._cell
     if objective and not cell.options:
         warn("--objective has no effect: with one user, each is the capacity; give --users")
+    if rotate == "tx" and not (cell.downlink or setup.rx.max_zenith_deg or setup.rx.roll):
+        warn("--rotate tx turns nothing: on the uplink, tx is the user and rx the base station")
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
     if count and not (scenes or setup.scenes) and device == "cpu":
         # Sampling millions of scenes would itself take a minute.

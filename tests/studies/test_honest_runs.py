@@ -96,6 +96,12 @@ def test_a_second_writer_is_turned_away(line, run):
     assert not list(Path("busy").iterdir())
 
 
+def test_turning_only_the_fixed_users_of_an_uplink_gets_a_word(run):
+    line = "solve cells --count 1 --direction uplink --max-iterations 0 --backend torch --rotate"
+    assert "--rotate tx turns nothing" in run(f"{line} tx").err
+    assert not run(f"{line} rx").err
+
+
 def test_a_finished_dataset_needs_no_lock(tmp_path):
     ratorch.label(SMALL, tmp_path, count=1, starts=1)
     with sole_writer(tmp_path):
