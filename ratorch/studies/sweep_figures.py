@@ -31,7 +31,9 @@ _LABELS = {
     "users.count": "Users",
     "users.objective": "Objective",
     "users.direction": "Direction",
+    "users.weights": "Weights of the users",
     "linked": "Linked antennas",
+    "pattern": "Pattern",
     "rcs_m2": "Cross section (m\N{SUPERSCRIPT TWO})",
 }
 
@@ -82,6 +84,9 @@ def draw(study: Study, plot: Plot, rows: list[dict[str, Any]], folder: Path) -> 
 def _axis(plot: Plot) -> _Axis:
     key, places = plot.keys[0], [plot.position(value) for value in plot.values]
     ticks, label = [_text(key, value) for value in plot.values], plot.label or _named(key)
+    # Files of one name are told apart by their folders.
+    if key.endswith("pattern") and len(set(ticks)) < len(ticks):
+        ticks = list(map(str, plot.values))
     numbers = [place for place in places if not isinstance(place, str)]
     # Shapes with equally many antennas would share a place.
     if len(numbers) < len(places) or len(set(numbers)) < len(set(ticks)):
@@ -168,7 +173,11 @@ def cell(value: Any) -> Any:
 
 
 def _text(key: str, value: Any) -> str:
-    return f"{float(value) / 1e9:g}" if key == "frequency_hz" and value else as_text(value)
+    if key == "frequency_hz" and value:
+        return f"{float(value) / 1e9:g}"
+    if key.endswith("pattern") and isinstance(value, str):
+        return Path(value).name
+    return as_text(value) if key.endswith("shape") else str(value)
 
 
 def _named(key: str) -> str:

@@ -2,6 +2,8 @@ import pytest
 
 from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.figures import line_styles
+from ratorch.studies.study import Plot
+from ratorch.studies.sweep_figures import _axis
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -42,6 +44,19 @@ def test_a_figure_for_a_journal(tmp_path):
         assert b"/MediaBox [ 0 0 252 " in content
         assert b"/FontFile2" in content
         assert b"/Type3" not in content
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "expected"),
+    [
+        ("tx.pattern", ["dipole", "/site/a.msi"], ["dipole", "a.msi"]),
+        ("tx.pattern", ["/old/a.msi", "/new/a.msi"], ["/old/a.msi", "/new/a.msi"]),
+        ("users.weights", [[1, 1], [2, 1]], ["[1, 1]", "[2, 1]"]),
+    ],
+)
+def test_values_that_are_no_numbers_get_a_place_and_a_short_name(key, values, expected):
+    axis = _axis(Plot(name="p", vary=key, values=values))
+    assert (axis.places, axis.ticks) == ([0, 1], expected)
 
 
 def test_mistakes_in_a_figure(tmp_path):
