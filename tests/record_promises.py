@@ -1,6 +1,6 @@
 """Print the public names, arguments and flags of the installed ratorch, as JSON.
 
-After a release: python -m tests.record_promises > tests/data/promises.json
+After a release: python -m tests.record_promises > tests/data/promises/VERSION.json
 """
 
 import inspect

@@ -140,7 +140,9 @@ def test_users_with_no_path_count_in_their_cells_unless_all_are_such(command, tm
     valid = np.array([[True], [False], [False], [False]])
     np.savez(tmp_path / "few.npz", a=np.full((4, 1), 1e-5 + 0j), valid=valid, **angles)
     printed = command("solve cells-air --scenes few.npz --users 2 --realisations 1 --rotate none")
-    assert re.search(r"3 of 4 users .* rate of 0 in their cells.*\n1 of 2 cells .* left out", printed)
+    assert re.search(
+        r"3 of 4 users .* rate of 0 in their cells.*\n1 of 2 cells .* left out", printed
+    )
     # Eight antennas of gain 18 look straight at the one user, at an SNR of 1.
     rates = re.findall(r"(?:antennas|Optimised|snapshot|group|time) +([\d.]+) ", printed)
     assert rates == [f"{np.log2(1 + 8 * 18):.2f}"] * 8

@@ -1,4 +1,4 @@
-"""Programs that were written against the last release still find its names, arguments and flags."""
+"""Programs that were written against a release still find its names, arguments and flags."""
 
 import json
 
@@ -7,7 +7,6 @@ import pytest
 from tests.helpers import DATA
 from tests.record_promises import promises
 
-RELEASED = json.loads((DATA / "promises.json").read_text())
 # The manual has always called what these take or return internal.
 INTERNAL = {"Scatterers.link", "Paths.link"}
 # Left out, the transmitter is still the first, unless the scenario names another.
@@ -19,14 +18,19 @@ def today():
     return promises()
 
 
-def test_flags(today):
-    for command, flags in RELEASED["flags"].items():
+@pytest.fixture(params=sorted(DATA.glob("promises/*.json")), ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def test_flags(released, today):
+    for command, flags in released["flags"].items():
         assert set(flags) <= set(today["flags"][command])
 
 
-def test_names_and_arguments(today):
-    for name in RELEASED["names"].keys() - INTERNAL:
-        then, now = RELEASED["names"][name], today["names"][name]
+def test_names_and_arguments(released, today):
+    for name in released["names"].keys() - INTERNAL:
+        then, now = released["names"][name], today["names"][name]
         by_place = [[p[0] for p in own if p[1] != "KEYWORD_ONLY"] for own in (then, now)]
         assert by_place[1][: len(by_place[0])] == by_place[0], name
         defaults = {parameter: value for parameter, _, value in now}
