@@ -5,11 +5,10 @@ from ratorch.kernels.eager.general import GeneralProblem
 from ratorch.kernels.eager.problem import EagerProblem
 from ratorch.kernels.problem import Problem
 from ratorch.model.directional import DipolePattern, TablePattern, Tr38901Pattern
-from ratorch.model.pattern import CosinePattern, IsotropicPattern
 from ratorch.model.scenes import Scenes
 
 BACKENDS = ("auto", "compiled", "torch")
-_COMPILED = (CosinePattern, IsotropicPattern, Tr38901Pattern, DipolePattern, TablePattern)
+_DIRECTIONAL = (Tr38901Pattern, DipolePattern, TablePattern)
 
 
 def chosen(wanted: str, scenes: Scenes, obstacle: str = "") -> str:
@@ -47,6 +46,8 @@ def backend(name: str, general: bool = False) -> type[Problem]:
 def _obstacle(scenes: Scenes) -> str:
     if scenes.device.type != "cpu":
         return f"the device {scenes.device}"
-    if any(type(panel.pattern) not in _COMPILED for panel in (scenes.tx, scenes.rx)):
-        return "a module of your own as a pattern, or for several patterns on a panel"
+    if not all(
+        p.element.symmetric or type(p.pattern) in _DIRECTIONAL for p in (scenes.tx, scenes.rx)
+    ):
+        return "a DirectionalPattern of your own, or for several patterns on a panel"
     return ""

@@ -75,6 +75,11 @@ class Element:
         return self.symmetric and not self.slants
 
     @property
+    def custom(self) -> bool:
+        """Whether the pattern is a module of the cosine that is known by its values alone."""
+        return self.symmetric and type(self.pattern) not in (CosinePattern, IsotropicPattern)
+
+    @property
     def kinds(self) -> list[nn.Module]:
         """The distinct patterns."""
         return (

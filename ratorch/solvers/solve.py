@@ -116,7 +116,8 @@ def solve(
         )
 
     def parts() -> Iterator[Solution]:
-        links = options.backend == "torch" or is_learned(start)
+        custom = scenes.tx.element.custom or scenes.rx.element.custom
+        links = options.backend == "torch" or is_learned(start) or custom
         slices, threads = chunks.plan(
             scenes, options.group * service.users, widest(options, scenes), chunk_size, links
         )

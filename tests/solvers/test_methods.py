@@ -170,14 +170,15 @@ class ByTable(torch.nn.Module):
 
 @pytest.mark.parametrize(("pattern", "name"), [(ByAngle(), "street"), (ByTable(), "paper")])
 @pytest.mark.parametrize("method", ["auto", "ao"])
-def test_patterns_as_users_write_them_match_the_built_in_one(pattern, name, method):
+def test_patterns_as_users_write_them_match_the_built_in_one(pattern, name, method, backend):
     scenes = scenario(name, shape=[2, 2], directivity=4).scenes_from(count=16)
     tx, rx = (
         ratorch.Panel(p.elements, p.position, p.rotation, pattern, p.max_zenith)
         for p in (scenes.tx, scenes.rx)
     )
     found, expected = (
-        solve(s, method, "spread", backend="torch").capacity.mean().item()
-        for s in (scenes.replace(tx=tx, rx=rx), scenes)
+        solve(s, method, "spread", backend=backend) for s in (scenes.replace(tx=tx, rx=rx), scenes)
     )
-    assert found == pytest.approx(expected, rel=2e-3)
+    assert found.settings["backend"] == backend
+    assert_sound(scenes.replace(tx=tx, rx=rx), found)
+    assert found.capacity.mean().item() == pytest.approx(expected.capacity.mean().item(), rel=2e-3)

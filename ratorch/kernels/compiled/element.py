@@ -15,7 +15,7 @@ from ratorch.jit.flow import lanes, loop, when
 from ratorch.jit.functions import atan2, exp, floor, phasor, sqrt, whole
 from ratorch.jit.values import ZEROS, Value, Variable, clamp, maximum, minimum, where
 from ratorch.kernels.compiled.cap import ZERO, normalised, unit
-from ratorch.kernels.compiled.pattern import Cosine
+from ratorch.kernels.compiled.pattern import Cosine, Sampled
 from ratorch.model.directional import POLE, DipolePattern, TablePattern, Tr38901Pattern
 from ratorch.model.element import DIFFERENCE, Element
 from ratorch.model.pattern import CosinePattern
@@ -41,7 +41,7 @@ class Oriented(NamedTuple):
     """
 
     shape: Any
-    cosine: Cosine
+    cosine: Cosine | Sampled
     table: Any
     traits: Any
     width: Any
@@ -56,13 +56,13 @@ class Oriented(NamedTuple):
         return Orientation
 
     @classmethod
-    def of(cls, element: Element, count: int) -> "Oriented":
-        """The twin of ``element``, for a panel of ``count`` antennas."""
+    def of(cls, element: Element, count: int, twin: type[Cosine | Sampled]) -> "Oriented":
+        """The twin of ``element``, for a panel of ``count`` antennas, and of its ``cosine``."""
         pattern, traits = element.pattern, element.traits(count, torch.device("cpu"))
         table = pattern.amplitudes.to(traits) if isinstance(pattern, TablePattern) else traits[:0]
         return cls(
             0 if element.symmetric else _SHAPES.index(type(pattern)),
-            Cosine.of(pattern if element.symmetric else CosinePattern()),
+            twin.of(pattern if element.symmetric else CosinePattern()),
             table,
             traits,
             float(element.width(traits)),

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ratorch.kernels.compiled.cap import Cap
 from ratorch.kernels.compiled.element import Oriented
-from ratorch.kernels.compiled.pattern import Cosine
+from ratorch.kernels.compiled.pattern import Cosine, Sampled
 from ratorch.kernels.problem import Problem, waves_of
 
 
@@ -24,7 +24,7 @@ class End(NamedTuple):
     rotation: Any
     targets: Any
     axes: Any
-    element: Cosine | Oriented
+    element: Cosine | Sampled | Oriented
     cap: Cap
 
     @property
@@ -66,14 +66,15 @@ def geometry(problem: Problem) -> Geometry:
         return tensor.double().resolve_neg().expand(count, *[-1] * ndim)
 
     loudness = each(scenes.snr().sqrt(), 0)
-
     plain = all(element.plain for element in problem.elements)
+    # With one kind at both ends, there is one set of kernels to compile.
+    twin: type[Cosine | Sampled] = Sampled if any(e.custom for e in problem.elements) else Cosine
 
     def end(place: int) -> End:
         panel = (scenes.tx, scenes.rx)[place]
         pose = each(panel.by_port().elements, 2), each(panel.position, 1), each(panel.rotation, 2)
         targets, axes = waves.targets[place], (waves.axes or waves.targets)[place]
-        element = Cosine.of(panel.pattern) if plain else Oriented.of(panel.element, panel.count)
+        element = twin.of(panel.pattern) if plain else Oriented.of(panel.element, panel.count, twin)
         return End(*pose, targets, axes, element, Cap.of(panel.max_zenith))
 
     return Geometry(

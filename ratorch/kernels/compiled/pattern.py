@@ -1,16 +1,17 @@
-"""The paper's element, whose gain is a power of one cosine, as in :mod:`ratorch.model.pattern`."""
+"""Elements whose gain is a function of one cosine, as in :mod:`ratorch.model.pattern`."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import nn
 
 from ratorch.jit.algebra import Vector, VectorVariable
 from ratorch.jit.arrays import Array
 from ratorch.jit.flow import lanes, leave_if, loop, when
-from ratorch.jit.functions import exp, log
+from ratorch.jit.functions import exp, floor, log, whole
 from ratorch.jit.values import WIDTH, ZEROS, Value, Variable, clamp, maximum, minimum, where
-from ratorch.model.pattern import LOBE_FLOOR, CosinePattern
+from ratorch.model.pattern import LOBE_FLOOR, CosinePattern, amplitude, beam_width, slope
 
 if TYPE_CHECKING:
     from ratorch.kernels.compiled.link import Side
@@ -19,20 +20,16 @@ if TYPE_CHECKING:
 _FAINTEST = 1e-60
 # A whole power is a product of squares. Those of directivities up to 8 are spelt out, for speed.
 _USUAL_BITS, _WHOLE_BITS = 3, 16
+# So many samples are within 1e-5 of a lobe as narrow as cos^100, and fit the second-level cache.
+_INTERVALS = 2**15
 
 
-class Cosine(NamedTuple):
-    """``peak * cos^directivity``.
+class Symmetric:
+    """What the elements below have in common."""
 
-    Attributes:
-        whole: ``directivity - 1`` if that is a small whole number, and else negative.
-        edge: The cosine at which the lobe ends.
-    """
-
-    directivity: Any
-    peak: Any
-    whole: Any
-    edge: Any
+    def gain_and_slope(self, cosine: Value) -> tuple[Value, Value]:
+        """The amplitude and its derivative in the cosine, in each lane."""
+        raise NotImplementedError
 
     @property
     def kind(self) -> type:
@@ -43,20 +40,6 @@ class Cosine(NamedTuple):
     def ports(self) -> int:
         """Known while tracing, so that loops over the ports vanish."""
         return 1
-
-    @classmethod
-    def of(cls, pattern: nn.Module) -> "Cosine":
-        """The twin of a cosine pattern, or else of the isotropic one."""
-        if not isinstance(pattern, CosinePattern):
-            return cls(0.0, 1.0, -1, -2.0)
-        p = pattern.directivity
-        whole = int(p) - 1 if p.is_integer() and p < 2**_WHOLE_BITS else -1
-        return cls(p, pattern.peak, whole, _FAINTEST ** (1 / p) if p else 0.0)
-
-    @property
-    def width(self) -> Value:
-        """The squared width of the lobe."""
-        return clamp(1.0 / self.directivity, 1e-4, 1.0)
 
     def gain(self, boresights: Vector, row: Any) -> Callable[[Vector, Vector], Value]:
         """The gains at the boresight in each lane, as a function of a ray and its unused axis."""
@@ -82,8 +65,37 @@ class Cosine(NamedTuple):
                     gradient += side.ray(r, a) * weight
                 out[a] = gradient
 
+
+class _Power(NamedTuple):
+    directivity: Any
+    peak: Any
+    whole: Any
+    edge: Any
+
+
+class Cosine(Symmetric, _Power):
+    """``peak * cos^directivity``.
+
+    Attributes:
+        whole: ``directivity - 1`` if that is a small whole number, and else negative.
+        edge: The cosine at which the lobe ends.
+    """
+
+    @classmethod
+    def of(cls, pattern: nn.Module) -> "Cosine":
+        """The twin of a cosine pattern, or else of the isotropic one."""
+        if not isinstance(pattern, CosinePattern):
+            return cls(0.0, 1.0, -1, -2.0)
+        p = pattern.directivity
+        power = int(p) - 1 if p.is_integer() and p < 2**_WHOLE_BITS else -1
+        return cls(p, pattern.peak, power, _FAINTEST ** (1 / p) if p else 0.0)
+
+    @property
+    def width(self) -> Value:
+        """The squared width of the lobe."""
+        return clamp(1.0 / self.directivity, 1e-4, 1.0)
+
     def gain_and_slope(self, cosine: Value) -> tuple[Value, Value]:
-        """The amplitude and its derivative in the cosine, in each lane."""
         lit = cosine > self.edge
         base = Variable(where(lit, cosine, 1.0))
         reduced = Variable(where(lit, self.peak, ZEROS))
@@ -103,3 +115,29 @@ class Cosine(NamedTuple):
             base.set(maximum(base, LOBE_FLOOR))
             reduced.set(reduced * exp((self.directivity - 1.0) * log(base)))
         return reduced * base, self.directivity * reduced
+
+
+class _Samples(NamedTuple):
+    gains: Any
+    slopes: Any
+    width: Any
+    # It has no closed form that depends on a directivity.
+    directivity: Any = 0.0
+
+
+class Sampled(Symmetric, _Samples):
+    """Any module of the cosine, interpolated between evenly spaced samples from -1 to 1."""
+
+    @classmethod
+    def of(cls, pattern: nn.Module) -> "Sampled":
+        """The samples of ``pattern``, as it is now."""
+        cosines = torch.linspace(-1, 1, _INTERVALS + 1, dtype=torch.float64, device="cpu")
+        gains, slopes = (own(pattern, cosines).detach() for own in (amplitude, slope))
+        gains, slopes = (own.masked_fill(own.abs() < _FAINTEST, 0) for own in (gains, slopes))
+        return cls(gains, slopes, float(beam_width(pattern, cosines)))
+
+    def gain_and_slope(self, cosine: Value) -> tuple[Value, Value]:
+        place = clamp((cosine + 1.0) * (_INTERVALS / 2), 0.0, float(_INTERVALS))
+        below = minimum(floor(place), _INTERVALS - 1.0)
+        low, high = (self.gains.gather(whole(below) + step) for step in (0, 1))
+        return low + (high - low) * (place - below), self.slopes.gather(whole(floor(place + 0.5)))

@@ -7,6 +7,8 @@ from ratorch.jit.compiler import Packed
 from ratorch.kernels.compiled.climb import Limits, Summit, climb
 from ratorch.kernels.compiled.geometry import geometry
 from ratorch.kernels.compiled.turning import Task, prepared, turn
+from ratorch.kernels.eager.problem import EagerProblem
+from ratorch.kernels.objectives.base import Outcome
 from ratorch.kernels.problem import Point, Problem, Rule
 
 
@@ -21,6 +23,12 @@ class CompiledProblem(Problem):
     def precoded(self, point: Point) -> tuple[Point, Tensor]:
         summit = self._summit(point, 0, 0.0, max(int(self.at(point).hints[0].max()), 1))
         return _point(summit), summit.root
+
+    def outcome(self, point: Point) -> tuple[Point, Outcome]:
+        if not any(element.custom for element in self.elements):
+            return super().outcome(point)
+        # The search saw samples of the pattern. What is reported comes from the pattern itself.
+        return EagerProblem(**vars(self)).outcome(Point(*point.boresights))
 
     def streams(self, point: Point) -> Tensor:
         return self.at(point).hints[0][:, 0]
