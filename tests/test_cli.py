@@ -161,5 +161,6 @@ def test_a_cell_is_printed_stored_and_drawn(command):
     np.testing.assert_allclose(stored.objective[::3], rates @ [2, 1, 1])
     assert f"{stored.objective.mean():.2f}" in printed
     assert stored.rx.view(2, 3, 8, 3).diff(dim=1).eq(0).all()
-    assert "for single links" in command("solve cells --count 1 --bound", code=2)
+    assert "on the worst cell" in command("solve cells --count 1 --users 2 --bound")
+    assert "no bound" in command("solve cells --count 1 --bound --objective min-rate", code=2)
     assert "like 2,1,1" in command("solve cells --weights 2;1", code=2)

@@ -20,14 +20,14 @@ from ratorch.bound.lobe import Array, Indices
 
 @dataclass(frozen=True)
 class Entries:
-    """A finite set of ``boresights`` ``[C, 3]``, under ``pattern``, from cosines to gains."""
+    """A finite set of ``boresights`` ``[C, 3]``, under a ``pattern`` of rays and boresights."""
 
     boresights: Array
-    pattern: Callable[[Array], Array]
+    pattern: Callable[[Array, Array], Array]
 
     def gains(self, rays: Array, entries: slice | Indices) -> Array:
         """``[A, R, C]`` gains of some entries along ``rays`` ``[A, R, 3]``."""
-        return self.pattern(rays @ self.boresights[entries].T)
+        return self.pattern(rays, self.boresights[entries])
 
     def ceiling(self, rays: Array) -> Array:
         """See :class:`Reach`."""

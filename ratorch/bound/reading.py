@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
 from ratorch.bound.continuous import Cap
 from ratorch.bound.discrete import Entries
@@ -40,6 +40,13 @@ class End:
     path_rays: Array
     legs: Complex
 
+    def only_gains(self) -> tuple[Array, Array] | None:
+        """The gains along the direct rays and along the paths, if the antennas have no choice."""
+        if not isinstance(self.reach, Entries) or len(self.reach.boresights) > 1:
+            return None
+        direct, paths = (self.reach.gains(r, slice(1)) for r in (self.direct_rays, self.path_rays))
+        return direct[..., 0], paths[..., 0]
+
 
 @dataclass(frozen=True)
 class Waves:
@@ -52,26 +59,24 @@ class Waves:
     tx: End
     direct: Complex | None
 
+    def transposed(self) -> "Waves":
+        """The waves of ``H^T``."""
+        return Waves(self.tx, self.rx, None if self.direct is None else self.direct.T)
+
     def only_channel(self) -> Complex | None:
         """``H``, if no antenna has a choice of boresights."""
-        rows, straight = [], []
-        for end in (self.rx, self.tx):
-            if not isinstance(end.reach, Entries) or len(end.reach.boresights) > 1:
-                return None
-            rows.append(end.legs * end.reach.gains(end.path_rays, slice(1))[..., 0])
-            straight.append(end.reach.gains(end.direct_rays, slice(1))[..., 0])
-        h = rows[0] @ rows[1].T
-        return h if self.direct is None else h + self.direct * straight[0] * straight[1].T
+        rx, tx = self.rx.only_gains(), self.tx.only_gains()
+        if rx is None or tx is None:
+            return None
+        h = (self.rx.legs * rx[1]) @ (self.tx.legs * tx[1]).T
+        return h if self.direct is None else h + self.direct * rx[0] * tx[0].T
 
 
 def reach(name: str, panel: Panel, turns: bool, codebook: Codebook | None) -> Reach:
     """What the antennas of ``panel`` may do, or an error if no proof covers it."""
-    if not panel.element.plain:
-        raise InputError(
-            f"{name}: no bound is proven for polarisation, or for patterns that differ between "
-            "elements or around the boresight"
-        )
-    pattern = partial(_gains, name, panel.pattern)
+    if panel.polarisation or (turns and panel.element.rolls):
+        raise InputError(f"{name}: no bound is proven for polarisation, or for antennas that roll")
+    pattern = partial(_gains, name, panel)
     if turns and codebook is not None:
         return Entries(_array(codebook.entries(panel.max_zenith)), pattern)
     if not turns or panel.max_zenith == 0:
@@ -101,6 +106,8 @@ def read(scene: Scenes, rx_reach: Reach, tx_reach: Reach) -> Waves:
 def _end(side: Side, reach: Reach, present: NDArray) -> tuple[End, Array]:
     """An end, and the factor ``[A, N]`` that its reach leaves out of the direct wave's gains."""
     rays, far = np.moveaxis(_array(side.rays), 0, -1), side.direct_rays
+    if len(side.element.kinds) > 1:
+        rays = np.broadcast_to(rays, (side.count, *rays.shape[1:]))
     scale = np.ones(rays.shape[:2])
     if isinstance(reach, Cap):
         # A panel's rotation need only be orthonormal to 1e-4, and so may stretch the rays.
@@ -111,10 +118,18 @@ def _end(side: Side, reach: Reach, present: NDArray) -> tuple[End, Array]:
     return End(reach, rays[:, :far], rays[:, far:][:, present], legs), scale[:, :far]
 
 
-def _gains(name: str, pattern: nn.Module, cosines: Array) -> Array:
-    if cosines.size == 0:
-        return cosines
-    gains = _array(amplitude(pattern, torch.from_numpy(cosines)))
+def _gains(name: str, panel: Panel, rays: Array, boresights: Array) -> Array:
+    """``[A, R, C]`` along ``rays`` ``[A, R, 3]``, of one panel, or of several in turn."""
+    element = panel.element
+    if rays.size == 0:
+        return rays @ boresights.T
+    if element.symmetric:
+        gains = _array(amplitude(element.pattern, torch.from_numpy(rays @ boresights.T)))
+    else:
+        traits = element.traits(panel.count, torch.device("cpu"))
+        traits = traits[torch.arange(len(rays)) % panel.count, None]
+        seen = torch.tensor(rays)[:, None].mT
+        gains = _array(element.gains(torch.tensor(boresights), seen, None, traits).mT)
     if not (np.abs(gains) < _LOUDEST).all():
         raise InputError(f"{name}.pattern gives NaN or infinity")
     return gains

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ratorch.bound import reading
-from ratorch.bound.scene import scene_bound
+from ratorch.bound.users import cell_bound
 from ratorch.errors import unknown
 from ratorch.model.scenes import Scenes, expect_scenes
+from ratorch.solvers.cells import Service
 from ratorch.solvers.codebook import Codebook, codebook_pair
 from ratorch.solvers.options import ROTATIONS
 
@@ -21,6 +22,9 @@ def upper_bound(
     scenes: Scenes,
     rotate: str = "both",
     codebook: Codebook | tuple[Codebook, Codebook] | Tensor | None = None,
+    *,
+    users: int = 1,
+    direction: str = "downlink",
 ) -> Tensor:
     """``[B]`` capacities [bit/s/Hz] that no boresights and no covariance can exceed.
 
@@ -32,10 +36,13 @@ def upper_bound(
         rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others are
             upright.
         codebook: Keep to these boresights; a pair is for the transmitter and the receiver.
+        users: As in :func:`ratorch.solve`. Each scene then gets the bound on its cell's sum
+            capacity, which no sum of the users' rates exceeds.
+        direction: ``"downlink"`` or ``"uplink"``, for cells.
 
     Raises:
         InputError: If a panel turns without a codebook, and its pattern is no ``CosinePattern``;
-            and for polarisation, or a pattern that is not one function of the cosine.
+            and for polarisation, or antennas that roll.
 
     Example:
         >>> import ratorch
@@ -47,9 +54,14 @@ def upper_bound(
     expect_scenes(scenes)
     if not isinstance(rotate, str) or rotate not in ROTATIONS:
         raise unknown("rotate", rotate, ROTATIONS)
+    service = Service(users, direction=direction)
+    service.check(scenes, 1)
     tx_book, rx_book = (None, None) if codebook is None else codebook_pair(codebook)
     tx = reading.reach("tx", scenes.tx, ROTATIONS[rotate][0], tx_book)
     rx = reading.reach("rx", scenes.rx, ROTATIONS[rotate][1], rx_book)
     scale = (1 + ALLOWANCE[scenes.dtype]) / math.log(2)
-    bounds = [scale * scene_bound(reading.read(scene, rx, tx)) for scene in scenes]
+    bounds: list[float] = []
+    for first in range(0, len(scenes), service.users):
+        links = [reading.read(scene, rx, tx) for scene in scenes[first : first + service.users]]
+        bounds += [scale * cell_bound(links, direction == "downlink")] * len(links)
     return torch.tensor(bounds, dtype=scenes.dtype, device=scenes.device)

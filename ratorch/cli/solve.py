@@ -124,7 +124,7 @@ def solve(
         "codebook": None if codebook is None else read_codebook(codebook),
         **cell.options,
     }
-    limits = _bounds(batch, options, realisations) if bound else None
+    limits = _bounds(batch, options, cell, realisations) if bound else None
     fresh = None
     began = time.perf_counter()
     with progress_bar("Solving") as options["progress"]:
@@ -170,16 +170,18 @@ def _user_keys(
     return {f"users.{key}": value for key, value in given.items() if value is not None}
 
 
-def _bounds(scenes: "Scenes", options: dict[str, Any], realisations: int | None) -> Any:
+def _bounds(
+    scenes: "Scenes", options: dict[str, Any], cell: "UserSection", realisations: int | None
+) -> Any:
     import ratorch
 
-    if "users" in options:
-        raise InputError("--bound is for single links: it proves nothing about a cell of users")
     if realisations is not None:
         raise InputError("--bound is for the scenes as given: drop it, or --realisations")
     if options["rotate"] != "both" and not isinstance(options["init"], str | ratorch.Network):
         raise InputError("--bound takes a panel that does not turn as upright: drop --init")
-    return ratorch.upper_bound(scenes, options["rotate"], options["codebook"])
+    return ratorch.upper_bound(
+        scenes, options["rotate"], options["codebook"], **cell.bound_options()
+    )
 
 
 def _draw(

@@ -58,12 +58,15 @@ def summarise(
 
 def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
     """How far the proven ``bounds`` are above the capacities, for the scenes that have any."""
-    found = solution.capacity > 0
+    from ratorch.studies.statistics import worth
+
+    found = worth(solution) > 0
     if found.any():
-        capacity, bounds = solution.capacity[found], bounds[found]
+        capacity, bounds = worth(solution)[found], bounds[found]
+        unit = "scene" if solution.objective is None else "cell"
         print(
             f"Upper bound: {bounds.mean():.2f} bit/s/Hz, {bounds.mean() / capacity.mean() - 1:.2%} "
-            f"above the mean; {(bounds / capacity).max() - 1:.2%} on the worst scene"
+            f"above the mean; {(bounds / capacity).max() - 1:.2%} on the worst {unit}"
         )
 
 

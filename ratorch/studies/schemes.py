@@ -69,12 +69,12 @@ class Scheme(NamedTuple):
         scoring, options = self.parts(users)
         scenes = scoring.cell.directed(scenes)
         scoring.check(scenes)
-        if scoring.cell.options and (self.kind == "bound" or options.get("method") == "sepm"):
+        if scoring.cell.options and options.get("method") == "sepm":
             raise InputError(
                 "it is for single links; give a study of cells its own list of schemes"
             )
         if self.kind == "bound":
-            upper_bound(scenes[:0], **options)
+            upper_bound(scenes[:0], **options, **scoring.cell.bound_options())
         else:
             solve(scenes[:0], **options, **scoring.options)
         if self.algorithm is not None:
@@ -100,7 +100,9 @@ def run_scheme(
     scenes = scheme.hardware(scenes, users is not None) if scheme.hardware else scenes
     scenes = scoring.cell.directed(scenes)
     if scheme.kind == "bound":
-        bound = upper_bound(scenes, **options)
+        bound = upper_bound(scenes, **options, **scoring.cell.bound_options())[
+            :: scoring.cell.count
+        ]
         values = bound, bound * math.nan, torch.zeros_like(bound, dtype=torch.long), bound[:, None]
     else:
         scenes, options = _started(scheme, scenes, users, seed)

@@ -60,6 +60,16 @@ def test_above_brute_force_in_a_codebook_for_any_pattern(seed):
     assert upper_bound(scene, rotate, codebook) >= brute_force(scene, rotate, codebook)
 
 
+@pytest.mark.parametrize("pattern", ["tr38901", ["dipole", Ripple()]])
+@pytest.mark.parametrize("seed", range(4))
+def test_above_brute_force_for_patterns_of_a_direction(seed, pattern):
+    scene = with_pattern(small_scene(seed, shapes=[(1, 2)], max_zeniths_deg=[70]), pattern)
+    scene = scene.replace(tx=scene.tx.replace(mount=("arc", "pan-tilt")[seed // 2]))
+    book = Codebook.fibonacci(5)
+    assert 1 <= upper_bound(scene, codebook=book) / brute_force(scene, "both", book) < 2
+    assert 1 <= upper_bound(scene, "none") / capacity_at(scene, UPRIGHT, UPRIGHT) < 1 + 1e-8
+
+
 @pytest.mark.parametrize("seed", range(100, 112))
 def test_above_brute_force_and_the_solver_on_whole_caps(seed):
     scene, rotate = small_scene(seed, shapes=[(1, 1), (1, 2)]), ROTATIONS[seed // 2 % 4]
@@ -190,6 +200,8 @@ def test_refuses_what_it_cannot_prove():
     for arguments, message in (
         ((louder,), "rx.pattern is a Louder.*give a codebook"),
         ((with_pattern(scenes, Broken()), "none"), "pattern gives NaN"),
+        ((with_pattern(scenes, "dipole"),), "is a DipolePattern"),
+        ((scenes.replace(tx=scenes.tx.replace(roll=True, pattern="dipole")),), "that roll"),
         ((scenes, "bth"), "did you mean 'both'"),
         ((scenes, "both", [[1, 0, 0]]), "outside the cap"),
         ((scenes, "both", "grid"), "codebook must be"),

@@ -129,12 +129,10 @@ def test_the_layers_roll():
     assert torch.autograd.gradcheck(reached, [roll], eps=1e-4, atol=1e-3, rtol=1e-2)
 
 
-def test_what_has_no_compiled_twin_runs_on_torch_and_has_no_bound():
+def test_what_has_no_compiled_twin_runs_on_torch():
     scenes = one_path([1.0], pattern=Squinting())
     with pytest.warns(InputWarning, match="no compiled kernels"):
         assert solve(scenes, max_iterations=0, backend="compiled").settings["backend"] == "torch"
-    with pytest.raises(ratorch.InputError, match="no bound is proven"):
-        ratorch.upper_bound(scenes, codebook=Codebook.fibonacci(4))
 
 
 def test_on_a_pretend_gpu(cuda):

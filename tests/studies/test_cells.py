@@ -175,7 +175,6 @@ def each_its_own(scenes):
 @pytest.mark.parametrize(
     ("scheme", "message"),
     [
-        ("bound", "is for single links"),
         ("sepm", "is for single links"),
         ("zf", "cannot part 3 streams"),
         ({"use": "foa", "options": {"precoding": "mmse"}}, "unknown precoding"),

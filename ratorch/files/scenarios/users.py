@@ -58,6 +58,14 @@ class UserSection(Schema):
         """The same, or none for a single link: every objective of one user is its capacity."""
         return self.arguments if self.count > 1 or self.weights else {}
 
+    def bound_options(self) -> dict[str, Any]:
+        """The arguments of :func:`ratorch.upper_bound`, or an error if it bounds something else."""
+        if self.weights or (self.objective == "min-rate" and self.count > 1):
+            raise InputError(
+                f"no bound is proven for the {self.title.lower()}, only for plain sums"
+            )
+        return {"users": self.count, "direction": self.direction}
+
     def directed(self, scenes: Scenes) -> Scenes:
         """A scenario's ``scenes`` the way that the signals go."""
         return scenes if self.downlink else scenes.reversed()
