@@ -75,10 +75,16 @@ def _general_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, 
     """The rules of thumb for a link's streams do not carry over. Cycles go on while they pay."""
     rugged = stage.to_gain > WORTH * point.size
     reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
+    if stage.done == 3 and not problem.BATCHED:
+        hard = stage.to_gain > _HARD * point.size
+        reached = _improved(problem, reached, hard, partial(_new_chains, stage=stage))
     reached, ahead = problem.climb(reached, _CLIMB_STEPS, stage.tolerance)
     reached = point.better_of(reached)
     gain = reached.value - point.value
-    expected = 2 * WORTH * point.size if stage.done == 1 else gain.maximum(_MEMORY * stage.to_gain)
+    if stage.done == 1:
+        expected = (_MEMORY * gain).maximum(2 * WORTH * point.size)
+    else:
+        expected = gain.maximum(_MEMORY * stage.to_gain)
     return reached, expected.where(rugged & (expected > WORTH * reached.size), ahead.minimum(gain))
 
 
@@ -149,7 +155,9 @@ def _second_opinion(problem: Problem, point: Point, stage: Stage) -> Point:
     """The better of several new chains and the paper's method, which does well on near panels."""
     upright = problem.placed(*simple.upright(problem, 0), held=point)
     published = iterate(problem, upright, ao.step, _AS_PUBLISHED, 0)
+    return published.point.better_of(_new_chains(problem, point, stage))
+
+
+def _new_chains(problem: Problem, point: Point, stage: Stage) -> Point:
     schedule = Schedule.suiting(problem).times(_HARD_CHAINS)
-    return published.point.better_of(
-        Annealer(problem, point, schedule, stage.draws.aside()).afresh(2)
-    )
+    return Annealer(problem, point, schedule, stage.draws.aside()).afresh(2)
