@@ -1,8 +1,14 @@
+import gc
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 from tests.pretend_cuda import pretend_cuda
+
+# With torch and Lightning loaded, a full collection walks a million objects that never die.
+gc.set_threshold(50_000, 20, 20)
 
 settings.register_profile(
     "seeded",
@@ -26,6 +32,26 @@ def device(request):
 @pytest.fixture(params=["compiled", "torch"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Figures are built, and saved as empty files. Rendering takes most of a figure's time."""
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch()
+    )
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A sweep draws nothing."""
+    monkeypatch.setattr("ratorch.studies.sweep.draw", lambda *_: None)
+
+
+@pytest.fixture
+def one_proposal(monkeypatch):
+    """A brief learned start. A comparison's random restarts go on for as long as that took."""
+    monkeypatch.setattr("ratorch.starts.learned.DRAWS", 1)
 
 
 @pytest.fixture

@@ -76,6 +76,7 @@ def test_a_scenarios_own_file_is_read_and_never_overwritten(command, tmp_path):
     assert "overwrite" in command("solve paper --set scenes=site.csv --out site.csv", code=2)
 
 
+@pytest.mark.usefixtures("one_proposal", "unrendered")
 def test_label_compare_and_sweep(command, tmp_path):
     small = "--set tx.shape=[1,2] --set rx.shape=[1,2]"
     assert "4 labelled scenes" in command(f"label narrow --count 4 {small}")
@@ -154,7 +155,7 @@ def test_ctrl_c_leaves_only_whole_files(tmp_path, request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     code, errors = kill_when(
         (tmp_path / "shard-00001.npz").exists,
-        *("label", "paper", "--shard-size", 1, "--count", 5000, "--out", tmp_path),
+        *("label", "paper", "--shard-size", 1, "--count", 1000, "--out", tmp_path),
         how=lambda process: process.send_signal(signal.SIGINT),
     )
     assert code == 130

@@ -82,6 +82,7 @@ def study(name="street", keys=(), **plot):
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_study_names_the_key_of_a_flat_curve(tmp_path):
     with doubted("rx.position_m has no effect"):
         rows = ratorch.sweep(study(vary="rx.position_m.0", values=[0, 50]), tmp_path)

@@ -103,6 +103,7 @@ def test_weights(scenes):
     assert found.tolist() == pytest.approx([15.927, 15.4523], abs=1e-3)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_recipe_and_its_training_checkpoint(tmp_path):
     folder = shutil.copytree(STORED / "training-1", tmp_path / "run")
     network = ratorch.train(ratorch.Recipe.load(folder / "recipe.yaml"), folder)
@@ -117,6 +118,7 @@ def test_a_comparison_keeps_the_columns_of_version_1():
     assert columns.keys() >= set(then[1:-3])
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_study_and_its_points(tmp_path, monkeypatch):
     monkeypatch.setattr("ratorch.studies.sweep.run_scheme", lambda *_: pytest.fail("solved again"))
     folder = shutil.copytree(STORED / "sweep-1", tmp_path / "run")

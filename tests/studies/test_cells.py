@@ -152,6 +152,7 @@ def test_a_min_rate_counts_a_user_behind_the_panel_and_one_without_a_path():
     np.testing.assert_allclose(run("foa", setup, scenes, precoding="zf"), 0, atol=1e-9)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_an_algorithm_is_told_about_the_cell_and_may_be_called_zf(tmp_path):
     def zf(scenes, users):
         aims = scenes.tx.project(scenes.rx.position[::users]).repeat_interleave(users, 0)

@@ -16,7 +16,10 @@ from ratorch.learn.overlap import among, digest_set
 from ratorch.storage import sole_writer
 from tests.helpers import scenario
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("no_figures", "one_proposal", "unrendered"),
+]
 
 SMALL = scenario("narrow", shape=[1, 2])
 SHAPES = "--set tx.shape=[1,2] --set rx.shape=[1,2] --max-iterations 2"

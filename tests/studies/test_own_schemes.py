@@ -16,18 +16,16 @@ from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.studies.identity import digest
 from tests.helpers import DATA, UPRIGHT, capacity_at, scenario
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("no_figures"),
+]
 SMALL = {"tx.shape": [1, 2], "rx.shape": [2, 1]}
 SCENES = scenario(changes=SMALL).sample(3)
 PLOT = {"name": "p", "vary": "power_dbm", "values": [10]}
 MODULE = (
     "LEAN = {}\ndef aim(scenes):\n    return helper(), [0, 0, 1]\nhelper = lambda: [LEAN, 0, 1]\n"
 )
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("ratorch.studies.sweep.draw", lambda *_: None)
 
 
 def study(*schemes):

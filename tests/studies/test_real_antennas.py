@@ -73,6 +73,7 @@ def test_the_users_rolls_count_only_where_a_panel_rolls(scenes):
     np.testing.assert_allclose(found, capacity(scenes, UPRIGHT, UPRIGHT))
 
 
+@pytest.mark.usefixtures("one_proposal")
 def test_compare_starts_where_solve_does():
     scalar = scenario("narrow", shape=[1, 2]).sample(2)
     positions, matrices = scalar.paths.positions, random(2, 6, 2, 2, dtype=torch.complex128)

@@ -37,6 +37,7 @@ def test_rows_hold_the_schemes_means_and_their_settings(tmp_path):
     assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_an_interrupted_sweep_redoes_no_point(tmp_path):
     def interrupt(done, total):
         if done == 3:
