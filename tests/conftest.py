@@ -1,3 +1,4 @@
+import atexit
 import gc
 from pathlib import Path
 
@@ -7,8 +8,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.pretend_cuda import pretend_cuda
 
-# With torch and Lightning loaded, a full collection walks a million objects that never die.
+# With torch and Lightning loaded, a full collection walks their many objects that never die.
 gc.set_threshold(50_000, 20, 20)
+atexit.register(gc.freeze)
 
 settings.register_profile(
     "seeded",

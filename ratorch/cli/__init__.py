@@ -3,6 +3,8 @@
 Each command imports what it needs when it runs, so that ``--help`` answers at once.
 """
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -76,6 +78,8 @@ def _notes_as_lines() -> Iterator[None]:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one message and the exit code 2."""
+    # Python would search all of torch's objects for garbage before the process may end.
+    atexit.register(gc.freeze)
     try:
         with _warnings_as_lines(), _notes_as_lines():
             app(arguments, prog_name="ratorch")
