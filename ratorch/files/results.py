@@ -66,6 +66,11 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
         write_arrays(path, arrays | stamp)
     elif scenes is None or len(scenes) != len(solution):
         raise InputError("scenes: a .csv result needs the scenes that were solved, for their poses")
+    elif (scenes.tx.count, scenes.rx.count) != (solution.tx.shape[1], solution.rx.shape[1]):
+        raise InputError(
+            "scenes: their panels have other antennas than the solution; give the scenes as they "
+            "were solved, which for an uplink are the reversed ones"
+        )
     else:
         ends = (
             (scenes.tx, solution.tx, solution.tx_roll),
@@ -215,6 +220,14 @@ def _outcomes(solution: Solution) -> Iterator[tuple[Any, ...]]:
     statuses = [Status(code).name.lower() for code in solution.status.tolist()]
     columns = [solution.capacity.tolist(), solution.iterations.tolist(), statuses]
     if solution.objective is not None:
-        places = np.divmod(np.arange(len(solution)), solution.settings.get("users", 1))
-        columns = [*(own.tolist() for own in places), solution.objective.tolist(), *columns]
+        places = _places(solution.objective, solution.settings.get("users", 1))
+        columns = [*places, solution.objective.tolist(), *columns]
     return zip(*columns, strict=True)
+
+
+def _places(objective: Tensor, users: int) -> list[list[Any]]:
+    """Each scene's cell and its place there; blank for a selection that is not of whole cells."""
+    values = objective.nan_to_num()
+    if not values.equal(values[::users].repeat_interleave(users)):
+        return [[""] * len(values)] * 2
+    return [own.tolist() for own in np.divmod(np.arange(len(values)), users)]

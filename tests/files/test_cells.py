@@ -108,3 +108,14 @@ def test_results_keep_the_objective_and_the_cell(tmp_path):
         assert divmod(scene := int(row["scene"]), 4) == (int(row["cell"]), int(row["user"]))
         assert float(row["objective"]) == solution.objective[scene]
     assert len(rows) == 8 * 9
+
+
+def test_a_table_needs_the_scenes_as_solved_and_numbers_only_whole_cells(tmp_path):
+    down, path = scenario("cells-air").scenes_from(count=2), tmp_path / "r.csv"
+    up = down.reversed()
+    solution = ratorch.solve(up, users=4, direction="uplink", rotate="none")
+    with pytest.raises(InputError, match="the reversed ones"):
+        ratorch.save_solution(path, solution, down)
+    for chosen, users in ((slice(4, 8), {*"0123"}), (slice(1, 3), {""}), (slice(2, 6), {""})):
+        ratorch.save_solution(path, solution[chosen], up[chosen])
+        assert {row["user"] for row in csv.DictReader(path.read_text().splitlines())} == users
