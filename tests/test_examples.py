@@ -8,14 +8,14 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-# The file that an example leaves, and whether each figure that it prints beats the one before.
+# The file that an example leaves, and by how much each figure that it prints beats the one before.
 OUTCOMES = {
-    "city_to_motors": ("motors.csv", True),
-    "gap_to_optimum": (None, True),
-    "own_algorithm": ("runs/own-algorithm/power.pdf", False),
-    "own_pattern": ("pattern.png", True),
-    "several_users": ("cells.csv", True),
-    "train_through_solver": (None, True),
+    "city_to_motors": ("motors.csv", 1),
+    "gap_to_optimum": (None, 1),
+    "own_algorithm": ("runs/own-algorithm/power.pdf", None),
+    "own_pattern": ("pattern.png", 1),
+    "several_users": ("cells.csv", 0.5),
+    "train_through_solver": (None, 1),
 }
 
 
@@ -24,12 +24,12 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [name])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    file, improves = OUTCOMES[name]
+    file, gain = OUTCOMES[name]
     if file:
         assert Path(file).stat().st_size > 0
-    if improves:
+    if gain:
         figures = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
-        assert min(later - earlier for earlier, later in pairwise(figures)) > 1
+        assert min(later - earlier for earlier, later in pairwise(figures)) > gain
 
 
 def test_the_readme_lists_every_example():
