@@ -4,6 +4,7 @@ python -m benchmarks.cells
 """
 
 import math
+import random
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
@@ -95,20 +96,51 @@ def quality() -> Iterator[list[str]]:
         yield [f"`{name}`", f"{direction} {objective}", f"{peer.mean() / best:.2%}", *shares]
 
 
-def drawn(cells: int, users: int, side: int) -> ratorch.Scenes:
-    """Users with six random paths each, of 10 dB between isotropic antennas in all."""
-    source, shape = torch.Generator().manual_seed(0), (cells * users, 6)
-    gains = 1e-5 * math.sqrt(10 / 6) * torch.randn(shape, generator=source, dtype=torch.complex128)
+def drawn(
+    count: int, keys: dict[str, Any], paths: int = 6, snr_db: float = 10, seed: int = 0
+) -> ratorch.Scenes:
+    """Users with random paths, of this SNR in all between isotropic antennas."""
+    source, shape = torch.Generator().manual_seed(seed), (count, paths)
+    size = 1e-5 * math.sqrt(10 ** (snr_db / 10) / paths)
+    gains = size * torch.randn(shape, generator=source, dtype=torch.complex128)
     directions = cap.sample(shape, math.radians(75), source)
-    scenario = ratorch.Scenario.load("cells-air").with_values({"tx.shape": [side, side]})
+    scenario = ratorch.Scenario.load("cells-air").with_values(keys)
     return scenario.build(ratorch.Paths(gains, directions, -directions))
+
+
+def far_set_up(seed: int) -> tuple[ratorch.Scenes, int]:
+    """Eight cells of one drawn kind, and the number of their users."""
+    pick = random.Random(seed).choice
+    users, paths, snr_db = pick([2, 3, 4, 6, 8]), pick([1, 3, 8]), pick([-15, 0, 15, 30])
+    keys = {
+        "tx.shape": pick([[2, 2], [2, 4], [1, 8], [4, 4]]),
+        "tx.directivity": pick([1, 2, 4, 8, 20]),
+        "tx.max_zenith_deg": pick([30, 60, 90]),
+    }
+    return drawn(8 * users, keys, paths, snr_db, seed), users
+
+
+def far_from_those() -> Iterator[list[str]]:
+    set_ups = [far_set_up(seed) for seed in range(1000, 1032)]
+    for objective in ("sum-capacity", "sum-rate", "min-rate"):
+        row = [f"`{objective}`"]
+        for direction in ("uplink", "downlink"):
+            shares = []
+            for scenes, users in set_ups:
+                own = scenes.reversed() if direction == "uplink" else scenes
+                run = partial(solved, own, users=users, direction=direction, objective=objective)
+                # A set-up whose every cell has a user out of reach has no min rate.
+                if (best := run(effort="thorough").mean()) > 0:
+                    shares.append(float(run().mean() / best))
+            row += [f"{np.mean(shares):.2%}", f"{min(shares):.2%}"]
+        yield row
 
 
 def cost() -> Iterator[list[str]]:
     for side, users in ((4, 4), (4, 16), (8, 8), (8, 32), (16, 8), (16, 32)):
         cells, row = max(1024 // (side * users), 4), [f"{side**2}", f"{users}"]
         for direction in ("uplink", "downlink"):
-            scenes = drawn(cells, users, side)
+            scenes = drawn(cells * users, {"tx.shape": [side, side]})
             scenes = scenes.reversed() if direction == "uplink" else scenes
             values, seconds = fastest(partial(solved, scenes, users=users, direction=direction))
             peer, peer_seconds = timed(partial(adam, scenes, users, direction, "sum-rate"))
@@ -121,5 +153,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     solvers = ("Adam", "Adam, 100 steps", "Two iterations", "Default", "Thorough")
     print_table(("Set", "Objective", *solvers), quality())
+    print_table(("Objective", "Uplink", "Worst", "Downlink", "Worst"), far_from_those())
     beside = "Sum rate and speed over Adam"
     print_table(("Antennas", "Users", "Uplink [ms]", beside, "Downlink [ms]", beside), cost())

@@ -37,8 +37,7 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """One iteration."""
     if stage.done == 0:
         reached, to_gain = survey(problem, point, stage.tolerance, stage.draws.seed)
-        # A function of the user's may have any offset, so no share of it means level.
-        if any(map(_has_cliff, problem.elements)) or isinstance(problem.objective, OwnObjective):
+        if not _trusts_level(problem):
             to_gain = torch.full_like(to_gain, math.inf)
         reached = problem.at(reached)
         return reached if point.rates is None else point.better_of(reached), to_gain
@@ -98,6 +97,12 @@ def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, 
     gain = reached.value - point.value
     onward = _crowded(problem, reached) if stage.done == 1 else gain > WORTH * point.value / 4
     return reached, ahead.minimum(gain).masked_fill(rugged & onward, math.inf)
+
+
+def _trusts_level(problem: Problem) -> bool:
+    """A user's function may have any offset, and a cell has too many ways to share its antennas."""
+    single = problem.users == 1 and not isinstance(problem.objective, OwnObjective)
+    return single and not any(map(_has_cliff, problem.elements))
 
 
 def _has_cliff(element: Element) -> bool:

@@ -56,7 +56,11 @@ def survey(
             return problem.together(own.expand(-1, 1 + others, -1, -1), end)
         drawn = _scattering(seed, end, others, own.shape[2], problem.caps[end])
         places, free, anywhere, roll = (part.to(own.device) for part in drawn)
-        scattered = problem.aimed(anywhere.where(free, aims[end].pick(end, places)), end, roll)
+        directions = anywhere.where(free, aims[end].pick(end, places))
+        if problem.users > 1:
+            # A weak downlink serves one user alone, which no climb reaches from a shared panel.
+            directions[:, 0] = aims[end].take(end, aims[end].rates.argmax(1, keepdim=True))
+        scattered = problem.aimed(directions, end, roll)
         return problem.together(torch.cat([own, scattered], 1), end)
 
     many, steps = problem.repeated(1 + others), care * _STEPS

@@ -227,3 +227,12 @@ def test_single_precision_and_the_callers_modes_change_nothing(direction, object
         found = solved(drawn(6).to(torch.float32), 3, direction, objective)[1]
     assert found.covariance.dtype == torch.complex64
     torch.testing.assert_close(found.objective, expected.objective.float())
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "sum-capacity"])
+@pytest.mark.parametrize("users", [2, 8])
+def test_a_weak_downlink_is_worth_its_best_user_alone(objective, users):
+    scenes = drawn(48 * users, {"tx.shape": [2, 4], "tx.directivity": 4}, paths=1, snr_db=-15)
+    alone = solve(scenes).capacity.view(-1, users).amax(1)
+    found = solve(scenes, users=users, objective=objective).objective[::users]
+    assert (found > 0.995 * alone).all()
