@@ -67,7 +67,9 @@ class Schedule(NamedTuple):
             chains = _ANTENNAS_PER_CHAIN // (sum(problem.motors) * problem.users)
             return cls(min(max(chains, 2), 6), hops=3, rounds=1, steps=4)
         if problem.objective:
-            return cls(chains=3 if antennas < _ANTENNAS_PER_CHAIN else 1, hops=3, rounds=3, steps=4)
+            # With more users than antennas, each choice of whom to favour has its own optimum.
+            chains = 8 if problem.users > antennas else 3
+            return cls(chains if antennas < _ANTENNAS_PER_CHAIN else 1, hops=3, rounds=3, steps=4)
         if problem.BATCHED:
             return cls(chains=8, hops=3, rounds=1, steps=0)
         if problem.large:
