@@ -20,7 +20,7 @@ from ratorch.model.mount import pan_and_tilt
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.init import StoredBoresights
-from ratorch.solvers.solution import Precoders, Solution, Status, deferred
+from ratorch.solvers.solution import Solution, Status, deferred, precoders
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
 
@@ -66,6 +66,11 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
         write_arrays(path, arrays | stamp)
     elif scenes is None or len(scenes) != len(solution):
         raise InputError("scenes: a .csv result needs the scenes that were solved, for their poses")
+    elif (scenes.tx.count, scenes.rx.count) != (solution.tx.shape[1], solution.rx.shape[1]):
+        raise InputError(
+            "scenes: their panels have other antennas than the solution; give the scenes as they "
+            "were solved, which for an uplink are the reversed ones"
+        )
     else:
         ends = (
             (scenes.tx, solution.tx, solution.tx_roll),
@@ -82,8 +87,7 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
 def _tensors(solution: Solution) -> dict[str, Tensor]:
     """The solution's tensors, with ``precoders`` in place of covariances that are too large."""
     values = dict(vars(solution))
-    if isinstance(stored := values["covariance"], Precoders):
-        root = stored.root
+    if (root := precoders(solution)) is not None:
         if len(root) * root.shape[1] ** 2 * root.element_size() < _HUGE:
             # Memory may be short even so.
             with suppress(InputError):
@@ -216,6 +220,14 @@ def _outcomes(solution: Solution) -> Iterator[tuple[Any, ...]]:
     statuses = [Status(code).name.lower() for code in solution.status.tolist()]
     columns = [solution.capacity.tolist(), solution.iterations.tolist(), statuses]
     if solution.objective is not None:
-        places = np.divmod(np.arange(len(solution)), solution.settings.get("users", 1))
-        columns = [*(own.tolist() for own in places), solution.objective.tolist(), *columns]
+        places = _places(solution.objective, solution.settings.get("users", 1))
+        columns = [*places, solution.objective.tolist(), *columns]
     return zip(*columns, strict=True)
+
+
+def _places(objective: Tensor, users: int) -> list[list[Any]]:
+    """Each scene's cell and its place there; blank for a selection that is not of whole cells."""
+    values = objective.nan_to_num()
+    if not values.equal(values[::users].repeat_interleave(users)):
+        return [[""] * len(values)] * 2
+    return [own.tolist() for own in np.divmod(np.arange(len(values)), users)]

@@ -16,7 +16,10 @@ from ratorch.learn.overlap import among, digest_set
 from ratorch.storage import sole_writer
 from tests.helpers import scenario
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("no_figures", "one_proposal", "unrendered"),
+]
 
 SMALL = scenario("narrow", shape=[1, 2])
 SHAPES = "--set tx.shape=[1,2] --set rx.shape=[1,2] --max-iterations 2"
@@ -94,6 +97,12 @@ def test_a_second_writer_is_turned_away(line, run):
     with sole_writer("busy"):
         assert "busy is in use by another run" in run(f"{line} --out busy", code=2).err
     assert not list(Path("busy").iterdir())
+
+
+def test_turning_only_the_fixed_users_of_an_uplink_gets_a_word(run):
+    line = "solve cells --count 1 --direction uplink --max-iterations 0 --backend torch --rotate"
+    assert "--rotate tx turns nothing" in run(f"{line} tx").err
+    assert not run(f"{line} rx").err
 
 
 def test_a_finished_dataset_needs_no_lock(tmp_path):

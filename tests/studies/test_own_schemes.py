@@ -16,18 +16,16 @@ from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.studies.identity import digest
 from tests.helpers import DATA, UPRIGHT, capacity_at, scenario
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("no_figures"),
+]
 SMALL = {"tx.shape": [1, 2], "rx.shape": [2, 1]}
 SCENES = scenario(changes=SMALL).sample(3)
 PLOT = {"name": "p", "vary": "power_dbm", "values": [10]}
 MODULE = (
     "LEAN = {}\ndef aim(scenes):\n    return helper(), [0, 0, 1]\nhelper = lambda: [LEAN, 0, 1]\n"
 )
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("ratorch.studies.sweep.draw", lambda *_: None)
 
 
 def study(*schemes):
@@ -146,7 +144,6 @@ def test_a_bad_answer_is_refused(answer, tmp_path):
 
 def test_another_solvers_points_never_pass_for_new_ones(tmp_path, monkeypatch):
     stored = Study.load(DATA / "formats/study-1.yaml").with_values({"schemes": ["ao", "auto"]})
-    monkeypatch.setattr("ratorch.studies.sweep.__version__", "0.1.0")
     folder = shutil.copytree(DATA / "formats/sweep-1", tmp_path / "run")
     (old,) = (folder / "points").iterdir()
     shutil.copy(old, old.with_name(old.name.replace("ao", "auto")))
