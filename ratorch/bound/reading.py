@@ -15,7 +15,7 @@ from ratorch.bound.lobe import Array
 from ratorch.errors import InputError
 from ratorch.model.link import Side
 from ratorch.model.panel import Panel
-from ratorch.model.pattern import CosinePattern, amplitude
+from ratorch.model.pattern import CosinePattern, IsotropicPattern, amplitude
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.codebook import Codebook
 
@@ -77,6 +77,7 @@ def reach(name: str, panel: Panel, turns: bool, codebook: Codebook | None) -> Re
     if panel.polarisation or (turns and panel.element.rolls):
         raise InputError(f"{name}: no bound is proven for polarisation, or for antennas that roll")
     pattern = partial(_gains, name, panel)
+    turns = turns and type(panel.pattern) is not IsotropicPattern
     if turns and codebook is not None:
         return Entries(_array(codebook.entries(panel.max_zenith)), pattern)
     if not turns or panel.max_zenith == 0:

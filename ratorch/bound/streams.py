@@ -27,6 +27,9 @@ _INTERCEPTS = _KNOTS[1:] * (2 * np.log(_KNOTS[1:]) - _SLOPES)
 
 def water_filled(snr: Array) -> float:
     """The capacity of modes with the full-power SNRs ``[K]``, strongest first."""
+    # Water-filling cannot tell the faintest modes apart, and no capacity exceeds the top SNR.
+    if snr[0] < 1e-12:
+        return float(snr[0])
     return math.log(2) * water_filled_capacity(torch.from_numpy(snr)).item()
 
 

@@ -210,3 +210,12 @@ def test_refuses_what_it_cannot_prove():
     ):
         with pytest.raises(InputError, match=message):
             upper_bound(*arguments)
+
+
+def test_exact_for_a_vanishing_power_and_for_isotropic_antennas():
+    for scenes, rotate in (
+        (small().replace(power=1e-90), "none"),
+        (small(pattern="isotropic"), "both"),
+    ):
+        share = upper_bound(scenes, rotate) / ratorch.solve(scenes, rotate=rotate).capacity
+        assert ((share >= 1) & (share < 1 + 1e-8)).all()
