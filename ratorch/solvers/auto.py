@@ -72,16 +72,17 @@ def polish(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]
 
 def _general_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """The rules of thumb for a link's streams do not carry over. Cycles go on while they pay."""
-    rugged = stage.to_gain > WORTH * point.size
+    rugged = stage.to_gain.isinf() | (stage.to_gain > WORTH * point.size)
     reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
     if stage.done == 3 and not problem.BATCHED:
         hard = stage.to_gain > _HARD * point.size
         reached = _improved(problem, reached, hard, partial(_new_chains, stage=stage))
     reached, ahead = problem.climb(reached, _CLIMB_STEPS, stage.tolerance)
     reached = point.better_of(reached)
-    gain = reached.value - point.value
+    # A function of the user's may have had no value before.
+    gain = (reached.value - point.value).nan_to_num(0, 0)
     if stage.done == 1:
-        expected = (_MEMORY * gain).maximum(2 * WORTH * point.size)
+        expected = (_MEMORY * gain).maximum(2 * WORTH * reached.size)
     else:
         expected = gain.maximum(_MEMORY * stage.to_gain)
     return reached, expected.where(rugged & (expected > WORTH * reached.size), ahead.minimum(gain))

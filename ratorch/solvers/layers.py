@@ -25,8 +25,8 @@ class OptimalCapacity(nn.Module):
     the gradient is that of one channel at fixed boresights, and its memory does not grow with the
     iterations. It is as accurate as the solve is converged.
 
-    With ``users`` it returns each user's rate, and the gradient of a cell's sum, under any
-    ``weights``, is exact; that of one user's rate is not. With ``"min-rate"``, each user's rate has
+    With ``users`` it returns each user's rate, and the gradient of a cell's sum, weighted by
+    ``weights``, is exact; that of any other mix is not. With ``"min-rate"``, each user's rate has
     the gradient of the cell's least, to about 1%. With a function as ``objective``, it returns that
     function's value.
 
@@ -39,6 +39,8 @@ class OptimalCapacity(nn.Module):
         if options.get("method") == "sepm":
             raise InputError("method: sepm does not maximise the capacity, so it has no gradient")
         self.options: dict[str, Any] = {"tolerance": 1e-6} | options
+        # As a child, a module's parameters are the layer's too.
+        self.objective = options.get("objective")
 
     def forward(self, scenes: Scenes) -> Tensor:
         """``[B]`` [bit/s/Hz]."""

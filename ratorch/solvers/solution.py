@@ -29,7 +29,8 @@ class Status(IntEnum):
                 "no path is in front of both panels' antennas; "
                 "if the scene has one, use the default method, a wider cap or another pose"
             ),
-            Status.FAILED: "the channel overflowed or is NaN; check the gains, power and pattern",
+            Status.FAILED: "the channel overflowed or is NaN; check the gains, power and pattern, "
+            "and an objective of your own",
         }[self]
 
 

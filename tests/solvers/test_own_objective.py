@@ -111,3 +111,22 @@ def test_the_function_may_keep_tensors_and_change_its_argument():
     torch.testing.assert_close(found.objective, 4 * energy(channel(SMALL, found.tx, found.rx)))
     found = solve(SMALL, objective=merit, max_iterations=1)
     torch.testing.assert_close(found.objective, 4 * energy(channel(SMALL, found.tx, found.rx)))
+
+
+def test_a_function_with_no_value_at_the_start_is_still_maximised():
+    scenes = scenario("narrow", shape=[2, 3]).sample(1, seed=2)
+    capacity, best = ratorch.Capacity(1.0, 1.0), solve(scenes).capacity
+    solution = solve(scenes, objective=lambda h: (capacity(h) - 0.85 * best).log())
+    assert solution.status == ratorch.Status.CONVERGED
+    assert solution.capacity > 0.99 * best
+
+
+def test_a_module_is_part_of_the_layer_and_is_told_its_precision():
+    class Weighted(torch.nn.Linear):
+        def forward(self, h):
+            return super().forward(h.abs().flatten(1))[:, 0]
+
+    module = Weighted(4, 1)
+    assert [*ratorch.OptimalCapacity(objective=module).parameters()] == [*module.parameters()]
+    with pytest.raises(RuntimeError, match=r"needs \.double"):
+        solve(SMALL, objective=module)

@@ -21,7 +21,14 @@ class OwnObjective(Objective):
     def values(self, h: Tensor) -> Tensor:
         """``[...]`` the function of channels ``[..., K, M, N]``, checked."""
         given = h.flatten(0, -4).squeeze(1)
-        values = self.function(given)
+        try:
+            values = self.function(given)
+        except RuntimeError as error:
+            error.add_note(
+                f"objective was given complex128 channels {[*given.shape]}; "
+                "a module with weights needs .double()"
+            )
+            raise
         if not (isinstance(values, Tensor) and values.is_floating_point()):
             found = values.dtype if isinstance(values, Tensor) else type(values).__name__
             raise InputError(f"objective must return a tensor of real numbers, not {found}")
