@@ -23,6 +23,8 @@ from ratorch.starts.network import Network
 
 # For the check of memory: the streams that a precoder has in the usual scene.
 _USUAL_STREAMS = 8
+# At this rate of one stream, a covariance's rounding leaks about a hundredth of the noise.
+_FLOAT32_BITS = 17
 
 
 def solve(
@@ -129,6 +131,8 @@ def solve(
     solution = joined(parts(), count, settings)
     if service.is_link and service.objective:
         return altered(solution, objective=solution.capacity * (service.weights or [1])[0])
+    if scenes.dtype == torch.float32 and not (service.is_link or service.is_own or service.base):
+        _doubt_rounded_nulls(solution, scenes.rx.by_port().count)
     if service.objective == "min-rate":
         return _with_least_rates(solution, service.users)
     return solution
@@ -143,6 +147,14 @@ def _with_least_rates(solution: Solution, users: int) -> Solution:
         )
     least = solution.capacity.view(-1, users).amin(1)
     return altered(solution, objective=least.repeat_interleave(users))
+
+
+def _doubt_rounded_nulls(solution: Solution, ports: int) -> None:
+    if (solution.capacity > _FLOAT32_BITS * ports).any():
+        warn(
+            "the rates are right, but complex64 covariances cannot hold nulls this deep, and "
+            "would give lower ones; solve float64 scenes if you use the covariances"
+        )
 
 
 def require_room(scenes: Scenes, count: int) -> None:

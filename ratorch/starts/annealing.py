@@ -33,6 +33,8 @@ _CANDIDATES = 1 + _AT_PATHS + _AS_PEERS + _ANYWHERE
 _SCATTER = 1.5
 # The edge of a beam is about this many widths from its peak, and at most a right angle.
 _EDGE = 2.0
+# Exactly on a right angle, rounding would decide whether a broad beam takes a path [rad].
+_OFF_EDGE = 1e-2
 # A hop moves one antenna in this many to its path, and at least one.
 _MOVED_ONE_IN = 16
 # Links with fewer antennas than this in all get more chains, which cost them little.
@@ -202,7 +204,8 @@ class Annealer:
         own, partner = aims.take(end, paths), aims.take(end, aims.holders(other))
         between = own.lerp(partner, blend.view(-1, 1) / 2)
         aside = self._scatter(end, rows, _AT_PATHS).flatten(0, 1)
-        angle = (_EDGE * self._widths[end] * (0.5 + blend.view(-1, 1))).clamp_max(torch.pi / 2)
+        widest = torch.pi / 2 + _OFF_EDGE * (2 * other.view(-1, 1) - 1)
+        angle = (_EDGE * self._widths[end] * (0.5 + blend.view(-1, 1))).minimum(widest)
         at_edge = own * angle.cos() + cap.unit(cap.tangent(own, aside)) * angle.sin()
         spare = at_edge.where((own == partner).all(-1, keepdim=True), between + aside)
         return own.where((order < count)[..., None], spare).unflatten(1, first.shape)

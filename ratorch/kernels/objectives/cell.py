@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ratorch.kernels.eager.modes import adjoint, energy
-from ratorch.kernels.objectives import duality
+from ratorch.kernels.objectives import duality, selection
 from ratorch.kernels.objectives.base import Change, Hints, Objective, Outcome, Score
 from ratorch.kernels.objectives.uplink import Uplink, by_blocks, divided
 from ratorch.kernels.problem import LOUDEST
@@ -89,7 +89,7 @@ class Cell(Objective):
     def probe(self, h: Tensor, near: Hints) -> tuple[Score, Tensor]:
         score, rows = self.score(h, near), self._rows(h)
         uplink = Uplink(self._gram(h), score.hints[0])
-        by_sent = uplink.by_load(self._slopes(uplink)) @ by_blocks(uplink.precoders, rows)
+        by_sent = uplink.by_sent(self._slopes(uplink), by_blocks(uplink.precoders, rows))
         pull = by_blocks(uplink.precoders.mH, by_sent).conj().resolve_conj() * (2 / math.log(2))
         pull = pull.unflatten(-2, (uplink.users, -1))
         return score, pull if self.downlink else pull.mT
@@ -111,7 +111,15 @@ class Cell(Objective):
         return self._improved(h, near, RECONSIDERING)
 
     def settled(self, h: Tensor, near: Hints) -> Score:
-        return self._improved(h, near, SETTLING)
+        # A choice of streams says less about users who can also combine their ports.
+        return self._improved(h, (*near, *self.chosen(h, 1 if h.shape[-2] == 1 else 8)), SETTLING)
+
+    def chosen(self, h: Tensor, count: int) -> Hints:
+        """Precoders for up to ``count`` good choices of streams, if this objective has a choice."""
+        if not self.selects:
+            return ()
+        choices = selection.selected(self._gram(h), self.weights, h.shape[-1], MUTED)
+        return self._scaled(choices[:count]).unbind()
 
     def outcome(self, h: Tensor, hints: Hints) -> Outcome:
         uplink, successive = Uplink(self._gram(h), hints[0]), self.name == "sum-capacity"
@@ -188,6 +196,9 @@ class Cell(Objective):
         gram, starts = self._gram(h), list(near)
         if effort.afresh and self.selects:
             starts += [self._even(gram), self._lone(gram)]
+        if not near and h.shape[-2] > 1:
+            # From all streams at once, a climb tends to end with one user.
+            starts += self.chosen(h, 1)
         precoders = torch.stack(starts or [self._even(gram)])
         if effort.reselects and self.selects:
             precoders = self._reselected(gram, precoders)
@@ -234,8 +245,17 @@ class Cell(Objective):
             # A user's weight in the power mean falls steeply as its rate rises.
             rates = uplink.rates.clamp_min(LEAST_RATE)[..., None, None]
             step = step / (1 - (self.sharpness + 1) * (-rates).expm1() / rates)
-        trials = torch.stack([own, *(self._scaled(own + length * step) for length in LENGTHS)])
+        moved = [own + length * step for length in LENGTHS]
+        if self.name == "min-rate":
+            moved.append(self._inverting(uplink))
+        trials = torch.stack([own, *map(self._scaled, moved)])
         return _best(self._nats(Uplink(gram, trials)), trials)
+
+    def _inverting(self, uplink: Uplink) -> Tensor:
+        """The power mean's optimum at low SNR, ``q = (q / SINR)^(p / (p + 1))``."""
+        sinr, exponent = uplink.sinr.real, self.sharpness / (self.sharpness + 1) / 2
+        amplitudes = (energy(uplink.precoders) / sinr.clamp_min(LEAST_RATE)) ** exponent
+        return amplitudes.where(sinr > LEAST_RATE, MUTED).to(uplink.precoders.dtype)
 
     def _reselected(self, gram: Tensor, precoders: Tensor) -> Tensor:
         """Each user in turn keeps its power, gives it up, or takes as much as the strongest has."""

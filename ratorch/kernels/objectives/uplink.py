@@ -14,7 +14,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ratorch.kernels.eager.modes import adjoint, log_det_plus, plus_identity
+from ratorch.kernels.eager.modes import (
+    adjoint,
+    log_det_plus,
+    plus_identity,
+    upper_factor,
+    whitened,
+)
+
+# [nat]
+_FAINT = 1e-3
 
 
 class Uplink:
@@ -27,34 +36,51 @@ class Uplink:
 
     @cached_property
     def errors(self) -> Tensor:
-        """``[..., K M, K M]`` the matrix ``E``."""
-        return _inverse(plus_identity(self.loads))
+        """``[..., K M, K M]`` the matrix ``E``. As a square, it keeps its small eigenvalues."""
+        root = _inverse_root(plus_identity(self.loads))
+        return root @ adjoint(root)
 
     @cached_property
     def _certainty(self) -> Tensor:
-        return _inverse(self._diagonal(self.errors))
+        """``[..., K, M, M]`` a triangular ``C`` with ``C C^H = E_kk^-1``."""
+        return _inverse_root(self._diagonal(self.errors))
+
+    @cached_property
+    def _clear_rates(self) -> Tensor:
+        return 2 * self._certainty.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+    @cached_property
+    def _faint(self) -> Tensor:
+        """``[..., K, 1, 1]`` where ``E_kk`` is so near to ``I`` that a rate would lose digits."""
+        return (self._clear_rates < _FAINT)[..., None, None]
 
     @cached_property
     def sinr(self) -> Tensor:
-        """``[..., K, M, M]`` ``E_kk^-1 - I``, with all its digits at any low SNR."""
+        """``[..., K, M, M]`` ``E_kk^-1 - I``, or for a faint user ``E_kk^-1 (E loads)_kk``."""
         rows, columns = (own.unflatten(-2, (self.users, -1)) for own in (self.errors, self.loads))
         if rows.shape[-2] == 1:
-            return self._certainty * (columns.conj().resolve_conj() * rows).sum(-1, keepdim=True)
-        return self._certainty @ (rows @ adjoint(columns))
+            inverse = self._certainty.square()
+            faint = inverse * (columns.conj().resolve_conj() * rows).sum(-1, keepdim=True)
+        else:
+            inverse = self._certainty @ adjoint(self._certainty)
+            faint = inverse @ (rows @ adjoint(columns))
+        return faint.where(self._faint, -plus_identity(-inverse))
 
     @property
     def rates(self) -> Tensor:
         """``[..., K]`` with MMSE combining."""
-        return log_det_plus(self.sinr)[0].relu()
+        faint = log_det_plus(self.sinr.where(self._faint, 0))[0].relu()
+        return faint.where(self._faint[..., 0, 0], self._clear_rates)
 
     @property
     def capacity(self) -> Tensor:
         """``[...]`` with successive cancellation."""
         return log_det_plus(self.loads)[0]
 
-    def by_load(self, weights: Tensor | None) -> Tensor:
-        """The gradient in ``P Y Y^H P^H`` of the weighted rates, or with none of the capacity."""
-        return self.errors if weights is None else self.errors @ self._weighed(weights, self.errors)
+    def by_sent(self, weights: Tensor | None, sent: Tensor) -> Tensor:
+        """Half the gradient in ``P Y`` of the weighted rates, or with none of the capacity."""
+        filters = self.errors @ sent
+        return filters if weights is None else self.errors @ self._weighed(weights, filters)
 
     def gain_and_harm(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """``[..., K, M, M]`` what more of its covariance gives a user, and takes from others."""
@@ -68,11 +94,18 @@ class Uplink:
         return gain * weights[..., None, None], harm
 
     def _weighed(self, weights: Tensor, rows: Tensor) -> Tensor:
-        return by_blocks(self._certainty * weights[..., None, None], rows)
+        return by_blocks(
+            self._certainty * weights[..., None, None], by_blocks(self._certainty.mH, rows)
+        )
 
     def _diagonal(self, matrix: Tensor) -> Tensor:
-        blocks = matrix.unflatten(-1, (self.users, -1)).unflatten(-3, (self.users, -1))
-        return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+        return diagonal_blocks(matrix, self.users)
+
+
+def diagonal_blocks(matrix: Tensor, users: int) -> Tensor:
+    """``[..., K, M, M]`` from ``[..., K M, K M]``."""
+    blocks = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
+    return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
 def by_blocks(blocks: Tensor, rows: Tensor) -> Tensor:
@@ -85,6 +118,13 @@ def by_blocks(blocks: Tensor, rows: Tensor) -> Tensor:
 def divided(numerator: Tensor, denominator: Tensor) -> Tensor:
     """``numerator @ denominator^-1``."""
     return numerator @ _inverse(denominator)
+
+
+def _inverse_root(matrices: Tensor) -> Tensor:
+    """The upper triangular ``R`` with ``R R^H = matrices^-1``, for positive definite ones."""
+    if matrices.shape[-1] == 1:
+        return matrices.real.rsqrt().to(matrices.dtype)
+    return whitened(plus_identity(torch.zeros_like(matrices)), upper_factor(matrices))
 
 
 def _inverse(matrices: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from ratorch.jit.algebra import Complex
 from ratorch.jit.arrays import Array, scratch
 from ratorch.jit.flow import leave_if, loop, when
-from ratorch.jit.functions import log1p, sqrt
+from ratorch.jit.functions import exp, log, log1p, sqrt
 from ratorch.jit.values import LANE, WIDTH, ZEROS, Value, Variable, constants, maximum, where
 from ratorch.kernels.compiled.cells.station import lower
 from ratorch.kernels.compiled.cells.uplink import ALL, Merit, Uplinks
-from ratorch.kernels.objectives.cell import LENGTHS, MUTED, SETTLED, SLACK, Effort
+from ratorch.kernels.objectives.cell import LEAST_RATE, LENGTHS, MUTED, SETTLED, SLACK, Effort
 
 GIVEN, EVEN, LONE = range(3)
 
@@ -115,6 +115,16 @@ class Powers:
             stiffness = (self.merit.sharpness + 1.0) * uplinks.signal[k, 0] / uplinks.rates[k, 0]
             step = where(self.merit.is_("min-rate"), step / (1.0 + stiffness), step)
             self._trials[k, ALL] = self._own[k] * (1.0 + lengths * step)
+            with when(self.merit.is_("min-rate")):
+                self._trials[k, len(LENGTHS) + 1] = self._inverting(k)
+
+    def _inverting(self, k: Value) -> Value:
+        sinr, sharpness = (
+            self.uplinks.signal[k, 0] / self.uplinks.errors[k, 0],
+            self.merit.sharpness,
+        )
+        cost = maximum(self._own[k] ** 2 / maximum(sinr, LEAST_RATE), 1e-300)
+        return where(sinr > LEAST_RATE, exp(log(cost) * (sharpness / (sharpness + 1.0) / 2)), MUTED)
 
     def _reselect(self, user: Value) -> None:
         most = Variable(0.0)

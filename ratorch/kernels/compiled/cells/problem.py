@@ -29,7 +29,17 @@ class CompiledCells(GeneralProblem):
         return point if point.rates is not None else self.climb(point, 0, 0.0)[0]
 
     def settled(self, point: Point) -> Point:
-        return self._climbed(point, cell.SETTLING, 0, 0.0)[0]
+        point = self._climbed(point, cell.SETTLING, 0, 0.0)[0]
+        if not self._cell.selects:
+            return point
+        start = Point(*point.boresights, hints=self._cell.chosen(self.channel(point), 1))
+        other = self._climbed(start, cell.SETTLING._replace(afresh=False), 0, 0.0)[0]
+        # Each cell of a group has precoders of its own.
+        assert point.rates is not None
+        assert other.rates is not None
+        wins = other.rates > point.rates * (1 + cell.SLACK)
+        hints = (other.hints[0].where(wins[..., None, None, None], point.hints[0]),)
+        return Point(*point.boresights, other.rates.where(wins, point.rates), hints)
 
     def climb(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         return self._climbed(point, cell.FOLLOWING if point.hints else cell.FRESH, steps, tolerance)
