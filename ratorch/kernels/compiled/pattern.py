@@ -131,7 +131,9 @@ class Sampled(Symmetric, _Samples):
     @classmethod
     def of(cls, pattern: nn.Module) -> "Sampled":
         """The samples of ``pattern``, as it is now."""
-        cosines = torch.linspace(-1, 1, _INTERVALS + 1, dtype=torch.float64, device="cpu")
+        # At exactly one, the cosine is clamped and has no slope.
+        edge = 1 - 1e-12
+        cosines = torch.linspace(-edge, edge, _INTERVALS + 1, dtype=torch.float64, device="cpu")
         gains, slopes = (own(pattern, cosines).detach() for own in (amplitude, slope))
         gains, slopes = (own.masked_fill(own.abs() < _FAINTEST, 0) for own in (gains, slopes))
         return cls(gains, slopes, float(beam_width(pattern, cosines)))
