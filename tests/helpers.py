@@ -46,6 +46,11 @@ def assert_sound(scenes, solution):
     assert ((trace / scenes.power - 1).abs()[solution.capacity > 0] < 10 * tolerance).all()
 
 
+def last_weights(folder):
+    """Those after a training's last step, which need not be the best."""
+    return torch.load(folder / "last.ckpt")["state_dict"]
+
+
 def run_command(*arguments, **options):
     arguments = [*COMMAND, *map(str, arguments)]
     return subprocess.run(arguments, capture_output=True, text=True, env=ONE_THREAD, **options)

@@ -89,17 +89,20 @@ def test_layers_and_saving(setup, cuda, tmp_path):
         torch.testing.assert_close(ratorch.load_boresights(tmp_path / name)[0], solution.tx.cpu())
 
 
+@pytest.mark.usefixtures("one_proposal")
 @pytest.mark.parametrize("setup", [SMALL, LARGE], ids=["small", "large"])
 def test_label_train_and_compare(setup, cuda, tmp_path):
     dataset = ratorch.label(setup, tmp_path, count=2, starts=2, max_iterations=0, device="cuda")
     assert dataset.capacity.min() > 0
 
     # Lightning asks the real driver for its devices, so this takes the module's step itself.
-    module = ratorch.WarmStart(ratorch.Recipe.load("quick"))
+    changes = {"network.rounds": 1, "network.channel_rounds": 1, "losses.matching": 1}
+    module = ratorch.WarmStart(ratorch.Recipe.load("quick").with_values(changes))
     module.log = lambda *_, **__: None
     for parameter in module.parameters():
         parameter.data = parameter.data.to("cuda")
-    batch = Batch(dataset.scenes.to("cuda"), (dataset.tx.to("cuda"), dataset.rx.to("cuda")))
+    labels = (dataset.tx.to("cuda"), dataset.rx.to("cuda"))
+    batch = Batch(dataset.scenes.to("cuda"), labels, 0, dataset.capacity.to("cuda"))
     module.training_step(batch, 0).backward()
     assert all(p.grad.is_cuda for p in module.parameters() if p.grad is not None)
 

@@ -60,6 +60,7 @@ def compare(
     from ratorch.studies.start_report import report_files
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
+    setup._require_links("compare")
     source, folder = scenes or setup.scenes, shared.folder(out, "compare", scenario)
     check_outputs(
         report_files(folder), [scenario, source, checkpoint, dataset, *setup.pattern_files]

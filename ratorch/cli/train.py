@@ -32,11 +32,12 @@ def train(
     from lightning.pytorch.utilities import rank_zero_only
 
     from ratorch.learn.checkpoints import Stopped
+    from ratorch.learn.first_weights import is_untrained
     from ratorch.learn.train import curve_names, learning_curve
 
     folder = shared.folder(out, "train", recipe)
     try:
-        ratorch.train(chosen, folder, progress=sys.stdout.isatty())
+        network = ratorch.train(chosen, folder, progress=sys.stdout.isatty())
     except (Stopped, KeyboardInterrupt):
         rank_zero_only(print)("Stopped: run the same command to go on.", file=sys.stderr)
         raise
@@ -47,5 +48,9 @@ def train(
             for key, name in names.items()
             if key in curves
         ]
-        print_table(("Mean capacity (bit/s/Hz)", "First epoch", "Last epoch"), rows)
+        print_table(("Mean capacity (bit/s/Hz)", "At first", "Last epoch"), rows)
+        if is_untrained(network, chosen):
+            print("No epoch validated better than the first weights, so those are kept.")
+        else:
+            print("The weights that validated best are kept.")
         print(f"Wrote {folder / 'weights.safetensors'}")

@@ -16,7 +16,7 @@ from ratorch.errors import InputError
 from ratorch.storage import atomic, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-checkpoint", 2
+FORMAT, VERSION = "ratorch-checkpoint", 3
 _PARTS = ("state_dict", "optimizer_states", "lr_schedulers", "loops", "epoch", "global_step")
 _COUNTERS = ("ready", "started", "processed", "completed")
 

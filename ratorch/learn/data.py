@@ -11,12 +11,12 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils import data
 
-from ratorch.errors import warn
+from ratorch.errors import InputError, warn
 from ratorch.files.scenarios.scenario import Scenario
 from ratorch.learn.dataset import Dataset
 from ratorch.learn.overlap import among, digest_set
 from ratorch.learn.recipe import Recipe, Source
-from ratorch.learn.teacher import label
+from ratorch.learn.teacher import label, teach
 from ratorch.model.scenes import Scenes, has_path
 from ratorch.storage import PathLike
 
@@ -25,11 +25,12 @@ _VALIDATION_COUNT = 256
 
 
 class Batch(NamedTuple):
-    """Scenes, the teacher's ``(tx, rx)`` if it has any, and the draw of the antennas' codes."""
+    """Scenes, the teacher's ``(tx, rx)`` if any, the draw of the codes, the teacher's capacity."""
 
     scenes: Scenes
     labels: tuple[Tensor, Tensor] | None = None
     draw: int = 0
+    capacity: Tensor | None = None
 
 
 class SceneData(LightningDataModule):
@@ -57,6 +58,7 @@ class SceneData(LightningDataModule):
         self._validation = [
             self._open(_VALIDATION, *entry) for entry in enumerate(self.recipe.validation)
         ]
+        self._refuse_linked()
         self._digests = digest_set(*(s.scenes for s in self._draws if isinstance(s, Batch)))
         self._check_scenes()
 
@@ -81,11 +83,21 @@ class SceneData(LightningDataModule):
         weights = np.array([source.weight for source in self.recipe.train])
         source = self._draws[rng.choice(len(weights), p=weights / weights.sum())]
         size, seed = self.recipe.batch_size, int(rng.integers(2**62))
-        if isinstance(source, Batch):
-            rows = torch.from_numpy(rng.integers(len(source.scenes), size=size))
-            labels = source.labels and (source.labels[0][rows], source.labels[1][rows])
-            return Batch(source.scenes[rows], labels, seed)
-        return Batch(source(size, seed), None, seed)
+        if not isinstance(source, Batch):
+            return self._unlabelled(source(size, seed), seed)
+        rows = torch.from_numpy(rng.integers(len(source.scenes), size=size))
+        if source.labels is None or source.capacity is None:
+            return self._unlabelled(source.scenes[rows], seed)
+        tx, rx = source.labels
+        return Batch(source.scenes[rows], (tx[rows], rx[rows]), seed, source.capacity[rows])
+
+    def _unlabelled(self, scenes: Scenes, seed: int) -> Batch:
+        """The batch of scenes that came without labels. For matching, the teacher adds them."""
+        if not self.recipe.losses.matching:
+            return Batch(scenes, None, seed)
+        # The labels serve once, for their paths, so their last digits are not worth the time.
+        taught = teach(scenes.to(self._device()), ["annealed"], seed, max_iterations=2)
+        return Batch(scenes, (taught["tx"], taught["rx"]), seed, taught["capacity"])
 
     def _open(self, role: int, index: int, source: Source) -> Batch | Callable[[int, int], Scenes]:
         """All scenes of a source, or the function that samples it if it has no end."""
@@ -97,14 +109,14 @@ class SceneData(LightningDataModule):
             sample = source.synthetic.sample
         else:
             scenario = Scenario.load(str(source.scenario))
+            scenario._require_links("training")
             if source.label_starts:
                 folder = self.folder / f"{'train' if role == _TRAIN else 'validation'}-{index}"
-                device = str(self.trainer.strategy.root_device) if self.trainer else "cpu"
                 options = {
                     "count": source.count,
                     "source": source.scenes,
                     "seed": seed,
-                    "device": device,
+                    "device": self._device(),
                 }
                 return _labelled(label(scenario, folder, starts=source.label_starts, **options))  # type: ignore[arg-type]
             if source.scenes or scenario.scenes:
@@ -112,6 +124,16 @@ class SceneData(LightningDataModule):
             scenario.sample(0)
             sample = scenario.sample
         return Batch(sample(count, seed)) if count else sample
+
+    def _refuse_linked(self) -> None:
+        for role, sources in (("train", self._draws), ("validation", self._validation)):
+            for index, source in enumerate(sources):
+                scenes = source.scenes if isinstance(source, Batch) else source(1, 0)
+                if scenes.tx._leaders or scenes.rx._leaders:
+                    raise InputError(
+                        f"{role}.{index} has linked antennas, but a network turns each by itself: "
+                        "train without linked"
+                    )
 
     def _check_scenes(self) -> None:
         """Say where the logged capacities would mislead."""
@@ -129,6 +151,9 @@ class SceneData(LightningDataModule):
                         f"{name}: {seen} of its {total} scenes are also trained on, so its "
                         "capacity is too good: validate on others"
                     )
+
+    def _device(self) -> str:
+        return str(self.trainer.strategy.root_device) if self.trainer else "cpu"
 
     def _seed(self, *place: int) -> int:
         sequence = np.random.SeedSequence(self.recipe.seed, spawn_key=place)
@@ -177,4 +202,4 @@ def _same(batch: Any) -> Any:
 
 
 def _labelled(dataset: Dataset) -> Batch:
-    return Batch(dataset.scenes, (dataset.tx, dataset.rx))
+    return Batch(dataset.scenes, (dataset.tx, dataset.rx), capacity=dataset.capacity)

@@ -19,6 +19,7 @@ from ratorch.model.channel import orientation_pair
 from ratorch.model.directional import TablePattern
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.solution import UNROLLED, fill_rolls
 from ratorch.storage import PathLike, reading
 from ratorch.version import __version__
 
@@ -26,7 +27,6 @@ FORMAT, VERSION = "ratorch-dataset", 2
 _STAMP = ("format", "format_version", "ratorch_version", "settings")
 ROLLS = ("tx_roll", "rx_roll")
 _PATTERN = "pattern_"
-_UNROLLED: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,11 @@ class Dataset:
     rx: Tensor
     capacity: Tensor
     settings: dict[str, Any]
-    tx_roll: Tensor = field(default=_UNROLLED)
-    rx_roll: Tensor = field(default=_UNROLLED)
+    tx_roll: Tensor = field(default=UNROLLED)
+    rx_roll: Tensor = field(default=UNROLLED)
 
     def __post_init__(self) -> None:
-        for name, boresights in zip(ROLLS, (self.tx, self.rx), strict=True):
-            if getattr(self, name) is _UNROLLED:
-                object.__setattr__(self, name, boresights.new_zeros(boresights.shape[:-1]))
+        fill_rolls(self)
 
     def __len__(self) -> int:
         return len(self.scenes)

@@ -32,11 +32,21 @@ def describe(recipe: Recipe) -> dict[str, Any]:
     return {key: _content(key, value) for key, value in _entries(recipe).items()}
 
 
+def as_begun(recipe: Recipe, checkpoint: Path) -> Recipe:
+    """``recipe``, with the weights that ``learned`` meant when ``checkpoint``'s training began."""
+    if recipe.fine_tune != "learned" or not checkpoint.exists():
+        return recipe
+    base, before = str(bundled_files.BASE_WEIGHTS), stored_inputs(checkpoint)
+    if before is None or before.get("fine_tune") == _content("fine_tune", base):
+        return recipe.model_copy(update={"fine_tune": base})
+    return recipe
+
+
 def check_resumes(checkpoint: Path, saved: Path, recipe: Recipe, inputs: dict[str, Any]) -> None:
     """Refuse a ``checkpoint`` that was made from other ``inputs`` than those of ``recipe``."""
     before = stored_inputs(checkpoint)
     if before is None:
-        before = _inferred(checkpoint, Recipe.load(saved), recipe, inputs)
+        before = _inferred(checkpoint, as_begun(Recipe.load(saved), checkpoint), recipe, inputs)
     for key in inputs | before:
         if before.get(key) != inputs.get(key):
             what = f"the content of {key}" if _kind(key) in _FILE_KEYS else key

@@ -5,14 +5,13 @@ import hashlib
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from ratorch.errors import warn
 from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
 from ratorch.model.propagation import Scatterers
 from ratorch.model.scenes import Scenes, has_path
-from ratorch.starts.network import Network
 from ratorch.starts.weights import trained_on
 
 # Metres, direction cosines and nepers are rounded to this, so that the last bits do not count.
@@ -46,10 +45,10 @@ def among(scenes: Scenes, known: frozenset[bytes]) -> NDArray[np.bool_]:
     return np.array([digest in known for digest in digests(scenes)], bool)
 
 
-def known_scenes(network: Network | None, dataset: Dataset | None) -> dict[str, frozenset[bytes]]:
+def known_scenes(network: nn.Module | None, dataset: Dataset | None) -> dict[str, frozenset[bytes]]:
     """The scenes that would flatter a start, each set under the words for who knows it."""
     return {
-        "the network was trained on": trained_on(network) if network else frozenset(),
+        "the network was trained on": frozenset() if network is None else trained_on(network),
         "the nearest neighbour's dataset holds": (
             digest_set(dataset.scenes) if dataset else frozenset()
         ),

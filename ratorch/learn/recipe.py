@@ -1,14 +1,24 @@
 """A recipe: the network, the losses, the scenes and the trainer of one training."""
 
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from ratorch import bundled_files
 from ratorch.errors import InputError
-from ratorch.files.scenarios.schema import Document, Schema, Seed, beside
+from ratorch.files.scenarios.schema import Document, Schema, Seed, Since, beside
 from ratorch.learn.synthetic import Synthetic
+
+# The one size that a trained network can be given more of.
+_GROWS = {"channel_rounds"}
 
 
 class Source(Schema):
@@ -63,19 +73,22 @@ class Sizes(Schema):
     edge_width: PositiveInt | None = None
     rounds: PositiveInt | None = None
     max_paths: PositiveInt | None = None
+    channel_rounds: Annotated[NonNegativeInt | None, Since(2)] = None
 
 
 class Losses(Schema):
-    """The weight of each loss."""
+    """The weight of each loss. For ``matching``, the teacher labels any batch without labels."""
 
     capacity: NonNegativeFloat = 1.0
     imitation: NonNegativeFloat = 0.0
+    matching: Annotated[NonNegativeFloat | None, Since(2)] = None
 
 
 class Recipe(Document):
     """Everything that decides a training. The fields are the keys of its YAML file."""
 
     BUILT_IN: ClassVar[Path] = bundled_files.RECIPES
+    NEWEST: ClassVar[int] = 2
 
     seed: Seed = 0
     network: Sizes | None = None
@@ -90,11 +103,13 @@ class Recipe(Document):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.one_of("network", "fine_tune")
-        labelled = [source.labelled for source in self.train]
+        if self.network is None or self.network.model_dump(exclude_none=True).keys() != _GROWS:
+            self.one_of("network", "fine_tune")
+        labelled = [source.labelled or bool(self.losses.matching) for source in self.train]
         if self.losses.imitation and not any(labelled):
             raise InputError("losses.imitation needs a source with a dataset or label_starts")
-        if not self.losses.capacity and not (self.losses.imitation and all(labelled)):
+        imitates = self.losses.imitation or self.losses.matching
+        if not self.losses.capacity and not (imitates and all(labelled)):
             raise InputError(
                 "without losses.capacity, give losses.imitation and label every source"
             )

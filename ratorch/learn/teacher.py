@@ -1,12 +1,14 @@
 """Labelling scenes with the Frank-Wolfe AO, best of several starts."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import InputError, expect, real_number, whole_number
@@ -48,7 +50,7 @@ def label(
         count: Sample this many scenes from the scenario.
         source: Or read them from here, as :meth:`Scenario.read` does.
         seed: Seeds the scenes and the starts.
-        starts: AO runs from this many starts: line of sight, and then spread ones.
+        starts: AO runs from this many annealed starts.
         max_iterations: Limit for each run.
         tolerance: A run stops when an iteration gains no more [bit/s/Hz].
         shard_size: Scenes in a file, and in a task.
@@ -58,11 +60,16 @@ def label(
         choice: Further arguments of :meth:`Scenario.read`, such as ``transmitter``.
     """
     expect("scenario", scenario, Scenario, "Scenario.load")
+    scenario._require_links("label")
     seed = whole_number("seed", seed)
     scenes = scenario.scenes_from(source, count, seed, **choice)
     size = whole_number("shard_size", shard_size, least=1)
-    solver = {"starts": whole_number("starts", starts, least=1), "seed": seed}
-    limits = {
+    folder, starts = Path(out), whole_number("starts", starts, least=1)
+    solver, inits = {"starts": starts, "seed": seed, "init": "annealed"}, ["annealed"] * starts
+    if _names_no_start(folder):
+        del solver["init"]
+        inits = ["line-of-sight", *["spread"] * (starts - 1)]
+    limits: dict[str, Any] = {
         "max_iterations": whole_number("max_iterations", max_iterations),
         "tolerance": real_number("tolerance", tolerance),
     }
@@ -76,8 +83,7 @@ def label(
         "shard_size": size,
         "shards": shards,
     }
-    folder = Path(out)
-    solve_shard = partial(_label_shard, device=device, **solver, **limits)  # type: ignore[arg-type]
+    solve_shard = partial(_label_shard, device=device, inits=inits, seed=seed, **limits)
     # A finished dataset is only read, so several processes may open it, even on a read-only disk.
     if missing := _missing_shards(folder, settings):
         check_outputs(missing)
@@ -95,6 +101,11 @@ def label(
     return Dataset.load(folder)
 
 
+def _names_no_start(folder: Path) -> bool:
+    """Whether ``folder`` holds a dataset from before the annealed start, which keeps its own."""
+    return any("init" not in own.get("solver", ()) for own in shard_settings(folder).values())
+
+
 def _missing_shards(folder: Path, settings: dict[str, Any]) -> dict[Path, int]:
     """The path and index of each shard still to make. Any other file of such a name is refused."""
     present = shard_settings(folder)
@@ -107,22 +118,24 @@ def _missing_shards(folder: Path, settings: dict[str, Any]) -> dict[Path, int]:
     return {path: index for path, index in paths.items() if path not in present}
 
 
-def _label_shard(
-    scenes: Scenes, device: str, starts: int, seed: int, **limits: Any
-) -> dict[str, NDArray[Any]]:
-    inits = ["line-of-sight", *["spread"] * (starts - 1)]
+def teach(scenes: Scenes, inits: Sequence[str], seed: int, **limits: Any) -> dict[str, Tensor]:
+    """The labels of each scene's best run of AO, from one start for each of ``inits``."""
     runs = [
-        solve(scenes.to(device), method="ao", init=init, seed=seed + index, **limits)
+        solve(scenes, method="ao", init=init, seed=seed + index, **limits)
         for index, init in enumerate(inits)
     ]
     best = torch.stack([run.capacity for run in runs]).argmax(0)
     rows = torch.arange(len(best), device=best.device)
     rolls = ROLLS if scenes.tx.element.rolls or scenes.rx.element.rolls else ()
-    labels = {
-        name: torch.stack([getattr(run, name) for run in runs])[best, rows].numpy(force=True)
+    return {
+        name: torch.stack([getattr(run, name) for run in runs])[best, rows]
         for name in ("tx", "rx", "capacity", *rolls)
     }
-    return scene_arrays(scenes) | labels
+
+
+def _label_shard(scenes: Scenes, device: str, **solver: Any) -> dict[str, NDArray[Any]]:
+    labels = teach(scenes.to(device), **solver)
+    return scene_arrays(scenes) | {name: own.numpy(force=True) for name, own in labels.items()}
 
 
 def _own_copy(scenes: Scenes, index: int, size: int) -> Scenes:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import cast
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
@@ -18,7 +19,7 @@ from ratorch.errors import InputError, expect, warn
 from ratorch.figures import figure
 from ratorch.learn.checkpoints import CheckpointFile, Resumable, Stopped
 from ratorch.learn.data import SceneData
-from ratorch.learn.inputs import check_resumes, describe, input_names
+from ratorch.learn.inputs import as_begun, check_resumes, describe, input_names
 from ratorch.learn.module import WarmStart
 from ratorch.learn.recipe import Recipe
 from ratorch.learn.saved_recipe import SavedRecipe
@@ -34,6 +35,7 @@ _CHECKPOINT = "last.ckpt"
 def train(recipe: Recipe, out: PathLike, progress: bool = False) -> Network:
     """Train in the folder ``out``, going on from its last step if it holds this training.
 
+    The result has the weights that validated best, which may be those that it started from.
     The folder gets ``weights.safetensors``, ``recipe.yaml``, ``learning-curve.png``, ``logs/``
     and ``last.ckpt``. SIGTERM and Ctrl-C save the training, and then raise ``SystemExit(143)``
     and ``KeyboardInterrupt``.
@@ -43,6 +45,7 @@ def train(recipe: Recipe, out: PathLike, progress: bool = False) -> Network:
     saved, checkpoint = SavedRecipe(folder / _RECIPE, recipe), folder / _CHECKPOINT
     outputs = (_WEIGHTS, _RECIPE, _CURVE, _CHECKPOINT, "logs/metrics.csv")
     check_outputs((folder / name for name in outputs), input_names(recipe))
+    recipe = as_begun(recipe, checkpoint)
     inputs = describe(recipe)
     with _quiet_lightning():
         callbacks = [Resumable(checkpoint), _Records(saved, folder / _WEIGHTS)]
@@ -79,7 +82,7 @@ def _fit(trainer: Trainer, recipe: Recipe, folder: Path, checkpoint: Path | None
         raise
     # From processes that it spawned, Lightning brings back the weights alone.
     note_training(module.network, data.training_digests())
-    return module.network
+    return cast(Network, module.network)
 
 
 class _Records(Callback):
@@ -96,7 +99,9 @@ class _Records(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero and trainer.max_epochs == trainer.max_steps == -1:
             assert isinstance(pl_module, WarmStart)
-            save_network(self.weights, pl_module.network)
+            assert pl_module._best is not None
+            with pl_module._best.in_place() as network:
+                save_network(self.weights, cast(Network, network))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.started or not trainer.is_global_zero:
@@ -112,7 +117,7 @@ class _Records(Callback):
 
 
 def learning_curve(out: PathLike) -> dict[str, dict[int, float]]:
-    """Each logged mean capacity of the training in ``out`` by epoch, over all its restarts."""
+    """Each logged mean capacity of the training in ``out`` by epoch; 0 is before the first."""
     curves: dict[str, dict[int, float]] = {}
     logs = Path(out).glob("logs/version_*/metrics.csv")
     for path in sorted(logs, key=lambda log: int(log.parent.name.removeprefix("version_"))):
@@ -151,6 +156,7 @@ def curve_names(recipe: Recipe) -> dict[str, str]:
     for index, source in enumerate(recipe.validation):
         origin = source.scenes or source.scenario or source.dataset
         kind = f"synthetic {source.synthetic.kind}" if source.synthetic else Path(str(origin)).stem
+        kind += f" ({index})" * (f"validation: {kind}" in names.values())
         names[f"val_capacity_{index}"] = f"validation: {kind}"
     return names
 

@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ratorch.errors import InputError, unknown, warn
 from ratorch.model import cap
@@ -22,6 +22,7 @@ from ratorch.solvers.solution import Solution
 from ratorch.starts import STARTS, Start
 from ratorch.starts.learned import frozen, learned
 from ratorch.starts.network import Network
+from ratorch.starts.own import start_from
 
 # Boresights this far outside the cap are no longer the rounding of a table or a small step [rad].
 _OUTSIDE = math.radians(2)
@@ -48,10 +49,12 @@ def resolved(scenes: Scenes, init: Any, options: Options) -> tuple[Start | Pair,
         return STARTS[name if any(options.turns) else "upright"], name
     if isinstance(init, Network):
         return partial(learned, network=frozen(init, scenes.device)), "a given network"
+    if isinstance(init, nn.Module):
+        return start_from(init, scenes, options.turns), "a given module"
     given = (init.tx, init.rx) if isinstance(init, Solution) else init
     if not isinstance(given, tuple | list) or len(given) not in (2, 4):
         raise InputError(
-            "init must be a name, a network, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
+            "init must be a name, a module, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
             f"not {type(init).__name__}"
         )
     rolls = given[2:] or (getattr(init, "tx_roll", None), getattr(init, "rx_roll", None))

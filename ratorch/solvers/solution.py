@@ -34,7 +34,16 @@ class Status(IntEnum):
         }[self]
 
 
-_UNROLLED: Any = None
+UNROLLED: Any = None
+
+
+def fill_rolls(record: Any) -> None:
+    """Put zeros for the rolls that a frozen dataclass of ``tx`` and ``rx`` was not given."""
+    for name, boresights in (("tx_roll", record.tx), ("rx_roll", record.rx)):
+        roll = getattr(record, name)
+        # dataclasses.replace may have given other boresights beside the rolls of none.
+        if roll is UNROLLED or (roll.shape != boresights.shape[:-1] and not roll.any()):
+            object.__setattr__(record, name, boresights.new_zeros(boresights.shape[:-1]))
 
 
 class Precoders(NamedTuple):
@@ -96,16 +105,12 @@ class Solution:
     status: Tensor
     history: Tensor | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    tx_roll: Tensor = field(default=_UNROLLED)
-    rx_roll: Tensor = field(default=_UNROLLED)
+    tx_roll: Tensor = field(default=UNROLLED)
+    rx_roll: Tensor = field(default=UNROLLED)
     objective: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for name, boresights in (("tx_roll", self.tx), ("rx_roll", self.rx)):
-            roll = getattr(self, name)
-            # dataclasses.replace may have given other boresights beside the rolls of none.
-            if roll is _UNROLLED or (roll.shape != boresights.shape[:-1] and not roll.any()):
-                object.__setattr__(self, name, boresights.new_zeros(boresights.shape[:-1]))
+        fill_rolls(self)
 
     def __len__(self) -> int:
         return len(self.capacity)

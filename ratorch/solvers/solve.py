@@ -19,7 +19,6 @@ from ratorch.solvers.options import Options
 from ratorch.solvers.search import capacities, search, widest
 from ratorch.solvers.solution import Solution, Status, altered, deferred, joined
 from ratorch.starts.learned import is_learned
-from ratorch.starts.network import Network
 
 # For the check of memory: the streams that a precoder has in the usual scene.
 _USUAL_STREAMS = 8
@@ -30,7 +29,7 @@ _FLOAT32_BITS = 17
 def solve(
     scenes: Scenes,
     method: str = "auto",
-    init: str | Network | Solution | tuple[Any, ...] = "auto",
+    init: str | torch.nn.Module | Solution | tuple[Any, ...] = "auto",
     effort: str = "normal",
     rotate: str = "both",
     max_iterations: int = 100,
@@ -56,9 +55,9 @@ def solve(
         method: ``"auto"``, the fastest and best; ``"ao"``, the paper's Algorithms 1 and 2; or
             ``"sepm"``, its low-SNR design, scored with water-filling.
         init: ``"upright"``, ``"random"``, ``"line-of-sight"``, ``"spread"``, ``"annealed"``,
-            ``"learned"``, a network, a solution, or boresights ``(tx, rx)``, which are projected on
-            the caps, or ``(tx, rx, tx_roll, rx_roll)``. ``"auto"`` is upright for the paper's
-            methods, as published.
+            ``"learned"``, a network or any module from scenes to boresights, a solution, or
+            boresights ``(tx, rx)``, which are projected on the caps, or ``(tx, rx, tx_roll,
+            rx_roll)``. ``"auto"`` is upright for the paper's methods, as published.
         effort: ``"thorough"`` runs the method again after annealing many chains, and keeps each
             scene's better run.
         rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others stay

@@ -1,6 +1,7 @@
 """The network's inputs. None depends on a path's phase, or on the azimuth of a panel's frame."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ class View:
             worth = torch.log1p(snr * unresolved)
             force = (pull * slope(self.pattern, cosines) / self.peak) @ self.directions
             ascent = cap.tangent(boresights, force) / (force.norm(dim=-1, keepdim=True) + 1e-3)
-            pull, jump = (_squash(count * value) for value in (pull, jump))
+            pull, jump = (squash(count * value) for value in (pull, jump))
 
         edges = [cosines, gains, powers, pull, pull * gains, jump, self.along]
         edges += [worth[:, None] * (1 - gains), 2 * ascent @ self.directions.mT]
@@ -110,12 +111,15 @@ class View:
         return tuple(value.to(gains.dtype) for value in (overlap.real, jump, leverage, unresolved))
 
 
-def _squash(values: Tensor) -> Tensor:
+def squash(values: Tensor) -> Tensor:
+    """Nearly linear around zero, and logarithmic beyond."""
     return values.sign() * values.abs().log1p() * 0.6
 
 
-def views(link: Link, dominant: DominantPaths, draw: int, dtype: torch.dtype) -> tuple[View, View]:
-    """The transmitter's view and the receiver's."""
+def views(
+    link: Link, dominant: DominantPaths, draws: Sequence[int], dtype: torch.dtype
+) -> tuple[View, View]:
+    """The transmitter's view and the receiver's. Each of ``draws`` has an equal run of the rows."""
     sides = (link.tx, link.rx)
     strength = dominant.strength.clamp_max(1e12).to(dtype)
     in_reach = strength > 1e-12
@@ -154,7 +158,8 @@ def views(link: Link, dominant: DominantPaths, draw: int, dtype: torch.dtype) ->
         own = [direction[..., 2:], reach, 2 * closeness @ share[..., None]]
         paths = torch.cat([torch.stack(both, -1), *own, setting.expand(*rate.shape, -1)], -1)
 
-        places = shuffled(side.count, 2 * draw + near).to(rate)
+        places = torch.stack([shuffled(side.count, 2 * draw + near) for draw in draws]).to(rate)
+        places = places.repeat_interleave(len(rate) // len(draws), 0)
         offsets, identity = _identity(side, places)
         start = deal(direction, share, places, side.max_zenith)
         steering = dominant.steering[near].to(torch.complex128)
@@ -185,11 +190,11 @@ def _identity(side: Side, places: Tensor) -> tuple[Tensor, Tensor]:
     offsets = (side.offsets - side.offsets.mean(1, keepdim=True)).to(places.dtype)
     distance = offsets.norm(dim=-1, keepdim=True)
     radius = distance.square().mean(1, keepdim=True).sqrt() + 1e-3
-    angles = 2 * math.pi * places[:, None] * places.new_tensor([1.0, 3.0])
-    code = torch.cat([4 * places[:, None] - 2, angles.cos(), angles.sin()], -1)
+    angles = 2 * math.pi * places[..., None] * places.new_tensor([1.0, 3.0])
+    code = torch.cat([4 * places[..., None] - 2, angles.cos(), angles.sin()], -1)
     parts = [
         2 * distance / radius - 2,
         radius.log1p().expand_as(distance),
         torch.ones_like(distance),
     ]
-    return offsets / radius, torch.cat([*parts, code.expand(len(offsets), -1, -1)], -1)
+    return offsets / radius, torch.cat([*parts, code], -1)

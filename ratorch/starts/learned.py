@@ -2,6 +2,7 @@
 
 import copy
 from functools import cache, reduce
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -12,13 +13,18 @@ from ratorch.starts.simple import aimed
 from ratorch.starts.weights import load_network
 
 DRAWS = 8
+# Draws share a pass up to this many pairs of an antenna and a ray. Below it, Python takes the time.
+_PAIRS_AT_ONCE = 30_000
 
 
 def learned(problem: Problem, seed: int, network: Network | None = None) -> tuple[Tensor, Tensor]:
     """The best of the proposals of a :func:`frozen` network, by default the shipped one."""
     network = network or _shipped(problem.scenes.device)
     link = problem.link()
-    proposals = (network.propose(link, DRAWS * seed + draw) for draw in range(DRAWS))
+    pairs = len(link) * sum(side.count * max(side.rays.shape[-1], 16) for side in link.sides)
+    draws, size = range(DRAWS * seed, DRAWS * (seed + 1)), max(_PAIRS_AT_ONCE // max(pairs, 1), 1)
+    passes = (network.proposals(link, draws[at : at + size]) for at in range(0, DRAWS, size))
+    proposals = chain.from_iterable(passes)
     scored = (problem.at(problem.placed(*aimed(problem, *pair))) for pair in proposals)
     return reduce(Point.better_of, scored).boresights
 

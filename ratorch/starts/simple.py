@@ -74,7 +74,7 @@ def deal(directions: Tensor, share: Tensor, places: Tensor, max_zenith: float) -
 
     A scene whose shares are all zero has no path in reach, and stays upright.
     """
-    path = (share.cumsum(-1)[:, None, :-1] < places[:, None]).sum(-1, keepdim=True)
+    path = (share.cumsum(-1)[:, None, :-1] < places[..., None]).sum(-1, keepdim=True)
     aims = cap.project(directions, max_zenith).take_along_dim(path, 1)
     return aims.where(share[:, :1, None] > 0, cap.normal(aims.device).to(aims.dtype))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
+from torch import nn
 
 from ratorch import bundled_files
 from ratorch.errors import InputError, expect
@@ -14,18 +15,18 @@ from ratorch.starts.network import Network
 from ratorch.storage import PathLike, atomic, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-weights", 1
+FORMAT, VERSION = "ratorch-weights", 2
 _DIGEST_BYTES = 8
 # Safetensors reads no header past 100 MB.
 _MOST_DIGESTS = 8_000_000
 
 
-def trained_on(network: Network) -> frozenset[bytes]:
+def trained_on(network: nn.Module) -> frozenset[bytes]:
     """Digests of the stored scenes that ``network`` was trained on, as far as it was told."""
     return vars(network).get("_trained_on", frozenset())
 
 
-def note_training(network: Network, digests: frozenset[bytes]) -> None:
+def note_training(network: nn.Module, digests: frozenset[bytes]) -> None:
     """Add to :func:`trained_on`. The record follows the network into copies and weight files."""
     vars(network)["_trained_on"] = trained_on(network) | digests
 
@@ -35,7 +36,8 @@ def save_network(path: PathLike, network: Network) -> None:
     expect("network", network, Network, "train or load_network")
     header = {
         "format": FORMAT,
-        "format_version": str(VERSION),
+        # The oldest version that can hold it.
+        "format_version": str(1 if network.channel_round is None else VERSION),
         "ratorch_version": __version__,
         "sizes": json.dumps(network.sizes),
     }

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
@@ -25,6 +25,7 @@ from ratorch.solvers.solution import join_histories
 from ratorch.starts import STARTS, Start
 from ratorch.starts.learned import frozen, learned
 from ratorch.starts.network import Network
+from ratorch.starts.own import start_from
 from ratorch.studies import algorithms
 from ratorch.studies.neighbour import NearestNeighbour
 from ratorch.studies.start_report import OUR_STARTS, Comparison, Trace
@@ -38,7 +39,7 @@ _WARM_UP_ITERATIONS = 3
 def compare(
     scenes: Scenes,
     *,
-    network: Network | None = None,
+    network: nn.Module | None = None,
     dataset: Dataset | None = None,
     method: str = "ao",
     max_iterations: int = 100,
@@ -55,7 +56,8 @@ def compare(
     start is warmed up first, works on the same chunks, and has one core of a CPU.
 
     Args:
-        network: The learned start's network; by default the shipped one.
+        network: The learned start's network; by default the shipped one. A module of your own, from
+            scenes to boresights, makes one proposal.
         dataset: Adds the start copied from the nearest labelled scene.
         method: The solver; it and the arguments below are those of :func:`solve`.
         progress: Called with the starts done and their total.
@@ -63,7 +65,7 @@ def compare(
             ``"module:function"``, or ``.npz`` and ``.mat`` files of ``tx`` and ``rx``.
     """
     expect_scenes(scenes)
-    expect("network", network, Network, "load_network", optional=True)
+    expect("network", network, nn.Module, "load_network", optional=True)
     expect("dataset", dataset, Dataset, "Dataset.load", optional=True)
     if len(scenes) == 0:
         raise InputError("scenes: there are none to compare on")
@@ -71,9 +73,13 @@ def compare(
         raise InputError("scenes: none has a path to compare on; choose other receivers")
     warn_if_known(scenes, known_scenes(network, dataset))
     options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None, backend)
-    options.backend = chosen(options.backend, scenes)
-    network = network and frozen(network, scenes.device)
-    ours: dict[str, Start] = {"learned": partial(learned, network=network)}
+    options.backend = chosen(options.backend, scenes, options.obstacle(scenes))
+    runs: dict[str, Callable[[Options], Trace]] = {}
+    ours: dict[str, Start] = {}
+    if isinstance(network, Network | None):
+        ours["learned"] = partial(learned, network=network and frozen(network, scenes.device))
+    else:
+        runs["learned"] = partial(_own_trace, scenes, "learned", partial(start_from, network))
     rivals = ("annealed", "upright", "random", "line-of-sight", "spread")
     ours |= {name: STARTS[name] for name in rivals}
     if dataset is not None:
@@ -84,7 +90,7 @@ def compare(
     brief = replace(options, max_iterations=min(options.max_iterations, _WARM_UP_ITERATIONS))
     for start in ours.values():
         _trace(scenes[:2], start, brief)
-    runs = {name: partial(_trace, scenes, start) for name, start in ours.items()}
+    runs |= {name: partial(_trace, scenes, start) for name, start in ours.items()}
     runs |= {name: partial(_own_trace, scenes, name, own) for name, own in theirs.items()}
     traces = {}
     for done, (name, run) in enumerate(runs.items(), 1):

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 from numpy.typing import NDArray
 
 from ratorch.errors import unknown
@@ -255,6 +257,8 @@ class Comparison:
             else:
                 xlabel = "Iteration" if view == "iterations" else "Time for a scene (ms)"
                 axes.set(xlabel=xlabel, ylabel="Mean capacity (bit/s/Hz)")
+                if view == "time":
+                    _in_decades(axes)
                 # Poor starts would squeeze the part of interest into a sliver.
                 low = min(trace.stage("one_iteration").mean() for trace in scored.traces.values())
                 axes.set_ylim(bottom=low - 0.3 * (best.mean() - low) - 1e-3)
@@ -262,6 +266,13 @@ class Comparison:
             labels = [str(line.get_label()) for line in axes.lines]
             canvas.legend(axes.lines, labels, loc="outside upper center", ncols=2 if ieee else 3)
         return canvas
+
+
+def _in_decades(axes: Axes) -> None:
+    """A logarithmic x axis with plain numbers, since the figures' style does not parse maths."""
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(LogFormatter())
 
 
 def _kind(start: str) -> str:

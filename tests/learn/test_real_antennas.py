@@ -10,7 +10,7 @@ import ratorch
 from ratorch.learn.data import Batch
 from ratorch.learn.inputs import describe
 from ratorch.learn.overlap import among, digest_set
-from tests.helpers import DATA, capacity_at, scenario
+from tests.helpers import DATA, capacity_at, last_weights, scenario
 
 BRIEF = {"count": 2, "shard_size": 1, "starts": 1, "max_iterations": 1}
 
@@ -52,7 +52,13 @@ def test_the_network_is_scored_on_the_true_link_and_trains(tiny, pattern, tmp_pa
     tx, rx, capacity = module(Batch(scenes))
     torch.testing.assert_close((tx, rx), module.network(scenes))
     torch.testing.assert_close(capacity, capacity_at(scenes, tx, rx), atol=1e-4, rtol=0)
-    assert not torch.equal(ratorch.train(recipe, tmp_path / "run")(scenes)[0], tx)
+    ratorch.train(recipe, tmp_path / "run")
+    last = last_weights(tmp_path / "run")
+    assert not any(
+        torch.equal(last[name], first)
+        for name, first in module.state_dict().items()
+        if "embed" in name
+    )
     before = describe(recipe)
     pattern.write_text(pattern.read_text().replace("7.85", "6"))
     assert describe(recipe) != before

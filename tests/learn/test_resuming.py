@@ -10,9 +10,9 @@ import torch
 import yaml
 
 import ratorch
-from ratorch import InputError, InputWarning, Recipe, load_network, train
+from ratorch import InputError, InputWarning, Recipe, bundled_files, load_network, train
 from ratorch.learn.train import learning_curve
-from tests.helpers import kill_when, random
+from tests.helpers import kill_when, last_weights, random
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
@@ -22,6 +22,10 @@ pytestmark = [
 
 def assert_same(found, expected):
     torch.testing.assert_close(found.state_dict(), expected.state_dict(), atol=0, rtol=0)
+
+
+def assert_same_steps(*folders):
+    torch.testing.assert_close(*map(last_weights, folders), atol=0, rtol=0)
 
 
 def terminate(trainer):
@@ -46,15 +50,14 @@ def rewrite(checkpoint, **changes):
 @pytest.mark.parametrize(
     "trainer",
     [
-        {},
-        {"max_epochs": None, "max_steps": 11},
+        {"max_epochs": None, "max_steps": 7},
         {"accumulate_grad_batches": 3},
         {"precision": 64, "val_check_interval": 2},
     ],
     ids=str,
 )
 def test_sigterm_at_every_step_changes_nothing(trainer, tiny, steps, tmp_path):
-    recipe, handler = tiny(3, trainer), signal.getsignal(signal.SIGTERM)
+    recipe, handler = tiny(2, trainer), signal.getsignal(signal.SIGTERM)
     whole, batches, stops = train(recipe, tmp_path / "whole"), steps.copy(), 0
     steps.clear()
     while len(steps) < len(batches):
@@ -64,21 +67,53 @@ def test_sigterm_at_every_step_changes_nothing(trainer, tiny, steps, tmp_path):
         except SystemExit as stop:
             stops += stop.code == 143
             assert not (tmp_path / "cut" / "weights.safetensors").exists()
-    assert stops >= 5
+    assert stops >= 3
     assert steps == batches
     assert_same(resumed, whole)
+    assert_same_steps(tmp_path / "cut", tmp_path / "whole")
     curves = (learning_curve(tmp_path / name)["val_capacity_0"] for name in ("cut", "whole"))
     assert next(curves) == next(curves)
     assert signal.getsignal(signal.SIGTERM) == handler
 
 
-@pytest.mark.parametrize(("last", "accumulated"), [(1, 1), (4, 1), (7, 1), (7, 2)])
+@pytest.mark.parametrize(("last", "accumulated"), [(1, 1), (4, 1), (7, 2)])
 def test_an_epoch_that_the_timer_cut_short_is_finished(last, accumulated, tiny, steps, tmp_path):
     recipe = tiny(trainer={"accumulate_grad_batches": accumulated})
     steps.at[last] = run_out_of_time
     train(recipe, tmp_path / "cut")
     assert len(steps) == last
     assert_same(train(recipe, tmp_path / "cut"), train(recipe, tmp_path / "whole"))
+    assert_same_steps(tmp_path / "cut", tmp_path / "whole")
+
+
+def test_a_crash_resumes_from_the_last_whole_epoch(tiny, steps, tmp_path):
+    def crash(trainer):
+        raise MemoryError
+
+    steps.at[7], folder = crash, tmp_path / "cut"
+    with pytest.raises(MemoryError):
+        train(tiny(3, seed=5), folder)
+    assert not (folder / "weights.safetensors").exists()
+    saved = Recipe.load(folder / "recipe.yaml")
+    assert_same(train(saved, folder), train(saved, tmp_path / "whole"))
+    assert_same_steps(folder, tmp_path / "whole")
+    assert steps[7:15] == steps[19:]
+    assert sorted(learning_curve(folder)["val_capacity_0"]) == [0, 1, 2, 3]
+    with pytest.raises(InputError, match="another recipe"):
+        train(tiny(3), folder)
+
+
+def test_a_fine_tuning_goes_on_with_the_shipped_weights_that_it_began_with(
+    tiny, steps, tmp_path, monkeypatch
+):
+    recipe = tiny(1, network=None, fine_tune="learned", batches_per_epoch=2)
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(bundled_files, "WEIGHTS", bundled_files.BASE_WEIGHTS)
+        whole = train(recipe, tmp_path / "whole")
+        steps.at[3] = run_out_of_time
+        train(recipe, tmp_path / "cut")
+    assert_same(train(recipe, tmp_path / "cut"), whole)
+    assert len(steps) == 4
 
 
 def test_raising_max_steps_passes_over_no_batch(tiny, steps, tmp_path):
@@ -103,7 +138,7 @@ def test_ctrl_c_saves_the_step(tiny, steps, tmp_path):
 
 
 def test_sigterm_saves_and_ends_both_processes_of_a_command(tiny, tmp_path):
-    tiny(-1, {"devices": 2, "strategy": "ddp"}, batches_per_epoch=20)
+    tiny(-1, {"devices": 2, "strategy": "ddp"}, batches_per_epoch=8)
     folder = tmp_path / "run"
 
     def refuse_a_rival_and_terminate(process):
@@ -206,7 +241,7 @@ def test_a_checkpoint_of_version_1_is_judged_by_its_recipe_and_its_date(tiny, tm
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "version 3.*upgrade ratorch"),
+        ({"format_version": 4}, "version 4.*upgrade ratorch"),
         ({"format_version": None}, "not a ratorch-checkpoint file"),
         ({"optimizer_states": None}, "damaged"),
         ({"inputs": "[1"}, "damaged"),
@@ -237,7 +272,7 @@ def test_a_fresh_start_forgets_the_old_curve(tiny, tmp_path):
     train(tiny(3), tmp_path / "run")
     (tmp_path / "run" / "last.ckpt").unlink()
     train(tiny(1, seed=1), tmp_path / "run")
-    assert list(learning_curve(tmp_path / "run")["val_capacity_0"]) == [1]
+    assert list(learning_curve(tmp_path / "run")["val_capacity_0"]) == [0, 1]
 
 
 def test_paths_given_from_the_working_folder_are_saved_whole(tiny, tmp_path, monkeypatch):

@@ -27,7 +27,7 @@ def test_a_checkpoint_of_version_1_trains_on(steps, tmp_path):
     train(longer, folder)
     train(longer, tmp_path / "whole")
     assert steps[:2] == steps[4:]
-    assert torch.load(folder / "last.ckpt")["format_version"] == 2
+    assert torch.load(folder / "last.ckpt")["format_version"] == 3
 
 
 def test_a_checkpoint_of_version_2_from_mid_epoch(steps, tmp_path):
@@ -40,6 +40,25 @@ def test_a_checkpoint_of_version_2_from_mid_epoch(steps, tmp_path):
     assert trained_on(network) == trained_on(expected)
 
 
+def test_a_checkpoint_of_version_3_keeps_its_best_weights(steps, tmp_path):
+    folder = shutil.copytree(STORED / "training-3", tmp_path / "run")
+    recipe = Recipe.load(folder / "recipe.yaml")
+    network, expected = train(recipe, folder), load_network(STORED / "weights-2.safetensors")
+    assert (recipe.version, len(steps), network.sizes["channel_rounds"]) == (2, 0, 2)
+    torch.testing.assert_close(network.state_dict(), expected.state_dict(), atol=0, rtol=0)
+
+
+def test_a_dataset_of_the_earlier_starts_is_finished_from_those(tmp_path):
+    folder = shutil.copytree(STORED / "dataset-1-halves", tmp_path / "labels")
+    expected = ratorch.Dataset.load(folder)
+    (folder / "shard-00001.npz").unlink()
+    setup = scenario("narrow", shape=[1, 3])
+    found = ratorch.label(setup, folder, count=4, seed=3, starts=2, shard_size=2)
+    assert found.settings == expected.settings
+    torch.testing.assert_close((found.tx, found.rx), (expected.tx, expected.rx), atol=1e-4, rtol=0)
+
+
+@pytest.mark.usefixtures("one_proposal")
 def test_weights_with_a_record_of_their_scenes():
     network = load_network(STORED / "weights-1-trained-on.safetensors")
     scenes = scenario("street", shape=[1, 2]).read()[:3]

@@ -27,7 +27,7 @@ pytestmark = [
     ("trainer", "count"),
     [
         ({}, 10),
-        ({"max_steps": 13}, 13),
+        ({"max_steps": 11}, 11),
         ({"max_steps": 3, "max_epochs": -1}, 3),
         ({"max_steps": 3, "max_epochs": 5}, 3),
         ({"min_epochs": 12}, 12),
@@ -52,7 +52,7 @@ def test_max_epochs_that_cuts_max_steps_short_gets_a_word(tiny, tmp_path):
 
 @pytest.mark.parametrize("trainer", [{"max_epochs": -1}, {"max_time": "01:00:00:00"}], ids=str)
 def test_a_training_without_an_end_learns_and_leaves_weights(trainer, tiny, steps, tmp_path):
-    steps.at[45] = lambda _: signal.raise_signal(signal.SIGTERM)
+    steps.at[22] = lambda _: signal.raise_signal(signal.SIGTERM)
     with pytest.raises(SystemExit):
         train(tiny(None, trainer), tmp_path / "run")
     assert steps.rates[0] > 0
@@ -83,7 +83,7 @@ def test_tensorboard_shows_the_learning_curve(logger, tiny, tmp_path):
     events = EventAccumulator(str(tmp_path / "run" / "logs" / "tensorboard")).Reload()
     curve = learning_curve(tmp_path / "run")["val_capacity_0"]
     shown = [event.value for event in events.Scalars("val_capacity_0")]
-    assert shown == pytest.approx([curve[1], curve[2]])
+    assert shown == pytest.approx([curve[0], curve[1], curve[2]])
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ def test_tasks_that_train_apart_keep_their_logs(job, tiny, tmp_path):
     job(SRUN)
     with pytest.warns(InputWarning, match="each of SLURM's 4 tasks trains by itself"):
         train(tiny(), tmp_path / "run")
-    assert list(learning_curve(tmp_path / "run")["val_capacity_0"]) == [1, 2]
+    assert list(learning_curve(tmp_path / "run")["val_capacity_0"]) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("variables", [BATCH, BATCH | {"SLURM_STEP_ID": 0, "SLURM_NTASKS": 1}])

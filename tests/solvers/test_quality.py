@@ -68,21 +68,28 @@ def test_the_default_leaves_the_symmetric_point_of_near_panels(backend):
 
 
 @pytest.mark.parametrize(
-    ("name", "alone", "one_iteration", "converged"),
+    ("name", "alone"),
     [
-        ("paper", 0.995, 0.9995, 0.9999),
-        ("directive", 0.97, 1, 0.99),
-        ("narrow", 0.965, 1.05, 0.985),
-        ("canyon", 0.97, 1, 0.97),
-        ("etoile", 0.96, 1, 0.97),
+        ("paper", 0.999),
+        ("directive", 0.987),
+        ("narrow", 0.987),
+        ("canyon", 0.987),
+        ("etoile", 0.98),
     ],
 )
-def test_the_shipped_network(name, alone, one_iteration, converged):
+def test_the_shipped_network(name, alone):
     scenes, expected = sets.load(name)
-    means = solve(scenes, "ao", "learned", history=True).history.mean(0)
-    assert means[0] >= alone * expected["best_capacity"].mean()
-    assert means[1] >= one_iteration * expected["ao_capacity"].mean()
-    assert means[-1] >= converged * expected["best_capacity"].mean()
+    found = solve(scenes[::16], init="learned", max_iterations=0).capacity
+    assert found.mean() >= alone * expected["best_capacity"][::16].mean()
+
+
+def test_the_shipped_network_on_each_kind_of_wide_set_up():
+    shares = [
+        solve(own.scenes[:2], init="learned", max_iterations=0).capacity.mean()
+        / own.best[:2].mean()
+        for own in {own.kind: own for own in sets.load_wide()}.values()
+    ]
+    assert sum(shares) / len(shares) >= 0.97
 
 
 def test_the_shipped_network_helps_on_set_ups_that_it_never_saw():

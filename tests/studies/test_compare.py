@@ -7,7 +7,7 @@ import torch
 
 import ratorch
 from ratorch.studies.start_report import Comparison, Trace
-from tests.helpers import DATA, UPRIGHT, scenario
+from tests.helpers import DATA, UPRIGHT, capacity_at, scenario
 
 
 def made_up(learned, upright, seconds):
@@ -135,3 +135,20 @@ def test_every_start_runs_the_same_solver(tmp_path):
         comparison.traces["learned"].history[:, -1]
     )
     assert {path.stem for path in tmp_path.glob("*.png")} == {"iterations", "time", "distribution"}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_linked_antennas_stay_together_from_every_start(tmp_path):
+    free = scenario("narrow", shape=[1, 2])
+    scenes = free.with_values({"tx.linked": "all"}).sample(2, seed=1)
+    dataset = ratorch.label(free, tmp_path, count=2, starts=1)
+    traces = ratorch.compare(scenes, dataset=dataset, max_iterations=0).traces
+    for name in ("learned", "spread", "random"):
+        found = ratorch.solve(scenes, "ao", name, max_iterations=0)
+        torch.testing.assert_close(found.tx[:, 0], found.tx[:, 1])
+        expected = capacity_at(scenes, found.tx, found.rx)
+        np.testing.assert_allclose(traces[name].stage("start"), expected)
+    copied = [
+        capacity_at(scenes, tx[:1], rx) for tx, rx in zip(dataset.tx, dataset.rx, strict=True)
+    ]
+    assert np.isclose(copied, traces["nearest-neighbour"].stage("start")).any(0).all()
