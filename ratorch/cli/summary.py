@@ -66,9 +66,9 @@ def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
     """How far the proven ``bounds`` are above the capacities, for the scenes that have any."""
     from ratorch.studies.statistics import worth
 
-    found = worth(solution) > 0
-    if found.any():
-        capacity, bounds = worth(solution)[found], bounds[found]
+    values = worth(solution)
+    if (found := values > 0).any():
+        capacity, bounds = values[found], bounds[found]
         unit = "scene" if solution.objective is None else "cell"
         print(
             f"Upper bound: {bounds.mean():.2f} bit/s/Hz, {bounds.mean() / capacity.mean() - 1:.2%} "

@@ -100,9 +100,8 @@ def run_scheme(
     scenes = scheme.hardware(scenes, users is not None) if scheme.hardware else scenes
     scenes = scoring.cell.directed(scenes)
     if scheme.kind == "bound":
-        bound = upper_bound(scenes, **options, **scoring.cell.bound_options())[
-            :: scoring.cell.count
-        ]
+        cell = scoring.cell
+        bound = upper_bound(scenes, **options, **cell.bound_options())[:: cell.count]
         values = bound, bound * math.nan, torch.zeros_like(bound, dtype=torch.long), bound[:, None]
     else:
         scenes, options = _started(scheme, scenes, users, seed)

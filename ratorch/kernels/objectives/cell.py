@@ -112,14 +112,15 @@ class Cell(Objective):
 
     def settled(self, h: Tensor, near: Hints) -> Score:
         # A choice of streams says less about users who can also combine their ports.
-        return self._improved(h, (*near, *self.chosen(h, 1 if h.shape[-2] == 1 else 8)), SETTLING)
+        choices = self.choices(h)
+        return self._improved(h, near + (choices if h.shape[-2] > 1 else choices[:1]), SETTLING)
 
-    def chosen(self, h: Tensor, count: int) -> Hints:
-        """Precoders for up to ``count`` good choices of streams, if this objective has a choice."""
+    def choices(self, h: Tensor) -> Hints:
+        """Precoders for good choices of streams, the best first, if this objective has a choice."""
         if not self.selects:
             return ()
-        choices = selection.selected(self._gram(h), self.weights, h.shape[-1], MUTED)
-        return self._scaled(choices[:count]).unbind()
+        found = selection.selected(self._gram(h), self.weights, h.shape[-1], MUTED)
+        return self._scaled(found).unbind()
 
     def outcome(self, h: Tensor, hints: Hints) -> Outcome:
         uplink, successive = Uplink(self._gram(h), hints[0]), self.name == "sum-capacity"
@@ -198,7 +199,7 @@ class Cell(Objective):
             starts += [self._even(gram), self._lone(gram)]
         if not near and h.shape[-2] > 1:
             # From all streams at once, a climb tends to end with one user.
-            starts += self.chosen(h, 1)
+            starts += self.choices(h)[:1]
         precoders = torch.stack(starts or [self._even(gram)])
         if effort.reselects and self.selects:
             precoders = self._reselected(gram, precoders)

@@ -22,7 +22,7 @@ from ratorch.kernels.eager.modes import (
     whitened,
 )
 
-# [nat]
+# Below this rate, ``-log det E_kk`` starts to lose digits [nat].
 _FAINT = 1e-3
 
 
@@ -43,7 +43,7 @@ class Uplink:
     @cached_property
     def _certainty(self) -> Tensor:
         """``[..., K, M, M]`` a triangular ``C`` with ``C C^H = E_kk^-1``."""
-        return _inverse_root(self._diagonal(self.errors))
+        return _inverse_root(diagonal_blocks(self.errors, self.users))
 
     @cached_property
     def _clear_rates(self) -> Tensor:
@@ -85,21 +85,18 @@ class Uplink:
     def gain_and_harm(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """``[..., K, M, M]`` what more of its covariance gives a user, and takes from others."""
         leaks = self.errors @ self.sent
-        gain = self._diagonal(self.gram - adjoint(self.sent) @ leaks)
+        gain = diagonal_blocks(self.gram - adjoint(self.sent) @ leaks, self.users)
         if weights is None:
             return gain, torch.zeros_like(gain)
         ports = torch.arange(leaks.shape[-1], device=leaks.device) // gain.shape[-1]
         leaks = leaks * (ports[:, None] != ports)
-        harm = self._diagonal(adjoint(leaks) @ self._weighed(weights, leaks))
+        harm = diagonal_blocks(adjoint(leaks) @ self._weighed(weights, leaks), self.users)
         return gain * weights[..., None, None], harm
 
     def _weighed(self, weights: Tensor, rows: Tensor) -> Tensor:
         return by_blocks(
             self._certainty * weights[..., None, None], by_blocks(self._certainty.mH, rows)
         )
-
-    def _diagonal(self, matrix: Tensor) -> Tensor:
-        return diagonal_blocks(matrix, self.users)
 
 
 def diagonal_blocks(matrix: Tensor, users: int) -> Tensor:

@@ -119,12 +119,10 @@ class Powers:
                 self._trials[k, len(LENGTHS) + 1] = self._inverting(k)
 
     def _inverting(self, k: Value) -> Value:
-        sinr, sharpness = (
-            self.uplinks.signal[k, 0] / self.uplinks.errors[k, 0],
-            self.merit.sharpness,
-        )
+        sinr = self.uplinks.signal[k, 0] / self.uplinks.errors[k, 0]
+        exponent = self.merit.sharpness / (self.merit.sharpness + 1.0) / 2
         cost = maximum(self._own[k] ** 2 / maximum(sinr, LEAST_RATE), 1e-300)
-        return where(sinr > LEAST_RATE, exp(log(cost) * (sharpness / (sharpness + 1.0) / 2)), MUTED)
+        return where(sinr > LEAST_RATE, exp(log(cost) * exponent), MUTED)
 
     def _reselect(self, user: Value) -> None:
         most = Variable(0.0)

@@ -32,7 +32,7 @@ class CompiledCells(GeneralProblem):
         point = self._climbed(point, cell.SETTLING, 0, 0.0)[0]
         if not self._cell.selects:
             return point
-        start = Point(*point.boresights, hints=self._cell.chosen(self.channel(point), 1))
+        start = Point(*point.boresights, hints=self._cell.choices(self.channel(point))[:1])
         other = self._climbed(start, cell.SETTLING._replace(afresh=False), 0, 0.0)[0]
         # Each cell of a group has precoders of its own.
         assert point.rates is not None
