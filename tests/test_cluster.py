@@ -15,8 +15,6 @@ from ratorch import InputError, InputWarning
 from ratorch.cluster import run_tasks
 from tests.helpers import ONE_THREAD, scenario, wait_for
 
-CUBE = {"cube": partial(pow, 2, 3)}
-
 
 @pytest.fixture
 def scheduler(tmp_path):
@@ -50,21 +48,19 @@ def scheduler(tmp_path):
             process.wait()
 
 
-@pytest.mark.usefixtures("no_figures")
-def test_a_cluster_as_workers_join_die_and_change(scheduler, tmp_path, monkeypatch):
-    """One cluster serves all three parts, since a worker takes seconds to import torch."""
+@pytest.fixture
+def cluster(scheduler):
     address, add_worker, processes = scheduler
-    monkeypatch.setattr("ratorch.cluster._PATIENCE", 0.1)
-    check_that_a_missing_worker_is_awaited_and_then_tried(address, add_worker)
-    add_worker()
+    for _ in range(2):
+        add_worker()
     with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
-        check_that_results_equal_the_local_ones_if_a_worker_dies(address, processes[1:], tmp_path)
-        wait_for(lambda: len(client.nthreads()) == 1)
-        check_that_another_ratorch_is_named(address, client)
+    return address, processes[1:]
 
 
-def check_that_results_equal_the_local_ones_if_a_worker_dies(address, workers, tmp_path):
+@pytest.mark.usefixtures("no_figures")
+def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
+    address, workers = cluster
     setup = scenario("narrow", shape=[1, 3])
     options = {"count": 16, "shard_size": 2, "starts": 2}
     far = ratorch.label(setup, tmp_path / "far", scheduler=address, **options)
@@ -82,8 +78,10 @@ def check_that_results_equal_the_local_ones_if_a_worker_dies(address, workers, t
     assert far == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "near")]
 
 
-def check_that_a_missing_worker_is_awaited_and_then_tried(address, add_worker):
-    said = []
+def test_missing_and_unfit_workers_are_named(scheduler, monkeypatch):
+    address, add_worker, _ = scheduler
+    monkeypatch.setattr("ratorch.cluster._PATIENCE", 0.1)
+    tasks, said = {"cube": partial(pow, 2, 3)}, []
 
     def answer(message, category, *_):
         if category is InputWarning:
@@ -95,23 +93,22 @@ def check_that_a_missing_worker_is_awaited_and_then_tried(address, add_worker):
         warnings.simplefilter("always")
         warnings.showwarning = answer
         with pytest.raises(InputError, match="on a worker, device 'cuda:99' cannot be used"):
-            dict(run_tasks(CUBE, address, "cuda:99"))
+            dict(run_tasks(tasks, address, "cuda:99"))
     (message,) = said
     assert "no workers" in message
-    assert dict(run_tasks(CUBE, address)) == {"cube": 8}
+    assert dict(run_tasks(tasks, address)) == {"cube": 8}
 
-
-def check_that_another_ratorch_is_named(address, client):
     # Each change on the worker is found before the one above it.
     changes = {
         "import ratorch.cluster; del ratorch.cluster.source_digest": "differs from the code here",
         "import ratorch; ratorch.__version__ = '0.0.9'": "has ratorch version 0.0.9",
         "import sys; sys.modules['ratorch'] = None": "has no ratorch",
     }
-    for change, words in changes.items():
-        client.run(lambda code: exec(code), change)
-        with pytest.raises(InputError, match=words):
-            dict(run_tasks(CUBE, address))
+    with Client(address, set_as_default=False) as client:
+        for change, words in changes.items():
+            client.run(lambda code: exec(code), change)
+            with pytest.raises(InputError, match=words):
+                dict(run_tasks(tasks, address))
 
 
 def test_a_lost_scheduler_is_named(scheduler, monkeypatch):
@@ -120,4 +117,4 @@ def test_a_lost_scheduler_is_named(scheduler, monkeypatch):
     monkeypatch.setattr("ratorch.cluster._TIMEOUT", 1)
     monkeypatch.setattr("ratorch.cluster.warn", lambda message: process.kill())
     with pytest.raises(InputError, match="lost the cluster"):
-        dict(run_tasks(CUBE, address))
+        dict(run_tasks({"cube": partial(pow, 2, 3)}, address))

@@ -68,19 +68,22 @@ def test_the_default_leaves_the_symmetric_point_of_near_panels(backend):
 
 
 @pytest.mark.parametrize(
-    ("name", "alone"),
+    ("name", "alone", "one_iteration", "converged"),
     [
-        ("paper", 0.999),
-        ("directive", 0.987),
-        ("narrow", 0.987),
-        ("canyon", 0.987),
-        ("etoile", 0.98),
+        ("paper", 0.999, 0.9995, 0.9999),
+        ("directive", 0.987, 1, 0.99),
+        ("narrow", 0.987, 1.05, 0.985),
+        ("canyon", 0.987, 1, 0.97),
+        ("etoile", 0.98, 1, 0.97),
     ],
 )
-def test_the_shipped_network(name, alone):
+def test_the_shipped_network(name, alone, one_iteration, converged):
     scenes, expected = sets.load(name)
-    found = solve(scenes[::16], init="learned", max_iterations=0).capacity
-    assert found.mean() >= alone * expected["best_capacity"][::16].mean()
+    means = solve(scenes[::16], "ao", "learned", history=True).history.mean(0)
+    best, published = (expected[key][::16].mean() for key in ("best_capacity", "ao_capacity"))
+    assert means[0] >= alone * best
+    assert means[1] >= one_iteration * published
+    assert means[-1] >= converged * best
 
 
 def test_the_shipped_network_on_each_kind_of_wide_set_up():
