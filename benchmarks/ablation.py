@@ -19,8 +19,8 @@ from torch import Tensor
 import ratorch
 from benchmarks.report import print_table
 from ratorch.model.link import Side
-from ratorch.starts import features
-from ratorch.starts.features import _identity
+from ratorch.nn.features import _identity
+from ratorch.solvers.initialisers import features
 
 FOLDER = Path("runs/ablation")
 FRESH_SEED = 2 * 10**6

@@ -13,12 +13,12 @@ import torch
 
 import ratorch
 from benchmarks.report import print_table, timed
-from ratorch.jit.arrays import Array
-from ratorch.jit.compiler import kernel
-from ratorch.jit.flow import Lanes, loop
-from ratorch.jit.values import WIDTH, Value, Variable
-from ratorch.kernels.compiled.problem import CompiledProblem
-from ratorch.kernels.problem import Choice, Point
+from ratorch.backends.llvm.jit.arrays import Array
+from ratorch.backends.llvm.jit.compiler import kernel
+from ratorch.backends.llvm.jit.flow import Lanes, loop
+from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable
+from ratorch.backends.llvm.link_problem import CompiledLinkProblem
+from ratorch.problem.problem import BestCandidate, Point
 
 FIRST_SOLVE = """
 import time, ratorch
@@ -61,15 +61,15 @@ def arithmetic() -> Iterator[list[str]]:
     yield ["Multiplying and adding in registers", f"{peak / 1e9:.1f}", "100%"]
 
     scenes = ratorch.Scenario.load("narrow").sample(256)
-    solution, problem = ratorch.solve(scenes), CompiledProblem.of(scenes, turns=(False, True))
+    solution, problem = ratorch.solve(scenes), CompiledLinkProblem.of(scenes, rotates=(False, True))
     point = Point(solution.tx, solution.rx)
 
-    def sweep(rounds: int) -> float:
-        rule = Choice(point.rx[:, :15], point.rx.new_zeros(1, rounds, 16, 16))
-        return shortest(lambda: problem.sweep(point, (rule, rule)))
+    def coordinate_pass(rounds: int) -> float:
+        rule = BestCandidate(point.rx[:, :15], point.rx.new_zeros(1, rounds, 16, 16))
+        return shortest(lambda: problem.coordinate_pass(point, (rule, rule)))
 
     # A Hermitian form for each of 16 candidates, and a rank-one update, for each of 16 antennas.
-    streams = problem.streams(point).double()
+    streams = problem.count_streams(point).double()
     flops = 16 * (16 * (4 * streams**2 + 2 * streams) + 16 * streams**2).sum().item()
     rate = 20 * flops / (sweep(21) - sweep(1))
     yield ["A round of a sweep on `narrow` scenes", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"]

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import ratorch
 from benchmarks import baseline, peers, sets
 from benchmarks.report import print_table, rounded, timed
-from ratorch.figures import figure
+from ratorch.plotting.style import figure
 
 BATCH = 1024
 # Scenes for the solvers that take one at a time.

@@ -25,7 +25,7 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=level)
 
 
-def unknown(what: str, name: object, known: Iterable[str], like: str = "") -> InputError:
+def unknown_name(what: str, name: object, known: Iterable[str], like: str = "") -> InputError:
     """The error for a name outside ``known``, suggesting the closest to it or to ``like``."""
     options = list(known)
     close = get_close_matches(like or str(name), options, n=1)

@@ -75,7 +75,7 @@ def data_files(name: PathLike) -> list[Path]:
 
 
 @contextmanager
-def sole_writer(folder: PathLike) -> Iterator[None]:
+def lock_folder(folder: PathLike) -> Iterator[None]:
     """Keep other runs out of ``folder``. The lock ends with its process, even a killed one."""
     # Imported here since it brings asyncio along, which the command's help need not wait for.
     from filelock import FileLock, Timeout

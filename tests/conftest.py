@@ -53,7 +53,7 @@ def no_figures(monkeypatch):
 @pytest.fixture
 def one_proposal(monkeypatch):
     """A brief learned start. A comparison's random restarts go on for as long as that took."""
-    monkeypatch.setattr("ratorch.starts.learned.DRAWS", 1)
+    monkeypatch.setattr("ratorch.solvers.initialisers.learned.DRAWS", 1)
 
 
 @pytest.fixture

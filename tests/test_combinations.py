@@ -36,7 +36,7 @@ class Case(NamedTuple):
 
     def solved(self, scenes=None, **options):
         """The solution, after checking that it gains over antennas that stay upright."""
-        scenes, options = self.scenes if scenes is None else scenes, self.goal | options
+        scenes, options = self.scenes if scenes is None else scenes, self.make_objective | options
         solution = ratorch.solve(scenes, max_iterations=1, **options)
         fixed = ratorch.solve(scenes, **options | {"rotate": "none", "init": "upright"})
         assert worth(solution).sum() > worth(fixed).sum()
@@ -85,7 +85,7 @@ def case(problem):
 
 
 def compiled(own, folder):
-    solution = ratorch.solve(own.scenes, backend="compiled", max_iterations=0, **own.goal)
+    solution = ratorch.solve(own.scenes, backend="compiled", max_iterations=0, **own.make_objective)
     return solution.settings["backend"]
 
 
@@ -95,7 +95,7 @@ def codebook(own, folder):
 
 
 def group(own, folder):
-    many = ratorch.realisations(own.scenes, 2, users=own.goal.get("users", 1))
+    many = ratorch.realisations(own.scenes, 2, users=own.make_objective.get("users", 1))
     tx = own.solved(many, group=2).tx
     assert tx[0].equal(tx[1])
 
@@ -112,17 +112,17 @@ def linked(own, folder):
 
 def layer(own, folder):
     power = own.scenes.power.clone().requires_grad_()
-    optimum = ratorch.OptimalCapacity(max_iterations=1, **own.goal)
+    optimum = ratorch.OptimalCapacity(max_iterations=1, **own.make_objective)
     optimum(own.scenes.replace(power=power)).sum().backward()
     assert 0 < power.grad < torch.inf
 
 
 def files(own, folder):
-    solution = ratorch.solve(own.scenes, init="spread", max_iterations=0, **own.goal)
+    solution = ratorch.solve(own.scenes, init="spread", max_iterations=0, **own.make_objective)
     for name in ("a.npz", "a.mat", "a.csv"):
         ratorch.save_solution(folder / name, solution, own.scenes)
         start = ratorch.load_boresights(folder / name)
-        again = ratorch.solve(own.scenes, init=start, max_iterations=0, **own.goal)
+        again = ratorch.solve(own.scenes, init=start, max_iterations=0, **own.make_objective)
         torch.testing.assert_close(worth(again), worth(solution), atol=1e-3, rtol=0)
     torch.testing.assert_close(worth(ratorch.load_solution(folder / "a.npz")), worth(solution))
 
@@ -136,7 +136,7 @@ def sweep(own, folder):
 
 
 def compare(own, folder):
-    if "users" in own.goal:
+    if "users" in own.make_objective:
         from ratorch.cli import app
 
         app(["compare", own.name, "--out", str(folder)], standalone_mode=False)
@@ -150,8 +150,8 @@ def label(own, folder):
 
 
 def bound(own, folder, **options):
-    scenes = own.scenes[: own.goal.get("users", 1)]
-    found = ratorch.upper_bound(scenes, **own.goal, **options)
+    scenes = own.scenes[: own.make_objective.get("users", 1)]
+    found = ratorch.upper_bound(scenes, **own.make_objective, **options)
     assert (found >= worth(own.solved(scenes, **options))).all()
 
 

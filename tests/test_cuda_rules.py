@@ -6,8 +6,8 @@ import torch
 import ratorch
 from benchmarks import sets
 from ratorch import solve
-from ratorch.learn.data import Batch
-from ratorch.starts import STARTS
+from ratorch.solvers.initialisers import INITIALISERS
+from ratorch.training.data import Batch
 from tests.helpers import UPRIGHT, scenario
 
 SMALL, LARGE = scenario("narrow", shape=[1, 2]), scenario("narrow", shape=[3, 11])
@@ -51,7 +51,7 @@ def test_waits_in_an_iteration(method, setup, limit, cuda):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"init": init, "max_iterations": 0} for init in STARTS),
+        *({"init": init, "max_iterations": 0} for init in INITIALISERS),
         {"method": "sepm", "history": True, "max_iterations": 2},
         {"effort": "thorough", "rotate": "tx", "max_iterations": 2},
         {"codebook": ratorch.Codebook.fibonacci(6), "group": 2, "max_iterations": 1},

@@ -7,7 +7,7 @@ import pytest
 from filelock import FileLock
 
 from ratorch import InputError, InputWarning
-from ratorch.storage import check_outputs, sole_writer
+from ratorch.storage import check_outputs, lock_folder
 
 
 @pytest.fixture(autouse=True)
@@ -59,14 +59,14 @@ def test_good_outputs_pass_and_leave_no_trace():
 
 
 def test_a_folder_has_one_writer_at_a_time():
-    with sole_writer("run"):
+    with lock_folder("run"):
         for name in ("run", "trace/../run"):
-            with pytest.raises(InputError, match="in use by another run"), sole_writer(name):
+            with pytest.raises(InputError, match="in use by another run"), lock_folder(name):
                 pytest.fail("entered")
     assert not list(Path("run").iterdir())
     # A killed run leaves the file, but not its lock.
     Path("run/.ratorch.lock").touch()
-    with sole_writer("run"):
+    with lock_folder("run"):
         pass
 
 
@@ -75,5 +75,5 @@ def test_a_file_system_without_locks_gets_a_word(monkeypatch):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr(FileLock, "acquire", refuse)
-    with pytest.warns(InputWarning, match="cannot be locked"), sole_writer("run"):
+    with pytest.warns(InputWarning, match="cannot be locked"), lock_folder("run"):
         pass

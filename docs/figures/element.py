@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ratorch.figures import figure
 from ratorch.model.mount import frames, with_roll
+from ratorch.plotting.style import figure
 
 BLUE, ORANGE, GREEN = "#0072B2", "#D55E00", "#009E73"
 # An oblique view of the element's ahead, left and up.

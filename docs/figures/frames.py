@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ratorch.figures import figure
+from ratorch.plotting.style import figure
 
 BLUE, ORANGE = "#0072B2", "#D55E00"
 TILT = math.radians(-28)

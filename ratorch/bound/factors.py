@@ -86,7 +86,7 @@ def factorise(waves: Waves, norm: float) -> Factors:
     rx, tx = (
         Factor(
             terms[side],
-            scale * _mix(mixes[side][..., modes], ends[side].legs[:, paths]),
+            scale * _mix(mixes[side][..., modes], ends[side].array_response[:, paths]),
             scale * np.append(mode_norms[side][modes], path_norms[side][paths]),
             boost * errors[side],
         )
@@ -97,7 +97,7 @@ def factorise(waves: Waves, norm: float) -> Factors:
 
 
 def _peaks(end: End) -> Array:
-    return np.abs(end.legs) * end.reach.ceiling(end.path_rays)
+    return np.abs(end.array_response) * end.reach.ceiling(end.path_rays)
 
 
 def _direct_peaks(end: End) -> Array:
@@ -122,7 +122,9 @@ def _direct_modes(
     terms scaled to at most one.
     """
     if waves.direct is None:
-        nothing = [np.zeros((len(end.legs), 0, 0), complex) for end in (waves.rx, waves.tx)]
+        nothing = [
+            np.zeros((len(end.array_response), 0, 0), complex) for end in (waves.rx, waves.tx)
+        ]
         return nothing, [np.zeros(0)] * 2, np.zeros(0)
     rx_shapes, tx_shapes = (side.shapes * side.sizes[..., None] for side in (rx, tx))
     coupling = np.einsum("mjn,mn,nkm->mjnk", rx_shapes, waves.direct, tx_shapes)
@@ -147,7 +149,7 @@ def _direct_errors(
     sum of its rows, and of its columns, and the nuclear norm of each of those is its length.
     """
     if waves.direct is None:
-        return 0.0, [np.zeros(len(end.legs)) for end in (waves.rx, waves.tx)]
+        return 0.0, [np.zeros(len(end.array_response)) for end in (waves.rx, waves.tx)]
     per_rx_error = np.abs(waves.direct) * _direct_peaks(waves.tx).T
     per_tx_error = np.abs(waves.direct) * (_direct_peaks(waves.rx) + rx.error + rx.varying)
     constant = cut + per_rx_error * rx.error + per_tx_error * tx.error.T
@@ -164,10 +166,10 @@ def _low_rank(matrix: Complex) -> tuple[Complex, Complex]:
     return span @ left * np.sqrt(values), right.T * np.sqrt(values)
 
 
-def _mix(modes: Complex, legs: Complex) -> Complex:
+def _mix(modes: Complex, array_response: Complex) -> Complex:
     """``[A, J + L + 1, P + L]`` with the modes as one block, and the legs as a diagonal one."""
-    (antennas, terms, count), paths = modes.shape, legs.shape[1]
+    (antennas, terms, count), paths = modes.shape, array_response.shape[1]
     mix = np.zeros((antennas, terms + paths + 1, count + paths), complex)
     mix[:, :terms, :count] = modes
-    mix[:, terms:-1, count:] = legs[..., None] * np.eye(paths)
+    mix[:, terms:-1, count:] = array_response[..., None] * np.eye(paths)
     return mix

@@ -38,7 +38,7 @@ class End:
     reach: Reach
     direct_rays: Array
     path_rays: Array
-    legs: Complex
+    array_response: Complex
 
     def only_gains(self) -> tuple[Array, Array] | None:
         """The gains along the direct rays and along the paths, if the antennas have no choice."""
@@ -68,7 +68,7 @@ class Waves:
         rx, tx = self.rx.only_gains(), self.tx.only_gains()
         if rx is None or tx is None:
             return None
-        h = (self.rx.legs * rx[1]) @ (self.tx.legs * tx[1]).T
+        h = (self.rx.array_response * rx[1]) @ (self.tx.array_response * tx[1]).T
         return h if self.direct is None else h + self.direct * rx[0] * tx[0].T
 
 
@@ -94,10 +94,10 @@ def reach(name: str, panel: Panel, turns: bool, codebook: Codebook | None) -> Re
 def read(scene: Scenes, rx_reach: Reach, tx_reach: Reach) -> Waves:
     """The waves of a batch of one scene, without its padding."""
     link = scene.to("cpu").snr_link()[0]
-    parts = link.rx.legs, link.tx.legs, link.direct
+    parts = link.rx.array_response, link.tx.array_response, link.direct
     if not all((part.abs() < _LOUDEST).all() for part in parts if part is not None):
         raise InputError("scenes: the channel in units of SNR holds NaN or is too strong to bound")
-    present = _array(link.rx.legs.ne(0).any(0) & link.tx.legs.ne(0).any(0))
+    present = _array(link.rx.array_response.ne(0).any(0) & link.tx.array_response.ne(0).any(0))
     rx, rx_scale = _end(link.rx, rx_reach, present)
     tx, tx_scale = _end(link.tx, tx_reach, present)
     direct = None if link.direct is None else _array(link.direct) * rx_scale * tx_scale.T
@@ -115,8 +115,8 @@ def _end(side: Side, reach: Reach, present: NDArray) -> tuple[End, Array]:
         lengths = np.linalg.norm(rays, axis=-1)
         rays = rays / np.where(lengths > 0, lengths, 1)[..., None]
         scale = CosinePattern(reach.exponent).peak * lengths**reach.exponent
-    legs = (_array(side.legs) * scale[:, far:])[:, present]
-    return End(reach, rays[:, :far], rays[:, far:][:, present], legs), scale[:, :far]
+    array_response = (_array(side.array_response) * scale[:, far:])[:, present]
+    return End(reach, rays[:, :far], rays[:, far:][:, present], array_response), scale[:, :far]
 
 
 def _gains(name: str, panel: Panel, rays: Array, boresights: Array) -> Array:
@@ -127,10 +127,10 @@ def _gains(name: str, panel: Panel, rays: Array, boresights: Array) -> Array:
     if element.symmetric:
         gains = _array(amplitude(element.pattern, torch.from_numpy(rays @ boresights.T)))
     else:
-        traits = element.traits(panel.count, torch.device("cpu"))
-        traits = traits[torch.arange(len(rays)) % panel.count, None]
+        port_attributes = element.port_attributes(panel.count, torch.device("cpu"))
+        port_attributes = port_attributes[torch.arange(len(rays)) % panel.count, None]
         seen = torch.tensor(rays)[:, None].mT
-        gains = _array(element.gains(torch.tensor(boresights), seen, None, traits).mT)
+        gains = _array(element.gains(torch.tensor(boresights), seen, None, port_attributes).mT)
     if not (np.abs(gains) < _LOUDEST).all():
         raise InputError(f"{name}.pattern gives NaN or infinity")
     return gains

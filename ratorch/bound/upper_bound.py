@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ratorch.bound import reading
 from ratorch.bound.users import cell_bound
-from ratorch.errors import unknown
+from ratorch.errors import unknown_name
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.solvers.cells import Service
 from ratorch.solvers.codebook import Codebook, codebook_pair
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.options import ROTATIONS
 
 # The share that is added for rounding. In float32 it also covers that of a solution's capacity.
@@ -53,8 +53,8 @@ def upper_bound(
     """
     expect_scenes(scenes)
     if not isinstance(rotate, str) or rotate not in ROTATIONS:
-        raise unknown("rotate", rotate, ROTATIONS)
-    service = Service(users, direction=direction)
+        raise unknown_name("rotate", rotate, ROTATIONS)
+    service = MultiUserConfig(users, direction=direction)
     service.check(scenes, 1)
     tx_book, rx_book = (None, None) if codebook is None else codebook_pair(codebook)
     tx = reading.reach("tx", scenes.tx, ROTATIONS[rotate][0], tx_book)

@@ -26,9 +26,13 @@ def cell_bound(links: list[Waves], downlink: bool) -> float:
     # The direct waves of users in different places have no common ray to be expanded about.
     if links[0].direct is not None:
         return alone
-    base = _joined([waves.rx for waves in links], np.hstack([waves.rx.legs for waves in links]))
+    base = _joined(
+        [waves.rx for waves in links], np.hstack([waves.rx.array_response for waves in links])
+    )
     loudness = 1 if downlink else math.sqrt(len(links))
-    users = _joined([w.tx for w in links], loudness * block_diag(*(w.tx.legs for w in links)))
+    users = _joined(
+        [w.tx for w in links], loudness * block_diag(*(w.tx.array_response for w in links))
+    )
     return min(alone, scene_bound(Waves(base, users, None)))
 
 
@@ -36,18 +40,20 @@ def _absorbed(waves: Waves) -> Waves:
     """If the transmitter cannot turn, its gains join the legs, and its direct rays are paths."""
     if (gains := waves.tx.only_gains()) is None:
         return waves
-    rx, legs = waves.rx, waves.tx.legs * gains[1]
+    rx, array_response = waves.rx, waves.tx.array_response * gains[1]
     if waves.direct is not None:
         rays = np.concatenate([rx.direct_rays, rx.path_rays], 1)
-        rx = End(rx.reach, rays[:, :0], rays, np.hstack([waves.direct * gains[0].T, rx.legs]))
-        legs = np.hstack([np.eye(len(legs)), legs])
-    anywhere = np.zeros((1, legs.shape[1], 3))
-    return Waves(rx, End(_ISOTROPIC, anywhere[:, :0], anywhere, legs), None)
+        rx = End(
+            rx.reach, rays[:, :0], rays, np.hstack([waves.direct * gains[0].T, rx.array_response])
+        )
+        array_response = np.hstack([np.eye(len(array_response)), array_response])
+    anywhere = np.zeros((1, array_response.shape[1], 3))
+    return Waves(rx, End(_ISOTROPIC, anywhere[:, :0], anywhere, array_response), None)
 
 
-def _joined(ends: list[End], legs: Complex) -> End:
+def _joined(ends: list[End], array_response: Complex) -> End:
     """One end with the paths of all ``ends``. Rows past the first end's repeat its antennas."""
     rays = np.concatenate([end.path_rays for end in ends], 1)
     if len(rays) > 1:
-        rays = np.tile(rays, (len(legs) // len(rays), 1, 1))
-    return replace(ends[0], direct_rays=rays[:, :0], path_rays=rays, legs=legs)
+        rays = np.tile(rays, (len(array_response) // len(rays), 1, 1))
+    return replace(ends[0], direct_rays=rays[:, :0], path_rays=rays, array_response=array_response)

@@ -63,7 +63,7 @@ Changes = Annotated[
 
 def changes(assignments: list[str] | None) -> dict[str, Any]:
     """The dotted keys and values of ``--set``."""
-    from ratorch.files.decoding.yaml_text import parse_yaml
+    from ratorch.io.decoding.yaml_text import parse_yaml
 
     values: dict[str, Any] = {}
     for assignment in assignments or ():

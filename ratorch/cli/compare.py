@@ -55,9 +55,9 @@ def compare(
 ) -> None:
     """Run one solver from the learned start, from simple ones and from your own."""
     import ratorch
-    from ratorch.learn.overlap import known_scenes
     from ratorch.storage import check_outputs
     from ratorch.studies.start_report import report_files
+    from ratorch.training.overlap import known_scenes
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
     setup._require_links("compare")
@@ -99,7 +99,7 @@ def compare(
 
 def _unseen_seed(setup: "Scenario", number: int, known: dict[str, frozenset[bytes]]) -> int:
     """The first seed that samples none of the ``known`` scenes."""
-    from ratorch.learn.overlap import among
+    from ratorch.training.overlap import among
 
     def knowers(seed: int) -> list[str]:
         scenes = setup.scenes_from(None, number, seed)

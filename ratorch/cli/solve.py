@@ -14,7 +14,7 @@ from ratorch.storage import check_outputs
 
 if TYPE_CHECKING:
     from ratorch import Scenes, Solution
-    from ratorch.files.scenarios.users import UserSection
+    from ratorch.io.scenarios.users import UserSection
 
 
 def solve(
@@ -77,10 +77,10 @@ def solve(
 ) -> None:
     """Optimise the boresights of sampled or ray-traced scenes."""
     import ratorch
-    from ratorch.files.codebooks import read_codebook
-    from ratorch.files.results import result_suffix
-    from ratorch.solvers.solution import altered
-    from ratorch.solvers.solve import require_room
+    from ratorch.io.codebooks import read_codebook
+    from ratorch.io.results import result_suffix
+    from ratorch.solvers.solution import replace_fields
+    from ratorch.solvers.solve import require_solution_memory
 
     changes = shared.changes(assignments) | _user_keys(users, objective, direction, weights)
     setup = ratorch.Scenario.load(scenario).with_values(changes)
@@ -92,7 +92,7 @@ def solve(
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
     if count and not (scenes or setup.scenes) and device == "cpu":
         # Sampling millions of scenes would itself take a minute.
-        require_room(cell.directed(setup.sample(0)), count * cell.count)
+        require_solution_memory(cell.directed(setup.sample(0)), count * cell.count)
     downlink = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
     batch, scenes = cell.directed(downlink), scenes or setup.scenes
     # Whatever would fail after the solve fails before it.
@@ -101,7 +101,7 @@ def solve(
     # The start is no input here: going on from a result into the same file has always worked.
     check_outputs([out, plot, plot_pattern], [scenario, scenes, codebook, *setup.pattern_files])
     if plot:
-        from ratorch.figures import picture_format
+        from ratorch.plotting.style import picture_format
 
         picture_format(plot)
         if not 0 <= plot_scene < (total := len(batch) // cell.count):
@@ -152,7 +152,9 @@ def solve(
         origin |= choice | {"receivers": receivers}
         if transmitter is None:
             origin["transmitter"] = setup.reading.transmitter or 0
-        ratorch.save_solution(out, altered(solution, settings=solution.settings | origin), batch)
+        ratorch.save_solution(
+            out, replace_fields(solution, settings=solution.settings | origin), batch
+        )
         print(f"Wrote {out}")
     if plot:
         _draw(plot, batch, solution, plot_scene, cell)
@@ -188,8 +190,8 @@ def _bounds(
 def _draw(
     path: Path, scenes: "Scenes", solution: "Solution", index: int, cell: "UserSection"
 ) -> None:
-    from ratorch.studies.cell_figure import draw_cell
-    from ratorch.studies.scene_figure import draw_scene
+    from ratorch.plotting.cell import draw_cell
+    from ratorch.plotting.scene import draw_scene
 
     rows = slice(index * cell.count, (index + 1) * cell.count)
     if cell.options:

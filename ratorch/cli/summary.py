@@ -22,7 +22,7 @@ def summarise(
     import ratorch
     from ratorch.model.scenes import has_path
     from ratorch.studies.scoring import with_fixed_antennas
-    from ratorch.studies.statistics import worth
+    from ratorch.studies.statistics import objective_values
 
     settings, served, users = solution.settings, has_path(scenes), cell.get("users", 1)
     unit, count = "cell" if cell else "scene", len(scenes) // users
@@ -38,7 +38,7 @@ def summarise(
     if apart == len(scenes):
         return
     pair = with_fixed_antennas(scenes, settings["backend"], **cell), solution
-    fixed, optimised = (worth(own)[::users][active] for own in pair)
+    fixed, optimised = (objective_values(own)[::users][active] for own in pair)
     _print_spread(title, fixed, optimised)
     if cell:
         _print_spread("Rate of a user", *(own.capacity[served] for own in pair))
@@ -64,9 +64,9 @@ def summarise_fresh(scenes: "Scenes", means: dict[str, "Tensor"], count: int, us
 
 def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
     """How far the proven ``bounds`` are above the capacities, for the scenes that have any."""
-    from ratorch.studies.statistics import worth
+    from ratorch.studies.statistics import objective_values
 
-    values = worth(solution)
+    values = objective_values(solution)
     if (found := values > 0).any():
         capacity, bounds = values[found], bounds[found]
         unit = "scene" if solution.objective is None else "cell"

@@ -31,9 +31,9 @@ def train(
 
     from lightning.pytorch.utilities import rank_zero_only
 
-    from ratorch.learn.checkpoints import Stopped
-    from ratorch.learn.first_weights import is_untrained
-    from ratorch.learn.train import curve_names, learning_curve
+    from ratorch.training.checkpoints import Stopped
+    from ratorch.training.first_weights import is_untrained
+    from ratorch.training.train import curve_names, learning_curve
 
     folder = shared.folder(out, "train", recipe)
     try:

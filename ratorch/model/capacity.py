@@ -14,7 +14,9 @@ from ratorch.model.batched import as_tensor, require, require_finite
 _MATRICES_AT_ONCE = 4096
 
 
-def in_batches(decompose: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> list[Tensor]:
+def decompose_in_batches(
+    decompose: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor
+) -> list[Tensor]:
     """The results of ``decompose`` for ``matrices`` ``[..., M, N]``, a bounded number at a time."""
     leading = matrices.shape[:-2]
     if leading.numel() <= _MATRICES_AT_ONCE:
@@ -105,7 +107,7 @@ class Capacity(nn.Module):
         noise = self.noise.to(h.device, torch.float64)[..., None]
         if covariance is None:
             snr = self.power.to(noise)[..., None] / noise
-            (values,) = in_batches(lambda part: [torch.linalg.svdvals(part)], precise)
+            (values,) = decompose_in_batches(lambda part: [torch.linalg.svdvals(part)], precise)
             capacity = water_filled_capacity(values.square() * snr)
         else:
             received = precise @ _checked(covariance, precise) @ precise.mH / noise[..., None]
@@ -123,6 +125,6 @@ def _checked(covariance: Tensor, h: Tensor) -> Tensor:
     values = given.detach()
     slack = 1e-3 * values.abs().amax((-2, -1))
     require((values - values.mH).abs().amax((-2, -1)) <= slack, "covariance must be Hermitian")
-    lowest = in_batches(lambda part: [torch.linalg.eigvalsh(part)], values)[0][..., 0]
+    lowest = decompose_in_batches(lambda part: [torch.linalg.eigvalsh(part)], values)[0][..., 0]
     require(lowest >= -slack, "covariance must be positive semidefinite")
     return given

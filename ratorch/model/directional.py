@@ -17,7 +17,7 @@ from ratorch.model.batched import as_tensor, require
 from ratorch.model.pattern import amplitude, evaluated
 
 # A direction this near to up or down is moved towards the boresight, so that it has an azimuth.
-POLE = 1e-9
+POLE_OFFSET = 1e-9
 # Makers' figures are rounded, and two cuts only suggest a sphere.
 _MOST_EFFICIENT = 1.1
 
@@ -47,7 +47,7 @@ class DirectionalPattern(nn.Module):
 def components(direction: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """How far ``direction`` ``[..., 3]`` points ahead, left and up; never exactly at a pole."""
     down, left, ahead = direction.unbind(-1)
-    return ahead + POLE * (ahead.abs() + left.abs() < POLE / 2), left, -down
+    return ahead + POLE_OFFSET * (ahead.abs() + left.abs() < POLE_OFFSET / 2), left, -down
 
 
 class Tr38901Pattern(DirectionalPattern):

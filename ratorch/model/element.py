@@ -30,7 +30,7 @@ PORTS = {
     "cross": (-math.pi / 4, math.pi / 4),
 }
 # The step of the finite differences that stand in for the slopes of an element that is not plain.
-DIFFERENCE = 1e-5
+FINITE_DIFFERENCE_STEP = 1e-5
 # Directions in which a pattern's main lobe is sought: about one for each square degree.
 _SEARCHED = 40_000
 
@@ -86,7 +86,7 @@ class Element:
             list(self.pattern.kinds) if isinstance(self.pattern, MixedPattern) else [self.pattern]
         )
 
-    def traits(self, count: int, device: torch.device) -> Tensor:
+    def port_attributes(self, count: int, device: torch.device) -> Tensor:
         """``[ports * count, 3]`` for each row: its slant's cosine and sine, and its pattern."""
         like: dict[str, Any] = {"dtype": torch.float64, "device": device}
         # Filled in on the device, a panel of one pattern has no copy to wait for.
@@ -97,7 +97,7 @@ class Element:
         return torch.stack([slants.cos(), slants.sin(), kinds], -1)
 
     def gains(
-        self, orientations: Tensor, rays: Tensor, axes: Tensor | None, traits: Tensor
+        self, orientations: Tensor, rays: Tensor, axes: Tensor | None, port_attributes: Tensor
     ) -> Tensor:
         """``[..., R]`` real gains. The leading axes of all arguments broadcast.
 
@@ -105,13 +105,13 @@ class Element:
             orientations: ``[..., 3 or 4]``.
             rays: ``[..., 3, R]`` in the panel's frame.
             axes: ``[..., 3, R]`` likewise, with polarisation.
-            traits: ``[..., 3]`` from :meth:`traits`.
+            traits: ``[..., 3]`` from :meth:`port_attributes`.
         """
         to_rest = frames(orientations, self.mount)
         directions = (to_rest @ rays).mT
         gains = along(self.kinds[0], directions)
         for place, pattern in enumerate(self.kinds[1:], 1):
-            gains = along(pattern, directions).where(traits[..., 2:] == place, gains)
+            gains = along(pattern, directions).where(port_attributes[..., 2:] == place, gains)
         if axes is None:
             return gains
         ahead, left, up = components(directions)
@@ -119,9 +119,9 @@ class Element:
         across = torch.hypot(ahead, left)
         theta = up * (ahead * axis_ahead + left * axis_left) + across.square() * axis_down
         phi = ahead * axis_left - left * axis_ahead
-        return gains * (traits[..., :1] * theta + traits[..., 1:2] * phi) / across
+        return gains * (port_attributes[..., :1] * theta + port_attributes[..., 1:2] * phi) / across
 
-    def probes(self, orientations: Tensor) -> tuple[Tensor, Tensor]:
+    def perturb(self, orientations: Tensor) -> tuple[Tensor, Tensor]:
         """Small steps for finite differences: two that turn the boresight, and one if it rolls.
 
         Returns:
@@ -130,7 +130,7 @@ class Element:
         steps = pad(frames(orientations[..., :3], "arc")[..., :2, :].movedim(-2, 0), (0, 1))
         if self.rolls:
             steps = torch.cat([steps, pad(torch.ones_like(steps[:1, ..., :1]), (3, 0))])
-        return cap.normalised(orientations + DIFFERENCE * steps), steps
+        return cap.normalised(orientations + FINITE_DIFFERENCE_STEP * steps), steps
 
     @property
     def lobes(self) -> list[Lobe]:
@@ -143,7 +143,7 @@ class Element:
             return beam_width(self.pattern, like)
         return like.new_full((1,), 1 / max(1, *(lobe.directivity for lobe in self.lobes)))
 
-    def steered(self, orientations: Tensor) -> Tensor:
+    def steer(self, orientations: Tensor) -> Tensor:
         """Orientations ``[..., C, W]`` that point the main lobe where those given point +z.
 
         With several patterns, the ``C`` are for each in turn.
@@ -166,16 +166,16 @@ class Element:
             steered = torch.cat([boresights, orientations[..., 3:]], -1)
         return steered
 
-    def reach(self, directions: Tensor, max_zenith: float) -> Tensor:
+    def best_power_gain(self, directions: Tensor, max_zenith: float) -> Tensor:
         """``[...]`` the pattern's power gain when aimed at ``directions`` as the cap allows."""
-        if self.symmetric and self.steered(directions) is directions:
+        if self.symmetric and self.steer(directions) is directions:
             return amplitude(self.pattern, cap.nearest_cosine(directions, max_zenith)).square()
         alike = directions[..., None, :].expand(*directions.shape[:-1], len(self.kinds), 3)
-        rest = frames(cap.project(self.steered(alike), max_zenith), self.mount) @ alike[..., None]
+        rest = frames(cap.project(self.steer(alike), max_zenith), self.mount) @ alike[..., None]
         gains = [along(kind, rest[..., place, :, 0]) for place, kind in enumerate(self.kinds)]
         return torch.stack(gains).square().amax(0)
 
-    def stand_in(self) -> nn.Module:
+    def equivalent_cosine(self) -> nn.Module:
         """A pattern of the cosine with a like main lobe, for what knows no others."""
         return self.pattern if self.symmetric else CosinePattern(self.lobes[0].directivity)
 

@@ -36,7 +36,7 @@ class Side:
     """
 
     rays: Tensor
-    legs: Tensor
+    array_response: Tensor
     offsets: Tensor
     element: Element
     max_zenith: float
@@ -48,25 +48,29 @@ class Side:
         return self.element.pattern
 
     @property
-    def traits(self) -> Tensor:
+    def port_attributes(self) -> Tensor:
         """``[A, 3]`` what tells the rows apart, as :meth:`Element.gains` takes it."""
-        return self.element.traits(self.count // self.element.ports, self.rays.device)
+        return self.element.port_attributes(self.count // self.element.ports, self.rays.device)
 
     @property
     def count(self) -> int:
         """Number of rows: of antennas times their ports."""
-        return self.legs.shape[-2]
+        return self.array_response.shape[-2]
 
     @property
     def direct_rays(self) -> int:
         """How many of an antenna's rays lead straight to a far antenna."""
-        return self.rays.shape[-1] - self.legs.shape[-1]
+        return self.rays.shape[-1] - self.array_response.shape[-1]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Side":
         """A copy with ``change`` applied to every tensor."""
-        rays, legs, offsets = change(self.rays), change(self.legs), change(self.offsets)
+        rays, array_response, offsets = (
+            change(self.rays),
+            change(self.array_response),
+            change(self.offsets),
+        )
         axes = None if self.axes is None else change(self.axes)
-        return Side(rays, legs, offsets, self.element, self.max_zenith, axes)
+        return Side(rays, array_response, offsets, self.element, self.max_zenith, axes)
 
     def gains(self, orientations: Tensor) -> Tensor:
         """``[..., A, R]`` gains along the rays, at one orientation ``[..., 3 or 4]`` an antenna."""
@@ -74,7 +78,7 @@ class Side:
             return amplitude(self.pattern, self.cosines(orientations[..., :3]))
         rows = torch.cat([orientations] * self.element.ports, -2)
         axes = None if self.axes is None else self.axes.transpose(-3, -2)
-        return self.element.gains(rows, self.rays.transpose(-3, -2), axes, self.traits)
+        return self.element.gains(rows, self.rays.transpose(-3, -2), axes, self.port_attributes)
 
     def cosines(self, boresights: Tensor) -> Tensor:
         """``[..., A, R]`` cosines between ``boresights`` ``[..., A, 3]`` and the rays."""
@@ -84,14 +88,14 @@ class Side:
         fx, fy, fz = boresights.unsqueeze(-1).unbind(-2)
         return torch.addcmul(torch.addcmul(x * fx, y, fy), z, fz)
 
-    def combine(self, weights: Tensor) -> Tensor:
+    def sum_rays(self, weights: Tensor) -> Tensor:
         """``[..., A, 3]`` sum of each antenna's rays under ``weights`` ``[..., A, R]``."""
         if self.rays.shape[-2] == 1:
             return weights @ self.rays[..., 0, :].mT
         return (self.rays * weights.unsqueeze(-3)).sum(-1).mT
 
 
-class Sight(NamedTuple):
+class ForwardCache(NamedTuple):
     """The channel at some boresights, with the parts that its gradient needs again."""
 
     h: Tensor
@@ -117,7 +121,7 @@ class Link:
         return self.tx, self.rx
 
     def __len__(self) -> int:
-        return len(self.tx.legs)
+        return len(self.tx.array_response)
 
     def __getitem__(self, index: Any) -> "Link":
         return self.map(lambda tensor: tensor[index])
@@ -135,7 +139,9 @@ class Link:
         """The link whose channel is ``factor`` ``[...]`` times this one's."""
         factor = factor[..., None, None]
         direct = None if self.direct is None else self.direct * factor
-        return Link(self.tx, replace(self.rx, legs=self.rx.legs * factor), direct)
+        return Link(
+            self.tx, replace(self.rx, array_response=self.rx.array_response * factor), direct
+        )
 
     def transposed(self) -> "Link":
         """The link with its ends exchanged, whose channel is ``H^T``."""
@@ -143,19 +149,21 @@ class Link:
 
     def channel(self, tx: Tensor, rx: Tensor) -> Tensor:
         """``H`` ``[..., M, N]`` at the orientations of the transmit and receive antennas."""
-        return self.look(tx, rx).h
+        return self.forward(tx, rx).h
 
-    def look(self, tx: Tensor, rx: Tensor) -> Sight:
+    def forward(self, tx: Tensor, rx: Tensor) -> ForwardCache:
         """The channel, and what its gradient needs."""
         tx_gains, rx_gains = self.tx.gains(tx), self.rx.gains(rx)
         m, n = self.tx.direct_rays, self.rx.direct_rays
-        h = (self.rx.legs * rx_gains[..., n:]) @ (self.tx.legs * tx_gains[..., m:]).mT
+        h = (self.rx.array_response * rx_gains[..., n:]) @ (
+            self.tx.array_response * tx_gains[..., m:]
+        ).mT
         if self.direct is not None:
-            heard, sent = rx_gains[..., :n].split(self.tx.count, -1), self.sent_directly(tx_gains)
+            heard, sent = rx_gains[..., :n].split(self.tx.count, -1), self.direct_tx_gains(tx_gains)
             for own, far in zip(heard, sent, strict=True):
                 h = torch.addcmul(h, self.direct, own * far)
-        return Sight(h, (tx, rx), (tx_gains, rx_gains))
+        return ForwardCache(h, (tx, rx), (tx_gains, rx_gains))
 
-    def sent_directly(self, tx_gains: Tensor) -> tuple[Tensor, ...]:
+    def direct_tx_gains(self, tx_gains: Tensor) -> tuple[Tensor, ...]:
         """``[..., M, N]`` the transmit gains along the direct rays: once, or for each axis."""
         return tx_gains[..., : self.tx.direct_rays].mT.split(self.rx.count, -2)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, unknown, whole_number
+from ratorch.errors import InputError, unknown_name, whole_number
 
 Linked = str | tuple[tuple[int, ...], ...] | None
 # The axis of the panel's frame along which a set's elements agree.
@@ -19,7 +19,7 @@ def checked(linked: Any, count: int) -> Linked:
     """The argument ``linked`` of a panel of ``count`` elements, with any sets as tuples."""
     if linked is None or isinstance(linked, str):
         if linked is not None and linked not in _AXES:
-            raise unknown("linked", linked, _AXES)
+            raise unknown_name("linked", linked, _AXES)
         return linked
     try:
         given = linked.tolist() if hasattr(linked, "tolist") else linked
@@ -59,7 +59,7 @@ def leaders(linked: Linked, elements: Tensor) -> list[int]:
     return found[0].tolist()
 
 
-class Ties:
+class AntennaGroups:
     """Ties together the rows of ``[..., A, W]``, which hold one panel after another.
 
     Args:
@@ -71,15 +71,17 @@ class Ties:
         for own in panels:
             leaders += [len(leaders) + first for first in own]
         free = len(set(leaders)) == len(leaders)
-        self._leaders = None if free else torch.tensor(leaders, device=device)
+        self._group_index = None if free else torch.tensor(leaders, device=device)
 
-    def tied(self, orientations: Tensor) -> Tensor:
+    def tie(self, orientations: Tensor) -> Tensor:
         """Each row as the first of its set."""
-        return orientations if self._leaders is None else orientations[..., self._leaders, :]
+        return (
+            orientations if self._group_index is None else orientations[..., self._group_index, :]
+        )
 
-    def shared(self, gradient: Tensor) -> Tensor:
+    def average(self, gradient: Tensor) -> Tensor:
         """Each row as the mean of its set."""
-        if self._leaders is None:
+        if self._group_index is None:
             return gradient
-        alike = (self._leaders[:, None] == self._leaders).to(gradient)
+        alike = (self._group_index[:, None] == self._group_index).to(gradient)
         return alike / alike.sum(1, keepdim=True) @ gradient

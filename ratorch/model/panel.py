@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError, real_number, unknown, whole_number
+from ratorch.errors import InputError, real_number, unknown_name, whole_number
 from ratorch.model import cap, linking
 from ratorch.model.batched import Batched, as_tensor, require, require_finite
 from ratorch.model.directional import (
@@ -148,9 +148,9 @@ class Panel(Batched):
             raise InputError("give only one of polarisation and polarization")
         self.polarisation, self.mount, self.roll = polarisation or polarization, mount, roll
         if self.polarisation is not None and str(self.polarisation) not in PORTS:
-            raise unknown("polarisation", self.polarisation, PORTS)
+            raise unknown_name("polarisation", self.polarisation, PORTS)
         if mount not in MOUNTS:
-            raise unknown("mount", mount, MOUNTS)
+            raise unknown_name("mount", mount, MOUNTS)
         if not isinstance(roll, bool):
             raise InputError(f"roll must be True or False, not {roll!r}")
         self.linked = linking.checked(linked, self.count)
@@ -173,7 +173,7 @@ class Panel(Batched):
         return replace(element, rolls=self.roll and matters)
 
     @property
-    def _leaders(self) -> list[int] | None:
+    def _group_index(self) -> list[int] | None:
         """For each element, the first of those that it turns with; none if all turn alone."""
         leaders = linking.leaders(self.linked, self.elements) if self.linked else []
         return leaders if len(set(leaders)) < len(leaders) else None
@@ -222,7 +222,7 @@ def _pattern(given: Any, count: int | None) -> nn.Module:
     """One module for what the user gave; with a ``count`` of elements, also for a list."""
     if given is None or isinstance(given, str):
         if (given or "cosine") not in PATTERNS:
-            raise unknown("pattern", given, PATTERNS)
+            raise unknown_name("pattern", given, PATTERNS)
         return PATTERNS[given or "cosine"]()
     if count and isinstance(given, list | tuple | nn.ModuleList):
         made = {own: _pattern(own, None) for own in given if isinstance(own, str)}

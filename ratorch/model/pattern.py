@@ -14,7 +14,7 @@ from ratorch.errors import InputError, real_number
 
 _STEP = 5e-3
 # This floor on the cosine bounds the slope at the edge of the lobe, where it diverges for p < 1.
-LOBE_FLOOR = 1e-12
+MIN_COSINE = 1e-12
 
 
 class CosinePattern(nn.Module):
@@ -77,7 +77,7 @@ def _lobe(cosine: Tensor, exponent: float) -> Tensor:
             if bit == "1":
                 result = result * front
         return result
-    return front.clamp_min(LOBE_FLOOR).pow(exponent) * front.sign()
+    return front.clamp_min(MIN_COSINE).pow(exponent) * front.sign()
 
 
 def amplitude(pattern: nn.Module, cosine: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def evaluated(pattern: nn.Module, given: Tensor, shape: torch.Size, what: str) -
     """``pattern(given)``, checked, with the pattern's state on the device of ``given``."""
     state = {
         name: value.to(given) if value.is_floating_point() else value.to(given.device)
-        for name, value in swapped_state(pattern)
+        for name, value in module_state(pattern)
     }
     gains = torch.func.functional_call(pattern, state, given) if state else pattern(given)
     if not isinstance(gains, Tensor) or gains.shape != shape or gains.is_complex():
@@ -101,7 +101,7 @@ def evaluated(pattern: nn.Module, given: Tensor, shape: torch.Size, what: str) -
     return gains.to(given.dtype)
 
 
-def swapped_state(pattern: nn.Module) -> list[tuple[str, Tensor]]:
+def module_state(pattern: nn.Module) -> list[tuple[str, Tensor]]:
     """What is swapped in and out while ``pattern`` is evaluated. A built-in one moves its own."""
     if type(pattern).__module__.startswith("ratorch.") and not list(pattern.children()):
         return []

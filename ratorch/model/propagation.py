@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, unknown
+from ratorch.errors import InputError, unknown_name
 from ratorch.model import cap
 from ratorch.model.batched import Batched, as_tensor, require, require_finite
 from ratorch.model.panel import Panel
@@ -58,7 +58,7 @@ class Scatterers(Batched):
         self.phases = _broadcast("phases", phases, shape)
         self.valid = _broadcast("valid", valid, shape, torch.bool)
         if scattering not in ("radar", "printed"):
-            raise unknown("scattering", scattering, ("radar", "printed"))
+            raise unknown_name("scattering", scattering, ("radar", "printed"))
         if getattr(direct, "ndim", 0) or direct not in (True, False):
             raise InputError(f"direct must be True or False, for all scenes, not {direct!r}")
         self.direct = bool(direct)

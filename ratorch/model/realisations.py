@@ -46,7 +46,7 @@ def realisations(
     if len(scenes) % (users := whole_number("users", users, least=1)):
         raise InputError(f"users is {users}, which does not divide the {len(scenes)} scenes")
     place = torch.arange(len(scenes) * count, device=scenes.device)
-    many = scenes[originals(len(scenes), count, users, scenes.device)]
+    many = scenes[original_indices(len(scenes), count, users, scenes.device)]
     member, user = place // users % count, place % users
     paths = many.paths
 
@@ -80,6 +80,6 @@ def realisations(
     return many.replace(paths=paths, wavelength=wavelength)
 
 
-def originals(scenes: int, count: int, users: int, device: torch.device) -> torch.Tensor:
+def original_indices(scenes: int, count: int, users: int, device: torch.device) -> torch.Tensor:
     """``[scenes * count]`` the scene that each stands for when every cell comes ``count`` times."""
     return torch.arange(scenes, device=device).view(-1, 1, users).expand(-1, count, -1).flatten()

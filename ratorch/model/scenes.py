@@ -170,7 +170,7 @@ class Scenes(Batched):
         for name, panel in (("tx", self.tx), ("rx", self.rx)):
             if not panel.element.plain:
                 setattr(view, name, plain := copy.copy(panel))
-                plain.pattern, plain.polarisation = panel.element.stand_in(), None
+                plain.pattern, plain.polarisation = panel.element.equivalent_cosine(), None
         if self.tx.polarisation and isinstance(self.paths, Paths) and self.paths.gains.ndim == 4:
             view.paths = copy.copy(self.paths)
             sizes = torch.linalg.matrix_norm(self.paths.gains) / 2**0.5

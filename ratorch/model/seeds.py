@@ -16,15 +16,15 @@ def generator(seed: int) -> torch.Generator:
     return torch.Generator("cpu").manual_seed(seed % 4_294_967_291)
 
 
-class Draws:
+class RandomStream:
     """A stream of random numbers for a search. It is copied to the device once, when first used."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
         self.seed, self._device, self._place = seed, device, 0
 
-    def aside(self, number: int = 1) -> "Draws":
+    def substream(self, number: int = 1) -> "RandomStream":
         """Another stream. What only some scenes draw must not shift the numbers of the rest."""
-        return Draws(self.seed + number * _TABLE**2, self._device)
+        return RandomStream(self.seed + number * _TABLE**2, self._device)
 
     @cached_property
     def _table(self) -> Tensor:
@@ -40,7 +40,7 @@ class Draws:
         self._place = stop % _TABLE
         return table[start:stop].view(shape)
 
-    def strata(self, rows: int, count: int, shift: Tensor | None = None) -> Tensor:
+    def stratified(self, rows: int, count: int, shift: Tensor | None = None) -> Tensor:
         """``[rows, count]`` evenly spaced places in ``(0, 1)``, shuffled and shifted by row."""
         shift = self.uniform(rows, 1) if shift is None else shift
         return (self.uniform(rows, count).argsort(1) + shift) / count

@@ -64,7 +64,7 @@ class Waves(NamedTuple):
         """How many direct rays lead to each far row: one, one for each axis, or none."""
         return 0 if self.direct is None else 3 if self.axes else 1
 
-    def central(self, tx: Panel, rx: Panel) -> tuple[Tensor, Tensor, Tensor]:
+    def centre_paths(self, tx: Panel, rx: Panel) -> tuple[Tensor, Tensor, Tensor]:
         """The paths between the panels' centres, the direct ray first.
 
         Returns:
@@ -96,11 +96,14 @@ class Waves(NamedTuple):
             len(self.weights),
             2 * math.pi / wavelength,
         )
-        rays, legs = zip(
+        rays, array_response = zip(
             *(self._seen(*pair, wavenumber) for pair in zip(panels, self.targets, strict=True)),
             strict=True,
         )
-        legs, direct = (legs[0], legs[1] * self.weights[:, None]), None
+        array_response, direct = (
+            (array_response[0], array_response[1] * self.weights[:, None]),
+            None,
+        )
         if self.direct is not None:
             here, there = (_antennas(panel) for panel in panels)
             ray, distance = _split(here[:, :, None] - there[..., None])
@@ -113,7 +116,7 @@ class Waves(NamedTuple):
         sides = [
             Side(
                 rays[end],
-                legs[end],
+                array_response[end],
                 (panel.elements / wavelength).expand(batch, -1, -1),
                 panel.element,
                 panel.max_zenith,

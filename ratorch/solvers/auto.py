@@ -12,15 +12,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ratorch.kernels.objectives.own import OwnObjective
-from ratorch.kernels.problem import Point, Problem
 from ratorch.model.element import Element
+from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.problem import Point, Problem
 from ratorch.solvers import ao
+from ratorch.solvers.annealing import BasinHopping, Schedule
+from ratorch.solvers.initialisers import simple
 from ratorch.solvers.loop import Limits, Stage, iterate
-from ratorch.solvers.survey import WORTH, survey
-from ratorch.starts import simple
-from ratorch.starts.aims import FIRST_MODES, Aims
-from ratorch.starts.annealing import Annealer, Schedule
+from ratorch.solvers.multistart import WORTH, survey
+from ratorch.solvers.path_directions import EXTRA_DIRECT_MODES, PathDirections
 
 # A scene is hard if its second cycle still gains this share, or if it is crowded. It is then
 # searched once more, afresh.
@@ -39,7 +39,7 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
         reached, to_gain = survey(problem, point, stage.tolerance, stage.draws.seed)
         if not _trusts_level(problem):
             to_gain = torch.full_like(to_gain, math.inf)
-        reached = problem.at(reached)
+        reached = problem.evaluate(reached)
         return reached if point.rates is None else point.better_of(reached), to_gain
     if problem.objective:
         return _general_step(problem, point, stage)
@@ -53,7 +53,7 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
         reached = _improved(problem, reached, hard, partial(_second_opinion, stage=stage))
     # A second cycle follows the first, and would undo most of its polish.
     steps = _FEW_STEPS if stage.done == 1 else _CLIMB_STEPS
-    reached, ahead = problem.climb(reached, steps, stage.tolerance)
+    reached, ahead = problem.gradient_ascent(reached, steps, stage.tolerance)
     reached = point.better_of(reached)
     to_gain = ahead.minimum(reached.value - point.value)
     if any(map(_has_edge, problem.elements)):
@@ -65,27 +65,29 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
 
 def polish(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """Joint steps alone."""
-    point = problem.at(point)
-    reached = point.better_of(problem.climb(point, 2 * _CLIMB_STEPS, stage.tolerance)[0])
+    point = problem.evaluate(point)
+    reached = point.better_of(problem.gradient_ascent(point, 2 * _CLIMB_STEPS, stage.tolerance)[0])
     return reached, reached.value - point.value
 
 
 def _general_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
     """The rules of thumb for a link's streams do not carry over. Cycles go on while they pay."""
-    rugged = stage.to_gain.isinf() | (stage.to_gain > WORTH * point.size)
+    rugged = stage.to_gain.isinf() | (stage.to_gain > WORTH * point.magnitude)
     reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
     if stage.done == 3 and not problem.BATCHED:
-        hard = stage.to_gain > _HARD * point.size
+        hard = stage.to_gain > _HARD * point.magnitude
         reached = _improved(problem, reached, hard, partial(_new_chains, stage=stage))
-    reached, ahead = problem.climb(reached, _CLIMB_STEPS, stage.tolerance)
+    reached, ahead = problem.gradient_ascent(reached, _CLIMB_STEPS, stage.tolerance)
     reached = point.better_of(reached)
     # A function of the user's may have had no value before.
     gain = (reached.value - point.value).nan_to_num(0, 0)
     if stage.done == 1:
-        expected = (_MEMORY * gain).maximum(2 * WORTH * reached.size)
+        expected = (_MEMORY * gain).maximum(2 * WORTH * reached.magnitude)
     else:
         expected = gain.maximum(_MEMORY * stage.to_gain)
-    return reached, expected.where(rugged & (expected > WORTH * reached.size), ahead.minimum(gain))
+    return reached, expected.where(
+        rugged & (expected > WORTH * reached.magnitude), ahead.minimum(gain)
+    )
 
 
 def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
@@ -93,8 +95,8 @@ def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, 
     rugged = stage.to_gain > WORTH * point.value if stage.done == 1 else stage.to_gain.isinf()
     reached = _improved(problem, point, rugged, partial(_annealed, stage=stage))
     steps = _CLIMB_STEPS if stage.done == 1 else _FEW_STEPS
-    reached, ahead = problem.climb(reached, steps, stage.tolerance)
-    reached = point.better_of(problem.at(reached))
+    reached, ahead = problem.gradient_ascent(reached, steps, stage.tolerance)
+    reached = point.better_of(problem.evaluate(reached))
     gain = reached.value - point.value
     onward = _crowded(problem, reached) if stage.done == 1 else gain > WORTH * point.value / 4
     return reached, ahead.minimum(gain).masked_fill(rugged & onward, math.inf)
@@ -102,7 +104,7 @@ def _batched_step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, 
 
 def _trusts_level(problem: Problem) -> bool:
     """A user's function may have any offset, and a cell has too many ways to share its antennas."""
-    single = problem.users == 1 and not isinstance(problem.objective, OwnObjective)
+    single = problem.users == 1 and not isinstance(problem.objective, CustomObjective)
     return single and not any(map(_has_cliff, problem.elements))
 
 
@@ -134,12 +136,12 @@ def _improved(
     if len(rows := wanted.nonzero()[:, 0]) == 0:
         return point
     own = point[rows]
-    return point.updated(rows, own.better_of(search(problem[rows], own)))
+    return point.index_copy(rows, own.better_of(search(problem[rows], own)))
 
 
 def _annealed(problem: Problem, point: Point, stage: Stage) -> Point:
     """A cycle of annealing. The first starts afresh."""
-    annealer = Annealer(problem, point, Schedule.suiting(problem), stage.draws)
+    annealer = BasinHopping(problem, point, Schedule.suiting(problem), stage.draws)
     if stage.done > 1:
         return annealer.onward(stage.done - 1)
     return annealer.afresh(2 if problem.BATCHED else 1)
@@ -150,20 +152,20 @@ def _crowded(problem: Problem, point: Point) -> Tensor:
 
     Either there are more streams than the paths explain, or more paths than could be served.
     """
-    streams, fewest = problem.streams(point), min(panel.count for panel in problem.panels)
-    paths = Aims.of(problem, point).reached[:, 0]
-    explained = (paths + FIRST_MODES) * (2 if problem.elements[0].slants else 1)
+    streams, fewest = problem.count_streams(point), min(panel.count for panel in problem.panels)
+    paths = PathDirections.of(problem, point).reachable_count[:, 0]
+    explained = (paths + EXTRA_DIRECT_MODES) * (2 if problem.elements[0].slants else 1)
     unexplained = (streams > explained) & (2 * streams > fewest)
     return unexplained | ((paths > fewest) & (4 * streams >= 3 * fewest))
 
 
 def _second_opinion(problem: Problem, point: Point, stage: Stage) -> Point:
     """The better of several new chains and the paper's method, which does well on near panels."""
-    upright = problem.placed(*simple.upright(problem, 0), held=point)
+    upright = problem.project_start(*simple.upright(problem, 0), held=point)
     published = iterate(problem, upright, ao.step, _AS_PUBLISHED, 0)
     return published.point.better_of(_new_chains(problem, point, stage))
 
 
 def _new_chains(problem: Problem, point: Point, stage: Stage) -> Point:
     schedule = Schedule.suiting(problem).times(_HARD_CHAINS)
-    return Annealer(problem, point, schedule, stage.draws.aside()).afresh(2)
+    return BasinHopping(problem, point, schedule, stage.draws.substream()).afresh(2)

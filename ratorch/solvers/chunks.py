@@ -11,7 +11,7 @@ from typing import TypeVar
 import torch
 from threadpoolctl import ThreadpoolController
 
-from ratorch.model.pattern import swapped_state
+from ratorch.model.pattern import module_state
 from ratorch.model.scenes import Scenes
 
 Result = TypeVar("Result")
@@ -45,7 +45,7 @@ def plan(
     numbers = pairs * _BATCHED_CHAINS if links else numbers
     on_cpu = scenes.device.type == "cpu"
     # A pattern's parameters are swapped while it is evaluated, which threads must not see.
-    shareable = not any(swapped_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
+    shareable = not any(module_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
     threads = torch.get_num_threads() if on_cpu and shareable else 1
     threads = max(min(threads, pairs // _PAIRS_PER_THREAD), 1)
     budget = _NUMBERS_ELSEWHERE

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError, real_number, whole_number
-from ratorch.kernels.problem import Choice, Point, Problem
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require, require_finite
-from ratorch.model.seeds import Draws
-from ratorch.solvers.ao import swept
+from ratorch.model.seeds import RandomStream
+from ratorch.problem.problem import BestCandidate, Point, Problem
+from ratorch.solvers.annealing import BasinHopping, Schedule
+from ratorch.solvers.ao import run_pass
 from ratorch.solvers.loop import Limits, Run, Stage, iterate
-from ratorch.starts.annealing import Annealer, Schedule
 
 _CYCLES = 3
 # A codebook limits boresights alone. An antenna that takes another entry tries so many rolls.
@@ -101,15 +101,15 @@ def search(
         care: Multiplies the number of chains.
     """
     entries = [
-        book.entries(panel.max_zenith).to(near.tx) if turns else near.tx.new_empty(0, 3)
-        for book, panel, turns in zip(codebooks, problem.panels, problem.turns, strict=True)
+        book.entries(panel.max_zenith).to(near.tx) if rotates else near.tx.new_empty(0, 3)
+        for book, panel, rotates in zip(codebooks, problem.panels, problem.rotates, strict=True)
     ]
 
     options = [_at_each_roll(problem, own, end) for end, own in enumerate(entries)]
 
     def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
-        tx, rx = (Choice.greedy(own.expand(len(problem), -1, -1)) for own in options)
-        return swept(problem, point, (tx, rx))
+        tx, rx = (BestCandidate.greedy(own.expand(len(problem), -1, -1)) for own in options)
+        return run_pass(problem, point, (tx, rx))
 
     def snap(boresights: Tensor, end: int) -> Tensor:
         return torch.cat([_nearest(entries[end], boresights[..., :3]), boresights[..., 3:]], -1)
@@ -119,9 +119,9 @@ def search(
         return run
     count = care * chains(near.tx.shape[1] + near.rx.shape[1])
     schedule = Schedule.suiting(problem)._replace(chains=count, steps=0)
-    start = Annealer(problem, near, schedule, Draws(seed, near.tx.device).aside(3), snap).afresh(
-        _CYCLES
-    )
+    start = BasinHopping(
+        problem, near, schedule, RandomStream(seed, near.tx.device).substream(3), snap
+    ).afresh(_CYCLES)
     rows = torch.arange(len(problem), device=near.tx.device)
     return run.improved(rows, iterate(problem, Point(*start.boresights), step, limits, seed))
 
@@ -135,7 +135,7 @@ def _at_each_roll(problem: Problem, entries: Tensor, end: int) -> Tensor:
     """The entries as orientations: each at several rolls, if the panel rolls."""
     count = _ROLLS if problem.elements[end].rolls else 1
     rolls = torch.arange(count, dtype=entries.dtype, device=entries.device) * (2 * math.pi / count)
-    return problem.oriented(entries[:, None].expand(-1, count, -1), end, rolls).flatten(0, 1)
+    return problem.to_orientations(entries[:, None].expand(-1, count, -1), end, rolls).flatten(0, 1)
 
 
 def _nearest(entries: Tensor, boresights: Tensor) -> Tensor:

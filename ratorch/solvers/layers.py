@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, orientation_pair
-from ratorch.model.linking import Ties
+from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.cells import Service
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.solution import precoders
 from ratorch.solvers.solve import solve
 from ratorch.solvers.unrolled import unroll
@@ -46,16 +46,20 @@ class OptimalCapacity(nn.Module):
         """``[B]`` [bit/s/Hz]."""
         solution = solve(scenes, **self.options)
         h = Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
-        service = Service(**{k: v for k, v in self.options.items() if k in vars(Service())})
-        if service.is_link or len(scenes) == 0:
+        multi_user = MultiUserConfig(
+            **{k: v for k, v in self.options.items() if k in vars(MultiUserConfig())}
+        )
+        if multi_user.is_link or len(scenes) == 0:
             return Capacity(scenes.power, scenes.noise)(h)
-        by_cell, root = (-1, service.users), precoders(solution)
-        assert root is not None
+        by_cell, precoder = (-1, multi_user.users), precoders(solution)
+        assert precoder is not None
         h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
-        root = root / scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
-        goal = service.goal(scenes, single_stream=False)
+        precoder = precoder / scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(
+            -1, 1, 1
+        )
+        goal = multi_user.make_objective(scenes, single_stream=False)
         assert goal is not None
-        return goal.envelope(h, root.unflatten(0, by_cell)).flatten().to(scenes.dtype)
+        return goal.value_at_optimum(h, precoder.unflatten(0, by_cell)).flatten().to(scenes.dtype)
 
 
 class UnrolledSteps(nn.Module):
@@ -96,7 +100,9 @@ class UnrolledSteps(nn.Module):
         tx, rx = (
             own[..., :3] if scenes.plain else with_roll(own[..., :3], roll_of(own)) for own in pair
         )
-        ties = Ties((p._leaders or range(p.count) for p in (scenes.tx, scenes.rx)), scenes.device)
+        ties = AntennaGroups(
+            (p._group_index or range(p.count) for p in (scenes.tx, scenes.rx)), scenes.device
+        )
         ends = unroll(link, tx, rx, self.lengths.to(tx), ties)
         parts = [own[..., :3] for own in ends]
         if rolling:

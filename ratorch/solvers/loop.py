@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ratorch.kernels.problem import Point, Problem
-from ratorch.model.seeds import Draws
+from ratorch.model.seeds import RandomStream
+from ratorch.problem.problem import Point, Problem
 from ratorch.solvers.solution import join_histories
 
 Record = Callable[[Problem, Point], Tensor]
@@ -39,7 +39,7 @@ class Stage(NamedTuple):
     done: int
     to_gain: Tensor
     tolerance: float
-    draws: Draws
+    draws: RandomStream
 
 
 Step = Callable[[Problem, Point, Stage], tuple[Point, Tensor]]
@@ -58,14 +58,14 @@ class Run(NamedTuple):
     def improved(self, rows: Tensor, other: "Run") -> "Run":
         """This run, but with ``other``, a run of its ``rows``, wherever that ended higher."""
         # Rounding must not choose between runs that found one optimum.
-        bar = self.point.value + 1e-10 * self.point.size
+        bar = self.point.value + 1e-10 * self.point.magnitude
         won = (other.point.value > bar[rows]).nonzero()[:, 0]
         rows, history = rows[won], None
         if self.history is not None and other.history is not None:
             both = join_histories([self.history, other.history[won]])
             history = both[: len(self.history)].index_copy(0, rows, both[len(self.history) :])
         return Run(
-            self.point.updated(rows, other.point[won]),
+            self.point.index_copy(rows, other.point[won]),
             self.iterations.index_copy(0, rows, other.iterations[won]),
             self.converged.index_copy(0, rows, other.converged[won]),
             history,
@@ -77,16 +77,16 @@ def iterate(problem: Problem, point: Point, step: Step, limits: Limits, seed: in
     rows, record = torch.arange(len(problem), device=point.tx.device), limits.record
     iterations, to_gain = torch.zeros_like(rows), point.tx.new_full(rows.shape, torch.inf)
     # A step may score its start more cheaply itself.
-    final = point = problem.at(point) if record or not limits.iterations else point
-    history, draws = [record(problem, point)] if record else [], Draws(seed, rows.device)
+    final = point = problem.evaluate(point) if record or not limits.iterations else point
+    history, draws = [record(problem, point)] if record else [], RandomStream(seed, rows.device)
     for done in range(limits.iterations):
         point, to_gain = step(problem, point, Stage(done, to_gain, limits.tolerance, draws))
         iterations = iterations.index_fill(0, rows, done + 1)
         if record:
             history.append(history[-1].index_copy(0, rows, record(problem, point)))
-        going = (to_gain > limits.tolerance * point.size.clamp_max(1)).nonzero()[:, 0]
+        going = (to_gain > limits.tolerance * point.magnitude.clamp_max(1)).nonzero()[:, 0]
         if len(going) < len(rows) or done + 1 == limits.iterations:
-            final = point if len(rows) == len(iterations) else final.updated(rows, point)
+            final = point if len(rows) == len(iterations) else final.index_copy(rows, point)
             rows = rows[going]
             if len(rows) == 0:
                 break

@@ -5,22 +5,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ratorch.kernels.eager.general import GeneralProblem
-from ratorch.kernels.objectives.base import Outcome
-from ratorch.kernels.objectives.own import OwnObjective
-from ratorch.kernels.problem import Point, Problem
+from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model.mount import roll_of
 from ratorch.model.scenes import Scenes
-from ratorch.model.seeds import Draws
+from ratorch.model.seeds import RandomStream
+from ratorch.problem.objectives.base import Outcome
+from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.problem import Point, Problem
 from ratorch.solvers import codebook
+from ratorch.solvers.annealing import BasinHopping, Schedule
+from ratorch.solvers.continuation import sharpened, sharper
+from ratorch.solvers.initialisers import Initialiser
 from ratorch.solvers.loop import Limits, Record, Run, iterate
 from ratorch.solvers.methods import METHODS, Method
+from ratorch.solvers.multistart import WORTH, survey
 from ratorch.solvers.options import Options
-from ratorch.solvers.sharpening import sharpened, sharper
-from ratorch.solvers.solution import Solution, Status, deferred
-from ratorch.solvers.survey import WORTH, survey
-from ratorch.starts import Start
-from ratorch.starts.annealing import Annealer, Schedule
+from ratorch.solvers.solution import Solution, Status, lazy_covariance
 
 Pair = tuple[Tensor, Tensor]
 
@@ -30,7 +30,7 @@ _CANDIDATE_COPIES = 2
 
 
 def search(
-    scenes: Scenes, start: Start | Pair, options: Options, record: Record | None
+    scenes: Scenes, start: Initialiser | Pair, options: Options, record: Record | None
 ) -> Solution:
     """Solve ``scenes``, which hold whole groups, from a start or from given boresights."""
     # The caller's modes must not reach the search, and would not reach a worker thread anyway.
@@ -51,18 +51,18 @@ def search(
         return _solution(problem, run, options)
 
 
-def widest(options: Options, scenes: Scenes) -> int:
+def max_chains(options: Options, scenes: Scenes) -> int:
     """The most chains that a scene has at once, beyond those of a plain search."""
     antennas = scenes.tx.count + scenes.rx.count
     chains = codebook.chains(antennas) if options.codebook else 1
     # An objective is asked about all of a motor's candidates at once.
-    chains *= 1 if options.service.is_link or options.backend != "torch" else _CANDIDATE_COPIES
+    chains *= 1 if options.multi_user.is_link or options.backend != "torch" else _CANDIDATE_COPIES
     return chains * (_THOROUGH_CHAINS if options.thorough else 1)
 
 
 def capacities(problem: Problem, point: Point) -> Tensor:
     """The usual record: each scene's rate, or the value of an objective of the user's own."""
-    if isinstance(problem.objective, OwnObjective):
+    if isinstance(problem.objective, CustomObjective):
         assert point.rates is not None
         return point.rates.repeat_interleave(problem.users, 1)
     if problem.single_stream or problem.objective:
@@ -71,12 +71,12 @@ def capacities(problem: Problem, point: Point) -> Tensor:
     return point.rates
 
 
-def _first(problem: Problem, start: Start | Pair, seed: int) -> Point:
+def _first(problem: Problem, start: Initialiser | Pair, seed: int) -> Point:
     """A start leaves a panel upright if it does not turn. Given boresights hold for it too."""
     if isinstance(start, tuple):
-        tx, rx = (boresights[problem.firsts] for boresights in start)
-        return replace(problem, turns=(True, True)).placed(tx, rx)
-    return problem.placed(*start(problem, seed))
+        tx, rx = (boresights[problem.first_scenes] for boresights in start)
+        return replace(problem, rotates=(True, True)).project_start(tx, rx)
+    return problem.project_start(*start(problem, seed))
 
 
 def _run(problem: Problem, start: Point, method: Method, limits: Limits, seed: int) -> Run:
@@ -86,13 +86,13 @@ def _run(problem: Problem, start: Point, method: Method, limits: Limits, seed: i
 
 def _thorough(problem: Problem, run: Run, method: Method, limits: Limits, seed: int) -> Run:
     """Run the method again, after a wider survey and, if that is not level, many chains."""
-    draws = Draws(seed, problem.scenes.device).aside(2)
+    draws = RandomStream(seed, problem.scenes.device).substream(2)
     start, to_gain = survey(problem, run.point, limits.tolerance, draws.seed, _THOROUGH_CHAINS)
     gain = start.value - run.point.value
-    if len(rugged := (to_gain.isinf() | (gain > WORTH * start.size)).nonzero()[:, 0]):
+    if len(rugged := (to_gain.isinf() | (gain > WORTH * start.magnitude)).nonzero()[:, 0]):
         schedule, own = Schedule.suiting(problem).times(_THOROUGH_CHAINS), start[rugged]
-        annealed = Annealer(problem[rugged], own, schedule, draws).afresh(_THOROUGH_CYCLES)
-        start = start.updated(rugged, own.better_of(annealed))
+        annealed = BasinHopping(problem[rugged], own, schedule, draws).afresh(_THOROUGH_CYCLES)
+        start = start.index_copy(rugged, own.better_of(annealed))
     if len(rows := (to_gain.isinf() | (gain.abs() > limits.tolerance)).nonzero()[:, 0]) == 0:
         return run
     again = _run(problem[rows], Point(*start[rows].boresights), method, limits, seed + 1)
@@ -102,7 +102,7 @@ def _thorough(problem: Problem, run: Run, method: Method, limits: Limits, seed: 
 def _solution(problem: Problem, run: Run, options: Options) -> Solution:
     scenes, size = problem.scenes, problem.group * problem.users
     point, outcome = problem.outcome(run.point)
-    root = outcome.root.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
+    precoder = outcome.precoder.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
 
     def for_each_scene(values: Tensor) -> Tensor:
         return values if size == 1 else values.repeat_interleave(size, 0)
@@ -114,13 +114,13 @@ def _solution(problem: Problem, run: Run, options: Options) -> Solution:
             for end, own in enumerate(point.boresights)
         )
     objective = None
-    if not options.service.is_link:
+    if not options.multi_user.is_link:
         objective = outcome.values.flatten().repeat_interleave(problem.users).to(scenes.dtype)
     return Solution(
         tx=tx[..., :3].to(scenes.dtype),
         rx=rx[..., :3].to(scenes.dtype),
         capacity=outcome.rates.flatten().to(scenes.dtype),
-        covariance=deferred(root.to(scenes.dtype.to_complex())),
+        covariance=lazy_covariance(precoder.to(scenes.dtype.to_complex())),
         iterations=for_each_scene(run.iterations),
         status=_status(problem, run, outcome).flatten(),
         tx_roll=roll_of(tx).to(scenes.dtype),
@@ -133,11 +133,11 @@ def _solution(problem: Problem, run: Run, options: Options) -> Solution:
 def _status(problem: Problem, run: Run, outcome: Outcome) -> Tensor:
     """``[B, G, K]``."""
     status = torch.full_like(outcome.rates, Status.CONVERGED, dtype=torch.long)
-    if any(problem.turns):
+    if any(problem.rotates):
         status.masked_fill_(~run.converged[:, None, None], Status.MAX_ITERATIONS)
     total = outcome.rates.sum((1, 2), keepdim=True)
     status.masked_fill_(total == 0, Status.NO_SIGNAL)
-    if isinstance(problem, GeneralProblem):
-        status.masked_fill_((outcome.rates == 0) & ~problem.reached, Status.NO_SIGNAL)
+    if isinstance(problem, TorchGeneralProblem):
+        status.masked_fill_((outcome.rates == 0) & ~problem.reachable, Status.NO_SIGNAL)
         total = total + outcome.values.sum(1)[:, None, None]
     return status.masked_fill_(~total.isfinite(), Status.FAILED)

@@ -34,7 +34,7 @@ class Status(IntEnum):
         }[self]
 
 
-UNROLLED: Any = None
+NO_ROLL: Any = None
 
 
 def fill_rolls(record: Any) -> None:
@@ -42,14 +42,14 @@ def fill_rolls(record: Any) -> None:
     for name, boresights in (("tx_roll", record.tx), ("rx_roll", record.rx)):
         roll = getattr(record, name)
         # dataclasses.replace may have given other boresights beside the rolls of none.
-        if roll is UNROLLED or (roll.shape != boresights.shape[:-1] and not roll.any()):
+        if roll is NO_ROLL or (roll.shape != boresights.shape[:-1] and not roll.any()):
             object.__setattr__(record, name, boresights.new_zeros(boresights.shape[:-1]))
 
 
 class Precoders(NamedTuple):
     """Covariances as ``root root^H``. ``root`` is ``[B, N, K]``, with a column for each stream."""
 
-    root: Tensor
+    precoder: Tensor
 
 
 class _Covariance:
@@ -63,12 +63,12 @@ class _Covariance:
             raise AttributeError("covariance")
         stored = vars(solution)["covariance"]
         if isinstance(stored, Precoders):
-            root = stored.root
-            size = len(root) * root.shape[1] ** 2 * root.element_size()
+            precoder = stored.precoder
+            size = len(precoder) * precoder.shape[1] ** 2 * precoder.element_size()
             require_memory(
-                size, "the covariances", "take some scenes first, as solution[:8]", root.device
+                size, "the covariances", "take some scenes first, as solution[:8]", precoder.device
             )
-            vars(solution)["covariance"] = stored = root @ root.mH
+            vars(solution)["covariance"] = stored = precoder @ precoder.mH
         return stored
 
     def __set__(self, solution: Any, value: Tensor | Precoders) -> None:
@@ -105,8 +105,8 @@ class Solution:
     status: Tensor
     history: Tensor | None = None
     settings: dict[str, Any] = field(default_factory=dict)
-    tx_roll: Tensor = field(default=UNROLLED)
-    rx_roll: Tensor = field(default=UNROLLED)
+    tx_roll: Tensor = field(default=NO_ROLL)
+    rx_roll: Tensor = field(default=NO_ROLL)
     objective: Tensor | None = None
 
     def __post_init__(self) -> None:
@@ -127,11 +127,13 @@ class Solution:
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
         changes = {
-            name: Precoders(change(value.root)) if isinstance(value, Precoders) else change(value)
+            name: Precoders(change(value.precoder))
+            if isinstance(value, Precoders)
+            else change(value)
             for name, value in vars(self).items()
             if isinstance(value, Tensor | Precoders)
         }
-        return altered(self, **changes)
+        return replace_fields(self, **changes)
 
     def __repr__(self) -> str:
         mean = self.capacity.nanmean()
@@ -141,37 +143,37 @@ class Solution:
 Solution.covariance = _Covariance()  # type: ignore[assignment]
 
 
-def deferred(root: Tensor) -> Any:
+def lazy_covariance(precoder: Tensor) -> Any:
     """The covariances ``root root^H`` for a :class:`Solution`, which multiplies when asked."""
-    return Precoders(root)
+    return Precoders(precoder)
 
 
 def precoders(solution: Solution) -> Tensor | None:
     """``[B, N, K]`` the roots of the covariances, unless those have been multiplied out."""
     stored = vars(solution)["covariance"]
-    return stored.root if isinstance(stored, Precoders) else None
+    return stored.precoder if isinstance(stored, Precoders) else None
 
 
-def altered(solution: Solution, **changes: Any) -> Solution:
+def replace_fields(solution: Solution, **changes: Any) -> Solution:
     """As ``dataclasses.replace``, which would read the covariances and so multiply them out."""
     return Solution(**vars(solution) | changes)
 
 
-def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> Solution:
+def concatenate(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> Solution:
     """The ``count`` solutions of ``parts`` as one. Each part is dropped once it is copied."""
     whole: dict[str, Any] = {}
-    root, histories, done = None, [], 0
+    precoder, histories, done = None, [], 0
     for part in parts:
         size = len(part)
         if size == count:
             # Copies, since a tensor that was made in inference mode could never meet autograd.
-            return altered(part._map(Tensor.clone), settings=settings)
+            return replace_fields(part._map(Tensor.clone), settings=settings)
         values = dict(vars(part))
-        own = values.pop("covariance").root
-        root = own.new_zeros(count, *own.shape[1:]) if root is None else root
-        if (missing := own.shape[2] - root.shape[2]) > 0:
-            root = torch.nn.functional.pad(root, (0, missing))
-        root[done : done + size, :, : own.shape[2]] = own
+        own = values.pop("covariance").precoder
+        precoder = own.new_zeros(count, *own.shape[1:]) if precoder is None else precoder
+        if (missing := own.shape[2] - precoder.shape[2]) > 0:
+            precoder = torch.nn.functional.pad(precoder, (0, missing))
+        precoder[done : done + size, :, : own.shape[2]] = own
         histories.append(values.pop("history"))
         for name, value in values.items():
             if isinstance(value, Tensor):
@@ -179,9 +181,11 @@ def joined(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> S
                     whole[name] = value.new_empty(count, *value.shape[1:])
                 whole[name][done : done + size] = value
         done += size
-    assert root is not None
+    assert precoder is not None
     history = None if histories[0] is None else join_histories(histories)
-    return Solution(**whole, covariance=deferred(root), history=history, settings=settings)
+    return Solution(
+        **whole, covariance=lazy_covariance(precoder), history=history, settings=settings
+    )
 
 
 def join_histories(histories: Sequence[Tensor]) -> Tensor:

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ratorch.backends.selection import select_backend
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, warn, whole_number
-from ratorch.kernels.backends import chosen
 from ratorch.memory import require_memory
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.solvers import chunks
-from ratorch.solvers.cells import Service
 from ratorch.solvers.codebook import Codebook
-from ratorch.solvers.init import resolved
+from ratorch.solvers.initialisers.learned import is_learned
+from ratorch.solvers.initialisers.resolve import resolve_init
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import capacities, search, widest
-from ratorch.solvers.solution import Solution, Status, altered, deferred, joined
-from ratorch.starts.learned import is_learned
+from ratorch.solvers.search import capacities, max_chains, search
+from ratorch.solvers.solution import Solution, Status, concatenate, lazy_covariance, replace_fields
 
 # For the check of memory: the streams that a precoder has in the usual scene.
 _USUAL_STREAMS = 8
@@ -92,18 +92,27 @@ def solve(
     expect_scenes(scenes)
     if not (progress is None or callable(progress)):
         raise InputError("progress must be a function of the scenes done and their total")
-    service = Service(users, objective, direction, weights)
+    multi_user = MultiUserConfig(users, objective, direction, weights)
     options = Options(
-        method, effort, rotate, max_iterations, tolerance, seed, group, codebook, backend, service
+        method,
+        effort,
+        rotate,
+        max_iterations,
+        tolerance,
+        seed,
+        group,
+        codebook,
+        backend,
+        multi_user,
     )
-    service.check(scenes, options.group)
-    options.backend = chosen(options.backend, scenes, options.obstacle(scenes))
+    multi_user.check(scenes, options.group)
+    options.backend = select_backend(options.backend, scenes, options.obstacle(scenes))
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
-    require_room(scenes, len(scenes))
+    require_solution_memory(scenes, len(scenes))
     with torch.no_grad():
-        start, name = resolved(scenes, init, options)
-    settings = options.plain() | {"init": name}
+        start, name = resolve_init(scenes, init, options)
+    settings = options.to_dict() | {"init": name}
     if (count := len(scenes)) == 0:
         return _empty_solution(scenes, history, settings)
 
@@ -120,20 +129,24 @@ def solve(
         custom = scenes.tx.element.custom or scenes.rx.element.custom
         links = options.backend == "torch" or is_learned(start) or custom
         slices, threads = chunks.plan(
-            scenes, options.group * service.users, widest(options, scenes), chunk_size, links
+            scenes, options.group * multi_user.users, max_chains(options, scenes), chunk_size, links
         )
         for rows, part in zip(slices, chunks.run(solve_chunk, slices, threads), strict=True):
             if progress:
                 progress(rows.start + len(part), count)
             yield part
 
-    solution = joined(parts(), count, settings)
-    if service.is_link and service.objective:
-        return altered(solution, objective=solution.capacity * (service.weights or [1])[0])
-    if scenes.dtype == torch.float32 and not (service.is_link or service.is_own or service.base):
+    solution = concatenate(parts(), count, settings)
+    if multi_user.is_link and multi_user.objective:
+        return replace_fields(
+            solution, objective=solution.capacity * (multi_user.weights or [1])[0]
+        )
+    if scenes.dtype == torch.float32 and not (
+        multi_user.is_link or multi_user.is_custom or multi_user.station_end
+    ):
         _doubt_rounded_nulls(solution, scenes.rx.by_port().count)
-    if service.objective == "min-rate":
-        return _with_least_rates(solution, service.users)
+    if multi_user.objective == "min-rate":
+        return _with_least_rates(solution, multi_user.users)
     return solution
 
 
@@ -145,7 +158,7 @@ def _with_least_rates(solution: Solution, users: int) -> Solution:
             "the least rate of the other users was maximised"
         )
     least = solution.capacity.view(-1, users).amin(1)
-    return altered(solution, objective=least.repeat_interleave(users))
+    return replace_fields(solution, objective=least.repeat_interleave(users))
 
 
 def _doubt_rounded_nulls(solution: Solution, ports: int) -> None:
@@ -156,7 +169,7 @@ def _doubt_rounded_nulls(solution: Solution, ports: int) -> None:
         )
 
 
-def require_room(scenes: Scenes, count: int) -> None:
+def require_solution_memory(scenes: Scenes, count: int) -> None:
     """Refuse to solve ``count`` such scenes if the solutions would not fit in memory."""
     m, n = scenes.rx.by_port().count, scenes.tx.by_port().count
     # The precoders are held twice for a moment if a later chunk has more streams.
@@ -174,7 +187,9 @@ def _empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> 
         tx=none(scenes.tx.count, 3),
         rx=none(scenes.rx.count, 3),
         capacity=none(),
-        covariance=deferred(none(scenes.tx.by_port().count, 1, dtype=scenes.dtype.to_complex())),
+        covariance=lazy_covariance(
+            none(scenes.tx.by_port().count, 1, dtype=scenes.dtype.to_complex())
+        ),
         iterations=none(dtype=torch.long),
         status=none(dtype=torch.long),
         history=none(1) if history else None,

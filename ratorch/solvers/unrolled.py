@@ -5,36 +5,36 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ratorch.kernels.eager.climb import Mover, gradient
-from ratorch.kernels.problem import LOUDEST
-from ratorch.model.capacity import in_batches, water_fill
+from ratorch.backends.torch.gradient_ascent import CapManifold, gradient
+from ratorch.model.capacity import decompose_in_batches, water_fill
 from ratorch.model.link import Link
-from ratorch.model.linking import Ties
+from ratorch.model.linking import AntennaGroups
+from ratorch.problem.problem import MAX_CHANNEL_NORM
 
 
 def unroll(
-    link: Link, tx: Tensor, rx: Tensor, lengths: Tensor, ties: Ties
+    link: Link, tx: Tensor, rx: Tensor, lengths: Tensor, ties: AntennaGroups
 ) -> tuple[Tensor, Tensor]:
     """Take one step for each of ``lengths`` on a link ``[B]`` in units of SNR.
 
     A scene whose channel overflows would fail the eigensolver for all. It stays where it is.
     """
-    mover, here = Mover(link), ties.tied(torch.cat([tx, rx], -2))
+    manifold, here = CapManifold(link), ties.tie(torch.cat([tx, rx], -2))
     with torch.no_grad():
         sizes = [
             torch.view_as_real(t).flatten(1).norm(dim=1)
-            for t in (link.rx.legs, link.channel(tx, rx))
+            for t in (link.rx.array_response, link.channel(tx, rx))
         ]
-        sound = (sizes[0] + sizes[1] < LOUDEST**0.5)[:, None, None]
-    legs = link.rx.legs.where(sound, 0)
+        sound = (sizes[0] + sizes[1] < MAX_CHANNEL_NORM**0.5)[:, None, None]
+    array_response = link.rx.array_response.where(sound, 0)
     direct = None if link.direct is None else link.direct.where(sound, 0)
-    link = Link(link.tx, replace(link.rx, legs=legs), direct)
+    link = Link(link.tx, replace(link.rx, array_response=array_response), direct)
     for length in lengths:
-        sight = link.look(*here.split(mover.counts, -2))
-        pull = (sight.h @ _mode_weights(sight.h.mH @ sight.h)).conj()
-        uphill = ties.shared(gradient(link, sight, pull))
-        here = ties.tied(mover.move(here, length * mover.ascent(here, uphill)))
-    tx, rx = here.split(mover.counts, -2)
+        cache = link.forward(*here.split(manifold.counts, -2))
+        grad_channel = (cache.h @ _mode_weights(cache.h.mH @ cache.h)).conj()
+        uphill = ties.average(gradient(link, cache, grad_channel))
+        here = ties.tie(manifold.move(here, length * manifold.ascent(here, uphill)))
+    tx, rx = here.split(manifold.counts, -2)
     return tx, rx
 
 
@@ -45,7 +45,7 @@ def _mode_weights(gram: Tensor) -> Tensor:
     The matrix's first derivative needs only divided differences of the eigenvalues' function
     (Daleckii and Krein), so the result is written as that expansion around the present value.
     """
-    vectors = in_batches(torch.linalg.eigh, gram.detach())[1].flip(-1)
+    vectors = decompose_in_batches(torch.linalg.eigh, gram.detach())[1].flip(-1)
     rotated = vectors.mH @ gram @ vectors
     snr = rotated.diagonal(dim1=-2, dim2=-1).real
     share = water_fill(snr)

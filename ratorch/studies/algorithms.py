@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError, warn
-from ratorch.files.decoding.arrays import ArrayFile
-from ratorch.files.scenarios.users import UserSection
+from ratorch.io.decoding.arrays import ArrayFile
+from ratorch.io.scenarios.users import UserSection
 from ratorch.model import cap
 from ratorch.model.channel import orientation_pair
 from ratorch.model.mount import roll_of
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.init import check_caps
+from ratorch.solvers.initialisers.resolve import check_caps
 from ratorch.solvers.solution import Solution
 from ratorch.storage import reading
 
@@ -162,7 +162,7 @@ def orientations(
         for own, panel in ((tx, scenes.tx), (rx, scenes.rx))
     )
     for end, own, panel in (("tx", tx, scenes.tx), ("rx", rx, scenes.rx)):
-        if panel._leaders and not own.allclose(own[:, panel._leaders], atol=_SAME):
+        if panel._group_index and not own.allclose(own[:, panel._group_index], atol=_SAME):
             warn(f"{name}: linked {end} antennas differ, and each set is turned as its first")
     if cell is not None:
         base = (tx if cell.downlink else rx).unflatten(0, (-1, cell.count))

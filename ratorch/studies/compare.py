@@ -11,24 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ratorch.backends.selection import select_backend
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
-from ratorch.kernels.backends import chosen
-from ratorch.kernels.problem import Point, Problem
-from ratorch.learn.dataset import Dataset
-from ratorch.learn.overlap import known_scenes, warn_if_known
 from ratorch.model.scenes import Scenes, expect_scenes, has_path
+from ratorch.nn.network import Network
+from ratorch.problem.problem import Point, Problem
 from ratorch.solvers import chunks
+from ratorch.solvers.initialisers import INITIALISERS, Initialiser
+from ratorch.solvers.initialisers.custom import start_from
+from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Pair, capacities, search
 from ratorch.solvers.solution import join_histories
-from ratorch.starts import STARTS, Start
-from ratorch.starts.learned import frozen, learned
-from ratorch.starts.network import Network
-from ratorch.starts.own import start_from
 from ratorch.studies import algorithms
 from ratorch.studies.neighbour import NearestNeighbour
 from ratorch.studies.start_report import OUR_STARTS, Comparison, Trace
+from ratorch.training.dataset import Dataset
+from ratorch.training.overlap import known_scenes, warn_if_known
 
 Result = TypeVar("Result")
 
@@ -73,15 +73,17 @@ def compare(
         raise InputError("scenes: none has a path to compare on; choose other receivers")
     warn_if_known(scenes, known_scenes(network, dataset))
     options = Options(method, "normal", "both", max_iterations, tolerance, seed, 1, None, backend)
-    options.backend = chosen(options.backend, scenes, options.obstacle(scenes))
+    options.backend = select_backend(options.backend, scenes, options.obstacle(scenes))
     runs: dict[str, Callable[[Options], Trace]] = {}
-    ours: dict[str, Start] = {}
+    ours: dict[str, Initialiser] = {}
     if isinstance(network, Network | None):
-        ours["learned"] = partial(learned, network=network and frozen(network, scenes.device))
+        ours["learned"] = partial(
+            learned, network=network and inference_copy(network, scenes.device)
+        )
     else:
         runs["learned"] = partial(_own_trace, scenes, "learned", partial(start_from, network))
     rivals = ("annealed", "upright", "random", "line-of-sight", "spread")
-    ours |= {name: STARTS[name] for name in rivals}
+    ours |= {name: INITIALISERS[name] for name in rivals}
     if dataset is not None:
         ours["nearest-neighbour"] = NearestNeighbour(dataset, scenes)
     theirs = _loaded(starts, scenes)
@@ -103,11 +105,11 @@ def compare(
         if restarts.seconds[-1] >= budget:
             break
         restarts = restarts.then(
-            _trace(scenes, STARTS["random"], replace(options, seed=options.seed + extra))
+            _trace(scenes, INITIALISERS["random"], replace(options, seed=options.seed + extra))
         )
     traces["random-restarts"] = restarts.until(budget)
     stored = tuple(name for name, own in theirs.items() if isinstance(own, algorithms.Stored))
-    return Comparison(traces, options.plain(), has_path(scenes).numpy(force=True), stored)
+    return Comparison(traces, options.to_dict(), has_path(scenes).numpy(force=True), stored)
 
 
 def _loaded(starts: Any, scenes: Scenes) -> dict[str, algorithms.Algorithm]:
@@ -143,7 +145,7 @@ def _own_trace(
     return Trace(trace.history, trace.seconds + seconds)
 
 
-def _trace(scenes: Scenes, start: Start | Pair, options: Options) -> Trace:
+def _trace(scenes: Scenes, start: Initialiser | Pair, options: Options) -> Trace:
     """Solve chunk after chunk, reading the clock after each iteration."""
 
     def solved(rows: slice) -> tuple[Tensor, Tensor]:

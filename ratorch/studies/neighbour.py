@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError
-from ratorch.kernels.problem import Problem
-from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
-from ratorch.model.dominant_paths import strongest
+from ratorch.model.dominant_paths import dominant_paths
 from ratorch.model.link import Link
 from ratorch.model.mount import with_roll
 from ratorch.model.scenes import Scenes
+from ratorch.problem.problem import Problem
+from ratorch.training.dataset import Dataset
 
 _PROBES, _SHARPNESS, _PATHS = 48, 10.0, 16
 
@@ -40,7 +40,7 @@ class NearestNeighbour:
 
 
 def _signature(link: Link) -> Tensor:
-    dominant = strongest(link, _PATHS)
+    dominant = dominant_paths(link, _PATHS)
     rate = torch.log1p(link.tx.count * link.rx.count * dominant.strength)[:, None]
     probes = cap.fibonacci(_PROBES, 2.0).to(rate)
     spectra = [rate @ (_SHARPNESS * (own @ probes.mT - 1)).exp() for own in dominant.directions]

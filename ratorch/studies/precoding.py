@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ratorch.files.scenarios.users import UserSection
-from ratorch.kernels.eager.modes import energy
+from ratorch.io.scenarios.users import UserSection
+from ratorch.problem.precoding import squared_magnitude
 
 # Streams whose channels are dependent get no rate, in place of a singular matrix.
 _LOADING = 1e-12
@@ -22,7 +22,7 @@ def user_rates(name: str, h: Tensor, cell: UserSection) -> Tensor:
     """``[B, K]`` [bit/s/Hz] for the channels ``[B, K, M, N]`` and one of :data:`PRECODINGS`."""
     by_user = (h if cell.downlink else h.mT).to(torch.complex128)
     rows, ports = by_user.flatten(1, 2), by_user.shape[2]
-    strengths = energy(rows).sum(-1).clamp_min(_FAINTEST)
+    strengths = squared_magnitude(rows).sum(-1).clamp_min(_FAINTEST)
     units = rows * strengths.rsqrt()[..., None]
     others = 1 - torch.eye(rows.shape[1], dtype=strengths.dtype, device=h.device)
     shares = (strengths > _FAINTEST).to(strengths)
@@ -53,9 +53,13 @@ def _maximum_ratio(
 ) -> Tensor:
     """On the downlink, with equal powers."""
     if not cell.downlink:
-        return strengths / (1 + (energy(overlaps) * strengths[:, None]).sum(-1))
+        return strengths / (1 + (squared_magnitude(overlaps) * strengths[:, None]).sum(-1))
     powers = shares / shares.sum(1, keepdim=True).clamp_min(1)
-    return strengths * powers / (1 + strengths * (energy(overlaps) * powers[:, None]).sum(-1))
+    return (
+        strengths
+        * powers
+        / (1 + strengths * (squared_magnitude(overlaps) * powers[:, None]).sum(-1))
+    )
 
 
 # Each gives the streams' SINRs from their SNRs, their channels' correlations and who is served.

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ratorch.bound.upper_bound import upper_bound
-from ratorch.errors import InputError, unknown, warn
-from ratorch.files.scenarios.users import UserSection
+from ratorch.errors import InputError, unknown_name, warn
+from ratorch.io.scenarios.users import UserSection
 from ratorch.model.channel import Channel
 from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
@@ -53,7 +53,7 @@ class Scheme(NamedTuple):
         """The scheme with ``options`` in place of its own."""
         known = _FEWER_OPTIONS.get(self.kind, _OPTIONS)
         for key in options.keys() - set(known):
-            raise unknown("option", key, known)
+            raise unknown_name("option", key, known)
         if "init" in options and (self.kind == "random" or self.algorithm is not None):
             raise InputError("init is no option here: the scheme gives the start itself")
         merged = {**self.options, **options}

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ratorch.errors import InputError, InputWarning, unknown
-from ratorch.files.scenarios.users import UserSection
+from ratorch.errors import InputError, InputWarning, unknown_name
+from ratorch.io.scenarios.users import UserSection
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solution import Solution
@@ -44,7 +44,7 @@ class Scoring(NamedTuple):
         """Refuse an objective or a precoding that ``scenes`` cannot have."""
         solve(scenes[:0], **self.cell.options)
         if self.precoding is not None and self.precoding not in tuple(PRECODINGS):
-            raise unknown("precoding", self.precoding, PRECODINGS)
+            raise unknown_name("precoding", self.precoding, PRECODINGS)
         downlink = self.cell.directed(scenes[:0])
         ports, streams = downlink.tx.by_port().count, self.cell.count * downlink.rx.by_port().count
         if self.precoding == "zf" and streams > ports:

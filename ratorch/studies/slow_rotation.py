@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ratorch.model.realisations import originals, realisations
+from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.solution import Solution, altered
+from ratorch.solvers.solution import Solution, replace_fields
 from ratorch.solvers.solve import solve
-from ratorch.studies.statistics import worth
+from ratorch.studies.statistics import objective_values
 
 _SCORING = ("users", "objective", "direction", "weights", "backend")
 
@@ -24,13 +24,13 @@ def slow_rotation(
 
     Returns:
         The design, with its rates and covariances on the scenes as given; and for it and three
-        rivals, the mean :func:`worth` of each scene or cell over the fresh realisations.
+        rivals, the mean :func:`objective_values` of each scene or cell over the fresh realisations.
     """
     seed, users = options.get("seed", 0), options.get("users", 1)
     seen, fresh = (
         realisations(scenes, count, seed=2 * seed + k, users=users, **variation) for k in (0, 1)
     )
-    rows = originals(len(scenes), count, users, scenes.device)
+    rows = original_indices(len(scenes), count, users, scenes.device)
     scoring: dict[str, Any] = {key: options[key] for key in _SCORING if key in options}
 
     def score(batch: Scenes, **how: Any) -> Solution:
@@ -54,8 +54,12 @@ def slow_rotation(
     }
     nominal = score(scenes, init=_orientations(shared))
     settings = snapshot.settings | {"group": count, "realisations": variation}
-    design = altered(nominal, iterations=shared.iterations, status=shared.status, settings=settings)
-    return design, {name: worth(s)[::users].view(-1, count).mean(1) for name, s in outcomes.items()}
+    design = replace_fields(
+        nominal, iterations=shared.iterations, status=shared.status, settings=settings
+    )
+    return design, {
+        name: objective_values(s)[::users].view(-1, count).mean(1) for name, s in outcomes.items()
+    }
 
 
 def _orientations(design: Solution) -> tuple[Tensor, ...]:

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 from numpy.typing import NDArray
 
-from ratorch.errors import unknown
-from ratorch.figures import IEEE_COLUMN, figure, line_styles, uncover
-from ratorch.files.decoding.table import write_table
+from ratorch.errors import unknown_name
+from ratorch.io.decoding.table import write_table
+from ratorch.plotting.style import IEEE_COLUMN, figure, line_styles, separate_overlapping_lines
 from ratorch.storage import PathLike, check_outputs
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.version import __version__
@@ -224,7 +224,7 @@ class Comparison:
             ieee: Fit one column of a journal.
         """
         if view not in _VIEWS:
-            raise unknown("view", view, _VIEWS)
+            raise unknown_name("view", view, _VIEWS)
         return self._draw(view, None, ieee)
 
     def _draw(self, view: str, folder: Path | None, ieee: bool = False) -> Figure:
@@ -262,7 +262,7 @@ class Comparison:
                 # Poor starts would squeeze the part of interest into a sliver.
                 low = min(trace.stage("one_iteration").mean() for trace in scored.traces.values())
                 axes.set_ylim(bottom=low - 0.3 * (best.mean() - low) - 1e-3)
-            uncover(axes)
+            separate_overlapping_lines(axes)
             labels = [str(line.get_label()) for line in axes.lines]
             canvas.legend(axes.lines, labels, loc="outside upper center", ncols=2 if ieee else 3)
         return canvas

@@ -10,7 +10,7 @@ from torch import Tensor
 from ratorch.solvers.solution import Solution
 
 
-def worth(solution: Solution) -> Tensor:
+def objective_values(solution: Solution) -> Tensor:
     """``[B]`` what was maximised: a link's capacity, or the objective of each scene's cell."""
     return solution.capacity if solution.objective is None else solution.objective
 

@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from ratorch import bundled_files
-from ratorch.errors import InputError, unknown, warn
-from ratorch.files.codebooks import read_codebook
-from ratorch.files.scenarios.scenario import Scenario
-from ratorch.files.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
+from ratorch.errors import InputError, unknown_name, warn
+from ratorch.io.codebooks import read_codebook
+from ratorch.io.scenarios.scenario import Scenario
+from ratorch.io.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
 from ratorch.model.panel import PATTERNS
 from ratorch.studies import algorithms
 from ratorch.studies.schemes import BUILT_IN, RESERVED, SCHEMES, SCORE_ONLY, Scheme
@@ -46,7 +46,7 @@ class Entry(Schema):
         if use is None:
             raise InputError("give use: a scheme, module:function, or a .npz or .mat file")
         if not (built_in or algorithms.is_algorithm(use)):
-            raise unknown("scheme", use, (*BUILT_IN, "module:function", "a .npz or .mat file"))
+            raise unknown_name("scheme", use, (*BUILT_IN, "module:function", "a .npz or .mat file"))
         name = self.name or (use if built_in else algorithms.name_of(use))
         if name in RESERVED and name != use:
             raise InputError(f"{name!r} is a built-in scheme: give this one another name")
@@ -177,7 +177,7 @@ class Study(Document):
                 raise InputError(f"schemes: two are called {entry.name!r}; give each its own name")
         for name in (name for plot in self.plots for name in self.look(plot).legend):
             if name not in named and name not in BUILT_IN:
-                raise unknown("scheme in figure.legend", name, named)
+                raise unknown_name("scheme in figure.legend", name, named)
         return self
 
     def model_dump(self, **how: Any) -> dict[str, Any]:

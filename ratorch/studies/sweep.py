@@ -15,19 +15,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import InputError, expect, warn
-from ratorch.files.decoding.arrays import ArrayFile, write_arrays
-from ratorch.files.decoding.table import write_table
-from ratorch.files.scenarios.scenario import Scenario
-from ratorch.learn.dataset import fingerprint
+from ratorch.io.decoding.arrays import ArrayFile, write_arrays
+from ratorch.io.decoding.table import write_table
+from ratorch.io.scenarios.scenario import Scenario
 from ratorch.model.scenes import Scenes, has_path
+from ratorch.plotting.sweep import cell, draw
 from ratorch.solvers.codebook import Codebook
-from ratorch.storage import PathLike, check_outputs, reading, sole_writer
+from ratorch.storage import PathLike, check_outputs, lock_folder, reading
 from ratorch.studies.algorithms import is_file
 from ratorch.studies.identity import digest, solver_digest
 from ratorch.studies.schemes import FIELDS, PUBLISHED, Scheme, run_scheme
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.studies.study import Entry, Plot, Study
-from ratorch.studies.sweep_figures import cell, draw
+from ratorch.training.dataset import fingerprint
 from ratorch.version import __version__
 
 FORMAT, VERSION = "ratorch-sweep", 1
@@ -95,7 +95,7 @@ def sweep(
             f"{len(earlier)} points of the paper's schemes are an earlier solver's, and are used "
             f"as they are: remove {folder / 'points'} to solve them again"
         )
-    with sole_writer(folder):
+    with lock_folder(folder):
         missing = {path: task for path, task in tasks.items() if not path.exists()}
         for done, (path, arrays) in enumerate(run_tasks(missing, scheduler, device), 1):
             write_arrays(path, arrays | {"format": FORMAT, "format_version": VERSION})

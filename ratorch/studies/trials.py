@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ratorch.kernels.eager.modes import adjoint
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.mount import frames, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import generator
+from ratorch.problem.precoding import adjoint
 from ratorch.solvers import chunks
 from ratorch.studies.algorithms import as_init
 from ratorch.studies.scoring import Scoring
@@ -39,7 +39,7 @@ def best_of_random(
             draws[end] = with_roll(own, 2 * math.pi * share)
     user = torch.arange(len(scenes), device=scenes.device) % users
     ends = [
-        own[:, :, panel._leaders or slice(None)].to(scenes.device)
+        own[:, :, panel._group_index or slice(None)].to(scenes.device)
         for own, panel in zip(draws, panels, strict=True)
     ]
 

@@ -3,7 +3,7 @@ import math
 import numpy as np
 
 from ratorch.bound import cells
-from ratorch.learn.synthetic import Synthetic
+from ratorch.training.synthetic import Synthetic
 
 EXPONENTS = [0, 0.3, 1, 1.5, 2, 3.7, 8, 200]
 

@@ -10,12 +10,12 @@ import torch
 import ratorch
 from benchmarks import multiuser_reference as reference
 from ratorch import InputError, solve
-from ratorch.kernels.compiled.cells.problem import CompiledCells
-from ratorch.kernels.eager.general import GeneralProblem
-from ratorch.kernels.problem import Choice
+from ratorch.backends.llvm.cells.problem import CompiledCellProblem
+from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model import cap
-from ratorch.solvers.cells import Service
-from ratorch.starts import STARTS, simple
+from ratorch.problem.problem import BestCandidate
+from ratorch.solvers.initialisers import INITIALISERS, simple
+from ratorch.solvers.multi_user import MultiUserConfig
 from tests.cells.helpers import GOALS, assert_sound, drawn, facing, solved
 from tests.helpers import UPRIGHT, random, scenario
 
@@ -23,23 +23,29 @@ from tests.helpers import UPRIGHT, random, scenario
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 @pytest.mark.parametrize("changes", [{}, {"tx.linked": "rows"}], ids=["free", "linked"])
 def test_the_compiled_kernels_are_twins_of_torch(direction, objective, changes):
-    scenes, service = facing(drawn(12, changes), direction), Service(3, objective, direction)
-    settings = {"copies": service.copies, "objective": service.goal(scenes, False)}
-    settings["turns"] = (not service.base, bool(service.base))
-    twins = [kind.of(scenes, 2, **settings) for kind in (CompiledCells, GeneralProblem)]
-    point = twins[0].placed(*simple.random(twins[0], 1))
-    rule = Choice(cap.fibonacci(9, 1.0).expand(2, -1, -1), random(1, 2, 4, 10) / 10)
+    scenes, multi_user = (
+        facing(drawn(12, changes), direction),
+        MultiUserConfig(3, objective, direction),
+    )
+    settings = {
+        "panel_counts": multi_user.panel_counts,
+        "objective": multi_user.make_objective(scenes, False),
+    }
+    settings["rotates"] = (not multi_user.station_end, bool(multi_user.station_end))
+    twins = [kind.of(scenes, 2, **settings) for kind in (CompiledCellProblem, TorchGeneralProblem)]
+    point = twins[0].project_start(*simple.random(twins[0], 1))
+    rule = BestCandidate(cap.fibonacci(9, 1.0).expand(2, -1, -1), random(1, 2, 4, 10) / 10)
     for operation in (
-        lambda problem: problem.settled(point),
-        lambda problem: problem.climb(point, 1, 0.0)[0],
-        lambda problem: problem.at(problem.sweep(point, (rule, rule))),
+        lambda problem: problem.optimise_precoders(point),
+        lambda problem: problem.gradient_ascent(point, 1, 0.0)[0],
+        lambda problem: problem.evaluate(problem.coordinate_pass(point, (rule, rule))),
     ):
         ours, theirs = map(operation, twins)
         torch.testing.assert_close(ours.rates, theirs.rates, atol=1e-5, rtol=0)
         torch.testing.assert_close(ours.boresights, theirs.boresights, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("init", STARTS)
+@pytest.mark.parametrize("init", INITIALISERS)
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
 def test_every_start(init, direction):
     down = scenario("directive", {"rx.shape": [1, 1], "tx.shape": [2, 2]}).sample(4)

@@ -10,7 +10,7 @@ import numpy as np
 import sionna.rt as rt
 
 from ratorch.errors import InputError
-from ratorch.files.readers.sionna import read_sionna
+from ratorch.io.readers.sionna import read_sionna
 
 FIELDS = ("theta_t", "phi_t", "theta_r", "phi_r", "valid")
 

@@ -7,7 +7,7 @@ ratorch, and checks that those it must refuse are refused.
 import numpy as np
 from record_sionna import FIELDS, refused, trace
 
-from ratorch.files.readers.sionna import read_sionna
+from ratorch.io.readers.sionna import read_sionna
 
 ENDS = [[-30, 2, 12], [25, -3, 9]], [[10, 1, 1.5], [40, 4, 1.5]]
 

@@ -7,7 +7,7 @@ import torch
 import ratorch
 from benchmarks import sets
 from ratorch import Channel, InputError, Panel, Paths, Scatterers, Scenes
-from ratorch.files.readers.content import ANGLES, traced_paths
+from ratorch.io.readers.content import ANGLES, traced_paths
 from ratorch.model.scenes import SPEED_OF_LIGHT
 from tests.helpers import DATA, UPRIGHT, capacity_at, random, scenario
 

@@ -135,7 +135,7 @@ def test_a_table_of_a_pattern_is_that_pattern():
 
     element = Panel([[0, 0, 0]], pattern=table, mount="pan-tilt").element
     wanted = cap.fibonacci(20, 0.6)
-    seen = frames(element.steered(wanted), "pan-tilt") @ wanted[..., None]
+    seen = frames(element.steer(wanted), "pan-tilt") @ wanted[..., None]
     assert along(table, seen[..., 0]).min() > 0.99 * 10 ** (8 / 20)
 
 

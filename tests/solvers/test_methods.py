@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import ratorch
 from benchmarks import baseline, sets
 from ratorch import Status, solve
-from ratorch.learn.synthetic import Synthetic
 from ratorch.model import cap
 from ratorch.solvers.methods import METHODS
+from ratorch.training.synthetic import Synthetic
 from tests.helpers import UPRIGHT, assert_sound, capacity_at, scenario
 
 EDGES = {

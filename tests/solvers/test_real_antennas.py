@@ -10,8 +10,8 @@ import ratorch
 from ratorch import Codebook, InputWarning, Panel, Paths, Scenes, solve
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
+from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.methods import METHODS
-from ratorch.starts import STARTS
 from tests.helpers import UPRIGHT, assert_sound, capacity_at, random, scenario
 
 
@@ -63,7 +63,7 @@ def test_each_method_rises_to_a_sound_solution(method, settings, backend):
     assert (solution.history[:, -1] > solution.history[:, 0]).all()
 
 
-@pytest.mark.parametrize("init", STARTS)
+@pytest.mark.parametrize("init", INITIALISERS)
 def test_each_start(init):
     scenes = real(polarisation="VH", roll=True, pattern="dipole")
     start = solve(scenes, init=init, max_iterations=0)

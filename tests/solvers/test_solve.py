@@ -9,14 +9,14 @@ import torch
 import ratorch
 from ratorch import InputError, Status, solve
 from ratorch.solvers import chunks
+from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.methods import METHODS
-from ratorch.starts import STARTS
 from tests.helpers import UPRIGHT, assert_sound, scenario
 
 SMALL = scenario("narrow", shape=[2, 2])
 
 
-@pytest.mark.parametrize("init", STARTS)
+@pytest.mark.parametrize("init", INITIALISERS)
 @pytest.mark.parametrize("method", ["auto", "ao"])
 def test_a_result_depends_on_neither_batch_nor_chunks(method, init, backend):
     scenes = SMALL.sample(6)
@@ -71,7 +71,7 @@ def test_the_callers_modes_change_nothing(method, backend):
     state = torch.get_rng_state()
 
     def everything():
-        options = [{"init": init, "max_iterations": 0} for init in STARTS if method == "auto"]
+        options = [{"init": init, "max_iterations": 0} for init in INITIALISERS if method == "auto"]
         options += [{"codebook": ratorch.Codebook.fibonacci(4), "max_iterations": 2}]
         solved = (solve(scenes, method, backend=backend, **o) for o in options)
         return torch.stack([solution.capacity for solution in solved])

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import ratorch
 from ratorch import InputError, InputWarning, Study, sweep
-from ratorch.files.scenarios.users import UserSection
+from ratorch.io.scenarios.users import UserSection
 from ratorch.model import cap
 from ratorch.model.seeds import generator
 from ratorch.studies.precoding import user_rates

@@ -1,9 +1,9 @@
 import pytest
 
 from ratorch import InputError, InputWarning, Study, sweep
-from ratorch.figures import line_styles
+from ratorch.plotting.style import line_styles
+from ratorch.plotting.sweep import _axis
 from ratorch.studies.study import Plot
-from ratorch.studies.sweep_figures import _axis
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

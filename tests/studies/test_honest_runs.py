@@ -12,8 +12,8 @@ import torch
 import ratorch
 from ratorch import InputError, InputWarning, Paths, Recipe, Study
 from ratorch.cli import main
-from ratorch.learn.overlap import among, digest_set
-from ratorch.storage import sole_writer
+from ratorch.storage import lock_folder
+from ratorch.training.overlap import among, digest_set
 from tests.helpers import scenario
 
 pytestmark = [
@@ -94,7 +94,7 @@ def test_outputs_are_checked_before_any_work(line, message, run, monkeypatch):
 
 @pytest.mark.parametrize("line", ["label paper --count 1", "sweep paper --quick", "train quick"])
 def test_a_second_writer_is_turned_away(line, run):
-    with sole_writer("busy"):
+    with lock_folder("busy"):
         assert "busy is in use by another run" in run(f"{line} --out busy", code=2).err
     assert not list(Path("busy").iterdir())
 
@@ -107,7 +107,7 @@ def test_turning_only_the_fixed_users_of_an_uplink_gets_a_word(run):
 
 def test_a_finished_dataset_needs_no_lock(tmp_path):
     ratorch.label(SMALL, tmp_path, count=1, starts=1)
-    with sole_writer(tmp_path):
+    with lock_folder(tmp_path):
         assert len(ratorch.label(SMALL, tmp_path, count=1, starts=1)) == 1
 
 

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import ratorch
-from ratorch.learn.dataset import Dataset
 from ratorch.model import cap
 from ratorch.studies.schemes import SCHEMES, SCORE_ONLY, Scheme, run_scheme
 from ratorch.studies.slow_rotation import slow_rotation
+from ratorch.training.dataset import Dataset
 from tests.helpers import UPRIGHT, random, scenario
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

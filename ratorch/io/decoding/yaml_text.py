@@ -1,0 +1,92 @@
+"""Reading YAML as people mean it: ``3.5e9`` is a number, ``010`` is ten, and no key comes twice."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ratorch.errors import InputError
+from ratorch.io.decoding import limits
+from ratorch.io.decoding.text import read_text
+
+_NUMBERS = {
+    "tag:yaml.org,2002:int": r"[-+]?[0-9][0-9_]{0,30}$",
+    "tag:yaml.org,2002:float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+    r"|[-+]?\.(inf|Inf|INF|nan|NaN|NAN)$",
+}
+_MERGE = "tag:yaml.org,2002:merge"
+
+
+class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.tag != _MERGE:
+                line = key.start_mark.line + 1
+                if key.value in lines:
+                    raise InputError(
+                        f"duplicate key {key.value!r} on lines {lines[key.value]} and {line}: "
+                        "keep one of them"
+                    )
+                lines[key.value] = line
+        # Merging rewrites the node, after which an overridden key would look like a duplicate.
+        copy = yaml.MappingNode(node.tag, list(node.value), node.start_mark, node.end_mark)
+        return super().construct_mapping(copy, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [entry for entry in entries if entry[0].endswith(("bool", "null", "merge"))]
+    for first, entries in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _tag, _pattern in _NUMBERS.items():
+    _Loader.add_implicit_resolver(_tag, re.compile(_pattern), list("-+0123456789."))
+_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+
+
+def read_yaml(path: Path) -> Any:
+    """The one document in the file at ``path``."""
+    return parse_yaml(read_text(path, limits.YAML_BYTES))
+
+
+def parse_yaml(text: str) -> Any:
+    """The one document in ``text``."""
+    try:
+        _check_size(text)
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = f" on line {mark.line + 1}" if mark else ""
+        tabs = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
+        raise InputError(f"not valid YAML{line}: {error.problem}{tabs}") from None
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError, LookupError, TypeError, AttributeError) as error:
+        # An explicit tag on the wrong kind of value raises any of these.
+        raise InputError(f"not valid YAML: {' '.join(str(error).split())}") from None
+
+
+def _check_size(text: str) -> None:
+    """Count the nodes, with aliases expanded, from the parser's events alone."""
+    total = 0
+    sizes: dict[str | None, int] = {}
+    opened: list[tuple[str | None, int]] = []
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in opened):
+                raise InputError(f"the alias {event.anchor!r} refers to itself")
+            total += sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.ScalarEvent):
+            total += 1
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, total))
+            total += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = total - before
+        if total > limits.YAML_NODES:
+            raise InputError(
+                f"with its aliases expanded, it is past the limit of {limits.YAML_NODES:,} values"
+            )
+        if len(opened) > limits.YAML_DEPTH:
+            raise InputError(f"it is nested past the limit of {limits.YAML_DEPTH} levels")

@@ -1,0 +1,176 @@
+"""The sections of a scenario file: its panels, its scatterers, and how to read paths."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from torch import nn
+
+from ratorch.errors import InputError, unknown_name
+from ratorch.io.decoding import limits
+from ratorch.io.patterns.load import DIGEST
+from ratorch.io.scenarios.schema import Schema, Since
+from ratorch.model.panel import PATTERNS, Panel, facing, planar_array
+from ratorch.model.pattern import CosinePattern
+
+Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
+Vector = tuple[Coordinate, Coordinate, Coordinate]
+Length = Annotated[float, Field(gt=0, le=1e9)]
+Count = Annotated[int, Field(ge=1)]
+Index = Annotated[int, Field(ge=0)]
+Decibels = Annotated[float, Field(ge=-300, le=300)]
+
+# Keys that say the same thing in different ways.
+_LAYOUT = ("shape", "elements_m")
+_SPACING = ("spacing_wavelengths", "spacing_m")
+_POSE = ("rotation", "normal", "look_at")
+CARRIER = ("wavelength_m", "frequency_hz")
+PANEL_RIVALS = (_LAYOUT, (*_SPACING, "elements_m"), _POSE, ("polarisation", "polarization"))
+
+
+def check_box(low: Vector | None, high: Vector | None) -> None:
+    """Refuse the keys ``low_m`` and ``high_m`` unless they are a box, or both left out."""
+    if (low is None) != (high is None):
+        raise InputError("give both low_m and high_m, or neither")
+    if low and high and np.greater(low, high).any():
+        raise InputError("low_m must not exceed high_m on any axis")
+
+
+class PanelSection(Schema):
+    """The section ``tx`` or ``rx``."""
+
+    shape: tuple[Count, Count] | None = None
+    spacing_wavelengths: Length | tuple[Length, Length] | None = None
+    spacing_m: Length | tuple[Length, Length] | None = None
+    elements_m: Annotated[list[Vector], Field(min_length=1)] | None = None
+    position_m: Vector = (0.0, 0.0, 0.0)
+    rotation: tuple[Vector, Vector, Vector] | None = None
+    normal: Vector | None = None
+    look_at: Vector | None = None
+    directivity: float = Field(1.0, ge=0, le=1e4)
+    max_zenith_deg: float = Field(30.0, ge=0, le=90)
+    pattern: Annotated[str | list[str], Since(2)] = "cosine"
+    polarisation: Annotated[Literal["V", "H", "VH", "cross"] | None, Since(2)] = None
+    mount: Annotated[Literal["arc", "pan-tilt"], Since(2)] = "arc"
+    roll: Annotated[bool, Since(2)] = False
+    up: Annotated[Vector | None, Since(2)] = None
+    linked: Annotated[str | list[list[Index]] | None, Since(3)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_spelling(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or "polarization" not in values:
+            return values
+        if "polarisation" in values:
+            raise InputError("give only one of polarisation and polarization")
+        return {"polarisation" if key == "polarization" else key: values[key] for key in values}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of(*_LAYOUT, required=True)
+        self.one_of(*_SPACING, "elements_m")
+        self.one_of(*_POSE)
+        count = math.prod(self.shape) if self.shape else len(self.elements_m or ())
+        if count > limits.ANTENNAS:
+            key = "shape" if self.shape else "elements_m"
+            raise InputError(f"{key} has {count:,} antennas, past the limit of {limits.ANTENNAS}")
+        if self.up and self.rotation:
+            raise InputError("up goes with normal or look_at: a rotation has an up of its own")
+        if isinstance(self.pattern, list) and len(self.pattern) != count:
+            raise InputError(f"pattern lists {len(self.pattern)} patterns for {count} elements")
+        for name in self.pattern_files:
+            if "\0" in name or not (Path(name).suffix or "/" in name or name.startswith(DIGEST)):
+                raise InputError(
+                    f"{unknown_name('pattern', name, PATTERNS)}, or give a file's path"
+                )
+        # Whether it may look at its own position depends on the scenario, whose users may roam.
+        if self.look_at != self.position_m:
+            self.panel(wavelength=1.0)
+        return self
+
+    @property
+    def patterns(self) -> list[str]:
+        """The distinct names and files under ``pattern``."""
+        return [self.pattern] if isinstance(self.pattern, str) else [*dict.fromkeys(self.pattern)]
+
+    @property
+    def pattern_files(self) -> list[str]:
+        """Those that are files."""
+        return [name for name in self.patterns if name not in PATTERNS]
+
+    @property
+    def oriented(self) -> bool:
+        """Whether turning an element about its boresight can change the channel."""
+        return bool(self.polarisation or set(self.patterns) - {"cosine", "isotropic"})
+
+    def with_files(self, rename: Callable[[str], str]) -> Self:
+        """The section with another name for each pattern file."""
+        names = {name: name if name in PATTERNS else rename(name) for name in self.patterns}
+        own = self.pattern
+        pattern = names[own] if isinstance(own, str) else [names[name] for name in own]
+        return self.model_copy(update={"pattern": pattern})
+
+    def panel(
+        self, wavelength: float, load: Callable[[str], nn.Module] | None = None, at: Any = None
+    ) -> Panel:
+        """The panel that the section describes. Without ``load``, no pattern file is read.
+
+        Args:
+            at: ``[B, 3]`` positions in place of ``position_m`` [m].
+        """
+        position = self.position_m if at is None else at
+        if self.look_at and np.equal(self.look_at, position).all(-1).any():
+            raise InputError("look_at must differ from position_m")
+        elements: Any = self.elements_m
+        if self.shape:
+            spacing = self.spacing_m or np.multiply(self.spacing_wavelengths or 0.5, wavelength)
+            elements = planar_array(self.shape, spacing)  # type: ignore[arg-type]
+        normal = np.subtract(self.look_at, position) if self.look_at else self.normal
+        rotation = self.rotation or facing((0, 0, 1) if normal is None else normal, self.up)
+        made: dict[str, nn.Module | str] = {"cosine": CosinePattern(self.directivity)}
+        made |= {name: load(name) if load else "isotropic" for name in self.pattern_files}
+        own = self.pattern
+        return Panel(
+            elements,
+            position,
+            rotation,
+            made.get(own, own) if isinstance(own, str) else [made.get(name, name) for name in own],
+            math.radians(self.max_zenith_deg),
+            polarisation=self.polarisation,
+            mount=self.mount,
+            roll=self.roll,
+            linked=self.linked,
+        )
+
+
+class ScattererSection(Schema):
+    """The section ``scatterers``. The box defaults to the one between the panels' positions."""
+
+    count: int = Field(ge=0, le=limits.SCATTERERS)
+    low_m: Vector | None = None
+    high_m: Vector | None = None
+    rcs_m2: float | None = Field(None, ge=0, le=1e18)
+    xpr_db: Annotated[Decibels | None, Since(2)] = None
+    xpr_std_db: Annotated[float, Field(ge=0, le=100), Since(2)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_box(self.low_m, self.high_m)
+        if self.count and self.rcs_m2 is None:
+            raise InputError("give rcs_m2, the cross section of a scatterer")
+        if self.xpr_std_db and self.xpr_db is None:
+            raise InputError("xpr_std_db needs xpr_db, the mean that it spreads about")
+        return self
+
+
+class ReadingSection(Schema):
+    """The section ``reading``: what to take from a source of traced paths, and what it omits."""
+
+    transmitter: Index | tuple[Index, Index] | None = None
+    receiver_set: Index | None = None
+    carrier_included: bool | None = None
+    gain_offset_db: Decibels | None = None
+    strongest_paths: Count | None = None

@@ -1,0 +1,1 @@
+"""The networks that map path geometry to boresights, their features and their weight files."""

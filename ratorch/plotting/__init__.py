@@ -1,0 +1,1 @@
+"""Every figure: scenes, cells, patterns, sweeps and comparisons."""

@@ -1,0 +1,1 @@
+"""All that a solver sees: the problem, its points and its objectives."""

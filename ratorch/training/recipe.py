@@ -1,0 +1,128 @@
+"""A recipe: the network, the losses, the scenes and the trainer of one training."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from ratorch import bundled_files
+from ratorch.errors import InputError
+from ratorch.io.scenarios.schema import Document, Schema, Seed, Since, beside
+from ratorch.training.synthetic import Synthetic
+
+# The one size that a trained network can be given more of.
+_GROWS = {"channel_rounds"}
+
+
+class Source(Schema):
+    """Where training or validation scenes come from.
+
+    Attributes:
+        scenario: Sample this scenario, or read its ``scenes``.
+        scenes: A file of scenes for that scenario.
+        synthetic: Or draw from these ranges.
+        dataset: Or read this folder, written by ``ratorch label``.
+        count: Draw this many scenes once, where training would otherwise draw anew for each batch.
+        label_starts: Have the teacher label the scenario's scenes first, from this many starts.
+        weight: How often training draws a batch from here, relative to the other sources.
+    """
+
+    scenario: str | None = None
+    scenes: str | None = None
+    synthetic: Synthetic | None = None
+    dataset: str | None = None
+    count: PositiveInt | None = None
+    label_starts: PositiveInt | None = None
+    weight: PositiveFloat = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("scenario", "synthetic", "dataset", required=True)
+        self.one_of("scenes", "dataset", "count")
+        if self.scenario is None and (self.scenes or self.label_starts):
+            raise InputError("scenes and label_starts need a scenario")
+        return self
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the scenes come with the teacher's boresights."""
+        return bool(self.dataset or self.label_starts)
+
+    def beside(self, folder: Path) -> Self:
+        """The source with its relative paths taken from ``folder``."""
+        homes = {
+            "scenario": bundled_files.SCENARIOS,
+            "scenes": bundled_files.SCENES,
+            "dataset": None,
+        }
+        given = {key: value for key in homes if (value := getattr(self, key))}
+        return self.model_copy(update={k: beside(folder, v, homes[k]) for k, v in given.items()})
+
+
+class Sizes(Schema):
+    """The arguments of :class:`ratorch.Network`. Those left out keep their defaults."""
+
+    width: PositiveInt | None = None
+    edge_width: PositiveInt | None = None
+    rounds: PositiveInt | None = None
+    max_paths: PositiveInt | None = None
+    channel_rounds: Annotated[NonNegativeInt | None, Since(2)] = None
+
+
+class Losses(Schema):
+    """The weight of each loss. For ``matching``, the teacher labels any batch without labels."""
+
+    capacity: NonNegativeFloat = 1.0
+    imitation: NonNegativeFloat = 0.0
+    matching: Annotated[NonNegativeFloat | None, Since(2)] = None
+
+
+class Recipe(Document):
+    """Everything that decides a training. The fields are the keys of its YAML file."""
+
+    BUILT_IN: ClassVar[Path] = bundled_files.RECIPES
+    NEWEST: ClassVar[int] = 2
+
+    seed: Seed = 0
+    network: Sizes | None = None
+    fine_tune: str | None = None
+    losses: Losses = Losses()
+    learning_rate: PositiveFloat = 2e-3
+    batch_size: PositiveInt = 32
+    batches_per_epoch: PositiveInt = 100
+    train: list[Source] = Field(min_length=1)
+    validation: list[Source] = Field(min_length=1)
+    trainer: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.network is None or self.network.model_dump(exclude_none=True).keys() != _GROWS:
+            self.one_of("network", "fine_tune")
+        labelled = [source.labelled or bool(self.losses.matching) for source in self.train]
+        if self.losses.imitation and not any(labelled):
+            raise InputError("losses.imitation needs a source with a dataset or label_starts")
+        imitates = self.losses.imitation or self.losses.matching
+        if not self.losses.capacity and not (imitates and all(labelled)):
+            raise InputError(
+                "without losses.capacity, give losses.imitation and label every source"
+            )
+        trained_on = {source.scenes or source.dataset for source in self.train} - {None}
+        if any((source.scenes or source.dataset) in trained_on for source in self.validation):
+            raise InputError("validation needs scenes of its own, apart from those in train")
+        return self
+
+    def _beside(self, folder: Path) -> Self:
+        changes: dict[str, Any] = {
+            "train": [source.beside(folder) for source in self.train],
+            "validation": [source.beside(folder) for source in self.validation],
+        }
+        if self.fine_tune not in (None, "learned"):
+            changes["fine_tune"] = beside(folder, str(self.fine_tune))
+        return self.model_copy(update=changes)

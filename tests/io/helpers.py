@@ -1,0 +1,81 @@
+"""What the tests of the readers share."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from scipy.io import loadmat, savemat
+
+import ratorch
+from ratorch.io.readers.content import ANGLES
+from tests.helpers import DATA, UPRIGHT, scenario
+
+CASES = DATA / "cases"
+STREET = scenario("street")
+# Two users with two and three paths, padded with zeros, and their capacities with fixed antennas.
+PLAIN = {key: loadmat(CASES / "plain.mat")[key] for key in ("a", *ANGLES)}
+LENGTHS, CAPACITIES = (2, 3), [35.2771, 50.5140]
+# No input may be doubted unless its test expects that.
+STRICT = pytest.mark.filterwarnings("error::ratorch.errors.InputWarning", "error::RuntimeWarning")
+
+
+def channel(scenes):
+    return ratorch.Channel(scenes)(UPRIGHT, UPRIGHT)
+
+
+def assert_same(found, expected):
+    assert channel(expected).ne(0).any()
+    torch.testing.assert_close(channel(found), channel(expected), atol=1e-14, rtol=0)
+
+
+def assert_capacities(scenes, expected=CAPACITIES):
+    found = ratorch.Capacity(scenes.power, scenes.noise)(channel(scenes))
+    assert found.tolist() == pytest.approx(expected, abs=1e-4)
+
+
+def doubted(message):
+    return pytest.warns(ratorch.InputWarning, match=message)
+
+
+def refused(message):
+    return pytest.raises(ratorch.InputError, match=message)
+
+
+def saved(path, /, **arrays):
+    if path.suffix == ".mat":
+        savemat(path, arrays)
+    else:
+        np.savez(path, **arrays)
+    return path
+
+
+def cells(items):
+    """A MATLAB cell array of one row."""
+    array = np.empty((1, len(items)), object)
+    for index, item in enumerate(items):
+        array[0, index] = item
+    return array
+
+
+def structs(records):
+    """A MATLAB struct array of one row."""
+    array = np.empty((1, len(records)), [(key, object) for key in records[0]])
+    for key in records[0]:
+        array[key] = cells([record[key] for record in records])
+    return array
+
+
+def recorded_sionna(stored, field=1.0, slants=(0,)):
+    """Plays back a real ``sionna.rt.Paths``; tests/data/record_sionna.py made the recording."""
+    fields = [field * np.outer([np.cos(slant), np.sin(slant)], np.ones(3)) for slant in slants]
+    pattern = SimpleNamespace(patterns=[lambda theta, phi, own=own: own for own in fields])
+    array = SimpleNamespace(antenna_pattern=pattern)
+    return SimpleNamespace(
+        cir=lambda normalize_delays, out_type: (stored["gains"], stored["delays"]),
+        tx_array=array,
+        rx_array=array,
+        sources=SimpleNamespace(x=[]),
+        _frequency=[3.5e9],
+        **{name: stored[name] for name in (*ANGLES, "valid", "interactions") if name in stored},
+    )
