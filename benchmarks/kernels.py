@@ -71,7 +71,7 @@ def arithmetic() -> Iterator[list[str]]:
     # A Hermitian form for each of 16 candidates, and a rank-one update, for each of 16 antennas.
     streams = problem.count_streams(point).double()
     flops = 16 * (16 * (4 * streams**2 + 2 * streams) + 16 * streams**2).sum().item()
-    rate = 20 * flops / (sweep(21) - sweep(1))
+    rate = 20 * flops / (coordinate_pass(21) - coordinate_pass(1))
     yield ["A round of a sweep on `narrow` scenes", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"]
 
 

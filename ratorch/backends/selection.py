@@ -27,7 +27,7 @@ def select_backend(wanted: str, scenes: Scenes, obstacle: str = "") -> str:
 
 
 def backend(name: str, general: bool = False) -> type[Problem]:
-    """The class of a backend that :func:`select_backend` names. LLVM loads only for the compiled one.
+    """The class of a backend that :func:`select_backend` names. LLVM loads only if needed.
 
     Args:
         general: Whether the problem has an objective.

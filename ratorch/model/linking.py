@@ -1,6 +1,7 @@
 """Antennas that one motor turns together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -38,7 +39,7 @@ def checked(linked: Any, count: int) -> Linked:
     return sets
 
 
-def leaders(linked: Linked, elements: Tensor) -> list[int]:
+def group_index(linked: Linked, elements: Tensor) -> list[int]:
     """For each of ``elements`` ``[..., A, 3]``, the first element of its set."""
     count = elements.shape[-2]
     if not isinstance(linked, str):
@@ -60,28 +61,56 @@ def leaders(linked: Linked, elements: Tensor) -> list[int]:
 
 
 class AntennaGroups:
-    """Ties together the rows of ``[..., A, W]``, which hold one panel after another.
+    """A partition of ``A`` antennas into groups, each of which one motor turns.
 
     Args:
-        panels: For each, the first antenna of each antenna's set.
+        group_index: For each antenna, the index of the first antenna of its group.
     """
 
-    def __init__(self, panels: Iterable[Sequence[int]], device: torch.device) -> None:
-        leaders: list[int] = []
-        for own in panels:
-            leaders += [len(leaders) + first for first in own]
-        free = len(set(leaders)) == len(leaders)
-        self._group_index = None if free else torch.tensor(leaders, device=device)
+    def __init__(self, group_index: Iterable[int]) -> None:
+        self.group_index = list(group_index)
+        self._indices: dict[torch.device, Tensor] = {}
+
+    @classmethod
+    def concatenate(cls, panels: Iterable["AntennaGroups"]) -> "AntennaGroups":
+        """The groups of several panels, whose antennas are numbered one panel after another."""
+        group_index: list[int] = []
+        for panel in panels:
+            group_index += [len(group_index) + first for first in panel.group_index]
+        return cls(group_index)
+
+    def __len__(self) -> int:
+        return len(set(self.group_index))
+
+    @cached_property
+    def is_linked(self) -> bool:
+        """Whether any group has more than one antenna."""
+        return len(self) < len(self.group_index)
+
+    @cached_property
+    def members(self) -> list[list[int]]:
+        """The antennas of each group."""
+        groups: dict[int, list[int]] = {}
+        for antenna, first in enumerate(self.group_index):
+            groups.setdefault(first, []).append(antenna)
+        return list(groups.values())
 
     def tie(self, orientations: Tensor) -> Tensor:
-        """Each row as the first of its set."""
-        return (
-            orientations if self._group_index is None else orientations[..., self._group_index, :]
-        )
+        """Give each antenna of ``[..., A, W]`` the orientation of the first one in its group."""
+        if not self.is_linked:
+            return orientations
+        return orientations[..., self._index_on(orientations.device), :]
 
     def average(self, gradient: Tensor) -> Tensor:
-        """Each row as the mean of its set."""
-        if self._group_index is None:
+        """Give each antenna of ``[..., A, W]`` the mean gradient of its group."""
+        if not self.is_linked:
             return gradient
-        alike = (self._group_index[:, None] == self._group_index).to(gradient)
-        return alike / alike.sum(1, keepdim=True) @ gradient
+        index = self._index_on(gradient.device)
+        same_group = (index[:, None] == index).to(gradient)
+        return same_group / same_group.sum(1, keepdim=True) @ gradient
+
+    def _index_on(self, device: torch.device) -> Tensor:
+        # Cached, since each copy to a GPU makes the host wait.
+        if device not in self._indices:
+            self._indices[device] = torch.tensor(self.group_index, device=device)
+        return self._indices[device]

@@ -173,10 +173,9 @@ class Panel(Batched):
         return replace(element, rolls=self.roll and matters)
 
     @property
-    def _group_index(self) -> list[int] | None:
-        """For each element, the first of those that it turns with; none if all turn alone."""
-        leaders = linking.leaders(self.linked, self.elements) if self.linked else []
-        return leaders if len(set(leaders)) < len(leaders) else None
+    def antenna_groups(self) -> linking.AntennaGroups:
+        """The groups of elements that turn together. Without ``linked``, each is alone."""
+        return linking.AntennaGroups(linking.group_index(self.linked, self.elements))
 
     def replace(self, **changes: Any) -> "Panel":
         """A checked copy with other values for some of the constructor's arguments."""

@@ -42,8 +42,9 @@ def draw_cell(path: PathLike, cell: Scenes, solution: Solution, users: UserSecti
         _rates(canvas.add_subplot(1, columns, columns), solution, fixed, colours)
         scene_figure.add_legend(canvas)
         canvas.suptitle(
-            f"{users.direction.capitalize()} {users.title.lower()} {objective_values(solution)[0]:.2f} "
-            f"bit/s/Hz; {objective_values(fixed)[0]:.2f} with fixed antennas"
+            f"{users.direction.capitalize()} {users.title.lower()} "
+            f"{objective_values(solution)[0]:.2f} bit/s/Hz; "
+            f"{objective_values(fixed)[0]:.2f} with fixed antennas"
         )
 
 

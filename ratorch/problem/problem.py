@@ -17,6 +17,7 @@ from torch import Tensor
 from ratorch.model import cap
 from ratorch.model.element import Element
 from ratorch.model.link import Link
+from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
@@ -256,9 +257,9 @@ class Problem(ABC):
         return self.scenes.tx, self.scenes.rx
 
     @property
-    def group_counts(self) -> tuple[int, int]:
-        """How many boresights each panel has to choose."""
-        return self.cached(_motors)
+    def antenna_groups(self) -> tuple[AntennaGroups, AntennaGroups]:
+        """Those of ``(tx, rx)``. Each group has one boresight to choose."""
+        return self.cached(_antenna_groups)
 
     @property
     def large(self) -> bool:
@@ -280,7 +281,7 @@ class Problem(ABC):
         return self.cached(_elements)
 
     def link(self) -> Link:
-        """``[B K]`` the scalar view of :attr:`first_scenes`, with the caps of :attr:`max_zeniths`."""
+        """``[B K]`` the scalar view of :attr:`first_scenes`, with :attr:`max_zeniths`."""
         link = self.cached(grouped_link if self.scenes.plain else _scalar_link)
         link = link.map(lambda tensor: tensor[self.rows, : self.users].flatten(0, 1))
         tx, rx = (
@@ -302,7 +303,7 @@ class Problem(ABC):
         return with_roll(vectors[..., :3], roll)
 
     def steer(self, directions: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
-        """As :meth:`to_orientations`, so that the main lobe looks along ``directions`` ``[..., C, 3]``."""
+        """As :meth:`to_orientations`, with the main lobe along ``directions`` ``[..., C, 3]``."""
         return self.elements[end].steer(self.to_orientations(directions, end, roll))
 
     def project_start(self, tx: Tensor, rx: Tensor, held: Point | None = None) -> Point:
@@ -340,7 +341,7 @@ class Problem(ABC):
 
     @abstractmethod
     def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
-        """As :meth:`evaluate`, and ``[B, G, N, K]`` a root of each covariance, ``Q = root root^H``."""
+        """As :meth:`evaluate`, and ``[B, G, N, K]`` the precoders ``F``, with ``Q = F F^H``."""
 
     def outcome(self, point: Point) -> tuple[Point, Outcome]:
         """``point`` and what a solution reports of it. A link always reports its capacity."""
@@ -390,9 +391,8 @@ def _elements(problem: Problem) -> tuple[Element, Element]:
     return problem.scenes.tx.element, problem.scenes.rx.element
 
 
-def _motors(problem: Problem) -> tuple[int, int]:
-    tx, rx = (len({*(panel._group_index or range(panel.count))}) for panel in problem.panels)
-    return tx, rx
+def _antenna_groups(problem: Problem) -> tuple[AntennaGroups, AntennaGroups]:
+    return problem.scenes.tx.antenna_groups, problem.scenes.rx.antenna_groups
 
 
 def _scalar_link(problem: Problem) -> Link:

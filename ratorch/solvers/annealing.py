@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
         antennas = sum(panel.count for panel in problem.panels)
         if problem.objective and problem.BATCHED:
             # Here each round evaluates all its candidates anew.
-            chains = _ANTENNAS_PER_CHAIN // (sum(problem.group_counts) * problem.users)
+            chains = _ANTENNAS_PER_CHAIN // (sum(map(len, problem.antenna_groups)) * problem.users)
             return cls(min(max(chains, 2), 6), hops=3, rounds=1, steps=4)
         if problem.objective:
             # With more users than antennas, each choice of whom to favour has its own optimum.
@@ -173,7 +173,7 @@ class BasinHopping:
         heat = torch.linspace(
             first, 10 * TIE_TOLERANCE, rounds, dtype=gumbel.dtype, device=gumbel.device
         )
-        one_in = min(self.chains.group_counts[end], _MOVED_ONE_IN)
+        one_in = min(len(self.chains.antenna_groups[end]), _MOVED_ONE_IN)
         parts = (
             *(own.split(chains, 1) for own in (aimed[:, :, :-1], aimed[:, :, -1:])),
             (draws.stratified(rows, antennas) < 1 / one_in).split(chains),
@@ -193,7 +193,7 @@ class BasinHopping:
     def _choice(self, plan: _Plan, orientations: Tensor) -> BestCandidate:
         end = plan.end
         as_peers = self._by_chain(orientations, end).take_along_dim(plan.peers[None, ..., None], 2)
-        if (motors := self.chains.group_counts[end]) < _AS_PEERS:
+        if (motors := len(self.chains.antenna_groups[end])) < _AS_PEERS:
             as_peers[:, :, motors:, :3] += self._scatter(end, len(plan.peers), _AS_PEERS - motors)
             as_peers = self._on_cap(as_peers, end)
         return BestCandidate(

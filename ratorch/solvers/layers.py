@@ -100,9 +100,7 @@ class UnrolledSteps(nn.Module):
         tx, rx = (
             own[..., :3] if scenes.plain else with_roll(own[..., :3], roll_of(own)) for own in pair
         )
-        ties = AntennaGroups(
-            (p._group_index or range(p.count) for p in (scenes.tx, scenes.rx)), scenes.device
-        )
+        ties = AntennaGroups.concatenate(p.antenna_groups for p in (scenes.tx, scenes.rx))
         ends = unroll(link, tx, rx, self.lengths.to(tx), ties)
         parts = [own[..., :3] for own in ends]
         if rolling:

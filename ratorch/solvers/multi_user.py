@@ -70,7 +70,7 @@ class MultiUserConfig:
         if self.users == 1:
             return (
                 LinkCapacity(single_stream)
-                if scenes.tx._group_index or scenes.rx._group_index
+                if scenes.tx.antenna_groups.is_linked or scenes.rx.antenna_groups.is_linked
                 else None
             )
         like: dict[str, Any] = {"dtype": torch.float64, "device": scenes.device}

@@ -47,7 +47,7 @@ def survey(
     Returns:
         That point, and ``[B]`` what it has to gain: infinite unless the climbs end level.
     """
-    fewest = min(compress(problem.group_counts, problem.rotates))
+    fewest = min(compress(map(len, problem.antenna_groups), problem.rotates))
     others, aims = (
         care * math.ceil(_ANTENNAS_TRIED / fewest),
         PathDirections.at_ends(problem, point),

@@ -85,7 +85,7 @@ class Options:
             return "an objective of your own"
         if multi_user.users == 1:
             return "linked antennas on one link" * bool(
-                scenes.tx._group_index or scenes.rx._group_index
+                scenes.tx.antenna_groups.is_linked or scenes.rx.antenna_groups.is_linked
             )
         end = 1 - multi_user.station_end
         if (scenes.tx, scenes.rx)[end].by_port().count > 1 or self._turning(scenes)[end]:
@@ -112,7 +112,7 @@ class Options:
         return {k: v for k, v in values.items() if k != "multi_user"} | self.multi_user.to_dict()
 
     def _turning(self, scenes: Scenes) -> tuple[bool, bool]:
-        """As :attr:`rotates`, without an end whose turning changes nothing, unless both are such."""
+        """As :attr:`rotates`, less an end whose rotation changes nothing, unless both do not."""
         tx, rx = (
             rotates and (p.element.rolls or (p.max_zenith > 0 and not _all_round(p)))
             for p, rotates in zip((scenes.tx, scenes.rx), self.rotates, strict=True)

@@ -162,7 +162,7 @@ def orientations(
         for own, panel in ((tx, scenes.tx), (rx, scenes.rx))
     )
     for end, own, panel in (("tx", tx, scenes.tx), ("rx", rx, scenes.rx)):
-        if panel._group_index and not own.allclose(own[:, panel._group_index], atol=_SAME):
+        if not own.allclose(panel.antenna_groups.tie(own), atol=_SAME):
             warn(f"{name}: linked {end} antennas differ, and each set is turned as its first")
     if cell is not None:
         base = (tx if cell.downlink else rx).unflatten(0, (-1, cell.count))

@@ -39,7 +39,7 @@ def best_of_random(
             draws[end] = with_roll(own, 2 * math.pi * share)
     user = torch.arange(len(scenes), device=scenes.device) % users
     ends = [
-        own[:, :, panel._group_index or slice(None)].to(scenes.device)
+        panel.antenna_groups.tie(own).to(scenes.device)
         for own, panel in zip(draws, panels, strict=True)
     ]
 

@@ -129,7 +129,7 @@ class SceneData(LightningDataModule):
         for role, sources in (("train", self._draws), ("validation", self._validation)):
             for index, source in enumerate(sources):
                 scenes = source.scenes if isinstance(source, Batch) else source(1, 0)
-                if scenes.tx._group_index or scenes.rx._group_index:
+                if scenes.tx.antenna_groups.is_linked or scenes.rx.antenna_groups.is_linked:
                     raise InputError(
                         f"{role}.{index} has linked antennas, but a network turns each by itself: "
                         "train without linked"

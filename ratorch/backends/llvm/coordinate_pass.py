@@ -71,7 +71,7 @@ def prepared(rule: AntennaUpdate) -> AntennaUpdate:
 
 
 class _Chooser:
-    """A :class:`BestCandidate`. The first round finds each candidate's row, and later ones reuse it."""
+    """A :class:`BestCandidate`. The first round finds each candidate's row, once."""
 
     def __init__(self, antenna: Antenna, rule: BestCandidate) -> None:
         self.antenna, self.reception, self.options = antenna, antenna.reception, rule.options

@@ -223,33 +223,21 @@ def _reached(problem: Problem) -> Tensor:
     )
 
 
-def antenna_groups(problem: Problem) -> list[list[list[int]]]:
-    """For each end, the antennas of a panel that each motor turns."""
-    ends = []
-    for panel in problem.panels:
-        sets: dict[int, list[int]] = {}
-        for antenna, leader in enumerate(panel._group_index or range(panel.count)):
-            sets.setdefault(leader, []).append(antenna)
-        ends.append(list(sets.values()))
-    return ends
-
-
 def _ties(problem: Problem) -> list[AntennaGroups]:
     """Those of each end of a point."""
     return [
-        AntennaGroups(
-            [panel._group_index or range(panel.count)] * panel_counts, problem.rows.device
-        )
-        for panel, panel_counts in zip(problem.panels, problem.panel_counts, strict=True)
+        AntennaGroups.concatenate([groups] * count)
+        for groups, count in zip(problem.antenna_groups, problem.panel_counts, strict=True)
     ]
 
 
 def _motors(problem: Problem) -> list[list[tuple[int, Tensor, Tensor]]]:
     """For each set of each end: its first antenna, all of them, and their rows of the channel."""
     ends, device = [], problem.scenes.device
-    for panel, element, sets in zip(
-        problem.panels, problem.elements, problem.cached(antenna_groups), strict=True
+    for panel, element, groups in zip(
+        problem.panels, problem.elements, problem.antenna_groups, strict=True
     ):
+        sets = groups.members
         ports = torch.arange(element.ports, device=device)[:, None] * panel.count
         members = torch.tensor([*chain(*sets)], device=device).split(list(map(len, sets)))
         ends.append(

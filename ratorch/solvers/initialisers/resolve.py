@@ -92,8 +92,7 @@ def check_caps(name: str, scenes: Scenes, pair: Pair) -> bool:
                 f"{name}: {count} {end} boresights are up to {widest:.0f} degrees off the normal, "
                 f"and are projected on the cap of {math.degrees(panel.max_zenith):g}; {advice}"
             )
-        leaders = panel._group_index
-        if leaders and not _alike(orientations, orientations[:, leaders]):
+        if not _alike(orientations, panel.antenna_groups.tie(orientations)):
             inside = False
             warn(f"{name}: linked {end} antennas differ, so each follows the first of its set")
     return inside

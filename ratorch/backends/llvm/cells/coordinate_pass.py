@@ -51,7 +51,7 @@ def turn_cells(cells: Cells, plans: tuple[Plan, Plan], power: Array, rule: BestC
 
 
 class _Chooser:
-    """A :class:`BestCandidate`. The first round finds each candidate's channels, for all the others."""
+    """A :class:`BestCandidate`. The first round finds each candidate's channels, once."""
 
     def __init__(self, station: Station, powers: Powers, rule: BestCandidate) -> None:
         self.station, self.uplinks, self.sets = station, powers.uplinks, station.sets

@@ -32,7 +32,7 @@ GIVEN, EVEN, LONE = range(3)
 
 
 class Plan(NamedTuple):
-    """An :class:`PrecoderSearch`: the starts from ``first`` to before ``stop``, and what each gets."""
+    """A :class:`PrecoderSearch`: the starts from ``first`` to ``stop``, and what each gets."""
 
     first: Any
     stop: Any

@@ -14,7 +14,7 @@ from ratorch.backends.llvm.cells.uplink import Merit
 from ratorch.backends.llvm.coordinate_pass import prepared
 from ratorch.backends.llvm.geometry import geometry
 from ratorch.backends.llvm.jit.compiler import Packed
-from ratorch.backends.torch.general_problem import TorchGeneralProblem, antenna_groups
+from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.problem.objectives import cell
 from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch
 from ratorch.problem.problem import AntennaUpdate, BestCandidate, Point, Problem
@@ -99,7 +99,7 @@ class CompiledCellProblem(TorchGeneralProblem):
 
 def _packed(problem: Problem) -> tuple[Any, Any]:
     base, scenes = problem.panel_counts.index(1), geometry(problem)
-    sets = problem.cached(antenna_groups)[base]
+    sets = problem.antenna_groups[base].members
     order = problem.rows.new_tensor([*chain(*sets)])
     bounds = problem.rows.new_tensor([0, *accumulate(map(len, sets))])
     widest = max(map(len, sets))
