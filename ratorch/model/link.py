@@ -20,6 +20,9 @@ from torch import Tensor, nn
 from ratorch.model.element import Element
 from ratorch.model.pattern import amplitude
 
+# The two ends of a link, as indices into pairs such as (tx, rx).
+TX, RX = 0, 1
+
 
 @dataclass(frozen=True)
 class Side:
