@@ -18,7 +18,9 @@ nav:
   - Upper bound: docs/bound.md
   - Warm starts: docs/warm-starts.md
   - Shipped weights: checkpoints/README.md
+  - Scenarios: docs/scenarios.md
   - Files: docs/files.md
+  - Results: docs/results.md
   - Studies: docs/studies.md
   - Clusters: docs/clusters.md
   - Benchmarks: docs/benchmarks.md
