@@ -15,14 +15,14 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 import ratorch
-from ratorch import starts
 from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.link import Link
 from ratorch.problem.precoding import adjoint
+from ratorch.solvers.initialisers import INITIALISERS
 
-INITIALISERS = ("upright", "line-of-sight", "spread")
+STARTS = ("upright", "line-of-sight", "spread")
 
 
 def capacity(link: Link, boresights: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def capacity(link: Link, boresights: Tensor) -> Tensor:
 
 def first(scenes: ratorch.Scenes, init: str) -> Tensor:
     problem = TorchLinkProblem.of(scenes)
-    return torch.cat(problem.project_start(*starts.INITIALISERS[init](problem, 0)).boresights, -2)
+    return torch.cat(problem.project_start(*INITIALISERS[init](problem, 0)).boresights, -2)
 
 
 def adam(
@@ -67,7 +67,7 @@ def tuned_adam(scenes: ratorch.Scenes, steps: int, plain: bool = False) -> dict:
     ``plain`` tunes only a constant rate, from upright and with Adam's usual momentum.
     """
     rates = (0.05, 0.15, 0.3, 0.6)
-    grid = product(INITIALISERS, rates, (0.0, 0.7), [True])
+    grid = product(STARTS, rates, (0.0, 0.7), [True])
     if plain:
         grid = product(["upright"], (0.02, *rates), [0.9], [False])
     settings = [dict(zip(("init", "rate", "momentum", "decay"), row, strict=True)) for row in grid]
@@ -98,4 +98,4 @@ def lbfgs(scenes: ratorch.Scenes, init: str, tolerance: float = 1e-6) -> Tensor:
 
 def tuned_lbfgs(scenes: ratorch.Scenes) -> dict:
     """The best start."""
-    return {"init": max(INITIALISERS, key=lambda init: lbfgs(scenes, init).mean().item())}
+    return {"init": max(STARTS, key=lambda init: lbfgs(scenes, init).mean().item())}

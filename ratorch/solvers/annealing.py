@@ -17,7 +17,6 @@ from torch import Tensor
 from ratorch.model import cap
 from ratorch.model.seeds import RandomStream
 from ratorch.problem.problem import TIE_TOLERANCE, BestCandidate, Point, Problem
-from ratorch.solvers.initialisers import simple
 from ratorch.solvers.path_directions import PathDirections
 
 # The powers of successive hops, as multiples of the true one.
@@ -241,13 +240,6 @@ class BasinHopping:
 
     def _snapped(self, boresights: Tensor, end: int) -> Tensor:
         return self.snap(boresights, end) if self.snap else boresights
-
-
-def annealed(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """The start of that name: three cycles of annealing."""
-    upright = problem.project_start(*simple.upright(problem, seed))
-    draws = RandomStream(seed, problem.scenes.device)
-    return BasinHopping(problem, upright, Schedule.suiting(problem), draws).afresh(3).boresights
 
 
 def _better_half_twice(point: Point, chains: int) -> Point:

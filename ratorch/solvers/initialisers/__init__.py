@@ -5,8 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ratorch.problem.problem import Problem
-from ratorch.solvers import annealing
-from ratorch.solvers.initialisers import learned, simple
+from ratorch.solvers.initialisers import annealed, learned, simple
 
 Initialiser = Callable[[Problem, int], tuple[Tensor, Tensor]]
 """From a problem and a seed to boresights that broadcast to ``[B, N, 3]`` and ``[B, M, 3]``.
@@ -18,6 +17,6 @@ INITIALISERS: dict[str, Initialiser] = {
     "random": simple.random,
     "line-of-sight": simple.line_of_sight,
     "spread": simple.spread,
-    "annealed": annealing.annealed,
+    "annealed": annealed.annealed,
     "learned": learned.learned,
 }
