@@ -18,7 +18,8 @@ from ratorch.backends.llvm.jit.compiler import kernel
 from ratorch.backends.llvm.jit.flow import Lanes, loop
 from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable
 from ratorch.backends.llvm.link_problem import CompiledLinkProblem
-from ratorch.problem.problem import BestCandidate, Point
+from ratorch.problem.point import Point
+from ratorch.problem.updates import BestCandidate
 
 FIRST_SOLVE = """
 import time, ratorch

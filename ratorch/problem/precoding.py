@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ratorch.model.capacity import decompose_in_batches, water_fill
-from ratorch.problem.problem import GRAM_ROUNDOFF, MAX_CHANNEL_NORM, NEGLIGIBLE_NATS
+from ratorch.problem.constants import GRAM_ROUNDOFF, MAX_CHANNEL_NORM, NEGLIGIBLE_NATS
 
 _SUBSPACE = 32
 # Added to a Gram matrix's diagonal, as a share of its trace, to outweigh its rounding.

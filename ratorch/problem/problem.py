@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,151 +23,12 @@ from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.model.waves import Waves
 from ratorch.problem.objectives.base import Objective, Outcome
+from ratorch.problem.point import Point
+from ratorch.problem.updates import AntennaUpdate
 
 Derived = TypeVar("Derived")
 
 _MANY_ANTENNAS, _MANY_PATHS = 100, 1000
-# A channel of a larger norm counts as having overflowed.
-MAX_CHANNEL_NORM = 1e100
-# A mode with this share of the strongest one's energy (-148 dB) is the rounding of H^H H.
-GRAM_ROUNDOFF = 1.5e-15
-# Modes are left out while their energy times the water level is below this. That bounds the
-# capacity lost, in nats; the loss itself is near the square of the bound.
-NEGLIGIBLE_NATS = 1e-4
-
-# A joint step of length one aims each antenna at a lone ray. Its length changes by at most
-# STEP_GROWTH from one step to the next.
-STEP_GROWTH, MAX_STEP_LENGTH = 8.0, 1e3
-# A climb is taken to have no more ahead of it than this many times its last gain.
-MAX_IMPROVEMENT_RATIO = 30.0
-# Candidates this close in value tie, so that rounding never chooses between them.
-TIE_TOLERANCE = 1e-9
-
-
-class BestCandidate(NamedTuple):
-    """A rule for a sweep: each antenna takes the best of its boresight and some options.
-
-    Attributes:
-        options: ``[B, C, W]`` on the cap; or ``[B, K C, W]``, for the panel of each user in turn.
-        noise: ``[P, T, A or 1, 1 + C]`` for ``T`` rounds over the antennas, with the same
-            candidates and precoder; problem ``b`` takes row ``b % P``. It is added to what each
-            candidate is worth [nat], in units of the antennas' mean leverage: the strong streams
-            that each carries.
-    """
-
-    options: Any
-    noise: Any
-
-    @classmethod
-    def greedy(cls, options: Tensor) -> "BestCandidate":
-        """One round without noise. Of candidates that tie, the first wins."""
-        count = 1 + options.shape[1]
-        ramp = torch.linspace(
-            0, -10 * TIE_TOLERANCE, count, dtype=options.dtype, device=options.device
-        )
-        return cls(options, ramp[None, None, None])
-
-
-class FrankWolfe:
-    """A rule for a sweep: the paper's Algorithm 1. The class itself is the rule.
-
-    Every loop has a fixed length, because asking whether to stop would stall a GPU. A step tries
-    ``TRIALS`` halved lengths at once, and takes the longest that passes Armijo's test. If none
-    does, the next step goes on halving; else it starts at ``REGROWTH`` times that length.
-    """
-
-    STEPS, TRIALS, REGROWTH = 3, 8, 8.0
-    ARMIJO = 1e-4
-    # A step that promises less than this share of the value would only follow rounding.
-    MIN_RELATIVE_GAP = 1e-13
-    # The 256th power of a 3 x 3 form stands in for its top eigenvector.
-    SQUARINGS = 8
-
-
-AntennaUpdate = BestCandidate | type[FrankWolfe]
-
-
-@dataclass(frozen=True)
-class Point:
-    """Orientations ``tx`` ``[B, N, W]`` and ``rx`` ``[B, M, W]``, and what is known about them.
-
-    In plain scenes they are boresights, with ``W = 3``. In others a roll follows each. At the
-    users' end of a cell, their ``K`` panels follow one another.
-
-    Attributes:
-        rates: ``[B, G]`` the objective, once they are scored; NaN where the channel is not finite.
-        hints: Tensors ``[B, ...]`` that spare the backend some work at or near these boresights.
-    """
-
-    tx: Tensor
-    rx: Tensor
-    rates: Tensor | None = None
-    warm_start: tuple[Tensor, ...] = ()
-
-    @property
-    def boresights(self) -> tuple[Tensor, Tensor]:
-        """``(tx, rx)``."""
-        return self.tx, self.rx
-
-    @property
-    def value(self) -> Tensor:
-        """``[B]`` the objective: the mean rate of a group."""
-        assert self.rates is not None
-        return self.rates[:, 0] if self.rates.shape[1] == 1 else self.rates.mean(1)
-
-    @property
-    def magnitude(self) -> Tensor:
-        """``[B]`` what gains are measured against. An objective of the user's may be negative."""
-        return self.value.abs()
-
-    def __getitem__(self, index: Any) -> "Point":
-        return self.map(lambda tensor: tensor[index])
-
-    def map(self, change: Callable[..., Tensor], *others: "Point") -> "Point":
-        """``change`` of each tensor and of those of ``others``, as far as all have it."""
-        points = (self, *others)
-        scored = all(point.rates is not None for point in points)
-        warm_start = zip(*(point.warm_start for point in points), strict=False)
-        return Point(
-            change(*(point.tx for point in points)),
-            change(*(point.rx for point in points)),
-            change(*(point.rates for point in points)) if scored else None,
-            tuple(change(*_equally_wide(alike)) for alike in warm_start),
-        )
-
-    def index_copy(self, rows: Tensor, other: "Point") -> "Point":
-        """A copy whose ``rows`` are ``other``."""
-        return self.map(lambda old, new: old.index_copy(0, rows, new), other)
-
-    def where(self, condition: Tensor, other: "Point") -> "Point":
-        """This point for the problems where ``condition`` ``[B]`` holds, and else ``other``."""
-        return self.map(lambda a, b: a.where(condition.view(-1, *[1] * (a.ndim - 1)), b), other)
-
-    def repeat_interleave(self, times: int) -> "Point":
-        """Each problem's point ``times`` times in a row."""
-        return self.map(lambda t: t[:, None].expand(-1, times, *t.shape[1:]).flatten(0, 1))
-
-    def best_indices(self, times: int) -> Tensor:
-        """The index of the best of each ``times`` in a row; the first of those that tie."""
-        values = self.value.nan_to_num(-math.inf).view(-1, times)
-        top = values.amax(1, keepdim=True)
-        first = (values >= top - TIE_TOLERANCE * top.abs()).byte().argmax(1)
-        return first + torch.arange(0, values.numel(), times, device=values.device)
-
-    def best_of(self, times: int) -> "Point":
-        """The best of each ``times`` in a row."""
-        return self if times == 1 else self[self.best_indices(times)]
-
-    def better_of(self, other: "Point") -> "Point":
-        """For each problem, ``other`` unless it is worse or NaN."""
-        return other.where(other.value >= self.value, self)
-
-
-def _equally_wide(tensors: tuple[Tensor, ...]) -> list[Tensor]:
-    """A hint's last axis counts streams, and unused ones are zeros."""
-    width = max(tensor.shape[-1] for tensor in tensors)
-    pad = torch.nn.functional.pad
-    return [t if t.shape[-1] == width else pad(t, (0, width - t.shape[-1])) for t in tensors]
 
 
 @dataclass(frozen=True)
@@ -349,8 +210,8 @@ class Problem(ABC):
         if self.single_stream:
             problem, point = replace(self, single_stream=False), Point(*point.boresights)
         point, precoder = problem.evaluate_with_precoder(point)
-        assert point.rates is not None
-        return point, Outcome(point.rates, point.rates[..., None], precoder[:, :, None])
+        assert point.values is not None
+        return point, Outcome(point.values, point.values[..., None], precoder[:, :, None])
 
     def count_streams(self, point: Point) -> Tensor:
         """``[B]`` how many streams are in use, in the first scene of a group."""

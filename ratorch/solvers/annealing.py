@@ -16,7 +16,10 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.seeds import RandomStream
-from ratorch.problem.problem import TIE_TOLERANCE, BestCandidate, Point, Problem
+from ratorch.problem.constants import TIE_TOLERANCE
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
+from ratorch.problem.updates import BestCandidate
 from ratorch.solvers.path_directions import PathDirections
 
 # The powers of successive hops, as multiples of the true one.
@@ -87,7 +90,7 @@ class _Plan(NamedTuple):
     """What is random in one hop, for one panel of ``A`` antennas in each of ``K`` chains."""
 
     end: int
-    options: Tensor  # [B, K, C, W]
+    candidates: Tensor  # [B, K, C, W]
     aim: Tensor  # [B, K, 1, W], at the hop's path
     moves: Tensor  # [K, A], which antennas take that aim
     peers: Tensor  # [K, _AS_PEERS], whose orientations are options too
@@ -196,7 +199,7 @@ class BasinHopping:
             as_peers[:, :, motors:, :3] += self._scatter(end, len(plan.peers), _AS_PEERS - motors)
             as_peers = self._on_cap(as_peers, end)
         return BestCandidate(
-            self.chains.merge_panels(torch.cat([plan.options, as_peers], 2), end), plan.noise
+            self.chains.merge_panels(torch.cat([plan.candidates, as_peers], 2), end), plan.noise
         )
 
     def _at_paths(self, end: int, rows: int) -> Tensor:

@@ -2,7 +2,9 @@
 
 from torch import Tensor
 
-from ratorch.problem.problem import AntennaUpdate, FrankWolfe, Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
+from ratorch.problem.updates import AntennaUpdate, FrankWolfe
 from ratorch.solvers.loop import Stage
 
 
@@ -15,7 +17,7 @@ def run_pass(
     problem: Problem, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate]
 ) -> tuple[Point, Tensor]:
     """The point after a sweep, and its gain."""
-    point = problem.evaluate(point) if point.rates is None else point
+    point = problem.evaluate(point) if point.values is None else point
     # No turn loses, but rounding may.
     moved = point.better_of(problem.evaluate(problem.coordinate_pass(point, rules)))
     return moved, moved.value - point.value

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ratorch.model.element import Element
 from ratorch.problem.objectives.custom import CustomObjective
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers import ao
 from ratorch.solvers.annealing import BasinHopping, Schedule
 from ratorch.solvers.initialisers import simple
@@ -40,7 +41,7 @@ def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
         if not _trusts_level(problem):
             to_gain = torch.full_like(to_gain, math.inf)
         reached = problem.evaluate(reached)
-        return reached if point.rates is None else point.better_of(reached), to_gain
+        return reached if point.values is None else point.better_of(reached), to_gain
     if problem.objective:
         return _general_step(problem, point, stage)
     if problem.BATCHED:

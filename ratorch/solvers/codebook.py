@@ -12,7 +12,9 @@ from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model import cap
 from ratorch.model.batched import as_tensor, require, require_finite
 from ratorch.model.seeds import RandomStream
-from ratorch.problem.problem import BestCandidate, Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
+from ratorch.problem.updates import BestCandidate
 from ratorch.solvers.annealing import BasinHopping, Schedule
 from ratorch.solvers.ao import run_pass
 from ratorch.solvers.loop import Limits, Run, Stage, iterate

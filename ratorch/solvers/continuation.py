@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import torch
 
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers.loop import Limits, Run, Step, iterate
 
 # Each stand-in is polished down to this share of the tolerance.
@@ -28,8 +29,8 @@ def sharpened(problem: Problem, run: Run, start: Point, polish: Step, limits: Li
         return run
     point, finer = run.point, Limits(limits.iterations, _FINER * limits.tolerance)
     for problem in stages:
-        point = iterate(problem, replace(point, rates=None), polish, finer, 0).point
-    before, after = (replace(p, rates=o.values) for p, o in map(problem.outcome, (start, point)))
+        point = iterate(problem, replace(point, values=None), polish, finer, 0).point
+    before, after = (replace(p, values=o.values) for p, o in map(problem.outcome, (start, point)))
     point = before.better_of(after)
     history = run.history
     if history is not None and limits.record:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ratorch.model.seeds import RandomStream
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers.solution import join_histories
 
 Record = Callable[[Problem, Point], Tensor]

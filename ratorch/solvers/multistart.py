@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.seeds import RandomStream
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers.path_directions import PathDirections
 
 # Annealing is worth its time where it may gain this share of the capacity.

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ratorch.model.scenes import has_direct_ray
-from ratorch.problem.problem import Point, Problem, scene_waves
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem, scene_waves
 
 _MOST_PATHS = 64
 # Beside its main mode, a spherical direct wave has one for each axis of the panels.

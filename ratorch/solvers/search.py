@@ -11,7 +11,8 @@ from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import RandomStream
 from ratorch.problem.objectives.base import Outcome
 from ratorch.problem.objectives.custom import CustomObjective
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers import codebook
 from ratorch.solvers.annealing import BasinHopping, Schedule
 from ratorch.solvers.continuation import sharpened, sharper
@@ -63,12 +64,12 @@ def max_chains(options: Options, scenes: Scenes) -> int:
 def capacities(problem: Problem, point: Point) -> Tensor:
     """The usual record: each scene's rate, or the value of an objective of the user's own."""
     if isinstance(problem.objective, CustomObjective):
-        assert point.rates is not None
-        return point.rates.repeat_interleave(problem.users, 1)
+        assert point.values is not None
+        return point.values.repeat_interleave(problem.users, 1)
     if problem.single_stream or problem.objective:
         return problem.outcome(point)[1].rates.flatten(1)
-    assert point.rates is not None
-    return point.rates
+    assert point.values is not None
+    return point.values
 
 
 def _first(problem: Problem, start: Initialiser | Pair, seed: int) -> Point:

@@ -9,7 +9,7 @@ from ratorch.backends.torch.gradient_ascent import CapManifold, gradient
 from ratorch.model.capacity import decompose_in_batches, water_fill
 from ratorch.model.link import Link
 from ratorch.model.linking import AntennaGroups
-from ratorch.problem.problem import MAX_CHANNEL_NORM
+from ratorch.problem.constants import MAX_CHANNEL_NORM
 
 
 def unroll(

@@ -16,7 +16,8 @@ from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
 from ratorch.model.scenes import Scenes, expect_scenes, has_path
 from ratorch.nn.network import Network
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS, Initialiser
 from ratorch.solvers.initialisers.custom import start_from

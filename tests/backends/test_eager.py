@@ -11,7 +11,7 @@ from ratorch.backends.torch.frank_wolfe import closed_form, frank_wolfe, princip
 from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
-from ratorch.problem.precoding import exact, followed, modes
+from ratorch.problem.precoding import modes, track_modes, water_filling
 from ratorch.solvers.initialisers import simple
 from tests.helpers import UPRIGHT, capacity_at, random, scenario
 
@@ -24,10 +24,10 @@ def posed(scenes):
 @pytest.mark.parametrize("shape", [(6, 6), (3, 8), (8, 3)])
 def test_followed_modes_give_a_true_rate_that_rises_to_the_capacity(shape):
     h = random(5, *shape, dtype=torch.complex128) * torch.logspace(2, -1, shape[1])
-    left = exact(h + 0.3 * random(5, *shape, seed=1, dtype=h.dtype), False).left
+    left = water_filling(h + 0.3 * random(5, *shape, seed=1, dtype=h.dtype), False).left
     best = water_filled_capacity(torch.linalg.svdvals(h).square())
     for _ in range(40):
-        rates, root, left, *_ = followed(h, left, False)
+        rates, root, left, *_ = track_modes(h, left, False)
         true = torch.logdet(torch.eye(shape[0]) + h @ root @ (h @ root).mH).real / math.log(2)
         torch.testing.assert_close(rates, true)
         assert (root.abs().square().sum((1, 2)) <= 1 + 1e-12).all()
@@ -76,7 +76,7 @@ def test_each_subproblem_predicts_the_true_log_determinant():
     rx = turn_each(Reception(link, point.tx, point.rx, root), turn)
     received = link.channel(point.tx[:, None], rx[:, None]) @ root
     true = torch.logdet(torch.eye(16) + received @ received.mH).real
-    torch.testing.assert_close(sum(promised)[..., 0], true - point.rates * math.log(2))
+    torch.testing.assert_close(sum(promised)[..., 0], true - point.values * math.log(2))
 
 
 def antennas(spread):

@@ -10,7 +10,8 @@ from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model import cap
 from ratorch.model.mount import roll_of
 from ratorch.model.seeds import generator
-from ratorch.problem.problem import BestCandidate, FrankWolfe, Point
+from ratorch.problem.point import Point
+from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.training.synthetic import Synthetic
 from tests.helpers import capacity_at, random
 
@@ -85,14 +86,14 @@ def test_water_filling(case):
     (ours, root), (theirs, their_root) = (
         p.evaluate_with_precoder(point) for p in (compiled, eager)
     )
-    assert_level(ours.rates, theirs.rates, 1e-7)
-    heard = (ours.rates > 1e-30)[..., None, None]
+    assert_level(ours.values, theirs.values, 1e-7)
+    heard = (ours.values > 1e-30)[..., None, None]
     covariances = (heard * own @ own.mH for own in (root, their_root))
     torch.testing.assert_close(*covariances, atol=2e-3, rtol=0)
     if not compiled.single_stream:
         tx, rx = (b.repeat_interleave(compiled.group, 0) for b in point.boresights)
         true = capacity_at(compiled.scenes, tx[..., :3], rx[..., :3], roll_of(tx), roll_of(rx))
-        torch.testing.assert_close(ours.rates.flatten(), true, atol=1e-7, rtol=0)
+        torch.testing.assert_close(ours.values.flatten(), true, atol=1e-7, rtol=0)
 
 
 @settings(max_examples=16)

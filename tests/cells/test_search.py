@@ -13,7 +13,7 @@ from ratorch import InputError, solve
 from ratorch.backends.llvm.cells.problem import CompiledCellProblem
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model import cap
-from ratorch.problem.problem import BestCandidate
+from ratorch.problem.updates import BestCandidate
 from ratorch.solvers.initialisers import INITIALISERS, simple
 from ratorch.solvers.multi_user import MultiUserConfig
 from tests.cells.helpers import GOALS, assert_sound, drawn, facing, solved
@@ -41,7 +41,7 @@ def test_the_compiled_kernels_are_twins_of_torch(direction, objective, changes):
         lambda problem: problem.evaluate(problem.coordinate_pass(point, (rule, rule))),
     ):
         ours, theirs = map(operation, twins)
-        torch.testing.assert_close(ours.rates, theirs.rates, atol=1e-5, rtol=0)
+        torch.testing.assert_close(ours.values, theirs.values, atol=1e-5, rtol=0)
         torch.testing.assert_close(ours.boresights, theirs.boresights, atol=1e-5, rtol=0)
 
 

@@ -18,7 +18,7 @@ from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable, where
 from ratorch.backends.llvm.link import Links, for_each_port
 from ratorch.backends.llvm.modes import Modes
 from ratorch.backends.llvm.reception import Reception
-from ratorch.problem.problem import AntennaUpdate, BestCandidate
+from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 
 class Task(NamedTuple):
@@ -74,9 +74,9 @@ class _Chooser:
     """A :class:`BestCandidate`. The first round finds each candidate's row, once."""
 
     def __init__(self, antenna: Antenna, rule: BestCandidate) -> None:
-        self.antenna, self.reception, self.options = antenna, antenna.reception, rule.options
+        self.antenna, self.reception, self.options = antenna, antenna.reception, rule.candidates
         self.noise = replace(rule.noise, padded=True)
-        self.rounds, self.count = rule.noise.shape[1], rule.options.shape[1] + 1
+        self.rounds, self.count = rule.noise.shape[1], rule.candidates.shape[1] + 1
         self.candidates = scratch(self.count, kind=antenna.element.kind)
         self.chosen = scratch(antenna.count, kind=int)
         # One round needs no table of all antennas, which a large codebook could not afford.

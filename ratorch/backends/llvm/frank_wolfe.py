@@ -15,7 +15,8 @@ from ratorch.backends.llvm.jit.values import (
     maximum,
     minimum,
 )
-from ratorch.problem.problem import TIE_TOLERANCE, FrankWolfe
+from ratorch.problem.constants import TIE_TOLERANCE
+from ratorch.problem.updates import FrankWolfe
 
 assert FrankWolfe.TRIALS == WIDTH
 

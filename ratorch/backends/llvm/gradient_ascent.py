@@ -23,7 +23,7 @@ from ratorch.backends.llvm.jit.values import (
 )
 from ratorch.backends.llvm.link import Gradient, Links, for_each_port
 from ratorch.backends.llvm.modes import Modes
-from ratorch.problem.problem import MAX_IMPROVEMENT_RATIO, MAX_STEP_LENGTH, STEP_GROWTH
+from ratorch.problem.constants import MAX_IMPROVEMENT_RATIO, MAX_STEP_LENGTH, STEP_GROWTH
 
 
 class Limits(NamedTuple):

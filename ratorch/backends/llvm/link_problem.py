@@ -9,7 +9,9 @@ from ratorch.backends.llvm.gradient_ascent import AscentResult, Limits, gradient
 from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.problem.objectives.base import Outcome
-from ratorch.problem.problem import AntennaUpdate, Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
+from ratorch.problem.updates import AntennaUpdate
 
 
 class CompiledLinkProblem(Problem):
@@ -18,7 +20,7 @@ class CompiledLinkProblem(Problem):
     BATCHED = False
 
     def evaluate(self, point: Point) -> Point:
-        return point if point.rates is not None else self.gradient_ascent(point, 0, 0.0)[0]
+        return point if point.values is not None else self.gradient_ascent(point, 0, 0.0)[0]
 
     def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
         summit = self._summit(point, 0, 0.0, max(int(self.evaluate(point).warm_start[0].max()), 1))

@@ -13,7 +13,7 @@ from ratorch.backends.llvm.jit.arrays import Array, scratch
 from ratorch.backends.llvm.jit.flow import lanes, leave_if, loop, when
 from ratorch.backends.llvm.jit.functions import log1p, sqrt
 from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum, minimum, where
-from ratorch.problem.problem import GRAM_ROUNDOFF, MAX_CHANNEL_NORM, NEGLIGIBLE_NATS
+from ratorch.problem.constants import GRAM_ROUNDOFF, MAX_CHANNEL_NORM, NEGLIGIBLE_NATS
 
 
 class Modes:

@@ -16,8 +16,9 @@ from torch import Tensor
 from ratorch.model.element import FINITE_DIFFERENCE_STEP
 from ratorch.model.link import Link, Side
 from ratorch.model.pattern import amplitude, slope
+from ratorch.problem.constants import TIE_TOLERANCE
 from ratorch.problem.precoding import cholesky_upper, plus_identity, squared_magnitude, whitened
-from ratorch.problem.problem import TIE_TOLERANCE, BestCandidate
+from ratorch.problem.updates import BestCandidate
 
 # Gains and streams of candidates that are held at once, which bounds the memory.
 NUMBERS_AT_ONCE = 2**24
@@ -170,7 +171,7 @@ def choose_each(reception: Reception, rule: BestCandidate) -> Tensor:
     for round_, first in product(noise.unbind(1), range(0, antennas, width)):
         block = slice(first, min(first + width, antennas))
         own = reception.orientations[:, :, block, None]
-        options = rule.options[:, None, None].expand(-1, 1, own.shape[2], -1, -1)
+        options = rule.candidates[:, None, None].expand(-1, 1, own.shape[2], -1, -1)
         table = reception.heard(block, torch.cat([own, options], -2))
         for index, rows in enumerate(table.unbind(2), first):
             streams = whitened(rows.flatten(2, 3), reception.without(index)).view_as(rows)
@@ -179,7 +180,7 @@ def choose_each(reception: Reception, rule: BestCandidate) -> Tensor:
             place = chosen[-1][..., None, None].expand_as(rows[:, :, :1])
             reception.restore(index, rows.gather(2, place)[:, :, 0])
     last = torch.cat(chosen[-antennas:], 1)
-    taken = rule.options.take_along_dim((last - 1).relu(), 1)
+    taken = rule.candidates.take_along_dim((last - 1).relu(), 1)
     return taken.where(last > 0, reception.orientations[:, 0])
 
 

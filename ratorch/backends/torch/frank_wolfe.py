@@ -10,7 +10,7 @@ from torch import Tensor
 from ratorch.backends.torch.coordinate_pass import Antenna, Motor
 from ratorch.model import cap
 from ratorch.model.pattern import CosinePattern
-from ratorch.problem.problem import FrankWolfe
+from ratorch.problem.updates import FrankWolfe
 
 
 def frank_wolfe(antenna: Antenna, boresight: Tensor) -> Tensor:

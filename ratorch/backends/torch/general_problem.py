@@ -15,14 +15,9 @@ from ratorch.backends.torch.gradient_ascent import CapManifold, gradient, gradie
 from ratorch.model.link import Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.problem.objectives.base import Objective, Outcome, RowUpdate, Score, WarmStartState
-from ratorch.problem.problem import (
-    AntennaUpdate,
-    BestCandidate,
-    Point,
-    Problem,
-    grouped_link,
-    scene_waves,
-)
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem, grouped_link, scene_waves
+from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 # The noise of a sweep is in units of this many times the lead of a motor's best candidate over
 # its mean one, since an objective may have any scale.
@@ -52,7 +47,7 @@ class TorchGeneralProblem(Problem):
         return self.cached(_reached)[self.rows]
 
     def evaluate(self, point: Point) -> Point:
-        if point.rates is not None:
+        if point.values is not None:
             return point
         point = self.tie(point)
         return _scored(point, self._objective.evaluate(self.channel(point), point.warm_start))
@@ -198,7 +193,7 @@ class _Set(Motor):
         """``[B, 1, 1, W]`` the best of ``own`` and the options, under the noise of a round."""
         noise = rule.noise[:, number, min(first, rule.noise.shape[2] - 1)]
         noise = noise[torch.arange(len(own), device=own.device) % len(noise), None]
-        options = rule.options.unflatten(1, (-1, noise.shape[-1] - 1))
+        options = rule.candidates.unflatten(1, (-1, noise.shape[-1] - 1))
         candidates = torch.cat([own, options[:, min(copy, options.shape[1] - 1), None]], 2)
         values = self.values(candidates)
         top = values.amax(-1, keepdim=True)

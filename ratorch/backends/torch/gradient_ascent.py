@@ -11,7 +11,8 @@ from ratorch.model import cap
 from ratorch.model.element import FINITE_DIFFERENCE_STEP
 from ratorch.model.link import ForwardCache, Link, Side
 from ratorch.model.pattern import slope
-from ratorch.problem.problem import MAX_IMPROVEMENT_RATIO, MAX_STEP_LENGTH, STEP_GROWTH, Point
+from ratorch.problem.constants import MAX_IMPROVEMENT_RATIO, MAX_STEP_LENGTH, STEP_GROWTH
+from ratorch.problem.point import Point
 
 Probe = Callable[[Point], tuple[Point, Tensor]]
 """Scores a point, and gives ``[B, N + M, W]`` the gradient there, transmit antennas first."""

@@ -11,8 +11,10 @@ from ratorch.backends.torch.frank_wolfe import frank_wolfe
 from ratorch.backends.torch.gradient_ascent import CapManifold, gradient, gradient_ascent
 from ratorch.model.link import Link
 from ratorch.problem import precoding as modes
+from ratorch.problem.point import Point
 from ratorch.problem.precoding import Precoding
-from ratorch.problem.problem import AntennaUpdate, BestCandidate, Point, Problem, grouped_link
+from ratorch.problem.problem import Problem, grouped_link
+from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 
 class TorchLinkProblem(Problem):
@@ -30,7 +32,7 @@ class TorchLinkProblem(Problem):
         )
 
     def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
-        point = self.evaluate(point) if point.rates is None else point
+        point = self.evaluate(point) if point.values is None else point
         return point, modes.drop_unused_streams(point.warm_start[1])
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
@@ -49,7 +51,7 @@ class TorchLinkProblem(Problem):
         self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
     ) -> Point:
         link = self._link if power is None else self._link.scaled(power.sqrt()[:, None])
-        if power is not None or point.rates is None:
+        if power is not None or point.values is None:
             point = _scored(point, self._precoding(_channel(link, *point.boresights), point))
         (tx, rx), (left, precoder) = point.boresights, point.warm_start
         if self.rotates[1]:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ratorch.problem.constants import MAX_CHANNEL_NORM
 from ratorch.problem.objectives import duality, selection
 from ratorch.problem.objectives.base import Objective, Outcome, RowUpdate, Score, WarmStartState
 from ratorch.problem.objectives.uplink import Uplink, by_blocks, divided
 from ratorch.problem.precoding import adjoint, squared_magnitude
-from ratorch.problem.problem import MAX_CHANNEL_NORM
 
 NAMES = ("sum-rate", "min-rate", "sum-capacity")
 # The min rate has kinks, so the search climbs a power mean of the rates, with ever more negative

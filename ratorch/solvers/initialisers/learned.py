@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ratorch.nn.network import Network
 from ratorch.nn.weights import load_network
-from ratorch.problem.problem import Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
 from ratorch.solvers.initialisers.simple import steer
 
 DRAWS = 8

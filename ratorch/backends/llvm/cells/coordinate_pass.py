@@ -16,7 +16,7 @@ from ratorch.backends.llvm.jit.functions import sqrt
 from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum, where
 from ratorch.backends.llvm.link import for_each_port
 from ratorch.backends.torch.general_problem import MIN_RELATIVE_SPREAD, TEMPERATURE_PER_SPREAD
-from ratorch.problem.problem import BestCandidate
+from ratorch.problem.updates import BestCandidate
 
 
 @kernel
@@ -56,8 +56,8 @@ class _Chooser:
     def __init__(self, station: Station, powers: Powers, rule: BestCandidate) -> None:
         self.station, self.uplinks, self.sets = station, powers.uplinks, station.sets
         self.tracker = Tracker(station, powers)
-        self.options, self.noise = rule.options, replace(rule.noise, padded=True)
-        self.rounds, self.count = rule.noise.shape[1], rule.options.shape[1] + 1
+        self.options, self.noise = rule.candidates, replace(rule.noise, padded=True)
+        self.rounds, self.count = rule.noise.shape[1], rule.candidates.shape[1] + 1
         self.candidates = scratch(self.count, kind=station.element.kind)
         self.values, self.chosen = scratch(self.count), scratch(self.sets.motors, kind=int)
         # One round needs no table of all motors, which a large codebook could not afford.

@@ -14,7 +14,7 @@ from ratorch.backends.llvm.jit.arrays import Array, problems, scratch
 from ratorch.backends.llvm.jit.compiler import kernel
 from ratorch.backends.llvm.jit.flow import each, loop, when
 from ratorch.backends.llvm.jit.values import Value, Variable, where
-from ratorch.problem.problem import MAX_CHANNEL_NORM
+from ratorch.problem.constants import MAX_CHANNEL_NORM
 
 
 class Cells(NamedTuple):

@@ -17,7 +17,9 @@ from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.problem.objectives import cell
 from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch
-from ratorch.problem.problem import AntennaUpdate, BestCandidate, Point, Problem
+from ratorch.problem.point import Point
+from ratorch.problem.problem import Problem
+from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 
 class CompiledCellProblem(TorchGeneralProblem):
@@ -26,7 +28,7 @@ class CompiledCellProblem(TorchGeneralProblem):
     BATCHED = False
 
     def evaluate(self, point: Point) -> Point:
-        return point if point.rates is not None else self.gradient_ascent(point, 0, 0.0)[0]
+        return point if point.values is not None else self.gradient_ascent(point, 0, 0.0)[0]
 
     def optimise_precoders(self, point: Point) -> Point:
         point = self._climbed(point, cell.SETTLING, 0, 0.0)[0]
@@ -35,11 +37,11 @@ class CompiledCellProblem(TorchGeneralProblem):
         start = Point(*point.boresights, warm_start=self._cell.choices(self.channel(point))[:1])
         other = self._climbed(start, cell.SETTLING._replace(afresh=False), 0, 0.0)[0]
         # Each cell of a group has precoders of its own.
-        assert point.rates is not None
-        assert other.rates is not None
-        wins = other.rates > point.rates * (1 + cell.PRECODER_TIE_TOLERANCE)
+        assert point.values is not None
+        assert other.values is not None
+        wins = other.values > point.values * (1 + cell.PRECODER_TIE_TOLERANCE)
         warm_start = (other.warm_start[0].where(wins[..., None, None, None], point.warm_start[0]),)
-        return Point(*point.boresights, other.rates.where(wins, point.rates), warm_start)
+        return Point(*point.boresights, other.values.where(wins, point.values), warm_start)
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         return self._climbed(
