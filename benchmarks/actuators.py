@@ -1,4 +1,4 @@
-"""What finite steps and slow rotation cost.
+"""Measures how much capacity is lost to finite rotation steps and to slow rotation.
 
 python -m benchmarks.actuators
 """
@@ -16,65 +16,69 @@ from ratorch.model.capacity import water_filled_capacity
 from ratorch.studies.slow_rotation import slow_rotation
 
 
-def grid(zenith: float, azimuth: float) -> Codebook:
-    return Codebook.grid(math.radians(zenith), math.radians(azimuth))
+def grid(zenith_step_deg: float, azimuth_step_deg: float) -> Codebook:
+    return Codebook.grid(math.radians(zenith_step_deg), math.radians(azimuth_step_deg))
 
 
-def finite_steps() -> Iterator[list[str]]:
+def codebook_rows() -> Iterator[list[str]]:
+    """Compare rounding a continuous solution to a codebook with searching the codebook."""
     scenes = sets.load("narrow")[0][:64]
-    free = ratorch.solve(scenes)
-    books = {
+    continuous = ratorch.solve(scenes)
+    codebooks = {
         "`grid:30,90`": grid(30, 90),
         "`fibonacci:32`": Codebook.fibonacci(32),
         "`grid:10,15`": grid(10, 15),
     }
-    for name, book in books.items():
-        rounded = ratorch.solve(scenes, init=free, codebook=book, max_iterations=0)
-        means = (s.capacity.mean() for s in (rounded, ratorch.solve(scenes, codebook=book), free))
-        yield [
-            name,
-            str(len(book.entries(scenes.tx.max_zenith))),
-            *(f"{mean:.2f}" for mean in means),
-        ]
+    for name, codebook in codebooks.items():
+        rounded = ratorch.solve(scenes, init=continuous, codebook=codebook, max_iterations=0)
+        searched = ratorch.solve(scenes, codebook=codebook)
+        size = len(codebook.entries(scenes.tx.max_zenith))
+        means = [f"{solution.capacity.mean():.2f}" for solution in (rounded, searched, continuous)]
+        yield [name, str(size), *means]
 
 
-def brute_force() -> Iterator[list[str]]:
+def brute_force_capacity(scene: ratorch.Scenes, codebook: Codebook) -> torch.Tensor:
+    """Return the best capacity of one scene over all choices of entries. Its panels are alike."""
+    entries = codebook.entries(scene.tx.max_zenith)
+    choices = entries[torch.cartesian_prod(*[torch.arange(len(entries))] * scene.tx.count)]
+    channels = scene.snr_link()[:, None, None].channel(choices[:, None], choices[None])
+    return water_filled_capacity(torch.linalg.svdvals(channels).square()).max()
+
+
+def brute_force_rows() -> Iterator[list[str]]:
+    """Compare the codebook search with brute force, on arrays that are small enough for it."""
     for antennas, size in ((2, 16), (3, 7), (4, 4)):
-        book, shares = Codebook.fibonacci(size), []
+        codebook = Codebook.fibonacci(size)
+        row = [f"{antennas} antennas a side, {size} entries"]
         for name in ("paper", "narrow", "etoile"):
             scenes = sets.load(name)[0][:32]
             elements = ratorch.planar_array((1, antennas), scenes.wavelength.item() / 2)
-            tx, rx = (
-                ratorch.Panel(elements, p.position, p.rotation, p.pattern, p.max_zenith)
-                for p in (scenes.tx, scenes.rx)
+            scenes = scenes.replace(
+                tx=scenes.tx.replace(elements=elements), rx=scenes.rx.replace(elements=elements)
             )
-            scenes = scenes.replace(tx=tx, rx=rx)
-            every = book.entries(tx.max_zenith)[
-                torch.cartesian_prod(*[torch.arange(size)] * antennas)
-            ]
-            channels = (
-                s.snr_link()[:, None, None].channel(every[:, None], every[None]) for s in scenes
-            )
-            best = sum(
-                water_filled_capacity(torch.linalg.svdvals(h).square()).max() for h in channels
-            )
-            shares.append(ratorch.solve(scenes, codebook=book).capacity.sum() / best)
-        yield [f"{antennas} antennas a side, {size} entries", *(f"{share:.3%}" for share in shares)]
+            optimum = sum(brute_force_capacity(scene, codebook) for scene in scenes)
+            found = ratorch.solve(scenes, codebook=codebook).capacity.sum()
+            row.append(f"{found / optimum:.3%}")
+        yield row
 
 
-def slow_motors() -> Iterator[list[str]]:
-    for name, words, variation in (
+def slow_rotation_rows() -> Iterator[list[str]]:
+    """Score boresights on realisations that they were not optimised for."""
+    for name, description, variation in (
         ("narrow", "random phases", {}),
         ("narrow", "random phases, 1 m errors", {"position_error": 1.0}),
         ("narrow", "random phases, 3 m errors", {"position_error": 3.0}),
         ("canyon", "random phases", {}),
-        ("canyon", "random phases, 100 MHz band", {"bandwidth": 1e8}),
+        ("canyon", "random phases, 100 MHz band", {"random_phases": True, "bandwidth": 1e8}),
     ):
-        _, fresh = slow_rotation(sets.load(name)[0][:32], 32, variation)
-        yield [f"`{name}`, {words}", *(f"{values.mean():.2f}" for values in fresh.values())]
+        _, held_out = slow_rotation(sets.load(name)[0][:32], 32, variation)
+        means = [f"{capacity.mean():.2f}" for capacity in held_out.values()]
+        yield [f"`{name}`, {description}", *means]
 
 
 if __name__ == "__main__":
-    print_table(("Codebook", "Entries", "Rounded", "Searched", "Continuous"), finite_steps())
-    print_table(("Share of brute force", "`paper`", "`narrow`", "`etoile`"), brute_force())
-    print_table(("Realisations", "Fixed", "One snapshot", "Group", "Solved anew"), slow_motors())
+    print_table(("Codebook", "Entries", "Rounded", "Searched", "Continuous"), codebook_rows())
+    print_table(("Share of brute force", "`paper`", "`narrow`", "`etoile`"), brute_force_rows())
+    print_table(
+        ("Realisations", "Fixed", "One snapshot", "Group", "Solved anew"), slow_rotation_rows()
+    )

@@ -1,11 +1,10 @@
-"""What polarisation and roll are worth on the canyon links, and what they cost, beside Adam.
+"""Measures the capacity and the solve time of polarised canyon links, and compares with Adam.
 
 python -m benchmarks.polarised
 """
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from benchmarks.report import print_table, timed
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 
-# For each set-up, its panel's keys and the name of its best known capacities.
+# For each set-up: the scenario keys of both panels, and the name of its best known capacities.
 SET_UPS = {
     "V, turning": ({}, "turn_capacity"),
     "V, turning and rolling": ({"roll": True}, "roll_capacity"),
@@ -28,59 +27,59 @@ ADAM_STEPS = 300
 
 
 def load(name: str) -> tuple[ratorch.Scenes, np.ndarray]:
-    """A set-up's scenes and their best known capacities. They are a test set."""
-    keys, known = SET_UPS[name]
-    changes = {f"{end}.{key}": value for end, (key, value) in product(("tx", "rx"), keys.items())}
+    """Return a set-up's scenes and their best known capacities. They are a test set."""
+    panel_keys, array_name = SET_UPS[name]
+    changes = {f"{end}.{key}": value for end in ("tx", "rx") for key, value in panel_keys.items()}
+    scenes = ratorch.Scenario.load("street-polarised").with_values(changes).read()
     with np.load(sets.FOLDER / "canyon-polarised.expected.npz") as expected:
-        return ratorch.Scenario.load("street-polarised").with_values(changes).read(), expected[
-            known
-        ]
+        return scenes, expected[array_name]
 
 
-def adam(scenes: ratorch.Scenes, start: ratorch.Solution) -> Tensor:
-    """The best capacities that Adam meets through our channel, from the scalar model's answer."""
-    link, width = scenes.snr_link(), 3 + scenes.tx.roll
-    pair = [
-        torch.nn.functional.pad(own, (0, width - 3)).requires_grad_()
-        for own in (start.tx, start.rx)
-    ]
-    optimiser, best = torch.optim.Adam(pair, 0.1), scenes.power.new_zeros(len(scenes))
+def run_adam(scenes: ratorch.Scenes, start: ratorch.Solution) -> Tensor:
+    """Run projected Adam from ``start``, and return the best capacity that each scene reaches."""
+    link = scenes.snr_link()
+    roll_padding = (0, 1 if scenes.tx.roll else 0)
+    tx = torch.nn.functional.pad(start.tx, roll_padding).requires_grad_()
+    rx = torch.nn.functional.pad(start.rx, roll_padding).requires_grad_()
+    optimiser = torch.optim.Adam([tx, rx], 0.1)
+    best = scenes.power.new_zeros(len(scenes))
     for step in range(ADAM_STEPS):
         optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / ADAM_STEPS)
         optimiser.zero_grad()
-        h = link.channel(*map(cap.normalised, pair))
+        h = link.channel(cap.normalised(tx), cap.normalised(rx))
         capacity = water_filled_capacity(torch.linalg.eigvalsh(h.mH @ h).flip(-1).relu())
         (-capacity.sum()).backward()
         optimiser.step()
         with torch.no_grad():
             best = best.maximum(capacity)
-            for own in pair:
-                own.copy_(cap.project(own, scenes.tx.max_zenith))
+            tx.copy_(cap.project(tx, scenes.tx.max_zenith))
+            rx.copy_(cap.project(rx, scenes.rx.max_zenith))
     return best
 
 
-def solved(scenes: ratorch.Scenes) -> tuple[ratorch.Solution, float]:
-    return min((timed(partial(ratorch.solve, scenes)) for _ in range(4)), key=lambda run: run[1])
+def time_solve(scenes: ratorch.Scenes) -> tuple[ratorch.Solution, float]:
+    """Return the solution, and the shortest time of four solves [s]."""
+    runs = [timed(partial(ratorch.solve, scenes)) for _ in range(4)]
+    return runs[0][0], min(seconds for _, seconds in runs)
 
 
 def rows() -> Iterator[list[str]]:
-    scalar = sets.load("canyon")[0]
-    start, _ = solved(scalar)
+    scalar_scenes = sets.load("canyon")[0]
+    start = ratorch.solve(scalar_scenes)
     print(f"The scalar model claims {start.capacity.mean():.2f} bit/s/Hz.")
     for name in SET_UPS:
-        scenes, best = load(name)
-        (_, unit), (solution, seconds) = solved(scalar), solved(scenes)
-        peer, peer_seconds = timed(partial(adam, scenes, start))
-        fixed = ratorch.solve(scenes, rotate="none").capacity
-        given = ratorch.solve(scenes, init=(start.tx, start.rx), max_iterations=0).capacity
-        means = (f"{values.mean():.2f}" for values in (fixed, given, peer, solution.capacity))
-        share = solution.capacity.mean() / best.mean()
+        scenes, best_known = load(name)
+        _, scalar_seconds = time_solve(scalar_scenes)
+        solution, seconds = time_solve(scenes)
+        adam, adam_seconds = timed(partial(run_adam, scenes, start))
+        upright = ratorch.solve(scenes, rotate="none").capacity
+        at_start = ratorch.solve(scenes, init=(start.tx, start.rx), max_iterations=0).capacity
         yield [
             name,
-            *means,
-            f"{share:.2%}",
-            f"{seconds / unit:.1f}x",
-            f"{peer_seconds / seconds:.0f}x",
+            *(f"{values.mean():.2f}" for values in (upright, at_start, adam, solution.capacity)),
+            f"{solution.capacity.mean() / best_known.mean():.2%}",
+            f"{seconds / scalar_seconds:.1f}x",
+            f"{adam_seconds / seconds:.0f}x",
         ]
 
 

@@ -12,30 +12,39 @@ import ratorch
 from ratorch.cli import app
 
 
-def parameters(function):
-    """Each parameter's name and kind, and its default where that is a plain value."""
+def describe_parameters(function):
+    """List the name, the kind and the default of each parameter of ``function``."""
     try:
         listed = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [[p.name, p.kind.name, default(p.default)] for p in listed if "VAR" not in p.kind.name]
+    return [
+        [p.name, p.kind.name, describe_default(p.default)]
+        for p in listed
+        if "VAR" not in p.kind.name
+    ]
 
 
-def default(value):
+def describe_default(value):
+    """Return the text of a simple default value, or else "required" or "optional"."""
     if value is inspect.Parameter.empty:
         return "required"
     return repr(value) if isinstance(value, str | int | float | None) else "optional"
 
 
 def promises():
+    """Collect the public names with their members and parameters, and each command's flags."""
     names = {}
     for name in ratorch.__all__:
-        thing = getattr(ratorch, name)
-        names[name] = parameters(thing) if callable(thing) else []
-        own = [kind for kind in getattr(thing, "__mro__", ()) if "ratorch" in kind.__module__]
-        for member in sorted({key for kind in own for key in vars(kind) if key[0] != "_"}):
-            value = getattr(thing, member, None)
-            names[f"{name}.{member}"] = parameters(value) if inspect.isroutine(value) else []
+        public = getattr(ratorch, name)
+        names[name] = describe_parameters(public) if callable(public) else []
+        classes = [cls for cls in getattr(public, "__mro__", ()) if "ratorch" in cls.__module__]
+        members = {key for cls in classes for key in vars(cls) if not key.startswith("_")}
+        for member in sorted(members):
+            value = getattr(public, member, None)
+            names[f"{name}.{member}"] = (
+                describe_parameters(value) if inspect.isroutine(value) else []
+            )
     commands = typer.main.get_command(app).commands
     flags = {
         name: sorted(flag for p in command.params for flag in (*p.opts, *p.secondary_opts))

@@ -7,10 +7,13 @@ import pytest
 from tests.helpers import DATA
 from tests.record_promises import promises
 
-# The manual has always called what these take or return internal.
-INTERNAL = {"Scatterers.link", "Paths.link"}
-# Left out, the transmitter is still the first, unless the scenario names another.
-SAME_MEANING = {("Scenario.read", "transmitter")}
+# These defaults are now None, which has the same effect as the old default.
+CHANGED_TO_NONE = {
+    # The transmitter is still the first, unless the scenario names another.
+    ("Scenario.read", "transmitter"),
+    # Phases are still random. None lets the function warn if a bandwidth is given too.
+    ("realisations", "random_phases"),
+}
 
 
 @pytest.fixture(scope="module")
@@ -28,13 +31,21 @@ def test_flags(released, today):
         assert set(flags) <= set(today["flags"][command])
 
 
+def positional_names(parameters):
+    return [name for name, kind, _ in parameters if kind != "KEYWORD_ONLY"]
+
+
 def test_names_and_arguments(released, today):
-    for name in released["names"].keys() - INTERNAL:
-        then, now = released["names"][name], today["names"][name]
-        by_place = [[p[0] for p in own if p[1] != "KEYWORD_ONLY"] for own in (then, now)]
-        assert by_place[1][: len(by_place[0])] == by_place[0], name
-        defaults = {parameter: value for parameter, _, value in now}
-        for parameter, _, value in then:
-            kept = defaults.pop(parameter)
-            assert kept == value or value == "required" or (name, parameter) in SAME_MEANING, name
-        assert "required" not in defaults.values(), name
+    for name, old_parameters in released["names"].items():
+        new_parameters = today["names"][name]
+        old_order = positional_names(old_parameters)
+        assert positional_names(new_parameters)[: len(old_order)] == old_order, name
+
+        new_defaults = {parameter: default for parameter, _, default in new_parameters}
+        for parameter, _, old_default in old_parameters:
+            new_default = new_defaults.pop(parameter)
+            if (name, parameter) in CHANGED_TO_NONE:
+                assert new_default in (old_default, "None"), name
+            elif old_default != "required":
+                assert new_default == old_default, name
+        assert "required" not in new_defaults.values(), f"{name} has a new required argument"

@@ -1,7 +1,7 @@
-"""The channel as a function of the boresights."""
+"""The channel as a torch module of the boresights. ``link.py`` has its formula."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +14,10 @@ from ratorch.model.scenes import Scenes, expect_scenes
 
 
 class Channel(nn.Module):
-    """The matrices ``H`` of a batch of scenes, in ``y = H s + n``.
+    """Computes the matrices ``H`` in ``y = H s + n``, equations (17) and (18) of the paper.
 
-    Differentiable in the boresights, the scenes' tensors and the patterns' parameters. The geometry
-    is read at each call, so one module serves while an optimiser changes those tensors.
+    The result is differentiable in the boresights, the scenes' tensors and the patterns'
+    parameters. The geometry is read at each call, so an optimiser may change those tensors.
 
     Example:
         >>> import ratorch
@@ -36,7 +36,7 @@ class Channel(nn.Module):
     def forward(
         self, tx: Tensor, rx: Tensor, tx_roll: Tensor | None = None, rx_roll: Tensor | None = None
     ) -> Tensor:
-        """``[B, ports * M, ports * N]``, port-major, complex, in the scenes' precision.
+        """Return ``H`` ``[B, ports * M, ports * N]``, port-major, in the scenes' precision.
 
         Args:
             tx: Transmit boresights in the panel's frame, broadcast to ``[B, N, 3]``. Only their
@@ -49,14 +49,11 @@ class Channel(nn.Module):
         Further leading axes, such as of candidates, broadcast and stand before those of the result.
         """
         tx, rx = orientation_pair(self.scenes, tx, rx, tx_roll, rx_roll, leading=True)
-        return (
-            self.scenes.link()
-            .channel(tx, rx)
-            .to(torch.promote_types(self.scenes.dtype, torch.cfloat))
-        )
+        h = self.scenes.link().channel(tx, rx)
+        return h.to(torch.promote_types(self.scenes.dtype, torch.cfloat))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Lets .to(), .cuda() and .float() reach the scenes, which are not buffers.
+        # This lets .to(), .cuda() and .float() reach the scenes, which are not buffers.
         probe = torch.empty(0, dtype=self.scenes.dtype, device=self.scenes.device)
         self.scenes = self.scenes.to(fn(probe))
         return super()._apply(fn, recurse)
@@ -70,44 +67,50 @@ def orientation_pair(
     rx_roll: object = None,
     leading: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """A caller's boresights and rolls, checked, as float64 orientations ``[B, A, 3 or 4]``.
+    """Check a caller's boresights and rolls, and return ``(tx, rx)`` orientations.
+
+    Each result is ``[B, A, 3]`` without a roll or ``[B, A, 4]`` with one, in float64.
 
     Args:
         leading: Whether further axes may stand before ``B``.
     """
-    pair = []
-    for name, boresights, roll, panel in (
-        ("tx", tx, tx_roll, scenes.tx),
-        ("rx", rx, rx_roll, scenes.rx),
-    ):
-        shape = (len(scenes), panel.count)
-        own = _fitted(f"{name} boresights", boresights, (*shape, 3), scenes.device, leading)
-        require(own.ne(0).any(-1), f"{name} boresights hold a zero vector")
-        own = cap.unit(own)
-        if roll is not None:
-            angles = _fitted(f"the angles of {name}_roll", roll, shape, scenes.device, leading)
-            shape = _common(own.shape[:-1], angles.shape, shape)
-            own = with_roll(own.expand(*shape, 3), angles)
-        pair.append(own.expand(*_common(own.shape[:-1], shape), -1))
-    _common(pair[0].shape[:-2], pair[1].shape[:-2])
-    return pair[0], pair[1]
+    tx_orientations = _parse_orientations("tx", tx, tx_roll, scenes, scenes.tx.count, leading)
+    rx_orientations = _parse_orientations("rx", rx, rx_roll, scenes, scenes.rx.count, leading)
+    _broadcast_shapes(tx_orientations.shape[:-2], rx_orientations.shape[:-2])
+    return tx_orientations, rx_orientations
 
 
-def _fitted(name: str, value: object, shape: tuple[int, ...], device: Any, leading: bool) -> Tensor:
-    """``value`` as a finite tensor that broadcasts to ``shape``. A boresight is never a scalar."""
-    given = as_tensor(name, value).to(device, torch.float64)
-    sizes = zip(given.shape[::-1], shape[::-1], strict=False)
-    if (
-        any(found not in (1, size) for found, size in sizes)
-        or (len(shape) == 3 and given.shape[-1:] != (3,))
-        or (given.ndim > len(shape) and not leading)
-    ):
-        raise InputError(f"{name} have shape {[*given.shape]}, but need {[*shape]}")
-    require(given.isfinite(), f"{name} hold NaN or infinity")
-    return given
+def _parse_orientations(
+    end: str, boresights: object, roll: object, scenes: Scenes, antennas: int, leading: bool
+) -> Tensor:
+    shape = (len(scenes), antennas)
+    vectors = _parse_tensor(f"{end} boresights", boresights, (*shape, 3), scenes.device, leading)
+    require(vectors.ne(0).any(-1), f"{end} boresights hold a zero vector")
+    vectors = cap.unit(vectors)
+    if roll is None:
+        return vectors.expand(*_broadcast_shapes(vectors.shape[:-1], shape), 3)
+    angles = _parse_tensor(f"the angles of {end}_roll", roll, shape, scenes.device, leading)
+    full_shape = _broadcast_shapes(vectors.shape[:-1], angles.shape, shape)
+    return with_roll(vectors.expand(*full_shape, 3), angles)
 
 
-def _common(*shapes: Sequence[int]) -> Any:
+def _parse_tensor(
+    name: str, value: object, shape: tuple[int, ...], device: torch.device, leading: bool
+) -> Tensor:
+    """Convert ``value`` to a finite float64 tensor, and check that it broadcasts to ``shape``."""
+    tensor = as_tensor(name, value).to(device, torch.float64)
+    trailing_sizes = zip(tensor.shape[::-1], shape[::-1], strict=False)
+    broadcasts = all(found in (1, size) for found, size in trailing_sizes)
+    # The three coordinates of a boresight must all be given, and are never broadcast.
+    lacks_coordinates = len(shape) == 3 and tensor.shape[-1:] != (3,)
+    has_extra_axes = tensor.ndim > len(shape) and not leading
+    if not broadcasts or lacks_coordinates or has_extra_axes:
+        raise InputError(f"{name} have shape {[*tensor.shape]}, but need {[*shape]}")
+    require(tensor.isfinite(), f"{name} hold NaN or infinity")
+    return tensor
+
+
+def _broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     try:
         return torch.broadcast_shapes(*shapes)
     except RuntimeError:

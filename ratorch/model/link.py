@@ -1,11 +1,16 @@
-"""The one form of a channel that solvers and the network see.
+"""The channel in the factored form that the solvers and the network work on.
 
-With ``g`` an antenna's amplitude gain along one of its rays,
+A :class:`Link` holds everything that does not depend on the boresights. With ``g`` the amplitude
+gain of an antenna along one of its rays, the channel of equations (16) and (17) of the paper is
 
-    H[m, n] = direct[m, n] g[m -> n] g[n -> m] + sum_l (rx.legs g)[m, l] (tx.legs g)[n, l].
+    H[m, n] = direct[m, n] g_rx[m, to n] g_tx[n, to m]                  line of sight, (8)
+            + sum_l a_rx[m, l] g_rx[m, l] a_tx[n, l] g_tx[n, l]         scattered paths, (13)
 
-With polarisation each port is a row of its own, port-major. A path is then four of these terms, one
-for each entry of its matrix, and the direct term is a sum over the three axes of space.
+where ``a`` is the array response of a side. The sum over paths is one matrix product, so no tensor
+of shape ``[B, M, N, L]`` is needed.
+
+With polarisation, each port counts as an antenna, in port-major order. A path then has four terms,
+one for each entry of its 2 x 2 matrix, and the direct ray has three, one for each axis of space.
 
 All tensors may have any leading axes, written ``...``.
 """
@@ -26,16 +31,17 @@ TX, RX = 0, 1
 
 @dataclass(frozen=True)
 class Side:
-    """What the antennas of one panel see.
+    """One end of a link: the rays and the array response of its ``A`` antennas.
 
     Attributes:
-        rays: ``[..., 3, A, R]`` unit vectors in the panel's frame: one to each far antenna if the
-            link has a direct term, then one for each path. Plane waves look the same from every
-            antenna and have ``A = 1``.
-        legs: ``[..., A, L]`` complex factor of each path at each antenna. The receiver's carry
-            the path's own gain, which is zero for padding.
-        offsets: ``[..., A, 3]`` element positions [wavelengths].
-        axes: With polarisation, ``[..., 3, 1, R]`` the component of the field that each ray takes.
+        rays: ``[..., 3, A, R]`` unit directions in the panel's frame. If the link has a direct
+            term, the rays to the antennas of the other end come first. One ray for each path
+            follows. Plane waves look the same from every antenna, and have ``A = 1`` here.
+        array_response: ``[..., A, L]`` complex factor of each path at each antenna. At the
+            receiver it includes the path's gain, which is zero for padding.
+        offsets: ``[..., A, 3]`` element positions in the panel's frame [wavelengths].
+        max_zenith: Half-angle of the cap [rad].
+        axes: ``[..., 3, 1, R]`` the polarisation axis of each ray, or None in the scalar model.
     """
 
     rays: Tensor
@@ -47,44 +53,52 @@ class Side:
 
     @property
     def pattern(self) -> nn.Module:
-        """The elements' pattern."""
+        """The pattern of the elements."""
         return self.element.pattern
 
     @property
     def port_attributes(self) -> Tensor:
-        """``[A, 3]`` what tells the rows apart, as :meth:`Element.gains` takes it."""
+        """The slant and the pattern of each port ``[A, 3]``, for :meth:`Element.gains`."""
         return self.element.port_attributes(self.count // self.element.ports, self.rays.device)
 
     @property
     def count(self) -> int:
-        """Number of rows: of antennas times their ports."""
+        """The number of antennas times the number of ports that each has."""
         return self.array_response.shape[-2]
 
     @property
     def direct_rays(self) -> int:
-        """How many of an antenna's rays lead straight to a far antenna."""
+        """The number of rays that lead from an antenna straight to the other end."""
         return self.rays.shape[-1] - self.array_response.shape[-1]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Side":
-        """A copy with ``change`` applied to every tensor."""
-        rays, array_response, offsets = (
-            change(self.rays),
-            change(self.array_response),
-            change(self.offsets),
+        """Return a copy with ``change`` applied to every tensor."""
+        return Side(
+            rays=change(self.rays),
+            array_response=change(self.array_response),
+            offsets=change(self.offsets),
+            element=self.element,
+            max_zenith=self.max_zenith,
+            axes=None if self.axes is None else change(self.axes),
         )
-        axes = None if self.axes is None else change(self.axes)
-        return Side(rays, array_response, offsets, self.element, self.max_zenith, axes)
 
     def gains(self, orientations: Tensor) -> Tensor:
-        """``[..., A, R]`` gains along the rays, at one orientation ``[..., 3 or 4]`` an antenna."""
+        """Return the amplitude gains ``[..., A, R]`` of the antennas along their rays.
+
+        With the cosine pattern, these are equations (9), (10), (14) and (15) times ``sqrt(G_0)``.
+
+        Args:
+            orientations: ``[..., antennas, 3 or 4]``. An antenna's ports turn together.
+        """
         if self.element.plain:
             return amplitude(self.pattern, self.cosines(orientations[..., :3]))
-        rows = torch.cat([orientations] * self.element.ports, -2)
+        port_orientations = torch.cat([orientations] * self.element.ports, -2)
+        rays = self.rays.transpose(-3, -2)
         axes = None if self.axes is None else self.axes.transpose(-3, -2)
-        return self.element.gains(rows, self.rays.transpose(-3, -2), axes, self.port_attributes)
+        return self.element.gains(port_orientations, rays, axes, self.port_attributes)
 
     def cosines(self, boresights: Tensor) -> Tensor:
-        """``[..., A, R]`` cosines between ``boresights`` ``[..., A, 3]`` and the rays."""
+        """Return the cosines ``[..., A, R]`` between ``boresights`` ``[..., A, 3]`` and rays."""
         if self.rays.shape[-2] == 1:
             return boresights @ self.rays[..., 0, :]
         x, y, z = self.rays.unbind(-3)
@@ -92,14 +106,17 @@ class Side:
         return torch.addcmul(torch.addcmul(x * fx, y, fy), z, fz)
 
     def sum_rays(self, weights: Tensor) -> Tensor:
-        """``[..., A, 3]`` sum of each antenna's rays under ``weights`` ``[..., A, R]``."""
+        """Return the sum ``[..., A, 3]`` of each antenna's rays times ``weights`` ``[..., A, R]``.
+
+        This is the backward pass of :meth:`cosines`.
+        """
         if self.rays.shape[-2] == 1:
             return weights @ self.rays[..., 0, :].mT
         return (self.rays * weights.unsqueeze(-3)).sum(-1).mT
 
 
 class ForwardCache(NamedTuple):
-    """The channel at some boresights, with the parts that its gradient needs again."""
+    """A channel ``h``, with the ``(tx, rx)`` orientations and gains that its gradient needs."""
 
     h: Tensor
     orientations: tuple[Tensor, Tensor]
@@ -111,7 +128,8 @@ class Link:
     """Everything about a batch of scenes that does not depend on the boresights.
 
     Attributes:
-        direct: ``[..., M, N]`` element-to-element term of the direct ray, if it has its own.
+        direct: ``[..., M, N]`` the line-of-sight channel between isotropic antennas. It is None if
+            there is no direct ray, or if that ray is one of the traced paths.
     """
 
     tx: Side
@@ -120,7 +138,7 @@ class Link:
 
     @property
     def sides(self) -> tuple[Side, Side]:
-        """``(tx, rx)``."""
+        """The pair ``(tx, rx)``, which ``TX`` and ``RX`` index."""
         return self.tx, self.rx
 
     def __len__(self) -> int:
@@ -130,43 +148,42 @@ class Link:
         return self.map(lambda tensor: tensor[index])
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Link":
-        """A copy with ``change`` applied to every tensor."""
-        tx, rx = (side.map(change) for side in self.sides)
+        """Return a copy with ``change`` applied to every tensor."""
+        tx, rx = self.tx.map(change), self.rx.map(change)
         return Link(tx, rx, None if self.direct is None else change(self.direct))
 
     def to(self, dtype: torch.dtype) -> "Link":
-        """The link in the real precision ``dtype``."""
+        """Return the link in the precision of the real ``dtype``."""
         return self.map(lambda t: t.to(dtype.to_complex() if t.is_complex() else dtype))
 
     def scaled(self, factor: Tensor) -> "Link":
-        """The link whose channel is ``factor`` ``[...]`` times this one's."""
+        """Return the link whose channel is ``factor`` ``[...]`` times this one's."""
         factor = factor[..., None, None]
         direct = None if self.direct is None else self.direct * factor
-        return Link(
-            self.tx, replace(self.rx, array_response=self.rx.array_response * factor), direct
-        )
+        rx = replace(self.rx, array_response=self.rx.array_response * factor)
+        return Link(self.tx, rx, direct)
 
     def transposed(self) -> "Link":
-        """The link with its ends exchanged, whose channel is ``H^T``."""
+        """Return the link with its ends exchanged, whose channel is ``H^T``."""
         return Link(self.rx, self.tx, None if self.direct is None else self.direct.mT)
 
     def channel(self, tx: Tensor, rx: Tensor) -> Tensor:
-        """``H`` ``[..., M, N]`` at the orientations of the transmit and receive antennas."""
+        """Return ``H`` ``[..., M, N]`` at these transmit and receive orientations."""
         return self.forward(tx, rx).h
 
     def forward(self, tx: Tensor, rx: Tensor) -> ForwardCache:
-        """The channel, and what its gradient needs."""
+        """Compute the channel of equations (16) and (17), and keep what its gradient needs."""
         tx_gains, rx_gains = self.tx.gains(tx), self.rx.gains(rx)
-        m, n = self.tx.direct_rays, self.rx.direct_rays
-        h = (self.rx.array_response * rx_gains[..., n:]) @ (
-            self.tx.array_response * tx_gains[..., m:]
-        ).mT
+        rx_factor = self.rx.array_response * rx_gains[..., self.rx.direct_rays :]
+        tx_factor = self.tx.array_response * tx_gains[..., self.tx.direct_rays :]
+        h = rx_factor @ tx_factor.mT
         if self.direct is not None:
-            heard, sent = rx_gains[..., :n].split(self.tx.count, -1), self.direct_tx_gains(tx_gains)
-            for own, far in zip(heard, sent, strict=True):
-                h = torch.addcmul(h, self.direct, own * far)
+            direct_rx_gains = rx_gains[..., : self.rx.direct_rays].split(self.tx.count, -1)
+            direct_tx_gains = self.direct_tx_gains(tx_gains)
+            for rx_gain, tx_gain in zip(direct_rx_gains, direct_tx_gains, strict=True):
+                h = torch.addcmul(h, self.direct, rx_gain * tx_gain)
         return ForwardCache(h, (tx, rx), (tx_gains, rx_gains))
 
     def direct_tx_gains(self, tx_gains: Tensor) -> tuple[Tensor, ...]:
-        """``[..., M, N]`` the transmit gains along the direct rays: once, or for each axis."""
+        """Return the transmit gains ``[..., M, N]`` for each of the direct ray's terms."""
         return tx_gains[..., : self.tx.direct_rays].mT.split(self.rx.count, -2)

@@ -1,7 +1,8 @@
-"""Antennas that one motor turns together."""
+"""Linked antennas: groups of elements that share one orientation, because one motor turns them."""
 
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import torch
@@ -10,54 +11,54 @@ from torch import Tensor
 from ratorch.errors import InputError, unknown_name, whole_number
 
 Linked = str | tuple[tuple[int, ...], ...] | None
-# The axis of the panel's frame along which a set's elements agree.
-_AXES = {"all": None, "rows": 0, "columns": 1}
-# Coordinates that differ by this share of the panel's size count as equal.
-_IN_LINE = 1e-5
+# For each named grouping, the coordinate of the panel's frame that a group's elements share.
+_SHARED_AXIS = {"all": None, "rows": 0, "columns": 1}
+# Coordinates that differ by less than this fraction of the panel's size count as equal.
+_ALIGNMENT_TOLERANCE = 1e-5
 
 
-def checked(linked: Any, count: int) -> Linked:
-    """The argument ``linked`` of a panel of ``count`` elements, with any sets as tuples."""
+def parse_linked(linked: Any, count: int) -> Linked:
+    """Check the argument ``linked`` of a panel of ``count`` elements. Lists become tuples."""
     if linked is None or isinstance(linked, str):
-        if linked is not None and linked not in _AXES:
-            raise unknown_name("linked", linked, _AXES)
+        if linked is not None and linked not in _SHARED_AXIS:
+            raise unknown_name("linked", linked, _SHARED_AXIS)
         return linked
     try:
-        given = linked.tolist() if hasattr(linked, "tolist") else linked
-        sets = tuple(tuple(whole_number("linked", index) for index in own) for own in given)
+        lists = linked.tolist() if hasattr(linked, "tolist") else linked
+        groups = tuple(tuple(whole_number("linked", index) for index in group) for group in lists)
     except TypeError:
         raise InputError(
             'linked must be "all", "rows", "columns" or lists of elements, such as [[0, 1], [2, 3]]'
         ) from None
     seen = set()
-    for index in (index for own in sets for index in own):
+    for index in chain.from_iterable(groups):
         if index >= count:
             raise InputError(f"linked names element {index}, but they run from 0 to {count - 1}")
         if index in seen:
             raise InputError(f"linked names element {index} twice")
         seen.add(index)
-    return sets
+    return groups
 
 
 def group_index(linked: Linked, elements: Tensor) -> list[int]:
-    """For each of ``elements`` ``[..., A, 3]``, the first element of its set."""
+    """Return, for each of ``elements`` ``[..., A, 3]``, the index of the first one in its group."""
     count = elements.shape[-2]
     if not isinstance(linked, str):
-        first = {index: min(own) for own in linked or () for index in own}
+        first = {index: min(group) for group in linked or () for index in group}
         return [first.get(index, index) for index in range(count)]
-    if (axis := _AXES[linked]) is None or elements.numel() == 0:
+    axis = _SHARED_AXIS[linked]
+    if axis is None or elements.numel() == 0:
         return [0] * count
+
     layouts = elements.detach().reshape(-1, count, 3).cpu()
-    slack = _IN_LINE * (layouts.amax(1) - layouts.amin(1)).amax(1)
-    found = torch.stack(
-        [
-            ((own - own[:, None]).abs() <= within).byte().argmax(1)
-            for own, within in zip(layouts[..., axis], slack, strict=True)
-        ]
-    )
-    if not found.eq(found[0]).all():
+    tolerances = _ALIGNMENT_TOLERANCE * (layouts.amax(1) - layouts.amin(1)).amax(1)
+    indices = []
+    for coordinates, tolerance in zip(layouts[..., axis], tolerances, strict=True):
+        aligned = (coordinates - coordinates[:, None]).abs() <= tolerance
+        indices.append(aligned.byte().argmax(1).tolist())
+    if any(scene_indices != indices[0] for scene_indices in indices):
         raise InputError(f"linked: the panel has other {linked} in some scenes; list the sets")
-    return found[0].tolist()
+    return indices[0]
 
 
 class AntennaGroups:
@@ -73,7 +74,7 @@ class AntennaGroups:
 
     @classmethod
     def concatenate(cls, panels: Iterable["AntennaGroups"]) -> "AntennaGroups":
-        """The groups of several panels, whose antennas are numbered one panel after another."""
+        """Join the groups of several panels, numbering the antennas one panel after another."""
         group_index: list[int] = []
         for panel in panels:
             group_index += [len(group_index) + first for first in panel.group_index]
@@ -110,7 +111,7 @@ class AntennaGroups:
         return same_group / same_group.sum(1, keepdim=True) @ gradient
 
     def _index_on(self, device: torch.device) -> Tensor:
-        # Cached, since each copy to a GPU makes the host wait.
+        # The index is cached, because each copy to a GPU makes the host wait.
         if device not in self._indices:
             self._indices[device] = torch.tensor(self.group_index, device=device)
         return self._indices[device]

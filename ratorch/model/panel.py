@@ -1,4 +1,4 @@
-"""An antenna panel: its elements, its pose, their pattern and how far they turn."""
+"""An antenna array at one end of a link: its layout, its pose, and its rotatable elements."""
 
 import copy
 import math
@@ -11,14 +11,14 @@ from torch import Tensor, nn
 
 from ratorch.errors import InputError, real_number, unknown_name, whole_number
 from ratorch.model import cap, linking
-from ratorch.model.batched import Batched, as_tensor, require, require_finite
+from ratorch.model.batched import Batched, as_tensor, format_count, require, require_finite
 from ratorch.model.directional import (
     DipolePattern,
     DirectionalPattern,
     MixedPattern,
     Tr38901Pattern,
 )
-from ratorch.model.element import PORTS, Element
+from ratorch.model.element import PORT_SLANTS, Element
 from ratorch.model.mount import MOUNTS
 from ratorch.model.pattern import CosinePattern, IsotropicPattern
 
@@ -31,7 +31,9 @@ PATTERNS: dict[str, Callable[[], nn.Module]] = {
 
 
 def planar_array(shape: tuple[int, int], spacing: float | tuple[float, float]) -> Tensor:
-    """Positions ``[nx * ny, 3]`` of a centred grid in the x-y plane; element ``ix * ny + iy``.
+    """Return the positions ``[nx * ny, 3]`` of a uniform planar array (UPA) in the x-y plane.
+
+    The array is centred on the origin. The element at ``(ix, iy)`` has the index ``ix * ny + iy``.
 
     Args:
         shape: Elements along x and along y.
@@ -54,12 +56,14 @@ def planar_array(shape: tuple[int, int], spacing: float | tuple[float, float]) -
 
 
 def facing(normal: Any, up: Any = None) -> Tensor:
-    """Rotations ``[..., 3, 3]`` that turn a panel's +z to ``normal`` by the shortest arc.
+    """Return the rotations ``[..., 3, 3]`` that make a panel face along ``normal``.
 
-    Straight down, where all arcs tie, is a half turn about x. Elsewhere the result is
-    differentiable in ``normal``, which has shape ``[..., 3]`` and any length but zero.
+    They turn the panel's +z along the shortest arc. To -z all arcs are equally long, and the
+    rotation is a half turn about x. Elsewhere the result is differentiable in ``normal``.
 
-    With ``up``, the panel is instead rolled so that its own up, -x, is nearest to that direction.
+    Args:
+        normal: ``[..., 3]`` in the global frame, of any length but zero.
+        up: If given, the panel is also rolled so that its up, -x, is nearest to this direction.
 
     Example:
         >>> facing([0, 0, -1]).diagonal().tolist()
@@ -72,19 +76,19 @@ def facing(normal: Any, up: Any = None) -> Tensor:
     require(vectors.ne(0).any(-1), "normal must not be zero")
     direction = cap.unit(vectors / vectors.detach().abs().amax(-1, keepdim=True))
     if up is not None:
-        return _upright(direction, as_tensor("up", up).to(direction))
-    # Mirroring in the panel's plane and then across the bisector of z and the normal is that arc.
+        return _facing_with_up(direction, as_tensor("up", up).to(direction))
+    # The rotation is two reflections: along z, and then along the bisector of z and the normal.
     x, y, z = direction.unbind(-1)
-    # Below the horizon, 1 + z would cancel.
-    rise = torch.where(z < 0, (x * x + y * y) / (1 + z.abs()), 1 + z)
-    down = (x.abs() + y.abs() < 1e-9) & (z < 0)
-    bisector = cap.unit(torch.stack([x, y + down, rise], -1))
-    eye = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
-    mirror = eye - 2 * bisector[..., :, None] * bisector[..., None, :]
-    return mirror * vectors.new_tensor([1, 1, -1])
+    # For negative z, this form of 1 + z avoids cancellation.
+    one_plus_z = torch.where(z < 0, (x * x + y * y) / (1 + z.abs()), 1 + z)
+    straight_down = (x.abs() + y.abs() < 1e-9) & (z < 0)
+    bisector = cap.unit(torch.stack([x, y + straight_down, one_plus_z], -1))
+    identity = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
+    reflection = identity - 2 * bisector[..., :, None] * bisector[..., None, :]
+    return reflection * vectors.new_tensor([1, 1, -1])
 
 
-def _upright(normal: Tensor, up: Tensor) -> Tensor:
+def _facing_with_up(normal: Tensor, up: Tensor) -> Tensor:
     if up.shape[-1:] != (3,):
         raise InputError(f"up must have shape [..., 3], not {[*up.shape]}")
     require_finite("up", up)
@@ -96,7 +100,7 @@ def _upright(normal: Tensor, up: Tensor) -> Tensor:
 
 
 class Panel(Batched):
-    """One end of a link. The panel looks along its local +z.
+    """An array of rotatable antennas at one end of a link. It looks along its local +z.
 
     Each tensor is shared by all scenes, or has a leading axis ``B``.
 
@@ -107,20 +111,22 @@ class Panel(Batched):
         pattern: ``"isotropic"``, ``"tr38901"``, ``"dipole"``, a :class:`DirectionalPattern`, a
             module from the cosine off boresight to the amplitude gain, or a list with one of these
             for each element. The default, ``"cosine"``, is ``CosinePattern(1)``.
-        max_zenith: How far a boresight turns from the normal, 0 to pi / 2 [rad].
+        max_zenith: How far a boresight may turn from the normal, from 0 to pi / 2 [rad]. This is
+            ``theta_max`` in equation (3) of the paper.
         polarisation: The ports of each element: ``"V"``, ``"H"``, ``"VH"`` or ``"cross"``. The
             default is the scalar model. ``polarization`` is the same argument.
-        mount: How an element gets to its boresight: by the shortest ``"arc"``, or ``"pan-tilt"``.
+        mount: How an element turns to its boresight: by the shortest ``"arc"``, or ``"pan-tilt"``.
         roll: Whether the solvers also turn each element about its boresight.
         linked: Which elements the solvers turn as one: ``"all"``, ``"rows"`` (those of one local
             x), ``"columns"`` (of one y), or lists of their indices. The others turn alone.
     """
 
     SHAPES: ClassVar = {"elements": ("A", 3), "position": (3,), "rotation": (3, 3)}
-    # Also the values of panels that were pickled before these arguments existed.
+    # A panel that was pickled before these arguments existed gets these values.
     polarisation: str | None = None
     linked: linking.Linked = None
-    mount, roll = "arc", False
+    mount: str = "arc"
+    roll: bool = False
 
     def __init__(
         self,
@@ -136,41 +142,43 @@ class Panel(Batched):
         linked: str | Sequence[Sequence[int]] | None = None,
         polarization: str | None = None,
     ) -> None:
-        self.elements = self._field("elements", elements)
-        self.position = self._field("position", position)
-        self.rotation = self._field("rotation", rotation)
+        self.elements = self._parse_field("elements", elements)
+        self.position = self._parse_field("position", position)
+        self.rotation = self._parse_field("rotation", rotation)
         for name, value, _ in self.tensors():
             require_finite(name, value)
         if self.count == 0:
             raise InputError("elements must hold at least one position")
-        self.pattern = _pattern(pattern, self.count)
+        self.pattern = _parse_patterns(pattern, self.count)
         if polarisation and polarization and polarisation != polarization:
             raise InputError("give only one of polarisation and polarization")
-        self.polarisation, self.mount, self.roll = polarisation or polarization, mount, roll
-        if self.polarisation is not None and str(self.polarisation) not in PORTS:
-            raise unknown_name("polarisation", self.polarisation, PORTS)
+        self.polarisation = polarisation or polarization
+        self.mount = mount
+        self.roll = roll
+        if self.polarisation is not None and str(self.polarisation) not in PORT_SLANTS:
+            raise unknown_name("polarisation", self.polarisation, PORT_SLANTS)
         if mount not in MOUNTS:
             raise unknown_name("mount", mount, MOUNTS)
         if not isinstance(roll, bool):
             raise InputError(f"roll must be True or False, not {roll!r}")
-        self.linked = linking.checked(linked, self.count)
-        # The slack admits a right angle that was rounded to float32.
+        self.linked = linking.parse_linked(linked, self.count)
+        # The tolerance admits a right angle that was rounded to float32.
         angle = real_number("max_zenith", max_zenith, math.pi / 2 + 1e-6, "0 to pi / 2 radians")
         self.max_zenith = min(angle, math.pi / 2)
         _require_rotation(self.rotation.detach().double())
 
     @property
     def count(self) -> int:
-        """Number of antennas."""
+        """The number of antennas."""
         return self.elements.shape[-2]
 
     @property
     def element(self) -> Element:
-        """The antennas apart from where they are. A roll that changes nothing is not searched."""
-        slants = PORTS[self.polarisation] if self.polarisation else ()
+        """The pattern, ports and mount of the antennas. They roll only if a roll has an effect."""
+        slants = PORT_SLANTS[self.polarisation] if self.polarisation else ()
         element = Element(self.pattern, slants, self.mount)
-        matters = bool(slants) or any(isinstance(p, DirectionalPattern) for p in element.kinds)
-        return replace(element, rolls=self.roll and matters)
+        is_directional = any(isinstance(pattern, DirectionalPattern) for pattern in element.kinds)
+        return replace(element, rolls=self.roll and (bool(slants) or is_directional))
 
     @property
     def antenna_groups(self) -> linking.AntennaGroups:
@@ -178,19 +186,25 @@ class Panel(Batched):
         return linking.AntennaGroups(linking.group_index(self.linked, self.elements))
 
     def replace(self, **changes: Any) -> "Panel":
-        """A checked copy with other values for some of the constructor's arguments."""
-        return Panel(**vars(self) | changes)
+        """Return a checked copy with new values for some of the constructor's arguments."""
+        arguments = dict(vars(self))
+        if "polarization" in changes:
+            arguments["polarisation"] = None
+        return Panel(**arguments | changes)
 
     def by_port(self) -> "Panel":
-        """The panel with its elements repeated for each port, as the channel's rows are."""
-        if (ports := self.element.ports) == 1:
+        """Return the panel with one element for each port, in the channel's port-major order."""
+        ports = self.element.ports
+        if ports == 1:
             return self
         repeated = copy.copy(self)
         repeated.elements = torch.cat([self.elements] * ports, -2)
         return repeated
 
     def project(self, vectors: Any) -> Tensor:
-        """The boresights on the cap that are nearest to ``vectors`` ``[..., 3]``; differentiable.
+        """Return the boresights on the cap that are nearest to ``vectors`` ``[..., 3]``.
+
+        The result is differentiable in ``vectors``.
 
         Example:
             >>> Panel([[0, 0, 0]], max_zenith=math.pi / 6).project(torch.tensor([5.0, 0.0, 0.0]))
@@ -202,35 +216,65 @@ class Panel(Batched):
         return cap.project(given, self.max_zenith)
 
     def to_global(self, vectors: Tensor) -> Tensor:
-        """Directions ``[B, A, 3]``, such as boresights, from the panel's frame to the global."""
+        """Rotate ``vectors`` ``[B, A, 3]`` from the panel's frame to the global, as in (5)."""
         return vectors @ self.rotation.to(vectors).mT
 
     def positions(self) -> Tensor:
-        """Element positions ``[A, 3]`` or ``[B, A, 3]`` in the global frame [m], in float64."""
+        """Return the global positions of the elements [m], equation (1) of the paper.
+
+        The result is ``[A, 3]`` or ``[B, A, 3]``, in float64.
+        """
         offsets = self.to_global(self.elements.double())
         return self.position.to(offsets)[..., None, :] + offsets
 
     def __repr__(self) -> str:
-        extras = f", {self.polarisation}" * bool(self.polarisation) + ", rolling" * self.roll
-        extras += ", linked" * bool(self.linked)
-        limit = f"max_zenith={self.max_zenith:.4g}"
-        return f"Panel({self.count} antennas, {self.pattern}, {limit}{extras})"
+        parts = [
+            format_count(self.count, "antenna"),
+            _describe_pattern(self.pattern),
+            f"max zenith {math.degrees(self.max_zenith):.4g} deg",
+        ]
+        if self.polarisation:
+            parts.append(f"polarisation {self.polarisation}")
+        if self.mount != "arc":
+            parts.append(f"{self.mount} mount")
+        if self.roll:
+            parts.append("rolling")
+        if self.linked:
+            name = self.linked if isinstance(self.linked, str) else "groups"
+            parts.append(f"linked {name}")
+        return f"Panel({', '.join(parts)})"
 
 
-def _pattern(given: Any, count: int | None) -> nn.Module:
-    """One module for what the user gave; with a ``count`` of elements, also for a list."""
-    if given is None or isinstance(given, str):
-        if (given or "cosine") not in PATTERNS:
-            raise unknown_name("pattern", given, PATTERNS)
-        return PATTERNS[given or "cosine"]()
-    if count and isinstance(given, list | tuple | nn.ModuleList):
-        made = {own: _pattern(own, None) for own in given if isinstance(own, str)}
-        given = MixedPattern([made[p] if isinstance(p, str) else _pattern(p, None) for p in given])
-    if not isinstance(given, nn.Module):
-        raise InputError("pattern must be a torch.nn.Module, such as CosinePattern(2), or a name")
-    if isinstance(given, MixedPattern) and len(given.choice) != count:
+def _describe_pattern(pattern: nn.Module) -> str:
+    """Describe a pattern in one line. A module with submodules would print many."""
+    text = repr(pattern)
+    return type(pattern).__name__ if "\n" in text else text
+
+
+def _parse_patterns(given: Any, count: int) -> nn.Module:
+    """Turn the argument ``pattern`` of a panel of ``count`` elements into one module."""
+    if isinstance(given, list | tuple | nn.ModuleList):
+        # Elements that give the same name share one module.
+        by_name = {name: _parse_pattern(name) for name in given if isinstance(name, str)}
+        patterns = [by_name[p] if isinstance(p, str) else _parse_pattern(p) for p in given]
+        given = MixedPattern(patterns)
+    if not isinstance(given, MixedPattern):
+        return _parse_pattern(given)
+    if len(given.choice) != count:
         raise InputError(f"pattern lists {len(given.choice)} patterns for {count} elements")
-    return given.kinds[0] if isinstance(given, MixedPattern) and len(given.kinds) == 1 else given
+    return given.kinds[0] if len(given.kinds) == 1 else given
+
+
+def _parse_pattern(given: Any) -> nn.Module:
+    """Turn one pattern, or the name of a built-in one, into a module."""
+    if given is None or isinstance(given, str):
+        name = given or "cosine"
+        if name not in PATTERNS:
+            raise unknown_name("pattern", name, PATTERNS)
+        return PATTERNS[name]()
+    if not isinstance(given, nn.Module) or isinstance(given, MixedPattern):
+        raise InputError("pattern must be a torch.nn.Module, such as CosinePattern(2), or a name")
+    return given
 
 
 def _require_rotation(matrix: Tensor) -> None:

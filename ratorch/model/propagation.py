@@ -1,4 +1,4 @@
-"""The two descriptions of what lies between the panels."""
+"""The two propagation models: the paper's point scatterers, and a ray tracer's plane waves."""
 
 import copy
 import math
@@ -9,16 +9,17 @@ from torch import Tensor
 
 from ratorch.errors import InputError, unknown_name
 from ratorch.model import cap
-from ratorch.model.batched import Batched, as_tensor, require, require_finite
+from ratorch.model.batched import Batched, as_tensor, format_count, require, require_finite
+from ratorch.model.link import Link
 from ratorch.model.panel import Panel
 from ratorch.model.waves import Waves, phasor
 
-# Where padding is put [m], so that no antenna is on top of it.
-_FAR_AWAY = 1.2345e12
+# Padding is given this coordinate [m], so that it is far from every antenna.
+_PADDING_POSITION = 1.2345e12
 
 
 class Scatterers(Batched):
-    """Point scatterers under spherical waves: the paper's model.
+    """Point scatterers and spherical waves: the paper's model, equations (7) to (16).
 
     Args:
         positions: ``[B, D, 3]`` in the global frame [m]. ``D`` may be 0.
@@ -26,8 +27,8 @@ class Scatterers(Batched):
         phases: Phase that each scatterer adds, broadcast to ``[B, D]`` [rad].
         valid: ``[B, D]``, false for the padding of scenes with fewer scatterers.
         direct: Whether the direct ray is present.
-        scattering: ``"radar"`` for the bistatic radar equation, or ``"printed"`` for the paper's
-            amplitude, which is smaller by the factor ``wavelength / 4 pi``.
+        scattering: ``"radar"`` for the bistatic radar equation, or ``"printed"`` for the amplitude
+            in equation (13), which is smaller by the factor ``wavelength / 4 pi``.
         matrices: For polarised panels, complex and broadcast to ``[B, D, 2, 2]``, in the convention
             of :class:`Paths`. They multiply the scalar gain. The default is a direct ray's,
             ``diag(1, -1)``, which keeps each polarisation.
@@ -52,7 +53,7 @@ class Scatterers(Batched):
         scattering: Literal["radar", "printed"] = "radar",
         matrices: Any = None,
     ) -> None:
-        self.positions = _with_batch(self._field("positions", positions), 3)
+        self.positions = _add_batch_axis(self._parse_field("positions", positions), 3)
         shape = self.positions.shape[:2]
         self.rcs = _broadcast("rcs", rcs, shape)
         self.phases = _broadcast("phases", phases, shape)
@@ -75,26 +76,49 @@ class Scatterers(Batched):
             require_finite("matrices", self.matrices, self.valid[..., None, None])
 
     def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:
-        """The terms of the channel at ``wavelength`` ``[B or 1, 1]`` [m]."""
-        weights = phasor(self.phases.double().where(self.valid, 0.0), self._strengths(wavelength))
+        """List the terms of the channel at ``wavelength`` ``[B or 1, 1]`` [m]."""
+        # This is the paper's sqrt(beta_0), the free-space amplitude gain at one metre.
+        reference_amplitude = wavelength / (4 * math.pi)
+        phases = self.phases.double().where(self.valid, 0.0)
+        weights = phasor(phases, self._amplitudes(reference_amplitude))
         if self.matrices is not None:
             weights = weights[..., None, None] * self.matrices.where(self.valid[..., None, None], 0)
-        targets = self.positions.double().where(self.valid[..., None], _FAR_AWAY)
-        direct = wavelength / (4 * math.pi) if self.direct else None
-        return Waves.of(tx, rx, weights, (targets, targets), spherical=True, direct=direct)
+        targets = self.positions.double().where(self.valid[..., None], _PADDING_POSITION)
+        direct = reference_amplitude if self.direct else None
+        return Waves.from_paths(tx, rx, weights, (targets, targets), spherical=True, direct=direct)
+
+    def link(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Link:
+        """Build the link between two panels, at ``wavelength`` ``[B or 1, 1, 1]`` [m]."""
+        return self.waves(tx, rx, wavelength.reshape(-1, 1)).link(tx, rx, wavelength)
 
     def reversed(self) -> Self:
-        """The same scatterers, for waves that go the other way."""
+        """Return the same scatterers for waves that travel from the receiver to the transmitter."""
         other = copy.copy(self)
         if self.matrices is not None:
             other.matrices = self.matrices.mT
         return other
 
-    def _strengths(self, wavelength: Tensor) -> Tensor:
-        reference = wavelength / (4 * math.pi)
+    def __repr__(self) -> str:
+        parts = [format_count(len(self.valid), "scene"), describe_path_count(self)]
+        parts.append("direct ray" if self.direct else "no direct ray")
+        if self.scattering != "radar":
+            parts.append(f"{self.scattering} scattering")
+        if self.matrices is not None:
+            parts.append("polarised")
+        return f"Scatterers({', '.join(parts)})"
+
+    def _amplitudes(self, reference_amplitude: Tensor) -> Tensor:
+        """Return the amplitude ``[B, D]`` of each path if both of its distances were one metre.
+
+        The radar equation gives ``sqrt(beta_0 rcs / 4 pi)``. Equation (13) of the paper has one
+        more factor ``sqrt(beta_0)``.
+        """
         present = self.valid & (self.rcs > 0)
-        strength = (self.rcs.double().where(present, 1.0) / (4 * math.pi)).sqrt() * present
-        return strength * (reference if self.scattering == "radar" else reference**2)
+        # The square root must not see a zero, where its gradient is infinite.
+        amplitudes = (self.rcs.double().where(present, 1.0) / (4 * math.pi)).sqrt() * present
+        if self.scattering == "radar":
+            return amplitudes * reference_amplitude
+        return amplitudes * reference_amplitude**2
 
 
 class Paths(Batched):
@@ -128,10 +152,12 @@ class Paths(Batched):
             raise InputError(
                 f"gains must have shape [L], [B, L] or [B, L, 2, 2], not {[*given.shape]}"
             )
-        self.gains = _with_batch(given, 4 if polarised else 2)
+        self.gains = _add_batch_axis(given, 4 if polarised else 2)
         shape = self.gains.shape[:2]
-        self.departure = _broadcast("departure", self._field("departure", departure), (*shape, 3))
-        self.arrival = _broadcast("arrival", self._field("arrival", arrival), (*shape, 3))
+        self.departure = _broadcast(
+            "departure", self._parse_field("departure", departure), (*shape, 3)
+        )
+        self.arrival = _broadcast("arrival", self._parse_field("arrival", arrival), (*shape, 3))
         self.valid = _broadcast("valid", valid, shape, torch.bool)
         self.delays = None if delays is None else _broadcast("delays", delays, shape)
         require_finite(
@@ -141,34 +167,57 @@ class Paths(Batched):
             require_finite("delays", self.delays, self.valid)
         for name, vectors in (("departure", self.departure), ("arrival", self.arrival)):
             require_finite(name, vectors, self.valid[..., None])
-            unused = ~self.valid.to(vectors.device)
-            require(vectors.ne(0).any(-1) | unused, f"{name} holds a zero vector")
+            padding = ~self.valid.to(vectors.device)
+            require(vectors.ne(0).any(-1) | padding, f"{name} holds a zero vector")
 
     def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:
-        """The terms of the channel. The gains already hold the ``wavelength``."""
+        """List the terms of the channel. ``wavelength`` is unused, as the gains include it."""
         valid = self.valid[..., None, None] if self.gains.ndim == 4 else self.valid
         departure, arrival = (
             cap.unit(directions.double().where(self.valid[..., None], 1.0))
             for directions in (self.departure, self.arrival)
         )
         weights = self.gains.to(torch.complex128).where(valid, 0.0)
-        return Waves.of(tx, rx, weights, (departure, arrival), spherical=False)
+        return Waves.from_paths(tx, rx, weights, (departure, arrival), spherical=False)
+
+    def link(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Link:
+        """Build the link between two panels, at ``wavelength`` ``[B or 1, 1, 1]`` [m]."""
+        return self.waves(tx, rx, wavelength.reshape(-1, 1)).link(tx, rx, wavelength)
 
     def reversed(self) -> Self:
-        """The same paths, for waves that go the other way."""
+        """Return the same paths for waves that travel from the receiver to the transmitter."""
         other = copy.copy(self)
         other.departure, other.arrival = self.arrival, self.departure
         other.gains = self.gains.mT if self.gains.ndim == 4 else self.gains
         return other
 
+    def __repr__(self) -> str:
+        parts = [format_count(len(self.valid), "scene"), describe_path_count(self)]
+        if self.gains.ndim == 4:
+            parts.append("polarised")
+        if self.delays is not None:
+            parts.append("with delays")
+        return f"Paths({', '.join(parts)})"
 
-def _with_batch(tensor: Tensor, ndim: int) -> Tensor:
+
+def describe_path_count(paths: Scatterers | Paths) -> str:
+    """Return text such as ``"6 scatterers"`` or ``"0 to 25 paths"``, without counting padding."""
+    noun = "scatterer" if isinstance(paths, Scatterers) else "path"
+    if paths.valid.is_meta or len(paths.valid) == 0:
+        return f"up to {format_count(paths.valid.shape[1], noun)}"
+    counts = paths.valid.sum(1)
+    fewest, most = int(counts.min()), int(counts.max())
+    return format_count(most, noun) if fewest == most else f"{fewest:,} to {most:,} {noun}s"
+
+
+def _add_batch_axis(tensor: Tensor, ndim: int) -> Tensor:
     return tensor if tensor.ndim == ndim else tensor[None]
 
 
 def _broadcast(
     name: str, value: Any, shape: tuple[int, ...], dtype: torch.dtype = torch.float64
 ) -> Tensor:
+    """Convert the argument ``name`` to a tensor, and broadcast it to ``shape``."""
     tensor = as_tensor(name, value, dtype)
     try:
         return tensor if tensor.shape == shape else tensor.expand(shape)

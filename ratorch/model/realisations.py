@@ -1,10 +1,15 @@
-"""Groups of scenes that differ in what slow motors cannot follow."""
+"""Draws several realisations of each scene, for boresights that must serve all of them.
+
+Motors are slower than fading. One set of boresights therefore has to suit many path phases,
+position errors or subcarriers.
+"""
 
 import math
 
 import torch
+from torch import Tensor
 
-from ratorch.errors import InputError, real_number, whole_number
+from ratorch.errors import InputError, real_number, warn, whole_number
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes, expect_scenes
 from ratorch.model.seeds import generator
@@ -14,25 +19,27 @@ def realisations(
     scenes: Scenes,
     count: int,
     *,
-    random_phases: bool = True,
+    random_phases: bool | None = None,
     position_error: float = 0.0,
     bandwidth: float = 0.0,
     seed: int = 0,
     users: int = 1,
 ) -> Scenes:
-    """``count`` consecutive variants of each scene, for ``solve(..., group=count)``.
+    """Return ``count`` consecutive realisations of each scene, for ``solve(..., group=count)``.
 
-    Every scene sees the same random numbers, so its variants do not depend on its batch.
+    Every scene gets the same random numbers, so its realisations do not depend on its batch.
 
     Args:
-        random_phases: Add a uniform phase to each scatterer or path.
+        random_phases: Whether each realisation adds a uniform phase to each scatterer or path. The
+            default does so. With a ``bandwidth``, pass False for the subcarriers of one channel,
+            or True for subcarriers that fade independently; the default gives a warning there.
         position_error: Standard deviation of a Gaussian error in each coordinate of each
             scatterer [m]. Traced paths have no positions to move.
-        bandwidth: Put the variants at the centres of ``count`` equal parts of this band around the
-            carrier [Hz]. Each has the scene's power and noise. Traced paths need their delays.
-        users: Each so many scenes are a cell, whose ``count`` variants follow each other, for
-            ``solve(..., users=users, group=count)``. Its users have the same position errors and
-            subcarrier, and phases of their own.
+        bandwidth: Put the realisations at the centres of ``count`` equal parts of this band around
+            the carrier [Hz]. Each has the scene's power and noise. Traced paths need their delays.
+        users: The number of consecutive scenes that form a cell. The ``count`` realisations of a
+            cell follow each other, for ``solve(..., users=users, group=count)``. Its users share
+            the position errors and the subcarrier, and have independent phases.
 
     Example:
         >>> import ratorch
@@ -43,43 +50,85 @@ def realisations(
     count = whole_number("count of realisations", count, least=1)
     position_error = real_number("position_error", position_error)
     bandwidth = real_number("bandwidth", bandwidth)
-    if len(scenes) % (users := whole_number("users", users, least=1)):
-        raise InputError(f"users is {users}, which does not divide the {len(scenes)} scenes")
-    place = torch.arange(len(scenes) * count, device=scenes.device)
-    many = scenes[original_indices(len(scenes), count, users, scenes.device)]
-    member, user = place // users % count, place % users
-    paths = many.paths
+    users = whole_number("users", users, least=1)
+    seed = whole_number("seed", seed)
+    _check_arguments(scenes, position_error, bandwidth, users)
+    if random_phases is None:
+        random_phases = True
+        if bandwidth and count > 1:
+            warn(
+                "the path phases are drawn anew on every subcarrier, so even close subcarriers "
+                "fade independently. For the frequency response of one channel, pass "
+                "random_phases=False (--no-random-phases). To keep the random phases, pass "
+                "random_phases=True (--random-phases)"
+            )
 
-    # One row of numbers a path, so that padding does not shift those of the other paths.
-    # It holds the first user's phase, the three errors, and the phases of the other users.
-    shape, source = (paths.valid.shape[1], count, 3 + users), generator(whole_number("seed", seed))
-    draws = torch.rand(shape, generator=source, dtype=torch.float64, device="cpu")
-    draws = draws.to(scenes.device).permute(1, 2, 0)
-    turn = 2 * math.pi * draws[member, user + 3 * (user > 0)] * random_phases
-    offset = bandwidth * ((member.double() + 0.5) / count - 0.5)
-    carrier = SPEED_OF_LIGHT / many.wavelength.double()
+    repeated = scenes[original_indices(len(scenes), count, users, scenes.device)]
+    row = torch.arange(len(repeated), device=scenes.device)
+    realisation, user = row // users % count, row % users
+    phases, errors = _draw_phases_and_errors(scenes, count, users, seed)
+    phase_shift = phases[realisation, user]
+    if not random_phases:
+        phase_shift = torch.zeros_like(phase_shift)
+
+    frequency_offset = bandwidth * ((realisation.double() + 0.5) / count - 0.5)
+    wavelength = repeated.wavelength
+    if bandwidth:
+        wavelength = SPEED_OF_LIGHT / (SPEED_OF_LIGHT / wavelength.double() + frequency_offset)
+
+    paths = repeated.paths
+    if isinstance(paths, Scatterers):
+        paths = Scatterers(
+            positions=paths.positions + position_error * errors[realisation],
+            rcs=paths.rcs,
+            phases=paths.phases + phase_shift,
+            valid=paths.valid,
+            direct=paths.direct,
+            scattering=paths.scattering,
+            matrices=paths.matrices,
+        )
+    else:
+        if bandwidth and paths.delays is not None:
+            phase_shift = phase_shift - 2 * math.pi * frequency_offset[:, None] * paths.delays
+        factor = torch.exp(1j * phase_shift)
+        if paths.gains.ndim == 4:
+            factor = factor[..., None, None]
+        gains = paths.gains * factor
+        paths = Paths(gains, paths.departure, paths.arrival, paths.valid, paths.delays)
+    return repeated.replace(paths=paths, wavelength=wavelength)
+
+
+def original_indices(scenes: int, count: int, users: int, device: torch.device) -> Tensor:
+    """Return the indices ``[scenes * count]`` that repeat each cell of scenes ``count`` times."""
+    cells = torch.arange(scenes, device=device).view(-1, 1, users)
+    return cells.expand(-1, count, -1).flatten()
+
+
+def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float, users: int) -> None:
+    if len(scenes) % users:
+        raise InputError(f"users is {users}, which does not divide the {len(scenes)} scenes")
+    carrier = SPEED_OF_LIGHT / scenes.wavelength.double()
     if (bandwidth >= 2 * carrier).any():
         raise InputError(
             f"bandwidth must be below twice the carrier frequency, not {bandwidth:g} Hz"
         )
-    wavelength = SPEED_OF_LIGHT / (carrier + offset) if bandwidth else many.wavelength
-
-    if isinstance(paths, Scatterers):
-        errors = position_error * torch.special.ndtri(draws[member, 1:4].mT.clamp_min(1e-300))
-        rest = (paths.valid, paths.direct, paths.scattering, paths.matrices)
-        paths = Scatterers(paths.positions + errors, paths.rcs, paths.phases + turn, *rest)
-    else:
+    if isinstance(scenes.paths, Paths):
         if position_error:
             raise InputError("position_error needs scatterers: traced paths have no positions")
-        if bandwidth:
-            if paths.delays is None:
-                raise InputError("bandwidth needs the paths' delays (the key 'tau' in a file)")
-            turn = turn - 2 * math.pi * offset[:, None] * paths.delays
-        gains = paths.gains * torch.exp(1j * turn).view(*turn.shape, *[1] * (paths.gains.ndim - 2))
-        paths = Paths(gains, paths.departure, paths.arrival, paths.valid, paths.delays)
-    return many.replace(paths=paths, wavelength=wavelength)
+        if bandwidth and scenes.paths.delays is None:
+            raise InputError("bandwidth needs the paths' delays (the key 'tau' in a file)")
 
 
-def original_indices(scenes: int, count: int, users: int, device: torch.device) -> torch.Tensor:
-    """``[scenes * count]`` the scene that each stands for when every cell comes ``count`` times."""
-    return torch.arange(scenes, device=device).view(-1, 1, users).expand(-1, count, -1).flatten()
+def _draw_phases_and_errors(
+    scenes: Scenes, count: int, users: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Draw uniform phases ``[count, users, L]`` [rad] and standard normals ``[count, L, 3]``."""
+    # The path is the first axis, so that padding does not shift the numbers of the other paths.
+    shape = (scenes.paths.valid.shape[1], count, 3 + users)
+    uniform = torch.rand(shape, generator=generator(seed), dtype=torch.float64, device="cpu")
+    uniform = uniform.to(scenes.device).permute(1, 2, 0)
+    # A seed must keep its realisations, so the order is fixed: the first user's phase, the three
+    # errors, and the phases of the other users.
+    phases = 2 * math.pi * torch.cat([uniform[:, :1], uniform[:, 4:]], 1)
+    errors = torch.special.ndtri(uniform[:, 1:4].mT.clamp_min(1e-300))
+    return phases, errors

@@ -1,4 +1,4 @@
-"""A batch of links."""
+"""A batch of scenes: the panels, the propagation and the link budget that a solver is given."""
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
@@ -6,20 +6,18 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.utils.data._utils.collate import collate as collate_by_type
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ratorch.errors import InputError, expect
 from ratorch.model.batched import Batched, require
-from ratorch.model.joining import concatenated
+from ratorch.model.joining import concatenate
 from ratorch.model.link import Link
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.waves import Waves
 
 SPEED_OF_LIGHT = 299_792_458.0
-# Points closer than this many wavelengths count as one point.
-_TOUCHING = 1e-3
+# A scatterer or another antenna must be at least this far from an antenna [wavelengths].
+_MIN_DISTANCE = 1e-3
 
 
 class Scenes(Batched):
@@ -31,7 +29,7 @@ class Scenes(Batched):
     Args:
         tx: The transmit panel, with ``N`` antennas.
         rx: The receive panel, with ``M`` antennas.
-        paths: What lies between them: ``B`` sets, or one for all scenes.
+        paths: The propagation between them, for each of the ``B`` scenes or one for all.
         wavelength: One for all scenes, or ``[B]`` [m].
         power: Total transmit power, one or ``[B]`` [W].
         noise: Noise power at each receive antenna, one or ``[B]`` [W].
@@ -65,9 +63,9 @@ class Scenes(Batched):
         if bool(tx.polarisation) != bool(rx.polarisation):
             raise InputError("polarisation: give it for both panels, or for neither")
         self.tx, self.rx, self.paths = tx, rx, paths
-        self.wavelength = self._field("wavelength", wavelength)
-        self.power = self._field("power", power)
-        self.noise = self._field("noise", noise)
+        self.wavelength = self._parse_field("wavelength", wavelength)
+        self.power = self._parse_field("power", power)
+        self.noise = self._parse_field("noise", noise)
         for name, value in (("wavelength", self.wavelength), ("noise", self.noise)):
             require((value > 0) & value.isfinite(), f"{name} must be positive and finite")
         require((self.power >= 0) & self.power.isfinite(), "power must be finite and not negative")
@@ -79,20 +77,20 @@ class Scenes(Batched):
             if batched and len(value) != len(self):
                 raise InputError(f"{name} is for {len(value)} scenes, but paths for {len(self)}")
 
-        leading = paths.positions if isinstance(paths, Scatterers) else paths.gains
-        self.dtype = torch.promote_types(leading.dtype.to_real(), torch.float32)
-        vars(self).update(vars(self.map(lambda tensor: tensor.to(leading.device))))
-        if isinstance(self.paths, Scatterers) and not leading.is_meta:
+        reference = paths.positions if isinstance(paths, Scatterers) else paths.gains
+        self.dtype = torch.promote_types(reference.dtype.to_real(), torch.float32)
+        vars(self).update(vars(self.map(lambda tensor: tensor.to(reference.device))))
+        if isinstance(self.paths, Scatterers) and not reference.is_meta:
             self._require_clearance(self.paths)
 
     @property
     def device(self) -> torch.device:
-        """Where the tensors are."""
+        """The device of the tensors."""
         return self.paths.valid.device
 
     @property
     def plain(self) -> bool:
-        """Whether each panel's gain is one function of the cosine, as in the paper."""
+        """Whether the paper's scalar model applies: symmetric patterns, and no polarisation."""
         return self.tx.element.plain and self.rx.element.plain
 
     def __len__(self) -> int:
@@ -102,14 +100,14 @@ class Scenes(Batched):
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: Any) -> "Scenes":
-        """Scenes by slice, indices or mask. One index gives a batch of one."""
+        """Select scenes by a slice, indices or a mask. One index gives a batch of one."""
         if not isinstance(index, slice):
             index = torch.arange(len(self), device=self.device)[index].reshape(-1)
         return self.map(lambda tensor: tensor[index], batched_only=True)
 
     @staticmethod
     def cat(parts: Iterable["Scenes"]) -> "Scenes":
-        """Several batches as one, with their paths padded to the most that any has.
+        """Join several batches, and pad their paths to the largest number.
 
         Poses, powers and the like may differ. The panels' sizes, patterns and caps may not.
 
@@ -122,10 +120,10 @@ class Scenes(Batched):
         batches = list(parts)
         if not batches or not all(isinstance(batch, Scenes) for batch in batches):
             raise InputError("parts must be a list of one or more Scenes")
-        return concatenated(batches, [len(batch) for batch in batches])
+        return concatenate(batches, [len(batch) for batch in batches])
 
     def to(self, *args: Any, **kwargs: Any) -> "Scenes":
-        """The scenes on another device or in another dtype, given as for ``Tensor.to``.
+        """Return the scenes on another device or in another dtype, given as for ``Tensor.to``.
 
         The dtype is that of channels and solutions. The geometry itself is never rounded:
         in float32, a position 300 m away is off by a degree of carrier phase at 28 GHz.
@@ -138,13 +136,13 @@ class Scenes(Batched):
         return moved
 
     def replace(self, **changes: Any) -> "Scenes":
-        """A checked copy with other values for some of the constructor's arguments."""
+        """Return a checked copy with new values for some of the constructor's arguments."""
         arguments = copy.copy(vars(self))
         dtype = arguments.pop("dtype")
         return Scenes(**arguments | changes).to(dtype)
 
     def reversed(self) -> "Scenes":
-        """The links with their ends exchanged, so that ``H`` is transposed. The powers stay.
+        """Exchange the two ends, which transposes ``H``. The power and the noise stay the same.
 
         Example:
             >>> import ratorch
@@ -157,32 +155,33 @@ class Scenes(Batched):
         return other
 
     def link(self) -> Link:
-        """The form that solvers work on, in float64."""
-        return self.waves().link(self.tx, self.rx, self.wavelength.double().reshape(-1, 1, 1))
+        """Build the factored channel that the solvers work on, in float64."""
+        return self.paths.link(self.tx, self.rx, self.wavelength.double().reshape(-1, 1, 1))
 
     def waves(self) -> Waves:
-        """The terms that the channel is the sum of."""
+        """List the terms that the channel is the sum of."""
         return self.paths.waves(self.tx, self.rx, self.wavelength.double().reshape(-1, 1))
 
     def scalar_view(self) -> "Scenes":
-        """Like scenes in the paper's model, for what knows no other. Main lobes become cosines."""
+        """Approximate the scenes in the paper's scalar model, for code that handles no other.
+
+        A directional pattern becomes the cosine pattern with a similar main lobe. A path's matrix
+        becomes its root-mean-square gain over the two transmit polarisations.
+        """
         view = copy.copy(self)
-        for name, panel in (("tx", self.tx), ("rx", self.rx)):
-            if not panel.element.plain:
-                setattr(view, name, plain := copy.copy(panel))
-                plain.pattern, plain.polarisation = panel.element.equivalent_cosine(), None
+        view.tx, view.rx = _scalar_panel(self.tx), _scalar_panel(self.rx)
         if self.tx.polarisation and isinstance(self.paths, Paths) and self.paths.gains.ndim == 4:
             view.paths = copy.copy(self.paths)
-            sizes = torch.linalg.matrix_norm(self.paths.gains) / 2**0.5
-            view.paths.gains = sizes.to(self.paths.gains.dtype)
+            magnitudes = torch.linalg.matrix_norm(self.paths.gains) / 2**0.5
+            view.paths.gains = magnitudes.to(self.paths.gains.dtype)
         return view
 
     def snr_link(self) -> Link:
-        """:meth:`link` scaled so that the transmit power and the noise power are both one."""
+        """Build the :meth:`link`, scaled so that the transmit power and the noise power are one."""
         return self.link().scaled(self.snr().sqrt())
 
     def snr(self) -> Tensor:
-        """The transmit power over the noise power, one or ``[B]``, in float64."""
+        """Return the transmit power over the noise power, one or ``[B]``, in float64."""
         return self.power.double() / self.noise.double()
 
     def __repr__(self) -> str:
@@ -194,29 +193,35 @@ class Scenes(Batched):
 
     @torch.no_grad()
     def _require_clearance(self, paths: Scatterers) -> None:
-        """Refuse points on top of an antenna, where a spherical wave is infinite."""
-        limit = _TOUCHING * self.wavelength.expand(len(self))
+        """Refuse a scatterer or an antenna on top of an antenna, where the gain is infinite."""
+        min_distance = _MIN_DISTANCE * self.wavelength.expand(len(self))
         for name, panel in (("transmit", self.tx), ("receive", self.rx)):
-            hit = _touching(panel, paths.positions.double(), paths.valid, limit)
-            if hit is not None:
+            collision = _find_collision(panel, paths.positions.double(), paths.valid, min_distance)
+            if collision is not None:
+                scene, scatterer = collision
                 raise InputError(
-                    f"scatterer {hit[1]} of scene {hit[0]} is on top of a {name} antenna"
+                    f"scatterer {scatterer} of scene {scene} is on top of a {name} antenna"
                 )
-        if paths.direct:
-            # Panels that all scenes share need checking only once.
-            shared = not any(own for p in (self.tx, self.rx) for *_, own in p.tensors())
-            limit = limit[:1] if shared else limit
-            points = self.rx.positions().expand(len(limit), -1, -1)
-            hit = _touching(self.tx, points, paths.valid.new_ones(()), limit)
-            if hit is not None:
-                raise InputError(
-                    f"receive antenna {hit[1]} of scene {hit[0]} is on top of a transmit antenna: "
-                    "give the panels different positions"
-                )
+        if not paths.direct:
+            return
+        # Panels that all scenes share are checked only once.
+        panel_tensors = [*self.tx.tensors(), *self.rx.tensors()]
+        if not any(is_batched for _, _, is_batched in panel_tensors):
+            min_distance = min_distance[:1]
+        antennas = self.rx.positions().expand(len(min_distance), -1, -1)
+        collision = _find_collision(self.tx, antennas, paths.valid.new_ones(()), min_distance)
+        if collision is not None:
+            scene, antenna = collision
+            raise InputError(
+                f"receive antenna {antenna} of scene {scene} is on top of a transmit antenna: "
+                "give the panels different positions"
+            )
 
 
 def collate(samples: Sequence[Any]) -> Any:
-    """The ``collate_fn`` of a ``DataLoader`` over scenes, or over tuples and dicts that hold some.
+    """Join samples into a batch, as the ``collate_fn`` of a ``DataLoader``.
+
+    A sample is a :class:`Scenes`, or a tuple or a dict that holds some among other values.
 
     Example:
         >>> import ratorch
@@ -224,34 +229,52 @@ def collate(samples: Sequence[Any]) -> Any:
         >>> [len(batch) for batch in torch.utils.data.DataLoader(scenes, 3, collate_fn=collate)]
         [3, 2]
     """
+    # Torch documents this way to extend its collation, but keeps it in a private module. It is
+    # imported here so that a change to that module cannot break anything else.
+    from torch.utils.data._utils.collate import collate as collate_by_type
+    from torch.utils.data._utils.collate import default_collate_fn_map
+
     rules = default_collate_fn_map | {Scenes: lambda parts, **_: Scenes.cat(parts)}
     return collate_by_type(samples, collate_fn_map=rules)
 
 
 def expect_scenes(value: object) -> None:
-    """Refuse an argument that should be scenes, and is perhaps their scenario."""
+    """Refuse an argument that is not a :class:`Scenes`, such as the scenario that makes them."""
     expect("scenes", value, Scenes, "Scenario.sample or Scenario.read")
 
 
 def has_direct_ray(scenes: Scenes) -> bool:
-    """Whether the direct ray is a term of its own, from each antenna to each other."""
+    """Return whether the channel has the separate line-of-sight term of equation (8)."""
     return isinstance(scenes.paths, Scatterers) and scenes.paths.direct
 
 
 def has_path(scenes: Scenes) -> Tensor:
-    """``[B]`` whether anything at all joins a scene's panels. A tracer finds nothing for some."""
+    """Return ``[B]`` whether any path joins the panels. A ray tracer finds none for some links."""
     return scenes.waves().weights.ne(0).any(1) | has_direct_ray(scenes)
 
 
-def _touching(panel: Panel, points: Tensor, valid: Tensor, limit: Tensor) -> list[int] | None:
-    """Scene and index of the first of ``points`` ``[B, P, 3]`` within ``limit`` of an antenna."""
-    radius = panel.elements.norm(dim=-1).amax(-1) * 1.001 + limit
-    near = valid & ((points - panel.position[..., None, :]).norm(dim=-1) <= radius[:, None])
+def _scalar_panel(panel: Panel) -> Panel:
+    """Return the panel without polarisation, and with a symmetric pattern."""
+    if panel.element.plain:
+        return panel
+    scalar = copy.copy(panel)
+    scalar.pattern = panel.element.equivalent_cosine()
+    scalar.polarisation = None
+    return scalar
+
+
+def _find_collision(
+    panel: Panel, points: Tensor, valid: Tensor, min_distance: Tensor
+) -> list[int] | None:
+    """Return ``[scene, index]`` of the first of ``points`` ``[B, P, 3]`` too near to an antenna."""
+    # Only the points inside a sphere around the panel are compared with every antenna.
+    radius = panel.elements.norm(dim=-1).amax(-1) * 1.001 + min_distance
+    inside = valid & ((points - panel.position[..., None, :]).norm(dim=-1) <= radius[:, None])
     antennas = panel.positions().expand(len(points), -1, -1)
-    for suspects in near.nonzero().split(1024):
-        scene, index = suspects.unbind(1)
-        gap = (antennas[scene] - points[scene, index][:, None]).norm(dim=-1).amin(-1)
-        touching = suspects[gap < limit[scene]]
-        if len(touching):
-            return touching[0].tolist()
+    for candidates in inside.nonzero().split(1024):
+        scene, index = candidates.unbind(1)
+        distance = (antennas[scene] - points[scene, index][:, None]).norm(dim=-1).amin(-1)
+        collisions = candidates[distance < min_distance[scene]]
+        if len(collisions):
+            return collisions[0].tolist()
     return None

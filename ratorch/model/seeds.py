@@ -1,4 +1,4 @@
-"""Random numbers that leave torch's global generator alone."""
+"""Seeded random numbers that do not touch torch's global generator."""
 
 import math
 from functools import cached_property
@@ -6,41 +6,58 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-# A prime, so that numbers which come round again fall in other places of an array.
-_TABLE = 16_381
+# A stream repeats after this many numbers. The period is a prime, so that a repeated number falls
+# at another position of an array.
+_PERIOD = 16_381
 
 
 def generator(seed: int) -> torch.Generator:
-    """A generator on the CPU, so that every device gets the same numbers."""
-    # Torch's CPU generator reads 32 bits of its seed, so the upper ones are folded in.
+    """Return a seeded generator on the CPU, so that every device gets the same numbers."""
+    # Torch's CPU generator reads 32 bits of its seed. A prime modulus lets the others count too.
     return torch.Generator("cpu").manual_seed(seed % 4_294_967_291)
 
 
 class RandomStream:
-    """A stream of random numbers for a search. It is copied to the device once, when first used."""
+    """A stream of uniform random numbers for a search.
+
+    The numbers come from one table that is copied to the device on first use, so later draws do
+    not make a GPU wait for the host.
+    """
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self.seed, self._device, self._place = seed, device, 0
+        self.seed = seed
+        self._device = device
+        self._position = 0
 
     def substream(self, number: int = 1) -> "RandomStream":
-        """Another stream. What only some scenes draw must not shift the numbers of the rest."""
-        return RandomStream(self.seed + number * _TABLE**2, self._device)
+        """Return an independent stream.
+
+        Use one for draws that only some scenes need, so that they do not shift the numbers of the
+        other scenes.
+        """
+        return RandomStream(self.seed + number * _PERIOD**2, self._device)
 
     @cached_property
     def _table(self) -> Tensor:
         table = torch.rand(
-            _TABLE, generator=generator(self.seed), dtype=torch.float64, device="cpu"
+            _PERIOD, generator=generator(self.seed), dtype=torch.float64, device="cpu"
         )
         return table.clamp_min_(1e-12).to(self._device)
 
     def uniform(self, *shape: int) -> Tensor:
-        """Numbers in ``(0, 1)``."""
-        start, stop = self._place, self._place + math.prod(shape)
-        table = self._table if stop <= _TABLE else self._table.repeat(stop // _TABLE + 1)
-        self._place = stop % _TABLE
+        """Draw numbers in ``(0, 1)``, in float64."""
+        start, stop = self._position, self._position + math.prod(shape)
+        table = self._table if stop <= _PERIOD else self._table.repeat(stop // _PERIOD + 1)
+        self._position = stop % _PERIOD
         return table[start:stop].view(shape)
 
     def stratified(self, rows: int, count: int, shift: Tensor | None = None) -> Tensor:
-        """``[rows, count]`` evenly spaced places in ``(0, 1)``, shuffled and shifted by row."""
-        shift = self.uniform(rows, 1) if shift is None else shift
+        """Draw ``[rows, count]`` numbers, each row with one in each of ``count`` parts of (0, 1).
+
+        Args:
+            shift: ``[rows, 1]`` the position of a row's numbers inside their parts, from 0 to 1.
+                The default is random.
+        """
+        if shift is None:
+            shift = self.uniform(rows, 1)
         return (self.uniform(rows, count).argsort(1) + shift) / count

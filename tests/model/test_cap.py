@@ -1,3 +1,5 @@
+"""The geometry of the cap, panel rotations, and the cosine pattern."""
+
 import math
 
 import pytest
@@ -52,7 +54,7 @@ def test_facing_is_the_shortest_arc():
 
 
 @pytest.mark.parametrize("directivity", [0, 0.5, 1, 2.5, 7, 8])
-def test_pattern_conserves_power_and_is_dark_behind(directivity):
+def test_pattern_conserves_power_and_is_zero_behind(directivity):
     pattern = CosinePattern(directivity)
     cosines = (torch.arange(200000, dtype=torch.float64) + 0.5) / 100000 - 1
     assert pattern(cosines).square().mean().item() == pytest.approx(1, rel=1e-6)

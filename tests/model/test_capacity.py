@@ -1,3 +1,5 @@
+"""Water-filling and capacity against the NumPy baseline and closed forms."""
+
 import math
 
 import numpy as np
@@ -29,13 +31,13 @@ def test_a_rank_one_channel_has_the_beamforming_capacity(snr):
     assert Capacity(snr, 1)(h).item() == pytest.approx(expected, rel=1e-9, abs=0)
 
 
-def test_a_given_covariance_is_scored_and_never_beats_water_filling():
-    h, root = random(20, 3, 4, dtype=COMPLEX), random(20, 4, 4, seed=1, dtype=COMPLEX)
-    covariance = 2 * root @ root.mH / root.abs().square().sum((1, 2), keepdim=True)
-    score = Capacity(2, 0.1)
+def test_a_given_covariance_is_used_and_never_beats_water_filling():
+    h, precoder = random(20, 3, 4, dtype=COMPLEX), random(20, 4, 4, seed=1, dtype=COMPLEX)
+    covariance = 2 * precoder @ precoder.mH / precoder.abs().square().sum((1, 2), keepdim=True)
+    capacity = Capacity(2, 0.1)
     expected = np.log2(np.linalg.det(np.eye(3) + (h @ covariance @ h.mH).numpy() / 0.1).real)
-    np.testing.assert_allclose(score(h, covariance), expected)
-    assert (score(h, covariance) < score(h)).all()
+    np.testing.assert_allclose(capacity(h, covariance), expected)
+    assert (capacity(h, covariance) < capacity(h)).all()
 
 
 @pytest.mark.parametrize(
@@ -52,8 +54,8 @@ def test_gradients_match_finite_differences(h):
     budget = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in (2.0, 0.5)]
     inputs = (h.clone().requires_grad_(), *budget)
     assert torch.autograd.gradcheck(lambda h, power, noise: Capacity(power, noise)(h), inputs)
-    root = random(h.shape[-1], 2, dtype=COMPLEX).requires_grad_()
-    assert torch.autograd.gradcheck(lambda h, r: Capacity(1, 1)(h, r @ r.mH), (inputs[0], root))
+    precoder = random(h.shape[-1], 2, dtype=COMPLEX).requires_grad_()
+    assert torch.autograd.gradcheck(lambda h, r: Capacity(1, 1)(h, r @ r.mH), (inputs[0], precoder))
 
 
 @pytest.mark.parametrize(
@@ -66,6 +68,6 @@ def test_gradients_match_finite_differences(h):
         ((torch.eye(2), torch.ones(2, 2).triu()), "Hermitian"),
     ],
 )
-def test_bad_input_is_named(arguments, message):
+def test_bad_input_is_refused_with_its_cause(arguments, message):
     with pytest.raises(InputError, match=message):
         Capacity(1, 1)(*arguments)

@@ -1,3 +1,5 @@
+"""The scalar channel against the NumPy baseline, Sionna's matrices and closed forms."""
+
 import math
 
 import numpy as np
@@ -35,7 +37,7 @@ def test_benchmark_channels_and_upright_capacities(name, device):
 
 
 @pytest.mark.parametrize("case", ["unrotated", "yaw", "rotated_world_pol", "per_element"])
-def test_sionnas_own_matrices(case):
+def test_channel_matches_sionna(case):
     stored = np.load(DATA / "sionna-channels.npz")
     for link in stored["links"]:
         angles = [stored[f"{link}/{name}"][None] for name in ANGLES]
@@ -80,8 +82,8 @@ def test_padding_changes_neither_values_nor_gradients():
     positions = torch.tensor([[[3, 0, 9], [math.nan] * 3]], dtype=torch.float64, requires_grad=True)
     padded = small_scenes(Scatterers(positions, [[2, math.nan]], [[1, math.nan]], [[True, False]]))
     capacity = capacity_at(padded, UPRIGHT, UPRIGHT)
-    plain = small_scenes(Scatterers([[3, 0, 9]], 2, 1))
-    torch.testing.assert_close(capacity, capacity_at(plain, UPRIGHT, UPRIGHT))
+    unpadded = small_scenes(Scatterers([[3, 0, 9]], 2, 1))
+    torch.testing.assert_close(capacity, capacity_at(unpadded, UPRIGHT, UPRIGHT))
     capacity.backward()
     assert positions.grad[0, 0].ne(0).all()
     assert positions.grad[0, 1].eq(0).all()
@@ -91,9 +93,13 @@ def test_padding_changes_neither_values_nor_gradients():
 def test_gradients_reach_every_tensor(directivity):
     def capacity(tx, rx, elements, position, normal, points, rcs, phases, power):
         pattern = ratorch.CosinePattern(directivity)
-        near = Panel(elements, pattern=pattern)
-        far = Panel(ratorch.planar_array((3, 1), 0.05), position, ratorch.facing(normal), pattern)
-        scenes = small_scenes(Scatterers(points, rcs, phases), tx=near, rx=far, power=power / 100)
+        tx_panel = Panel(elements, pattern=pattern)
+        rx_panel = Panel(
+            ratorch.planar_array((3, 1), 0.05), position, ratorch.facing(normal), pattern
+        )
+        scenes = small_scenes(
+            Scatterers(points, rcs, phases), tx=tx_panel, rx=rx_panel, power=power / 100
+        )
         return capacity_at(scenes, tx, rx)
 
     inputs = [
@@ -170,14 +176,17 @@ def test_slices_keep_what_is_per_scene():
         (lambda: Channel(scenario().sample(1))(UPRIGHT, torch.ones(3, 3)), "rx boresights have"),
     ],
 )
-def test_bad_input_is_named(build, message):
+def test_bad_input_is_refused_with_its_cause(build, message):
     with pytest.raises(InputError, match=message):
         build()
 
 
 def test_one_set_of_scatterers_serves_many_receivers():
-    places = [[1, 2, 20], [4, 0, 25]]
-    panels = [Panel(ELEMENTS, place, ratorch.facing((0, 0, -1))) for place in (places, *places)]
+    positions = [[1, 2, 20], [4, 0, 25]]
+    panels = [
+        Panel(ELEMENTS, position, ratorch.facing((0, 0, -1)))
+        for position in (positions, *positions)
+    ]
     both, *each = (
         capacity_at(small_scenes(Scatterers([[3, 0, 9]], 2), rx=rx), UPRIGHT, UPRIGHT)
         for rx in panels

@@ -22,7 +22,7 @@ KINDS = {
 }
 
 
-def test_joined_scenes_keep_their_own_paths_poses_and_powers():
+def test_joined_scenes_keep_their_paths_poses_and_powers():
     other = SMALL.with_values({"scatterers.count": 2, "rx.position_m": [1, 2, 9], "power_dbm": 3})
     parts = [other.sample(2), SMALL.sample(3), SMALL.sample(0)]
     whole = Scenes.cat(parts)
@@ -43,7 +43,7 @@ def test_joined_scenes_keep_their_own_paths_poses_and_powers():
         (SMALL, "list of one or more Scenes"),
     ],
 )
-def test_what_cannot_be_joined_is_named(other, message):
+def test_what_cannot_be_joined_is_refused_with_its_cause(other, message):
     with pytest.raises(InputError, match=message):
         Scenes.cat([SMALL.sample(1), other])
 
@@ -67,11 +67,11 @@ def test_candidates_by_leading_axes_by_vmap_and_compiled(kind):
     expected = torch.stack(list(map(score, tx, roll)))
     torch.testing.assert_close(score(tx, roll), expected)
     torch.testing.assert_close(torch.func.vmap(score)(tx, roll), expected)
-    slopes = torch.func.vmap(torch.func.grad(lambda *own: score(*own).sum()))(tx, roll)
-    (true,) = torch.autograd.grad(score(tx.requires_grad_(), roll).sum(), tx)
-    torch.testing.assert_close(slopes, true)
-    whole = torch.compile(score, fullgraph=True, backend="eager")
-    torch.testing.assert_close(whole(tx[0].detach(), roll[0]), expected[0])
+    gradients = torch.func.vmap(torch.func.grad(lambda *inputs: score(*inputs).sum()))(tx, roll)
+    (expected_gradients,) = torch.autograd.grad(score(tx.requires_grad_(), roll).sum(), tx)
+    torch.testing.assert_close(gradients, expected_gradients)
+    compiled = torch.compile(score, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(tx[0].detach(), roll[0]), expected[0])
 
 
 def test_a_state_restores_the_power_and_one_without_it_still_loads():
@@ -80,3 +80,11 @@ def test_a_state_restores_the_power_and_one_without_it_still_loads():
     fresh.half().load_state_dict(stored.state_dict())
     h = random(2, 3, 3, dtype=torch.complex128)
     assert torch.equal(fresh(h), stored(h))
+
+
+def test_checks_still_refuse_bad_input_under_grad():
+    def total(h):
+        return Capacity(1, 1)(h).sum()
+
+    with pytest.raises(InputError, match="h holds NaN"):
+        torch.func.grad(total)(torch.full((2, 2), torch.nan))

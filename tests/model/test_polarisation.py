@@ -24,7 +24,7 @@ CASES = {
 }
 
 
-def traced(pattern, polarisation, mount="arc", **poses):
+def sionna_scenes(pattern, polarisation, mount="arc", **poses):
     tx, rx = (
         Panel(
             SIONNA[f"{end}_offsets"],
@@ -45,7 +45,7 @@ def traced(pattern, polarisation, mount="arc", **poses):
     return Scenes(tx, rx, paths, wavelength=WAVELENGTH, power=1, noise=1e-12)
 
 
-def pair(pattern, polarisation, paths=None, **settings):
+def facing_panels(pattern, polarisation, paths=None, **settings):
     elements = ratorch.planar_array((1, 2), 0.05)
     options = {"pattern": pattern, "polarisation": polarisation} | settings
     tx = Panel(elements, rotation=ratorch.facing((1, 0, 0), up=(0, 0, 1)), **options)
@@ -56,8 +56,8 @@ def pair(pattern, polarisation, paths=None, **settings):
 
 @pytest.mark.parametrize("mount", range(4), ids=SIONNA["mounts"].tolist())
 @pytest.mark.parametrize("case", CASES)
-def test_sionnas_own_matrices(case, mount):
-    scenes = traced(*CASES[case], "pan-tilt" if "pan" in SIONNA["mounts"][mount] else "arc")
+def test_channel_matches_sionna(case, mount):
+    scenes = sionna_scenes(*CASES[case], "pan-tilt" if "pan" in SIONNA["mounts"][mount] else "arc")
     given = [SIONNA[f"{end}_boresights"] for end in ("tx", "rx")]
     given += [SIONNA[f"{end}_rolls"][mount] for end in ("tx", "rx")]
     found, expected = Channel(scenes)(*given).numpy(), SIONNA[f"h_{case}"][mount]
@@ -77,26 +77,30 @@ def test_the_other_ports_match_the_reference(name, slants):
         )
         for end in ("tx", "rx")
     )
-    found = Channel(traced("tr38901", name))(SIONNA["tx_boresights"], SIONNA["rx_boresights"])[0]
+    found = Channel(sionna_scenes("tr38901", name))(
+        SIONNA["tx_boresights"], SIONNA["rx_boresights"]
+    )[0]
     np.testing.assert_allclose(found, reference.channel(SIONNA, 0, tx, rx), rtol=1e-4, atol=1e-12)
 
 
 def test_a_direct_ray_follows_malus_law_and_two_ports_carry_two_streams():
-    scalar = Channel(pair("isotropic", None))(UPRIGHT, UPRIGHT)
-    rolled = Channel(pair("isotropic", "V"))(UPRIGHT, UPRIGHT, tx_roll=1.0)
+    scalar = Channel(facing_panels("isotropic", None))(UPRIGHT, UPRIGHT)
+    rolled = Channel(facing_panels("isotropic", "V"))(UPRIGHT, UPRIGHT, tx_roll=1.0)
     torch.testing.assert_close(rolled, scalar * math.cos(1), rtol=1e-6, atol=0)
-    both = Channel(pair("isotropic", "VH"))(UPRIGHT, UPRIGHT)[0]
+    both = Channel(facing_panels("isotropic", "VH"))(UPRIGHT, UPRIGHT)[0]
     torch.testing.assert_close(both, torch.block_diag(scalar[0], -scalar[0]), rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("polarisation", ["V", "cross"])
 def test_a_far_scatterer_is_the_plane_wave_of_its_matrix(polarisation):
     point, matrix = torch.tensor([150.0, 90, 60]).double(), random(2, 2, dtype=torch.complex128)
-    near = pair("tr38901", polarisation, Scatterers(point[None], 1, direct=False, matrices=matrix))
-    out, back = point, point - near.rx.position
-    gain = 0.1 / (4 * math.pi) ** 1.5 / (out.norm() * back.norm())
-    gain = gain * torch.exp(-20j * math.pi * (out.norm() + back.norm()))
-    far = near.replace(paths=Paths((gain * matrix)[None], out[None], back[None]))
+    near = facing_panels(
+        "tr38901", polarisation, Scatterers(point[None], 1, direct=False, matrices=matrix)
+    )
+    departure, arrival = point, point - near.rx.position
+    gain = 0.1 / (4 * math.pi) ** 1.5 / (departure.norm() * arrival.norm())
+    gain = gain * torch.exp(-20j * math.pi * (departure.norm() + arrival.norm()))
+    far = near.replace(paths=Paths((gain * matrix)[None], departure[None], arrival[None]))
     turned = (UPRIGHT + 0.3 * random(2, 3), UPRIGHT, random(2), 0.4)
     torch.testing.assert_close(Channel(near)(*turned), Channel(far)(*turned), rtol=2e-3, atol=2e-11)
 
@@ -105,7 +109,7 @@ def test_a_far_scatterer_is_the_plane_wave_of_its_matrix(polarisation):
 @pytest.mark.parametrize("case", CASES)
 def test_gradients_in_boresight_roll_and_pose(case, mount):
     def channel(boresights, roll, normal):
-        scenes = traced(*CASES[case], mount, tx=ratorch.facing(normal, up=(0.1, 0, 1)))[:1]
+        scenes = sionna_scenes(*CASES[case], mount, tx=ratorch.facing(normal, up=(0.1, 0, 1)))[:1]
         return 1e5 * Channel(scenes)(boresights, UPRIGHT, roll, roll[:3])
 
     inputs = UPRIGHT + 0.3 * random(4, 3), random(4), torch.tensor([1, 0.2, 0.1]).double()
@@ -118,7 +122,7 @@ def test_gradients_in_boresight_roll_and_pose(case, mount):
 def test_gradients_are_finite_at_the_poles(name, mount, boresight):
     pattern = ratorch.TablePattern(-3 - random(5, 4).abs()) if name == "table" else name
     vertical = torch.tensor([[0.0, 0, 1], [0, 0, -1]], dtype=torch.float64, requires_grad=True)
-    scenes = pair(pattern, "cross", Paths([1.0, 1j], vertical, vertical), mount=mount)
+    scenes = facing_panels(pattern, "cross", Paths([1.0, 1j], vertical, vertical), mount=mount)
     inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (boresight, 0.0)]
     h = Channel(scenes)(inputs[0], inputs[0], inputs[1], inputs[1])
     assert h.isfinite().all()
@@ -145,16 +149,16 @@ def test_a_pattern_that_radiates_too_much_gets_a_warning():
         ratorch.TablePattern(torch.full((3, 4), 10 * math.log10(2)))
 
 
-def test_each_element_has_its_own_pattern():
+def test_each_element_can_have_a_different_pattern():
     kinds, turned = ["dipole", ratorch.CosinePattern(3)], UPRIGHT + 0.3 * random(2, 3)
-    mixed, *alone = (Channel(pair(p, "VH"))(turned, turned)[0] for p in (kinds, *kinds))
-    for index, own in enumerate(alone):
+    mixed, *alone = (Channel(facing_panels(p, "VH"))(turned, turned)[0] for p in (kinds, *kinds))
+    for index, single in enumerate(alone):
         torch.testing.assert_close(
-            mixed[index::2, index::2], own[index::2, index::2], atol=0, rtol=1e-9
+            mixed[index::2, index::2], single[index::2, index::2], atol=0, rtol=1e-9
         )
 
 
-def test_the_motors_angles_give_the_boresight_back():
+def test_pan_and_tilt_angles_give_the_boresight_back():
     boresights = cap.fibonacci(30, 1.4)
     pan, tilt = pan_and_tilt(boresights)
     rebuilt = torch.stack([-tilt.sin(), tilt.cos() * pan.sin(), tilt.cos() * pan.cos()], -1)
@@ -172,16 +176,22 @@ def test_up_keeps_a_masts_row_level(azimuth):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: pair("cosine", "X"), "unknown polarisation"),
-        (lambda: pair("diple", None), "did you mean 'dipole'"),
-        (lambda: pair(["dipole"], None), "1 patterns for 2 elements"),
-        (lambda: pair(None, None, mount="gimbal"), "unknown mount"),
-        (lambda: pair(None, "V").replace(tx=pair(None, None).tx), "both panels, or for neither"),
+        (lambda: facing_panels("cosine", "X"), "unknown polarisation"),
+        (lambda: facing_panels("diple", None), "did you mean 'dipole'"),
+        (lambda: facing_panels(["dipole"], None), "1 patterns for 2 elements"),
+        (lambda: facing_panels(None, None, mount="gimbal"), "unknown mount"),
+        (
+            lambda: facing_panels(None, "V").replace(tx=facing_panels(None, None).tx),
+            "both panels, or for neither",
+        ),
         (lambda: ratorch.facing((0, 0, 1), up=(0, 0, 2)), "along the normal"),
         (lambda: Paths(np.ones((1, 2, 3)), [[0, 0, 1]], [[0, 0, 1]]), r"\[B, L, 2, 2\]"),
-        (lambda: Channel(pair(None, "V"))(UPRIGHT, UPRIGHT, [0, 1, 2]), "tx_roll have shape"),
+        (
+            lambda: Channel(facing_panels(None, "V"))(UPRIGHT, UPRIGHT, [0, 1, 2]),
+            "tx_roll have shape",
+        ),
     ],
 )
-def test_mistakes_are_named(call, message):
+def test_bad_input_is_refused_with_its_cause(call, message):
     with pytest.raises(InputError, match=message):
         call()

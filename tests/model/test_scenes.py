@@ -1,0 +1,79 @@
+"""Copies, summaries and realisations of scenes and their parts."""
+
+import math
+import warnings
+
+import pytest
+import torch
+
+import ratorch
+from ratorch import Channel, InputError, InputWarning, Panel, Paths, Scatterers, realisations
+from ratorch.model import cap
+from tests.helpers import UPRIGHT, random, scenario
+
+SCATTERERS = scenario("narrow", shape=[1, 2]).sample(3)
+TRACED = scenario("street", shape=[1, 2]).read()[:3]
+BOTH_MODELS = pytest.mark.parametrize("scenes", [SCATTERERS, TRACED], ids=["scatterers", "traced"])
+
+
+@BOTH_MODELS
+def test_the_paths_build_the_link_between_any_panels(scenes):
+    tx_panel = scenes.tx.replace(pattern=ratorch.CosinePattern(2))
+    wavelength = torch.tensor([0.05, 0.1, 0.2], dtype=torch.float64)
+    tx, rx = (cap.unit(UPRIGHT + 0.2 * random(3, 2, 3, seed=seed)) for seed in (0, 1))
+    link = scenes.paths.link(tx=tx_panel, rx=scenes.rx, wavelength=wavelength.view(3, 1, 1))
+    for index, scene in enumerate(scenes):
+        single = scene.replace(tx=tx_panel, wavelength=wavelength[index])
+        expected = Channel(single)(tx[index], rx[index])[0]
+        torch.testing.assert_close(link.channel(tx, rx)[index], expected, atol=0, rtol=1e-9)
+
+
+@pytest.mark.parametrize("built_with", ["polarisation", "polarization"])
+@pytest.mark.parametrize("replaced_with", ["polarisation", "polarization"])
+@pytest.mark.parametrize("value", ["H", None])
+def test_either_spelling_replaces_the_polarisation(built_with, replaced_with, value):
+    panel = Panel([[0, 0, 0]], **{built_with: "V"})
+    assert panel.replace(**{replaced_with: value}).polarisation == value
+    assert panel.replace(max_zenith=0.1).polarisation == "V"
+
+
+def test_two_spellings_that_disagree_are_refused():
+    with pytest.raises(InputError, match="only one of"):
+        Panel([[0, 0, 0]]).replace(polarisation="V", polarization="H")
+
+
+@BOTH_MODELS
+def test_a_band_warns_unless_the_phases_are_chosen(scenes):
+    def channels(**options):
+        return Channel(realisations(scenes, 2, bandwidth=1e3, **options))(UPRIGHT, UPRIGHT)
+
+    with pytest.warns(InputWarning, match="random_phases=False"):
+        default = channels()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        realisations(scenes, 2)
+        assert torch.equal(default, channels(random_phases=True))
+        coherent = channels(random_phases=False)
+    # Over 500 Hz, a delay of a microsecond turns the phase by 0.003 rad.
+    assert (coherent[0::2] - coherent[1::2]).norm() < 0.01 * coherent[0::2].norm()
+
+
+def test_a_panel_prints_one_line():
+    elements = ratorch.planar_array((2, 2), 0.05)
+    assert repr(Panel(elements)) == (
+        "Panel(4 antennas, CosinePattern(directivity=1), max zenith 30 deg)"
+    )
+    options = {"polarisation": "VH", "mount": "pan-tilt", "roll": True, "linked": "rows"}
+    nested = torch.nn.Sequential(torch.nn.ReLU())
+    assert repr(Panel(elements[:1], pattern=nested, max_zenith=math.pi / 2, **options)) == (
+        "Panel(1 antenna, Sequential, max zenith 90 deg, polarisation VH, pan-tilt mount, "
+        "rolling, linked rows)"
+    )
+
+
+def test_paths_print_their_number_without_the_padding():
+    valid = [[True, False, False], [True, True, False]]
+    scatterers = Scatterers(random(2, 3, 3), 1, valid=valid, direct=False)
+    assert repr(scatterers) == "Scatterers(2 scenes, 1 to 2 scatterers, no direct ray)"
+    paths = Paths([1j], [[0, 0, 1]], [[0, 0, 1]], delays=[1e-7])
+    assert repr(paths) == "Paths(1 scene, 1 path, with delays)"
