@@ -1,4 +1,4 @@
-"""``python -m ratorch``, which is the command ``ratorch``."""
+"""Runs the command ``ratorch`` as ``python -m ratorch``."""
 
 from ratorch.cli import main
 

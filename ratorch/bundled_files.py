@@ -1,4 +1,4 @@
-"""Where the built-in scenarios, studies, recipes and weights are."""
+"""The paths of the built-in scenarios, studies, recipes and weights."""
 
 from pathlib import Path
 

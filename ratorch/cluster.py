@@ -1,129 +1,131 @@
-"""Running independent tasks, in this process or on a Dask cluster."""
+"""Runs independent tasks, in this process or on a Dask cluster."""
 
-import hashlib
 import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any, TypeVar
 
 from ratorch.errors import InputError, warn
-from ratorch.version import __version__
+from ratorch.version import __version__, source_changed, source_digest
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
 
 Progress = Callable[[int, int], None]
-"""Told how much is done, and how much there is in all."""
+"""A callback that receives the number of finished items and the total number."""
 
-# How long no result may come before the scheduler is asked whether it has workers [s].
-_PATIENCE = 3.0
-# How long the scheduler may take to answer [s].
-_TIMEOUT = 10
+# After this long without a result, the scheduler is asked whether it has any workers [s].
+_WORKER_CHECK_INTERVAL = 3.0
+# The scheduler must answer within this time [s].
+_CONNECT_TIMEOUT = 10
 
 
 def run_tasks(
     tasks: Mapping[Key, Callable[[], Result]], scheduler: str | None = None, device: str = "cpu"
 ) -> Iterator[tuple[Key, Result]]:
-    """Yield each task's key and result as it finishes.
+    """Run the tasks, and yield the key and the result of each as it finishes.
 
-    Results come back to the caller, who stores them, so workers need no shared file system. Dask
-    runs a task again elsewhere if its worker dies.
+    Results come back to the caller, who stores them, so workers need no shared file system. If a
+    worker dies, Dask runs its tasks again on another.
 
     Args:
-        tasks: Functions whose results depend on nothing but their bound arguments.
+        tasks: Functions without arguments, whose results depend only on the values bound to them.
         scheduler: Address of a Dask scheduler. Without one, the tasks run here, in order.
-        device: What the tasks compute on. It is tried wherever they run.
+        device: The torch device that the tasks use. It is checked wherever they run.
     """
     if not tasks:
         return
     if scheduler is None:
         check_device(device)
-        yield from ((key, task()) for key, task in tasks.items())
+        for key, task in tasks.items():
+            yield key, task()
         return
+    if source_changed():
+        raise InputError(
+            "scheduler: ratorch's source files changed after this program imported them, so its "
+            "code cannot be compared with the workers': restart the program and the workers"
+        )
     with _connect(scheduler) as client:
-        yield from _run_on(client, tasks, device)
+        yield from _run_on_cluster(client, tasks, device)
 
 
 def check_device(device: str) -> None:
-    """Refuse a device that this process cannot compute on in float64."""
+    """Raise an :class:`InputError` unless this process can compute in float64 on ``device``."""
     import torch
 
     try:
         torch.zeros(1, dtype=torch.float64, device=device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).partition("\n")[0].split(". ")[0]
-        raise InputError(f"device {device!r} cannot be used: {cause}") from None
-
-
-@cache
-def source_digest() -> str:
-    """Tells apart two states of ratorch's code that have the same version number."""
-    # Editors keep their copies under names that are no module's.
-    modules = (path for path in Path(__file__).parent.rglob("*.py") if path.stem.isidentifier())
-    sources = sorted(path.read_text(encoding="utf-8") for path in modules)
-    return hashlib.sha256("".join(sources).encode()).hexdigest()
+        first_sentence = str(error).partition("\n")[0].split(". ")[0]
+        raise InputError(f"device {device!r} cannot be used: {first_sentence}") from None
 
 
 def _connect(scheduler: str) -> Any:
+    """Return a Dask client of the scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:
         raise InputError("scheduler needs Dask: install ratorch with its extra 'cluster'") from None
     try:
-        return Client(scheduler, timeout=_TIMEOUT, set_as_default=False)
+        return Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot reach {scheduler} ({error})") from None
 
 
-def _run_on(
+def _run_on_cluster(
     client: Any, tasks: Mapping[Key, Callable[[], Result]], device: str
 ) -> Iterator[tuple[Key, Result]]:
+    """Check the present workers, submit all tasks, and yield their keys and results."""
     from distributed import KilledWorker
     from distributed.protocol.pickle import dumps
 
-    again = "the finished tasks are kept, so run this again"
-    guarded = _guard(device)
+    advice = "the finished tasks are kept, so run this again"
+    check_and_run = _make_worker_function(device)
     try:
-        for outcome in client.run(guarded, None).values():
-            _accepted(*outcome)
-        # As bytes, a task is opened neither by the scheduler nor by a worker that is unfit.
-        keys = {client.submit(guarded, dumps(task), pure=False): key for key, task in tasks.items()}
+        for error_message, _ in client.run(check_and_run, None).values():
+            _raise_worker_error(error_message)
+        # Tasks travel as bytes, so that only a worker which passed the checks unpickles them.
+        keys = {
+            client.submit(check_and_run, dumps(task), pure=False): key
+            for key, task in tasks.items()
+        }
         for future in _as_completed(client, list(keys)):
-            yield keys.pop(future), _accepted(*future.result())
+            error_message, result = future.result()
+            _raise_worker_error(error_message)
+            yield keys.pop(future), result
     except KilledWorker:
         raise InputError(
-            f"scheduler: one task ended several workers, perhaps for lack of memory; {again}"
+            f"scheduler: one task ended several workers, perhaps for lack of memory; {advice}"
         ) from None
     except (CancelledError, OSError) as error:
-        raise InputError(f"scheduler: lost the cluster ({error}); {again}") from None
+        raise InputError(f"scheduler: lost the cluster ({error}); {advice}") from None
 
 
-def _guard(device: str) -> Callable[[bytes | None], tuple[str | None, Any]]:
-    """A function that gives what makes its worker unfit, or else the result of a pickled task.
+def _make_worker_function(device: str) -> Callable[[bytes | None], tuple[str | None, Any]]:
+    """Return the function that checks a worker and then runs one pickled task on it.
 
-    It goes with every task, since workers may join at any time. Being nested, it travels by value,
-    and so runs on a worker with another ratorch or with none.
+    That function returns ``(error message, None)`` or ``(None, result)``. It goes with every task,
+    because workers may join at any time. Dask pickles a nested function by value, so it also runs
+    on a worker that has another ratorch, or none.
     """
     version, digest = __version__, source_digest()
 
-    def guarded(task: bytes | None) -> tuple[str | None, Any]:
+    def check_and_run(task: bytes | None) -> tuple[str | None, Any]:
         fix = "install the same ratorch on every machine, and restart the workers"
         try:
-            theirs = import_module("ratorch").__version__
+            worker_version = import_module("ratorch").__version__
         except (ImportError, AttributeError):
             return f"it has no ratorch: {fix}", None
-        if theirs != version:
-            return f"it has ratorch version {theirs}, and this is {version}: {fix}", None
+        if worker_version != version:
+            return f"it has ratorch version {worker_version}, and this is {version}: {fix}", None
         try:
             cluster = import_module("ratorch.cluster")
-            same = cluster.source_digest() == digest
+            same_source = cluster.source_digest() == digest
         except (ImportError, AttributeError):
-            same = False
-        if not same:
+            same_source = False
+        if not same_source:
             return f"its code of ratorch version {version} differs from the code here: {fix}", None
         if task is None:
             return None, None
@@ -133,30 +135,30 @@ def _guard(device: str) -> Callable[[bytes | None], tuple[str | None, Any]]:
             return f"{error}; choose a device that every worker has", None
         return None, pickle.loads(task)()
 
-    return guarded
+    return check_and_run
 
 
-def _accepted(fault: str | None, result: Result) -> Result:
-    if fault:
-        raise InputError(f"scheduler: on a worker, {fault}")
-    return result
+def _raise_worker_error(message: str | None) -> None:
+    if message:
+        raise InputError(f"scheduler: on a worker, {message}")
 
 
 def _as_completed(client: Any, futures: list[Any]) -> Iterator[Any]:
-    """Dask's ``as_completed``, with a word whenever no worker is left to wait for."""
+    """Yield the futures as they finish, and warn whenever the cluster is left without workers."""
     from distributed import as_completed
 
     pending = as_completed(futures, loop=client.loop)
-    # The list would keep every result on the workers until the end.
+    # The list would keep every result in the workers' memory until the end.
     del futures
-    staffed, since = True, time.monotonic()
+    had_workers, last_event = True, time.monotonic()
     while not pending.is_empty():
         if pending.has_ready():
             yield next(pending)
-            since = time.monotonic()
-        elif time.monotonic() - since > _PATIENCE:
-            before, staffed, since = staffed, bool(client.nthreads()), time.monotonic()
-            if before and not staffed:
+            last_event = time.monotonic()
+        elif time.monotonic() - last_event > _WORKER_CHECK_INTERVAL:
+            has_workers = bool(client.nthreads())
+            if had_workers and not has_workers:
                 warn("the scheduler has no workers: waiting until one is started (dask worker)")
+            had_workers, last_event = has_workers, time.monotonic()
         else:
             time.sleep(0.02)

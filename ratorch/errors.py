@@ -1,4 +1,4 @@
-"""The error and the warning for a user's mistake, and checks of plain values."""
+"""The error and the warning for a user's mistake, and checks of simple arguments."""
 
 import inspect
 import math
@@ -14,27 +14,32 @@ class InputError(ValueError):
 
 
 class InputWarning(UserWarning):
-    """An input is legal, and probably a mistake. The message says what was done with it."""
+    """An input is allowed, but is probably a mistake. The message says what was done with it."""
 
 
 def warn(message: str) -> None:
-    """Give an :class:`InputWarning` that points at the line of the user's that called ratorch."""
-    home, frame, level = Path(__file__).parent, inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(home):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
+    """Give an :class:`InputWarning` that points at the user's line which called ratorch."""
+    package_folder = Path(__file__).parent
+    frame, stack_level = inspect.currentframe(), 1
+    while frame and Path(frame.f_code.co_filename).is_relative_to(package_folder):
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, InputWarning, stacklevel=stack_level)
 
 
 def unknown_name(what: str, name: object, known: Iterable[str], like: str = "") -> InputError:
-    """The error for a name outside ``known``, suggesting the closest to it or to ``like``."""
+    """Build the error for a ``name`` that is not in ``known``.
+
+    The message suggests the known name that is closest to ``like``, or by default to ``name``.
+    """
     options = list(known)
-    close = get_close_matches(like or str(name), options, n=1)
-    hint = f"did you mean {close[0]!r}? Choose" if close else "choose"
-    return InputError(f"unknown {what} {name!r}: {hint} from {', '.join(options)}")
+    closest = get_close_matches(like or str(name), options, n=1)
+    advice = f"did you mean {closest[0]!r}? Choose" if closest else "choose"
+    return InputError(f"unknown {what} {name!r}: {advice} from {', '.join(options)}")
 
 
 def whole_number(name: str, value: object, least: int = 0) -> int:
-    """``value`` as an int, refused unless it is a whole number of at least ``least``."""
+    """Convert the argument ``name`` to an int. It must be a whole number of at least ``least``."""
     index = getattr(value, "__index__", None)
     if index is None or isinstance(value, bool) or index() < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
@@ -42,7 +47,11 @@ def whole_number(name: str, value: object, least: int = 0) -> int:
 
 
 def real_number(name: str, value: Any, most: float = math.inf, wanted: str = "") -> float:
-    """``value`` as a float, refused unless it is finite and from 0 to ``most``."""
+    """Convert the argument ``name`` to a float. It must be finite, and from 0 to ``most``.
+
+    Args:
+        wanted: The allowed range in words, for the error message.
+    """
     if getattr(value, "requires_grad", False):
         raise InputError(f"{name} must be a plain number: no gradient would reach it")
     try:
@@ -55,7 +64,7 @@ def real_number(name: str, value: Any, most: float = math.inf, wanted: str = "")
 
 
 def expect(name: str, value: object, kind: type, made_by: str, optional: bool = False) -> None:
-    """Refuse an argument of the wrong type, and say where one of the right type comes from."""
+    """Refuse an argument that is not a ``kind``. The message says that ``made_by`` returns one."""
     if not (isinstance(value, kind) or (optional and value is None)):
         found = type(value).__name__
         raise InputError(

@@ -1,4 +1,4 @@
-"""What stored files share: each is written whole, by one run, over no input, with its format."""
+"""Safe handling of files: atomic writes, checks of outputs, folder locks and format versions."""
 
 import os
 import secrets
@@ -10,62 +10,67 @@ from ratorch.errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 
-# What a dataset or a ray tracer's folder keeps its content in.
+# The files that hold the data in a dataset's or a ray tracer's folder.
 _DATA_SUFFIXES = (".npz", ".npy", ".mat", ".json")
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces ``path`` once the block has ended without an error."""
+    """Yield a temporary path to write to, which replaces ``path`` if the block raises no error.
+
+    A reader therefore sees the old file or the new one, and never a part of either.
+    """
     target = Path(path)
-    scratch = _scratch(target)
-    with _writing(target):
+    temporary = _temporary_path(target)
+    with _reporting_write_errors(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            yield scratch
-            with scratch.open("rb+") as written:
+            yield temporary
+            with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-            scratch.replace(target)
+            temporary.replace(target)
         finally:
-            scratch.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
 
 def check_outputs(
     outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = ()
 ) -> None:
-    """Refuse, before any work, files that cannot be written or that would replace an input.
+    """Refuse outputs that cannot be written or that would replace an input, before work starts.
 
-    Nothing is left on the disk. ``None`` is passed over in both lists.
+    Nothing is left on the disk. ``None`` is ignored in both lists.
 
     Args:
         outputs: Every file that the work will write.
-        inputs: The files and folders that it reads, as for :func:`data_files`. A name that is no
-            path, such as a built-in scenario's, is passed over.
+        inputs: The files and folders that it reads, as for :func:`data_files`. A name that is not
+            a path, such as that of a built-in scenario, is ignored.
     """
-    sources = {_inode(file): file for name in inputs if name for file in data_files(name)}
-    places: set[Path] = set()
-    tried: set[tuple[Path, int]] = set()
-    for target in map(Path, filter(None, outputs)):
-        with _writing(target):
-            place = Path(os.path.realpath(target))
-            if place.is_dir():
+    input_files = {_inode(file): file for name in inputs if name for file in data_files(name)}
+    real_paths: set[Path] = set()
+    checked: set[tuple[Path, int]] = set()
+    for target in (Path(output) for output in outputs if output):
+        with _reporting_write_errors(target):
+            real_path = Path(os.path.realpath(target))
+            if real_path.is_dir():
                 raise InputError(f"cannot write {target}: it is a folder")
-            if place.exists() and (source := sources.get(_inode(place))):
+            if real_path.exists() and _inode(real_path) in input_files:
+                source = input_files[_inode(real_path)]
                 raise InputError(
                     f"the output {target} would overwrite the input {source}: "
                     "choose another name or folder to write to"
                 )
-            if place in places:
+            if real_path in real_paths:
                 raise InputError(f"{target} would be written twice: give each output its own name")
-            places.add(place)
-            # One trial stands for all the shards or points of a folder.
-            if (alike := (target.parent, len(target.name))) not in tried:
-                _try_writing(target)
-                tried.add(alike)
+            real_paths.add(real_path)
+            # A folder may get thousands of shards. One trial covers all names of the same length.
+            folder_and_length = (target.parent, len(target.name))
+            if folder_and_length not in checked:
+                _check_writable(target)
+                checked.add(folder_and_length)
 
 
 def data_files(name: PathLike) -> list[Path]:
-    """The file ``name``, or the arrays and JSON directly in that folder; none if it is absent."""
+    """List the file ``name``, or the data files directly in the folder ``name``, if it exists."""
     with reading(name):
         path = Path(name).expanduser()
         if not path.is_dir():
@@ -76,13 +81,13 @@ def data_files(name: PathLike) -> list[Path]:
 
 @contextmanager
 def lock_folder(folder: PathLike) -> Iterator[None]:
-    """Keep other runs out of ``folder``. The lock ends with its process, even a killed one."""
-    # Imported here since it brings asyncio along, which the command's help need not wait for.
+    """Lock ``folder`` against other runs. The lock is released even if the process is killed."""
+    # filelock imports asyncio, which would slow down the command's help.
     from filelock import FileLock, Timeout
 
     path = Path(folder) / ".ratorch.lock"
     lock = FileLock(path, timeout=0)
-    with _writing(path.parent):
+    with _reporting_write_errors(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             lock.acquire()
@@ -102,7 +107,7 @@ def lock_folder(folder: PathLike) -> Iterator[None]:
 
 
 def check_format(name: object, version: object, wanted: str, newest: int) -> None:
-    """Refuse a file of another kind than ``wanted``, or of a version past ``newest``."""
+    """Refuse a file whose format ``name`` is not ``wanted``, or is newer than ``newest``."""
     if name != wanted:
         raise InputError(f"it is not a {wanted} file")
     if str(version).removesuffix(".0") not in map(str, range(1, newest + 1)):
@@ -114,7 +119,7 @@ def check_format(name: object, version: object, wanted: str, newest: int) -> Non
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Put the file's name before each complaint about it, the operating system's included."""
+    """Report any error in reading ``path`` as an :class:`InputError` that starts with its name."""
     try:
         yield
     except FileNotFoundError as error:
@@ -126,28 +131,29 @@ def reading(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def _writing(target: Path) -> Iterator[None]:
+def _reporting_write_errors(target: Path) -> Iterator[None]:
+    """Turn the operating system's errors into an :class:`InputError` that names ``target``."""
     try:
         yield
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror or error}") from error
 
 
-def _scratch(target: Path) -> Path:
+def _temporary_path(target: Path) -> Path:
     return target.parent / f".{target.name}.{secrets.token_hex(4)}.part"
 
 
-def _try_writing(target: Path) -> None:
-    """Make and remove a file in the nearest folder that exists. Permission bits can mislead."""
+def _check_writable(target: Path) -> None:
+    """Create and remove a file in the nearest existing folder, as permission bits can mislead."""
     nearest = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
     if not nearest.is_dir():
         raise InputError(f"cannot write {target}: {nearest} is not a folder")
-    trial = _scratch(nearest / target.name)
+    trial = _temporary_path(nearest / target.name)
     trial.touch()
     trial.unlink()
 
 
 def _inode(path: Path) -> tuple[int, int]:
-    """The same for every name of a file, through links and differences of case."""
+    """Identify a file, whichever link or spelling of its name leads to it."""
     status = path.stat()
     return status.st_dev, status.st_ino

@@ -18,7 +18,7 @@ from tests.helpers import ONE_THREAD, scenario, wait_for
 
 @pytest.fixture
 def scheduler(tmp_path):
-    """The address of a scheduler, a function that adds a worker to it, and all the processes."""
+    """Start a scheduler. Yield its address, a function that adds a worker, and all processes."""
     processes = []
 
     def start(*arguments):
@@ -58,14 +58,17 @@ def cluster(scheduler):
     return address, processes[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
     address, workers = cluster
     setup = scenario("narrow", shape=[1, 3])
     options = {"count": 16, "shard_size": 2, "starts": 2}
-    far = ratorch.label(setup, tmp_path / "far", scheduler=address, **options)
-    near = ratorch.label(setup, tmp_path / "near", **options)
-    torch.testing.assert_close((far.tx, far.rx, far.capacity), (near.tx, near.rx, near.capacity))
+    remote = ratorch.label(setup, tmp_path / "remote", scheduler=address, **options)
+    local = ratorch.label(setup, tmp_path / "local", **options)
+    torch.testing.assert_close(
+        (remote.tx, remote.rx, remote.capacity), (local.tx, local.rx, local.capacity)
+    )
 
     def kill_midway(done, total):
         if done == 2:
@@ -73,48 +76,50 @@ def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
 
     plot = {"name": "p", "vary": "tx.directivity", "values": [2, 3, 4, 5]}
     study = ratorch.Study(scenario="narrow", count=3, schemes=["foa", "tfoa", "auto"], plots=[plot])
-    far = ratorch.sweep(study, tmp_path / "far", scheduler=address, progress=kill_midway)
+    remote = ratorch.sweep(study, tmp_path / "remote", scheduler=address, progress=kill_midway)
     assert workers[0].wait(10) < 0
-    assert far == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "near")]
+    assert remote == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "local")]
 
 
-def test_missing_and_unfit_workers_are_named(scheduler, monkeypatch):
+@pytest.mark.slow
+def test_missing_and_incompatible_workers_are_reported(scheduler, monkeypatch):
     address, add_worker, _ = scheduler
-    monkeypatch.setattr("ratorch.cluster._PATIENCE", 0.1)
-    tasks, said = {"cube": partial(pow, 2, 3)}, []
+    monkeypatch.setattr("ratorch.cluster._WORKER_CHECK_INTERVAL", 0.1)
+    tasks, messages = {"cube": partial(pow, 2, 3)}, []
 
-    def answer(message, category, *_):
+    def on_warning(message, category, *_):
         if category is InputWarning:
-            said.append(str(message))
+            messages.append(str(message))
             add_worker()
 
-    # The worker joins after the tasks were handed in, and is still checked.
+    # The worker joins after the tasks were submitted, and is still checked.
     with warnings.catch_warnings():
         warnings.simplefilter("always")
-        warnings.showwarning = answer
+        warnings.showwarning = on_warning
         with pytest.raises(InputError, match="on a worker, device 'cuda:99' cannot be used"):
             dict(run_tasks(tasks, address, "cuda:99"))
-    (message,) = said
+    (message,) = messages
     assert "no workers" in message
     assert dict(run_tasks(tasks, address)) == {"cube": 8}
 
-    # Each change on the worker is found before the one above it.
+    # The changes add up. The worker checks in the reverse order, so it reports the newest one.
     changes = {
         "import ratorch.cluster; del ratorch.cluster.source_digest": "differs from the code here",
         "import ratorch; ratorch.__version__ = '0.0.9'": "has ratorch version 0.0.9",
         "import sys; sys.modules['ratorch'] = None": "has no ratorch",
     }
     with Client(address, set_as_default=False) as client:
-        for change, words in changes.items():
+        for change, message in changes.items():
             client.run(lambda code: exec(code), change)
-            with pytest.raises(InputError, match=words):
+            with pytest.raises(InputError, match=message):
                 dict(run_tasks(tasks, address))
 
 
-def test_a_lost_scheduler_is_named(scheduler, monkeypatch):
+@pytest.mark.slow
+def test_a_lost_scheduler_is_reported(scheduler, monkeypatch):
     address, _, (process,) = scheduler
-    monkeypatch.setattr("ratorch.cluster._PATIENCE", 0.1)
-    monkeypatch.setattr("ratorch.cluster._TIMEOUT", 1)
+    monkeypatch.setattr("ratorch.cluster._WORKER_CHECK_INTERVAL", 0.1)
+    monkeypatch.setattr("ratorch.cluster._CONNECT_TIMEOUT", 1)
     monkeypatch.setattr("ratorch.cluster.warn", lambda message: process.kill())
     with pytest.raises(InputError, match="lost the cluster"):
         dict(run_tasks({"cube": partial(pow, 2, 3)}, address))

@@ -70,7 +70,7 @@ def test_a_folder_has_one_writer_at_a_time():
         pass
 
 
-def test_a_file_system_without_locks_gets_a_word(monkeypatch):
+def test_a_file_system_without_locks_gives_a_warning(monkeypatch):
     def refuse(lock):
         raise OSError(errno.ENOLCK, "No locks available")
 
