@@ -45,6 +45,9 @@ class Scenes(Batched):
     """
 
     SHAPES: ClassVar = {"wavelength": (), "power": (), "noise": ()}
+    # What the scenario that made these scenes says about their cells, so that a solver can warn of
+    # an omitted argument. It is an immutable value with a method reversed().
+    origin: Any = None
 
     def __init__(
         self,
@@ -120,6 +123,9 @@ class Scenes(Batched):
         batches = list(parts)
         if not batches or not all(isinstance(batch, Scenes) for batch in batches):
             raise InputError("parts must be a list of one or more Scenes")
+        # Scenes of different scenarios may be joined, so their origins need not agree.
+        origin = next((batch.origin for batch in batches if batch.origin is not None), None)
+        batches = [batch._with_origin(origin) for batch in batches]
         return concatenate(batches, [len(batch) for batch in batches])
 
     def to(self, *args: Any, **kwargs: Any) -> "Scenes":
@@ -139,7 +145,8 @@ class Scenes(Batched):
         """Return a checked copy with new values for some of the constructor's arguments."""
         arguments = copy.copy(vars(self))
         dtype = arguments.pop("dtype")
-        return Scenes(**arguments | changes).to(dtype)
+        origin = arguments.pop("origin", None)
+        return Scenes(**arguments | changes).to(dtype)._with_origin(origin)
 
     def reversed(self) -> "Scenes":
         """Exchange the two ends, which transposes ``H``. The power and the noise stay the same.
@@ -150,7 +157,7 @@ class Scenes(Batched):
             >>> downlink.sample(1).reversed()
             Scenes(1 of 16 x 2 antennas, up to 6 scatterers, torch.float64, cpu)
         """
-        other = copy.copy(self)
+        other = self._with_origin(None if self.origin is None else self.origin.reversed())
         other.tx, other.rx, other.paths = self.rx, self.tx, self.paths.reversed()
         return other
 
@@ -190,6 +197,11 @@ class Scenes(Batched):
             f"{self.paths.valid.shape[1]} {type(self.paths).__name__.lower()}, "
             f"{self.dtype}, {self.device})"
         )
+
+    def _with_origin(self, origin: Any) -> "Scenes":
+        other = copy.copy(self)
+        other.origin = origin
+        return other
 
     @torch.no_grad()
     def _require_clearance(self, paths: Scatterers) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import pytest
 import torch
@@ -77,3 +78,20 @@ def test_paths_print_their_number_without_the_padding():
     assert repr(scatterers) == "Scatterers(2 scenes, 1 to 2 scatterers, no direct ray)"
     paths = Paths([1j], [[0, 0, 1]], [[0, 0, 1]], delays=[1e-7])
     assert repr(paths) == "Paths(1 scene, 1 path, with delays)"
+
+
+class Origin(NamedTuple):
+    is_reversed: bool
+
+    def reversed(self):
+        return Origin(not self.is_reversed)
+
+
+def test_the_origin_follows_every_copy():
+    scenes, unknown = SCATTERERS[:], SCATTERERS[:]
+    scenes.origin, unknown.origin = Origin(False), None
+    copies = [scenes[1], scenes.to(torch.float32), scenes.replace(power=1), realisations(scenes, 2)]
+    copies.append(ratorch.Scenes.cat([unknown, scenes, scenes.reversed()]))
+    assert [copy.origin for copy in copies] == [Origin(False)] * 5
+    assert scenes.reversed().origin == Origin(True)
+    assert unknown.reversed().origin is None
