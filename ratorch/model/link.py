@@ -90,12 +90,17 @@ class Side:
         Args:
             orientations: ``[..., antennas, 3 or 4]``. An antenna's ports turn together.
         """
+        return self.gains_and_cosines(orientations)[0]
+
+    def gains_and_cosines(self, orientations: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the :meth:`gains`, and in the paper's model also their :meth:`cosines`."""
         if self.element.plain:
-            return amplitude(self.pattern, self.cosines(orientations[..., :3]))
+            cosines = self.cosines(orientations[..., :3])
+            return amplitude(self.pattern, cosines), cosines
         port_orientations = torch.cat([orientations] * self.element.ports, -2)
         rays = self.rays.transpose(-3, -2)
         axes = None if self.axes is None else self.axes.transpose(-3, -2)
-        return self.element.gains(port_orientations, rays, axes, self.port_attributes)
+        return self.element.gains(port_orientations, rays, axes, self.port_attributes), None
 
     def cosines(self, boresights: Tensor) -> Tensor:
         """Return the cosines ``[..., A, R]`` between ``boresights`` ``[..., A, 3]`` and rays."""
@@ -116,11 +121,15 @@ class Side:
 
 
 class ForwardCache(NamedTuple):
-    """A channel ``h``, with the ``(tx, rx)`` orientations and gains that its gradient needs."""
+    """A channel ``h``, with the ``(tx, rx)`` values that its gradient needs again.
+
+    The ``cosines`` of a side are None outside the paper's model.
+    """
 
     h: Tensor
     orientations: tuple[Tensor, Tensor]
     gains: tuple[Tensor, Tensor]
+    cosines: tuple[Tensor | None, Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -173,7 +182,8 @@ class Link:
 
     def forward(self, tx: Tensor, rx: Tensor) -> ForwardCache:
         """Compute the channel of equations (16) and (17), and keep what its gradient needs."""
-        tx_gains, rx_gains = self.tx.gains(tx), self.rx.gains(rx)
+        tx_gains, tx_cosines = self.tx.gains_and_cosines(tx)
+        rx_gains, rx_cosines = self.rx.gains_and_cosines(rx)
         rx_factor = self.rx.array_response * rx_gains[..., self.rx.direct_rays :]
         tx_factor = self.tx.array_response * tx_gains[..., self.tx.direct_rays :]
         h = rx_factor @ tx_factor.mT
@@ -182,7 +192,7 @@ class Link:
             direct_tx_gains = self.direct_tx_gains(tx_gains)
             for rx_gain, tx_gain in zip(direct_rx_gains, direct_tx_gains, strict=True):
                 h = torch.addcmul(h, self.direct, rx_gain * tx_gain)
-        return ForwardCache(h, (tx, rx), (tx_gains, rx_gains))
+        return ForwardCache(h, (tx, rx), (tx_gains, rx_gains), (tx_cosines, rx_cosines))
 
     def direct_tx_gains(self, tx_gains: Tensor) -> tuple[Tensor, ...]:
         """Return the transmit gains ``[..., M, N]`` for each of the direct ray's terms."""

@@ -56,6 +56,7 @@ def test_a_loader_batches_scenes_with_their_labels():
     assert torch.equal(batch.paths.gains, scenes.paths.gains)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_candidates_by_leading_axes_by_vmap_and_compiled(kind):
     scenes, tx, roll = KINDS[kind], UPRIGHT + 0.3 * random(4, 3, 2, 3), random(4, 3, 2)
