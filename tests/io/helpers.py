@@ -1,4 +1,4 @@
-"""What the tests of the readers share."""
+"""Sample data and assertions that the tests of the readers share."""
 
 from types import SimpleNamespace
 
@@ -16,11 +16,14 @@ STREET = scenario("street")
 # Two users with two and three paths, padded with zeros, and their capacities with fixed antennas.
 PLAIN = {key: loadmat(CASES / "plain.mat")[key] for key in ("a", *ANGLES)}
 LENGTHS, CAPACITIES = (2, 3), [35.2771, 50.5140]
-# No input may be doubted unless its test expects that.
-STRICT = pytest.mark.filterwarnings("error::ratorch.errors.InputWarning", "error::RuntimeWarning")
+# No input may give a warning unless its test expects one.
+WARNINGS_ARE_ERRORS = pytest.mark.filterwarnings(
+    "error::ratorch.errors.InputWarning", "error::RuntimeWarning"
+)
 
 
 def channel(scenes):
+    """Return the channel matrices with fixed antennas."""
     return ratorch.Channel(scenes)(UPRIGHT, UPRIGHT)
 
 
@@ -34,7 +37,7 @@ def assert_capacities(scenes, expected=CAPACITIES):
     assert found.tolist() == pytest.approx(expected, abs=1e-4)
 
 
-def doubted(message):
+def warns(message):
     return pytest.warns(ratorch.InputWarning, match=message)
 
 
@@ -43,6 +46,7 @@ def refused(message):
 
 
 def saved(path, /, **arrays):
+    """Save the arrays in the format of the suffix, and return the path."""
     if path.suffix == ".mat":
         savemat(path, arrays)
     else:
@@ -51,7 +55,7 @@ def saved(path, /, **arrays):
 
 
 def cells(items):
-    """A MATLAB cell array of one row."""
+    """Build a MATLAB cell array of one row."""
     array = np.empty((1, len(items)), object)
     for index, item in enumerate(items):
         array[0, index] = item
@@ -59,7 +63,7 @@ def cells(items):
 
 
 def structs(records):
-    """A MATLAB struct array of one row."""
+    """Build a MATLAB struct array of one row."""
     array = np.empty((1, len(records)), [(key, object) for key in records[0]])
     for key in records[0]:
         array[key] = cells([record[key] for record in records])
@@ -67,9 +71,9 @@ def structs(records):
 
 
 def recorded_sionna(stored, field=1.0, slants=(0,)):
-    """Plays back a real ``sionna.rt.Paths``; tests/data/record_sionna.py made the recording."""
+    """Play back a real ``sionna.rt.Paths``; tests/data/record_sionna.py made the recording."""
     fields = [field * np.outer([np.cos(slant), np.sin(slant)], np.ones(3)) for slant in slants]
-    pattern = SimpleNamespace(patterns=[lambda theta, phi, own=own: own for own in fields])
+    pattern = SimpleNamespace(patterns=[lambda theta, phi, port=port: port for port in fields])
     array = SimpleNamespace(antenna_pattern=pattern)
     return SimpleNamespace(
         cir=lambda normalize_delays, out_type: (stored["gains"], stored["delays"]),
@@ -79,3 +83,8 @@ def recorded_sionna(stored, field=1.0, slants=(0,)):
         _frequency=[3.5e9],
         **{name: stored[name] for name in (*ANGLES, "valid", "interactions") if name in stored},
     )
+
+
+# The earlier names, which other test files still import.
+doubted = warns
+STRICT = WARNINGS_ARE_ERRORS

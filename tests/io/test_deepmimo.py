@@ -13,15 +13,15 @@ from tests.helpers import DATA, scenario
 from tests.io.helpers import (
     CASES,
     STREET,
-    STRICT,
+    WARNINGS_ARE_ERRORS,
     assert_same,
     cells,
-    doubted,
     refused,
     saved,
+    warns,
 )
 
-pytestmark = STRICT
+pytestmark = WARNINGS_ARE_ERRORS
 CANYON = DATA / "deepmimo-canyon"
 EXPECTED = STREET.read(CANYON)
 
@@ -31,7 +31,7 @@ def field(key):
 
 
 def converted(folder, source=CANYON, tracing=(), transmitters=(), **fields):
-    """A copy of a v4 folder with other parameters and fields."""
+    """Copy a v4 folder, with other parameters and fields."""
     shutil.copytree(source, folder, dirs_exist_ok=True)
     stated = json.loads((folder / "params.json").read_text())
     stated["rt_params"].update(tracing)
@@ -68,17 +68,17 @@ def test_aodts_elevations_and_arrivals(tmp_path):
     ("stated", "message"),
     [({"num_ant": 4}, "several antennas"), ({"array_orientation": [0, 10, 0]}, "turned antenna")],
 )
-def test_the_traces_own_antennas_are_named(stated, message, tmp_path):
-    with doubted(f"{message} at the tx end"):
+def test_antennas_in_the_trace_give_a_warning(stated, message, tmp_path):
+    with warns(f"{message} at the tx end"):
         STREET.read(converted(tmp_path, transmitters=stated))
 
 
 def version_3(folder, name="channels"):
-    """The canyon as base station 2 of a v3 scenario that sent 20 dBm, in two files."""
+    """Write the canyon as base station 2 of a v3 scenario, at 20 dBm and in two files."""
     phase = np.angle(EXPECTED.paths.gains.numpy(), deg=True)
     angles = (field(key) for key in ("aoa_az", "aoa_el", "aod_az", "aod_el"))
     users = np.stack([phase, field("delay"), field("power") + 20, *angles, 0 * phase], 1)
-    users = [{"p": own[:, ~np.isnan(own[2])]} for own in users]
+    users = [{"p": matrix[:, ~np.isnan(matrix[2])]} for matrix in users]
     folder.mkdir(exist_ok=True)
     saved(folder / "params.mat", carrier_freq=3.5e9, transmit_power=20)
     saved(folder / "BS2_UE_0-9.mat", **{name: cells(users[:9])})
@@ -110,7 +110,7 @@ def test_version_3(tmp_path):
 
 
 def test_version_3_with_two_polarisations(tmp_path):
-    with doubted("only vertical to vertical"):
+    with warns("only vertical to vertical"):
         assert_same(STREET.read(version_3(tmp_path, "channels_VV"), transmitter=1), EXPECTED)
 
 
@@ -125,7 +125,7 @@ def test_a_dynamic_scenario_says_where_its_snapshots_are(tmp_path):
         STREET.read(tmp_path / "v4")
 
 
-def test_other_folders_are_named(tmp_path):
+def test_other_folders_are_refused(tmp_path):
     with refused("not a DeepMIMO scenario"):
         STREET.read(tmp_path)
     (tmp_path / "O1_60.1.CIR.mat").touch()

@@ -38,6 +38,7 @@ EDITS = st.lists(
 
 
 def edited(data, edits):
+    """Overwrite or replace a few bytes at each of several relative positions."""
     for place, length, piece, in_place in edits:
         at = int(place * len(data))
         data = data[:at] + piece + data[at + (len(piece) if in_place else length) :]
@@ -50,6 +51,7 @@ def matlab(values, **options):
 
 
 def outcome(read, *arguments):
+    """Return the result or the message. Any exception but an InputError fails the test."""
     try:
         return read(*arguments)
     except ratorch.InputError as error:
@@ -66,8 +68,8 @@ def folder(tmp_path_factory):
 
 
 SAMPLES = {
-    "own.yaml": ((SCENARIOS / "paper.yaml").read_bytes(), read_scenario),
-    "own.csv": (b"scene;x;y;z;rcs;phase\n1;1,5;2;3;4;5\n2;6;7;8;9;0\n", PAPER.read),
+    "file.yaml": ((SCENARIOS / "paper.yaml").read_bytes(), read_scenario),
+    "file.csv": (b"scene;x;y;z;rcs;phase\n1;1,5;2;3;4;5\n2;6;7;8;9;0\n", PAPER.read),
     "points.mat": (matlab(POINTS), PAPER.read),
     "matrices.mat": (matlab(PATHS | {"a": np.full((2, 3, 2, 2), 1e-3j)}), PAPER.read),
     "sector.msi": ((DATA / "patterns/sector.msi").read_bytes(), ratorch.load_pattern),
@@ -93,7 +95,7 @@ SAMPLES = {
         )
         for suffix in ("npz", "mat", "csv")
     },
-    "own.safetensors": (
+    "file.safetensors": (
         (DATA / "formats/weights-1.safetensors").read_bytes(),
         ratorch.load_network,
     ),
@@ -109,7 +111,7 @@ def test_edited_bytes(name, edits, folder):
 
 
 @given(st.sampled_from(list(POINTS)), EDITS)
-def test_edited_members_of_a_sound_archive(folder, key, edits):
+def test_edited_members_of_a_valid_archive(folder, key, edits):
     with zipfile.ZipFile(folder / "members.npz", "w") as archive:
         for name, values in POINTS.items():
             np.save(file := io.BytesIO(), values)
@@ -161,7 +163,7 @@ def test_any_columns_in_a_path_table(folder, changes):
 
 
 @given(st.sampled_from(["xl/worksheets/sheet1.xml", "xl/workbook.xml", "xl/styles.xml"]), EDITS)
-def test_edited_members_of_a_sound_workbook(folder, member, edits):
+def test_edited_members_of_a_valid_workbook(folder, member, edits):
     path = folder / "members.xlsx"
     with zipfile.ZipFile(CASES / "path-table.xlsx") as source, zipfile.ZipFile(path, "w") as copy:
         for name in source.namelist():
@@ -181,6 +183,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(st.sampled_from(KEYS), VALUES)
 def test_any_value_under_any_key(folder, key, value):
     values = PAPER.record()

@@ -20,17 +20,17 @@ from tests.io.helpers import (
     LENGTHS,
     PLAIN,
     STREET,
-    STRICT,
+    WARNINGS_ARE_ERRORS,
     assert_capacities,
     assert_same,
     cells,
-    doubted,
     refused,
     saved,
     structs,
+    warns,
 )
 
-pytestmark = STRICT
+pytestmark = WARNINGS_ARE_ERRORS
 USERS = [{key: rows[user, :n] for key, rows in PLAIN.items()} for user, n in enumerate(LENGTHS)]
 RAYS = [structs([{k: v[i] for k, v in u.items()} for i in range(len(u["a"]))]) for u in USERS]
 NOTHING = np.zeros((0, 0))
@@ -38,7 +38,7 @@ NOTHING = np.zeros((0, 0))
 
 @pytest.fixture
 def path(tmp_path):
-    return tmp_path / "own.mat"
+    return tmp_path / "file.mat"
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_an_empty_cell_is_a_user_with_no_path(path):
 
 
 def test_entries_of_one_value_are_paths_unless_count_says_otherwise(path):
-    with doubted("a path of one scene"):
+    with warns("a path of one scene"):
         assert_capacities(STREET.read(saved(path, rays=RAYS[1])), CAPACITIES[1:])
     assert_capacities(STREET.read(saved(path, rays=RAYS[1], count=1)), CAPACITIES[1:])
     assert STREET.read(saved(path, rays=RAYS[1], count=3)).paths.gains.shape == (3, 1)
@@ -94,31 +94,31 @@ def test_entries_of_one_value_are_paths_unless_count_says_otherwise(path):
 def test_groups_of_scenes_come_one_after_the_other(path):
     matrix = np.concatenate([cells(USERS), cells([USERS[0], USERS[0]])])
     for grouped in (matrix, cells([structs(USERS), structs([USERS[0], USERS[0]])])):
-        with doubted("2 groups of scenes"):
+        with warns("2 groups of scenes"):
             scenes = STREET.read(saved(path, stations=grouped))
         assert_capacities(scenes, [*CAPACITIES, CAPACITIES[0], CAPACITIES[0]])
 
 
 def test_paths_down_the_rows_follow_count():
-    with doubted("each column of a"):
+    with warns("each column of a"):
         assert_capacities(STREET.read(CASES / "paths-down-the-rows.mat"))
 
 
-@pytest.mark.parametrize("turned", [False, True])
-def test_ragged_scatterers(turned, path):
+@pytest.mark.parametrize("transposed", [False, True])
+def test_ragged_scatterers(transposed, path):
     points = [np.array([[1.0, 2, 10], [-3, 1, 20], [4, 0, 9]]), np.array([[5.0, 5, 5]])]
     phases = [[0.5, 1, 2], [3]]
     records = [
-        {"scatterers": own.T if turned else own, "phases": phase, "rcs": 7}
-        for own, phase in zip(points, phases, strict=True)
+        {"scatterers": positions.T if transposed else positions, "phases": phase, "rcs": 7}
+        for positions, phase in zip(points, phases, strict=True)
     ]
     padded = np.stack([points[0], [*points[1], *np.full((2, 3), np.nan)]])
     forms = [{"site": structs(records)}]
     forms += [{"scatterers": padded, "phases": [phases[0], [3, np.nan, np.nan]], "rcs": 7}]
     for variables in forms:
         scenes = scenario().read(saved(path, **variables))
-        for scene, own, phase in zip(scenes, points, phases, strict=True):
-            assert_same(scene, scenario().build(ratorch.Scatterers(own, 7, phase)))
+        for scene, positions, phase in zip(scenes, points, phases, strict=True):
+            assert_same(scene, scenario().build(ratorch.Scatterers(positions, 7, phase)))
 
 
 @pytest.mark.parametrize(

@@ -16,15 +16,15 @@ from tests.io.helpers import (
     CASES,
     PLAIN,
     STREET,
-    STRICT,
+    WARNINGS_ARE_ERRORS,
     assert_capacities,
     assert_same,
-    doubted,
     refused,
     saved,
+    warns,
 )
 
-pytestmark = STRICT
+pytestmark = WARNINGS_ARE_ERRORS
 A, ZOD, AOD, ZOA, AOA = (PLAIN[key][1] for key in ("a", *ANGLES))
 RADIANS = dict(zip(ANGLES, (ZOD, AOD, ZOA, AOA), strict=True))
 DEGREES = dict(zip(("zod", "aod", "zoa", "aoa"), np.degrees([ZOD, AOD, ZOA, AOA]), strict=True))
@@ -47,7 +47,7 @@ def workbook(path, **sheets):
 @pytest.fixture(params=["npz", "csv", "xlsx"])
 def read(request, tmp_path):
     def write_and_read(columns, **options):
-        path = tmp_path / f"own.{request.param}"
+        path = tmp_path / f"file.{request.param}"
         values = (np.broadcast_to(column, 3).tolist() for column in columns.values())
         rows = [list(columns), *zip(*values, strict=True)]
         if request.param == "npz":
@@ -106,8 +106,8 @@ def test_delays_in_their_units(name, scale, read):
         (DEGREES | {"power_db": DB, "phase": PHASE}, "phase is taken for radians"),
     ],
 )
-def test_what_is_assumed_is_said(columns, message, read):
-    with doubted(message):
+def test_each_assumption_gives_a_warning(columns, message, read):
+    with warns(message):
         assert_capacities(read(columns), CAPACITIES[1:])
 
 
@@ -117,11 +117,11 @@ def test_an_offset_takes_the_traces_power_out(read):
 
 
 def test_powers_without_phases(read):
-    with doubted("no phases, so they are taken to be all zero"):
+    with warns("no phases, so they are taken to be all zero"):
         np.testing.assert_allclose(read(RADIANS | {"power_db": DB}).paths.gains[0], np.abs(A))
     # These delays are a quarter, a half and a whole period past a whole number of them.
     delays = (350 + np.array([0.25, 0.5, 1])) / 3.5e9
-    with doubted("those of the delays"):
+    with warns("those of the delays"):
         gains = read(RADIANS | {"power_db": DB, "delay_s": delays}).paths.gains[0]
     np.testing.assert_allclose(gains, np.abs(A) * [-1j, -1, 1], atol=1e-15)
 
@@ -150,31 +150,31 @@ def test_what_is_ambiguous_or_wrong_is_refused(columns, message, read):
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        ({"shadowing": np.ones((2, 3))}, "shadowing may bear"),
-        ({"weights": np.ones((2, 3))}, "weights may bear"),
-        ({"offset_db": 30, "noise_dbm": -90}, "offset_db, noise_dbm may bear"),
+        ({"shadowing": np.ones((2, 3))}, "shadowing may affect"),
+        ({"weights": np.ones((2, 3))}, "weights may affect"),
+        ({"offset_db": 30, "noise_dbm": -90}, "offset_db, noise_dbm may affect"),
         ({"num_paths": [2, 2]}, "num_paths is not the number of paths"),
         ({"n_users": 3}, "n_users is not the number of scenes"),
         ({"delay": [1, 2, 3, 4]}, "delay is not used"),
     ],
 )
-def test_arrays_that_are_not_read_are_named(more, message, tmp_path):
-    with doubted(f"own.npz: {message}"):
-        assert_capacities(STREET.read(saved(tmp_path / "own.npz", **PLAIN | more)))
+def test_arrays_that_are_not_read_give_a_warning(more, message, tmp_path):
+    with warns(f"file.npz: {message}"):
+        assert_capacities(STREET.read(saved(tmp_path / "file.npz", **PLAIN | more)))
 
 
-def test_harmless_arrays_pass_in_silence(tmp_path):
+def test_irrelevant_arrays_give_no_warning(tmp_path):
     more = {"num_paths": [2, 3], "n_users": 2, "rx_position": np.ones((2, 3)), "seed": 4}
-    assert_capacities(STREET.read(saved(tmp_path / "own.npz", **PLAIN | more)))
+    assert_capacities(STREET.read(saved(tmp_path / "file.npz", **PLAIN | more)))
 
 
-def test_arrays_beside_scatterers_are_named(tmp_path):
+def test_arrays_beside_scatterers_are_checked(tmp_path):
     points = np.array([[1, 2, 10], [-3, 1, 20]])
-    for more, message in (({"reflectivity": [1, 2]}, "may bear"), ({"count": 2}, "count is not")):
-        with doubted(message):
-            scenario().read(saved(tmp_path / "own.npz", scatterers=points, **more))
+    for more, message in (({"reflectivity": [1, 2]}, "may affect"), ({"count": 2}, "count is not")):
+        with warns(message):
+            scenario().read(saved(tmp_path / "file.npz", scatterers=points, **more))
     with refused("frequency is 28 GHz"):
-        scenario().read(saved(tmp_path / "own.npz", scatterers=points, carrier_freq=28e9))
+        scenario().read(saved(tmp_path / "file.npz", scatterers=points, carrier_freq=28e9))
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
@@ -193,17 +193,17 @@ def test_the_stored_path_table(suffix):
     ],
 )
 def test_ordinary_path_tables(data, tmp_path):
-    (tmp_path / "own.csv").write_bytes(data)
-    assert_capacities(STREET.read(tmp_path / "own.csv"), [8.2979])
+    (tmp_path / "file.csv").write_bytes(data)
+    assert_capacities(STREET.read(tmp_path / "file.csv"), [8.2979])
 
 
 def test_a_table_of_tr_38901(tmp_path):
     header = "Cluster #,Normalized delay,Power in [dB],AOD in [°],AOA in [°],ZOD in [°],ZOA in [°]"
     rows = "\n1,0,-4.4,-46.6,-101,97.2,87.6\n2,0.2099,-1.2,-22.8,120,98.6,72.1"
-    (tmp_path / "own.csv").write_text(header + rows, encoding="cp1252")
-    with doubted("no phases"), doubted("no passive channel"):
-        STREET.read(tmp_path / "own.csv")
-    paths = STREET.read(tmp_path / "own.csv", gain_offset_db=-100, carrier_included=True).paths
+    (tmp_path / "file.csv").write_text(header + rows, encoding="cp1252")
+    with warns("no phases"), warns("no passive channel"):
+        STREET.read(tmp_path / "file.csv")
+    paths = STREET.read(tmp_path / "file.csv", gain_offset_db=-100, carrier_included=True).paths
     np.testing.assert_allclose(paths.gains[0], 10 ** (np.array([-104.4, -101.2]) / 20))
     assert paths.arrival[0, 1].tolist() == pytest.approx([-0.4758, 0.8241, 0.3074], abs=1e-4)
     assert paths.delays is None
@@ -216,34 +216,34 @@ def test_rows_group_into_scenes(tmp_path):
             a, *angles = (values[user, path] for values in PLAIN.values())
             cells = [label, f"{a.real:g} + {a.imag:g}i", *map(str, angles)]
             lines += [",".join(cells)] if a else []
-    (tmp_path / "own.csv").write_text("\n".join([*lines, "2,2" + ",NaN" * 5]))
-    assert_capacities(STREET.read(tmp_path / "own.csv"), [*CAPACITIES, 0])
-    assert_capacities(STREET.read(tmp_path / "own.csv", receivers=[1]), CAPACITIES[1:])
+    (tmp_path / "file.csv").write_text("\n".join([*lines, "2,2" + ",NaN" * 5]))
+    assert_capacities(STREET.read(tmp_path / "file.csv"), [*CAPACITIES, 0])
+    assert_capacities(STREET.read(tmp_path / "file.csv", receivers=[1]), CAPACITIES[1:])
 
 
 def with_column(name, *cells):
     return "\n".join(f"{a},{b}" for a, b in zip((name, *cells), TABLE.split(), strict=True))
 
 
-def test_links_are_never_merged_in_silence(tmp_path):
-    path = tmp_path / "own.csv"
+def test_links_are_never_merged_without_a_warning(tmp_path):
+    path = tmp_path / "file.csv"
     path.write_text(with_column("rx_x (m)", 5, 5, 5, 7.5))
     assert STREET.read(path).paths.valid.sum(1).tolist() == [3, 1]
     path.write_text(with_column("Path ID", 1, 2, 1, 2))
-    with doubted("the same path: if they are different links"):
+    with warns("the same path: if they are different links"):
         assert len(STREET.read(path)) == 1
 
 
 def test_one_label_in_three_encodings_is_one_scene(tmp_path):
     text = with_column("user", "café", "café", "cafe\N{COMBINING ACUTE ACCENT}", "café")
-    (tmp_path / "own.csv").write_bytes(text.encode().replace("é".encode(), b"\xe9", 1))
-    assert_capacities(STREET.read(tmp_path / "own.csv"), [8.2979])
+    (tmp_path / "file.csv").write_bytes(text.encode().replace("é".encode(), b"\xe9", 1))
+    assert_capacities(STREET.read(tmp_path / "file.csv"), [8.2979])
 
 
-def test_a_stray_nan_is_named_with_its_line(tmp_path):
-    (tmp_path / "own.csv").write_text(TABLE.replace("-103.5", "NaN"))
+def test_a_stray_nan_is_refused_with_its_line(tmp_path):
+    (tmp_path / "file.csv").write_text(TABLE.replace("-103.5", "NaN"))
     with refused("line 4: power_db is NaN"):
-        STREET.read(tmp_path / "own.csv")
+        STREET.read(tmp_path / "file.csv")
 
 
 @pytest.mark.parametrize(
@@ -255,10 +255,10 @@ def test_a_stray_nan_is_named_with_its_line(tmp_path):
         ("frequency,2.8e10", "a remark mentions 28 GHz"),
     ],
 )
-def test_values_above_the_header_are_named(remark, message, tmp_path):
-    (tmp_path / "own.csv").write_text(f"{remark}\n{TABLE}")
-    with doubted(message):
-        assert_capacities(STREET.read(tmp_path / "own.csv"), [8.2979])
+def test_values_above_the_header_give_a_warning(remark, message, tmp_path):
+    (tmp_path / "file.csv").write_text(f"{remark}\n{TABLE}")
+    with warns(message):
+        assert_capacities(STREET.read(tmp_path / "file.csv"), [8.2979])
 
 
 def test_scatterers_and_codebooks_in_workbooks(tmp_path):
@@ -269,18 +269,18 @@ def test_scatterers_and_codebooks_in_workbooks(tmp_path):
         [1, 2, 10, 10],
         [-3, "1", 20, 0],
     ]
-    path = workbook(tmp_path / "own.xlsx", about=[["Surveyed in May"]], site=rows)
+    path = workbook(tmp_path / "file.xlsx", about=[["Surveyed in May"]], site=rows)
     expected = ratorch.Scatterers([[1, 2, 10], [-3, 1, 20]], [10, 1])
     assert_same(scenario().read(path), scenario().build(expected))
     workbook(path, steps=[["zenith_deg", "azimuth_deg"], [0, 0], [30, 90]])
     entries = read_codebook(str(path)).entries(1.0)
     assert entries[1].tolist() == pytest.approx([0, 0.5, 0.75**0.5])
-    with doubted("small enough to be radians"):
+    with warns("small enough to be radians"):
         read_codebook(str(workbook(path, steps=[["zenith_deg", "azimuth_deg"], [0.5, 3.14]])))
 
 
 def rewritten(path, old, new):
-    """The stored workbook with other text in its sheet."""
+    """Copy the stored workbook, with other text in its sheet."""
     with zipfile.ZipFile(CASES / "path-table.xlsx") as source, zipfile.ZipFile(path, "w") as copy:
         for name in source.namelist():
             data = source.read(name)
@@ -293,11 +293,11 @@ def rewritten(path, old, new):
     ("old", "new"), [(b"A1:G5", b"A1:G2"), (b"<v>-104.4</v>", b"<f>-100-4.4</f><v>-104.4</v>")]
 )
 def test_a_wrong_extent_and_a_formula_change_nothing(old, new, tmp_path):
-    assert_capacities(STREET.read(rewritten(tmp_path / "own.xlsx", old, new)), [8.2979])
+    assert_capacities(STREET.read(rewritten(tmp_path / "file.xlsx", old, new)), [8.2979])
 
 
-def test_bad_workbooks_are_named(tmp_path, monkeypatch):
-    path, rows = tmp_path / "own.xlsx", [["x", "y", "z"], [1, 2, 3]]
+def test_bad_workbooks_are_refused(tmp_path, monkeypatch):
+    path, rows = tmp_path / "file.xlsx", [["x", "y", "z"], [1, 2, 3]]
     with refused("'north' and 'south' both hold a table"):
         scenario().read(workbook(path, north=rows, south=rows))
     with refused("line 3: x_m is '=1'"):

@@ -9,9 +9,9 @@ import ratorch
 from ratorch.cli import app
 from ratorch.io.decoding import limits
 from tests.helpers import DATA
-from tests.io.helpers import STRICT, doubted, refused, saved
+from tests.io.helpers import WARNINGS_ARE_ERRORS, refused, saved, warns
 
-pytestmark = STRICT
+pytestmark = WARNINGS_ARE_ERRORS
 SECTOR = (DATA / "patterns/sector.msi").read_text()
 ZENITH, AZIMUTH = np.arange(0, 181, 15.0), np.arange(-180, 181, 22.5)
 
@@ -22,7 +22,7 @@ def gain_dbi(pattern, zenith, azimuth):
     return 20 * pattern(torch.tensor(rest)).log10().numpy()
 
 
-def from_text(folder, text, name="own.msi", encoding="utf-8"):
+def from_text(folder, text, name="file.msi", encoding="utf-8"):
     (folder / name).write_text(text, encoding)
     return ratorch.load_pattern(folder / name)
 
@@ -43,10 +43,10 @@ def test_two_cuts_add_up_to_the_sphere(tmp_path):
 @pytest.mark.parametrize(
     ("text", "name", "encoding"),
     [
-        (SECTOR.replace(".", ","), "own.pln", "utf-16"),
-        (SECTOR.replace(".", ",").replace(" ", ";"), "own.csv", "utf-8-sig"),
-        (SECTOR.replace(" ", "\t").replace("Sector", "5\N{EN DASH}6"), "own.txt", "cp1252"),
-        (SECTOR.replace("7.85 dBd", "10dBi").lower(), "own.ant", "ascii"),
+        (SECTOR.replace(".", ","), "file.pln", "utf-16"),
+        (SECTOR.replace(".", ",").replace(" ", ";"), "file.csv", "utf-8-sig"),
+        (SECTOR.replace(" ", "\t").replace("Sector", "5\N{EN DASH}6"), "file.txt", "cp1252"),
+        (SECTOR.replace("7.85 dBd", "10dBi").lower(), "file.ant", "ascii"),
         (SECTOR.replace("7.85 dBd", "7.85").replace("VERTICAL 36", "VERTICAL"), "a.msi", "ascii"),
         (SECTOR.replace("24\n", "24 0\n").replace("VERT", "360 0.75\n\nVERT"), "a.msi", "ascii"),
         (SECTOR.replace("\n345 ", "\n-15 "), "a.msi", "ascii"),
@@ -82,27 +82,27 @@ def test_half_degree_steps_keep_a_narrow_null(tmp_path):
     ids=range(10),
 )
 def test_faulty_msi_files(text, message, tmp_path):
-    with refused(f"own.msi: .*{message}"):
+    with refused(f"file.msi: .*{message}"):
         from_text(tmp_path, text)
 
 
-def test_doubtful_patterns(tmp_path):
-    with doubted("times the power that it is fed"):
+def test_implausible_patterns_give_a_warning(tmp_path):
+    with warns("times the power that it is fed"):
         from_text(tmp_path, SECTOR.replace("7.85", "17.85"))
     flat = "0 4\n90 4\n180 4\n270 4\n"
-    with doubted("8.0 dB below its GAIN"):
+    with warns("8.0 dB below its GAIN"):
         from_text(tmp_path, f"GAIN 0 dBi\nHORIZONTAL\n{flat}VERTICAL\n{flat}")
     angles = {"theta": ZENITH, "phi": [0]}
-    with doubted("the boresight is at zenith 90"):
+    with warns("the boresight is at zenith 90"):
         ratorch.load_pattern(saved(tmp_path / "z.npz", **angles, gain_dbi=5 - ZENITH / 5))
-    with doubted("normalised"):
+    with warns("normalised"):
         ratorch.load_pattern(saved(tmp_path / "n.npz", **angles, gain_dbi=-abs(ZENITH - 90)))
 
 
 @pytest.mark.parametrize("form", ["csv", "xlsx", "npz", "turned.mat", "mesh.mat"])
 def test_tables_of_gain(form, tmp_path):
     zenith, azimuth = np.meshgrid(ZENITH, AZIMUTH, indexing="ij")
-    gains, path = lopsided(zenith, azimuth), tmp_path / f"own.{form}"
+    gains, path = lopsided(zenith, azimuth), tmp_path / f"file.{form}"
     rows = np.stack([azimuth, 90 - zenith, gains], -1).reshape(-1, 3)[::-1]
     if form == "csv":
         np.savetxt(path, rows, delimiter=",", header="Phi [deg],Elevation,Gain (dBi)", comments="")
@@ -136,13 +136,13 @@ def test_tables_of_gain(form, tmp_path):
 def test_faulty_tables(changes, message, tmp_path):
     arrays = {"zenith": ZENITH, "azimuth": AZIMUTH, "gain_dbi": np.zeros((13, 17))} | changes
     with refused(message):
-        ratorch.load_pattern(saved(tmp_path / "own.npz", **arrays))
+        ratorch.load_pattern(saved(tmp_path / "file.npz", **arrays))
 
 
 def test_a_table_with_a_direction_missing(tmp_path):
     text = (DATA / "patterns/sector.csv").read_text().replace("90,180,-12.5\n", "")
     with refused("11 directions"):
-        from_text(tmp_path, text, "own.csv")
+        from_text(tmp_path, text, "file.csv")
 
 
 def test_the_command_draws_the_patterns_and_the_polarised_scene(tmp_path, monkeypatch):
@@ -165,6 +165,6 @@ def test_the_command_draws_the_patterns_and_the_polarised_scene(tmp_path, monkey
 
 
 @pytest.mark.parametrize("pattern", [ratorch.CosinePattern(2), "tr38901", "sector.msi"])
-def test_a_pattern_in_place_of_the_path_is_named(pattern):
+def test_a_pattern_in_place_of_the_path_is_refused(pattern):
     with pytest.raises(ratorch.InputError, match="the pattern second"):
         ratorch.plot_pattern(pattern, "patterns.png")

@@ -13,25 +13,25 @@ from ratorch.io.readers.content import ANGLES
 from tests.helpers import DATA, scenario
 from tests.io.helpers import (
     STREET,
-    STRICT,
+    WARNINGS_ARE_ERRORS,
     assert_same,
     channel,
-    doubted,
     recorded_sionna,
     refused,
     saved,
+    warns,
 )
 
-pytestmark = STRICT
+pytestmark = WARNINGS_ARE_ERRORS
 POLARISED = scenario("street-polarised", polarisation="VH")
 with np.load(SCENES / "canyon-polarised.npz") as file:
     CANYON = {key: file[key][:3] for key in ("a", *ANGLES, "tau", "valid")}
 A, VALID = CANYON["a"].astype(complex), CANYON["valid"]
-UNCARRIED = A * np.exp(2j * np.pi * 3.5e9 * CANYON["tau"].astype(float))[..., None, None]
+WITHOUT_CARRIER = A * np.exp(2j * np.pi * 3.5e9 * CANYON["tau"].astype(float))[..., None, None]
 MAST = {"tx.normal": [0, 1, 0], "tx.shape": [1, 4]}
 
 
-def read(folder, name="own.npz", setup=POLARISED, **changes):
+def read(folder, name="file.npz", setup=POLARISED, **changes):
     arrays = {key: value for key, value in (CANYON | changes).items() if value is not None}
     return setup.read(saved(folder / name, **arrays))
 
@@ -46,9 +46,9 @@ def test_the_built_in_street_against_the_reference():
     at_rest = np.tile(np.eye(3), (16, 1, 1))
     tx, rx = (
         reference.Panel(
-            own.elements.numpy(), own.rotation.numpy(), at_rest, pattern, np.radians(slants)
+            panel.elements.numpy(), panel.rotation.numpy(), at_rest, pattern, np.radians(slants)
         )
-        for own, pattern, slants in ends
+        for panel, pattern, slants in ends
     )
     expected = reference.channel(CANYON | {"frequency": 3.5e9}, 2, tx, rx)
     np.testing.assert_allclose(channel(scenes[2])[0], expected, atol=1e-5 * abs(expected).max())
@@ -60,20 +60,22 @@ def test_the_built_in_street_against_the_reference():
         {},
         {"a": None, "a_real": A.real, "a_imag": A.imag},
         {"a": None, "magnitude": abs(A), "phase_deg": np.angle(A, deg=True)},
-        {"a": UNCARRIED, "carrier_included": False},
+        {"a": WITHOUT_CARRIER, "carrier_included": False},
         {key: np.where(VALID, CANYON[key], np.nan) for key in ANGLES}
         | {"a": np.where(VALID[..., None, None], A, np.nan), "valid": None},
     ],
     ids=range(5),
 )
-@pytest.mark.parametrize("name", ["own.npz", "own.mat"])
+@pytest.mark.parametrize("name", ["file.npz", "file.mat"])
 def test_matrices_in_every_form(changes, name, tmp_path):
     assert_same(read(tmp_path, name, **changes), POLARISED.read()[:3])
 
 
 def test_one_scene_of_matrices_and_its_strongest_paths(tmp_path):
-    assert_same(read(tmp_path, **{key: own[1] for key, own in CANYON.items()}), POLARISED.read()[1])
-    with doubted("kept the 1 strongest"):
+    assert_same(
+        read(tmp_path, **{key: values[1] for key, values in CANYON.items()}), POLARISED.read()[1]
+    )
+    with warns("kept the 1 strongest"):
         kept = POLARISED.read(receivers=[1], strongest_paths=1).paths.gains
     np.testing.assert_allclose(kept[0, 0], A[1, np.linalg.norm(A[1], axis=(1, 2)).argmax()])
 
@@ -85,17 +87,17 @@ def test_matrices_meet_the_checks_of_gains(tmp_path):
         read(tmp_path, a=spoilt)
     with refused(r"\[B, L, 2, 2\]"):
         read(tmp_path, a=A.transpose(2, 3, 0, 1))
-    with doubted("stronger than free space"):
+    with warns("stronger than free space"):
         read(tmp_path, a=A * [[1, 1], [1, 30]])
-    with doubted("lack the carrier phase"):
-        read(tmp_path, a=UNCARRIED)
+    with warns("lack the carrier phase"):
+        read(tmp_path, a=WITHOUT_CARRIER)
 
 
-def test_mixing_scalar_and_polarised_is_said(tmp_path):
-    with doubted("only the first entry"):
+def test_mixing_scalar_and_polarised_gives_a_warning(tmp_path):
+    with warns("only the first entry"):
         scenes = read(tmp_path, setup=STREET)
     assert_same(scenes, read(tmp_path, setup=STREET, a=A[..., 0, 0]))
-    with doubted(r"diag\(1, -1\)"):
+    with warns(r"diag\(1, -1\)"):
         scenes = read(tmp_path, a=A[..., 0, 0])
     assert_same(scenes, read(tmp_path, a=A[..., :1, :1] * np.diag([1, -1])))
 
@@ -129,7 +131,7 @@ def test_cross_polar_ratios_are_log_normal_and_leave_the_geometry_alone():
     assert others.sgn().mean(1).abs().max() < 0.05
 
 
-@pytest.mark.parametrize("name", ["own.npz", "own.mat"])
+@pytest.mark.parametrize("name", ["file.npz", "file.mat"])
 def test_scatterers_with_matrices(name, tmp_path):
     setup = scenario(shape=[1, 1], polarisation="VH")
     points, matrices = [[[1, 2, 9], [4, 1, 20]]], np.arange(8).reshape(2, 2, 2) * (0.1 + 0.05j)
@@ -158,8 +160,8 @@ def test_up_stands_a_panel_upright():
         ({"scatterers.xpr_db": 8}, "xpr_db has no effect"),
     ],
 )
-def test_doubtful_keys(changes, message):
-    with doubted(message):
+def test_keys_that_give_a_warning(changes, message):
+    with warns(message):
         scenario(changes=changes).sample(1)
 
 
@@ -196,9 +198,9 @@ def test_wrong_keys(changes, message):
 def test_a_record_knows_a_pattern_file_by_its_content(tmp_path):
     original = DATA / "formats/scenario-2-elements.yaml"
     record = ratorch.Scenario.load(original).record()
-    (tmp_path / "own.yaml").write_text(original.read_text().replace("../patterns/sector", "moved"))
+    (tmp_path / "file.yaml").write_text(original.read_text().replace("../patterns/sector", "moved"))
     file = shutil.copy(DATA / "patterns/sector.msi", tmp_path / "moved.msi")
-    moved = ratorch.Scenario.load(tmp_path / "own.yaml")
+    moved = ratorch.Scenario.load(tmp_path / "file.yaml")
     assert (moved.record(), moved.version) == (record, 2)
     before = moved.sample(1).tx.pattern.kinds[0].amplitudes
     file.write_text(file.read_text().replace("7.85", "1.85"))

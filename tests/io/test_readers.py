@@ -1,3 +1,5 @@
+"""Scatterers and paths from arrays, tables, DeepMIMO and Sionna."""
+
 import io
 import math
 import shutil
@@ -56,11 +58,11 @@ def test_scatterers_as_users_save_them(arrays, save):
 
 def test_paths_as_users_save_them(save):
     street = scenario("street")
-    own = {key: CANYON[key][0][CANYON["valid"][0]] for key in ("a", *ANGLES)}
+    first = {key: CANYON[key][0][CANYON["valid"][0]] for key in ("a", *ANGLES)}
     assert_same(street.read(save(**CANYON)), street.read())
-    assert_same(street.read(save(**own)), street.read()[0])
-    assert_same(street.read(save(**own | {"a": own["a"][:, None]})), street.read()[0])
-    columns = {key: values[:, None] for key, values in own.items()}
+    assert_same(street.read(save(**first)), street.read()[0])
+    assert_same(street.read(save(**first | {"a": first["a"][:, None]})), street.read()[0])
+    columns = {key: values[:, None] for key, values in first.items()}
     assert_same(street.read(save(**columns, count=1)), street.read()[0])
     assert len(street.read(save(**columns, count=4))) == 4
     assert len(street.read(path := save(**columns))) == (4 if path.suffix == ".npz" else 1)
@@ -94,7 +96,7 @@ def test_paths_as_users_save_them(save):
         ({key: CANYON[key] for key in ANGLES}, "needs the key"),
     ],
 )
-def test_bad_arrays_are_named(arrays, message, save):
+def test_bad_arrays_are_refused(arrays, message, save):
     with pytest.raises(InputError, match=message):
         scenario().read(save(**arrays))
 
@@ -124,14 +126,14 @@ def test_a_huge_array_is_refused_from_its_header(tmp_path):
     ],
 )
 def test_ordinary_csv_gives_the_clean_result(data, tmp_path):
-    (tmp_path / "own.csv").write_bytes(data)
+    (tmp_path / "file.csv").write_bytes(data)
     expected = scenario().build(ratorch.Scatterers(POINTS, 7, PHASES))
-    assert_same(scenario().read(tmp_path / "own.csv"), expected)
+    assert_same(scenario().read(tmp_path / "file.csv"), expected)
 
 
 def test_csv_scenes_may_differ_in_size(tmp_path):
-    (tmp_path / "own.csv").write_text("scene,x,y,z\nb,1,2,10\na,5,5,5\nb,-3,1,20\n")
-    scenes = scenario().read(tmp_path / "own.csv")
+    (tmp_path / "file.csv").write_text("scene,x,y,z\nb,1,2,10\na,5,5,5\nb,-3,1,20\n")
+    scenes = scenario().read(tmp_path / "file.csv")
     assert_same(scenes[0], scenario().build(ratorch.Scatterers(POINTS, 5)))
     assert_same(scenes[1], scenario().build(ratorch.Scatterers([[5, 5, 5]], 5)))
 
@@ -156,13 +158,13 @@ def test_csv_scenes_may_differ_in_size(tmp_path):
         ("x,y\n1,2", "'z_m' is missing"),
     ],
 )
-def test_bad_csv_is_named(text, message, tmp_path):
-    (tmp_path / "own.csv").write_text(text)
+def test_bad_csv_is_refused(text, message, tmp_path):
+    (tmp_path / "file.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        scenario().read(tmp_path / "own.csv")
+        scenario().read(tmp_path / "file.csv")
 
 
-def test_deepmimo_gains_add_up_to_sionnas_own():
+def test_deepmimo_gains_add_up_to_those_of_sionna():
     scenes = scenario("street").read(DATA / "deepmimo-canyon")
     gains = scenes.paths.gains.where(scenes.paths.valid, 0)
     expected = np.load(DATA / "sionna-paths-deepmimo.npz")["total"]
@@ -206,7 +208,7 @@ def test_deepmimo_from_insite_with_a_second_transmitter(tmp_path):
 
 
 @pytest.mark.parametrize("transmitter", [0, 1])
-def test_sionna_paths_give_sionnas_own_array_channel(transmitter):
+def test_sionna_paths_give_the_array_channel_of_sionna(transmitter):
     class Isotropic(torch.nn.Module):
         def forward(self, cosine):
             return torch.ones_like(cosine)

@@ -1,1 +1,1 @@
-"""From bytes to arrays and tables. Nothing here knows of antennas."""
+"""Decoders of file formats. They return text, tables and arrays, and know nothing of physics."""

@@ -1,4 +1,4 @@
-"""Named arrays in ``.npz``, ``.npy`` and ``.mat`` files. Nothing is ever unpickled."""
+"""Reads and writes named arrays in ``.npz``, ``.npy`` and ``.mat`` files, without pickle."""
 
 import json
 import math
@@ -18,36 +18,40 @@ from numpy.typing import NDArray
 from ratorch.errors import InputError
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.matlab import MatlabFile
-from ratorch.io.decoding.nesting import Shape, Tree, plain
+from ratorch.io.decoding.nesting import Shape, Tree, require_array
 from ratorch.storage import PathLike, atomic, check_format
+
+Array = NDArray[Any]
 
 
 class ArrayFile:
     """The arrays of a file. Opening it reads their headers only, so shapes can be checked first.
 
     Attributes:
-        shapes: The shape of each array, by name. A ``.npy`` file has one, under ``lone_name``.
+        shapes: The shape of each array, by name. A ``.npy`` file has one, under ``npy_name``.
         nested: The names of MATLAB's cells, structs and objects, which only :meth:`tree` reads.
     """
 
-    def __init__(self, path: Path, lone_name: str = "array") -> None:
+    def __init__(self, path: Path, npy_name: str = "array") -> None:
         self.path = path
         self.shapes: dict[str, Shape] = {}
         self.nested: set[str] = set()
         self._load: Callable[[str], Tree]
-        with path.open("rb") as file, self._decoding():
+        with path.open("rb") as file, self._report_damage():
             start = file.read(128)
             file.seek(0)
             if start.startswith(b"PK"):
-                self._load = self._load_zipped
+                self._load = self._load_npz_member
                 with zipfile.ZipFile(file) as archive:
                     for name in archive.namelist():
                         if name.endswith(".npy"):
                             with archive.open(name) as member:
-                                self._add(name[:-4], _header(member)[0])
+                                shape, _ = _read_npy_header(member)
+                            self._add(name.removesuffix(".npy"), shape)
             elif start.startswith(b"\x93NUMPY"):
-                self._load = self._load_lone
-                self._add(lone_name, _header(file)[0])
+                self._load = self._load_npy
+                shape, _ = _read_npy_header(file)
+                self._add(npy_name, shape)
             else:
                 self._open_matlab(start)
 
@@ -55,24 +59,24 @@ class ArrayFile:
         return name in self.shapes
 
     def tree(self, name: str) -> Tree:
-        """The variable ``name``, with cells as lists and structs as dicts."""
+        """Read the variable ``name``, with cells as lists and structs as dicts."""
         if name not in self:
             raise InputError(
                 f"the key {name!r} is missing; it has {', '.join(self.shapes) or 'none'}"
             )
-        with self._decoding():
+        with self._report_damage():
             return self._load(name)
 
-    def read(self, name: str) -> NDArray[Any]:
-        """The array ``name``, of numbers or of text."""
-        return plain(name, self.tree(name))
+    def read(self, name: str) -> Array:
+        """Read the array ``name``, which holds numbers or text."""
+        return require_array(name, self.tree(name))
 
-    def numbers(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
-        """The array ``name`` converted to ``dtype``."""
+    def numbers(self, name: str, dtype: type = np.float64) -> Array:
+        """Read the array ``name``, and convert it to ``dtype``."""
         return as_numbers(name, self.tree(name), dtype)
 
     def text(self, name: str) -> str:
-        """The single value ``name`` as text, or nothing if there is no such value."""
+        """Read the single value ``name`` as text. The text is empty if there is no such value."""
         if math.prod(self.shapes.get(name, (0,))) not in range(1, limits.YAML_BYTES):
             return ""
         array = self.read(name)
@@ -83,7 +87,7 @@ class ArrayFile:
         check_format(self.text("format"), self.text("format_version"), wanted, newest)
 
     def record(self, name: str, required: tuple[str, ...] = ()) -> dict[str, Any]:
-        """The JSON object that the text ``name`` holds."""
+        """Parse the text ``name`` as a JSON object, which must have the keys ``required``."""
         try:
             record = json.loads(self.text(name))
         except (ValueError, RecursionError):
@@ -97,11 +101,11 @@ class ArrayFile:
             raise InputError(f"duplicate key {name!r}: keep one of them")
         self.shapes[name] = shape
 
-    def _load_zipped(self, name: str) -> NDArray[Any]:
+    def _load_npz_member(self, name: str) -> Array:
         with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
             return _read_npy(member, name, archive.getinfo(f"{name}.npy").file_size)
 
-    def _load_lone(self, name: str) -> NDArray[Any]:
+    def _load_npy(self, name: str) -> Array:
         with self.path.open("rb") as file:
             return _read_npy(file, name, self.path.stat().st_size)
 
@@ -114,25 +118,39 @@ class ArrayFile:
         else:
             file = MatlabFile(self.path)
         self._load, self.nested = file.load, file.nested
-        for name, shape in file.listed:
+        for name, shape in file.variables:
             self._add(name, shape)
 
     @contextmanager
-    def _decoding(self) -> Iterator[None]:
-        damage = (zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError, EOFError)
-        nonsense = (ValueError, TypeError, LookupError, ArithmeticError, SyntaxError, RuntimeError)
+    def _report_damage(self) -> Iterator[None]:
+        """Turn whatever a decoder raises for a damaged file into an ``InputError``."""
+        format_errors = (
+            zipfile.BadZipFile,
+            zlib.error,
+            struct.error,
+            tokenize.TokenError,
+            EOFError,
+        )
+        parser_errors = (
+            ValueError,
+            TypeError,
+            LookupError,
+            ArithmeticError,
+            SyntaxError,
+            RuntimeError,
+        )
         try:
             with warnings.catch_warnings(action="ignore"):
                 yield
         except InputError:
             raise
-        except (*damage, *nonsense, OSError, AttributeError, MemoryError) as error:
+        except (*format_errors, *parser_errors, OSError, AttributeError, MemoryError) as error:
             raise InputError(f"the file is damaged or cut short ({error})") from None
 
 
-def as_numbers(name: str, tree: Tree, dtype: type = np.float64) -> NDArray[Any]:
-    """``tree``, which must be an array of numbers, converted to ``dtype``."""
-    array = plain(name, tree)
+def as_numbers(name: str, tree: Tree, dtype: type = np.float64) -> Array:
+    """Convert ``tree``, which must be one array of numbers, to ``dtype``."""
+    array = require_array(name, tree)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, not {array.dtype}")
     if array.dtype.kind == "c" and dtype is not np.complex128:
@@ -143,7 +161,7 @@ def as_numbers(name: str, tree: Tree, dtype: type = np.float64) -> NDArray[Any]:
         return np.array(array, dtype=dtype, order="C", copy=None)
 
 
-def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
+def _read_npy_header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
     npy = np.lib.format
     read = (
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
@@ -154,8 +172,8 @@ def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
     return shape, dtype
 
 
-def _read_npy(file: IO[bytes], name: str, stored: int) -> NDArray[Any]:
-    shape, dtype = _header(file)
+def _read_npy(file: IO[bytes], name: str, file_size: int) -> Array:
+    shape, dtype = _read_npy_header(file)
     if dtype.hasobject:
         raise InputError(
             f"{name} holds Python objects, which are never unpickled: save a plain array, "
@@ -163,7 +181,7 @@ def _read_npy(file: IO[bytes], name: str, stored: int) -> NDArray[Any]:
         )
     size = math.prod(shape) * max(dtype.itemsize, 1)
     limits.check_array(name, size)
-    if size > stored:
+    if size > file_size:
         raise EOFError(f"{name} has fewer values than its shape {list(shape)}")
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,4 +1,4 @@
-"""Finding a table's header, and what its cells mean."""
+"""Finds the header row of a table, and the column that each of its cells names."""
 
 import re
 import unicodedata
@@ -11,85 +11,83 @@ from typing import NamedTuple
 from ratorch.errors import InputError, unknown_name
 
 IGNORED = "note"
-_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
-_HEADER_WITHIN = 50
+"""The name of every column that is known, and is not read."""
+MAX_HEADER_ROW = 50
+_NOTE_HEADERS = ("note", "notes", "comment", "comments", "remark", "remarks")
 
 
-def simplified(name: str) -> str:
-    """``"RCS in [m^2]"`` and ``"rcs_m2"`` both become ``"rcsm2"``."""
+def normalise_name(name: str) -> str:
+    """Remove case and punctuation: ``"RCS in [m^2]"`` and ``"rcs_m2"`` both become ``"rcsm2"``."""
     text = name.replace("\N{MASCULINE ORDINAL INDICATOR}", "\N{DEGREE SIGN}")
     text = unicodedata.normalize("NFKC", text).lower().replace("\N{DEGREE SIGN}", " deg")
     words = re.findall(r"[^\W_]+", text.replace("\N{GREEK SMALL LETTER MU}", "u"))
-    # A last "in" is inches.
+    # As the last word, "in" is the unit inch, and is kept.
     return "".join([word for word in words[:-1] if word != "in"] + words[-1:])
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TableLayout:
     """The columns that one kind of table may have.
 
     Attributes:
-        spellings: For each column, the other headers that mean it. Case and punctuation are free.
-        required: Columns that must be there.
-        ignored: Headers of columns that have no bearing on what is read.
-        wanted: What to ask for if there is no header, where that is more than ``required``.
+        spellings: For each column, the other headers that mean it.
+        required: The columns that must be present.
+        ignored: The headers of columns that do not affect the result.
+        typical: The columns of a typical table, where ``required`` is too few to describe one.
     """
 
     spellings: Mapping[str, Sequence[str]]
     required: Sequence[str] = ()
     ignored: Sequence[str] = ()
-    wanted: Sequence[str] = ()
+    typical: Sequence[str] = ()
 
     @cached_property
-    def meaning(self) -> dict[str, str]:
-        """The column that each simplified header stands for."""
-        spellings = {IGNORED: (*_NOTES, *self.ignored), **self.spellings}
-        return {simplified(s): name for name, others in spellings.items() for s in (name, *others)}
+    def column_of(self) -> dict[str, str]:
+        """The column that each normalised header means."""
+        spellings = {IGNORED: (*_NOTE_HEADERS, *self.ignored), **self.spellings}
+        return {
+            normalise_name(header): column
+            for column, headers in spellings.items()
+            for header in (column, *headers)
+        }
+
+    def name_columns(self, cells: Sequence[str]) -> list[str]:
+        """Return the column that each cell of a header row means, or ``""`` for an empty cell."""
+        columns: list[str] = []
+        for cell in cells:
+            header = normalise_name(cell)
+            if header and header not in self.column_of:
+                raise unknown_name("column", cell.strip(), [*self.spellings, IGNORED], header)
+            column = self.column_of.get(header, "")
+            if column in columns and column not in ("", IGNORED):
+                raise InputError(f"duplicate column {cell.strip()!r}: keep one {column}")
+            columns.append(column)
+        for column in self.required:
+            if column not in columns:
+                raise InputError(f"the column {column!r} is missing")
+        return columns
 
 
-class Header(NamedTuple):
-    """A row that may be the header, and how many columns of ``layout`` it names."""
+class HeaderMatch(NamedTuple):
+    """The index of a possible header ``row``, and how many columns of ``layout`` it names."""
 
-    named: int
+    known_columns: int
     row: int
-    layout: Layout
-    layouts: Sequence[Layout]
+    layout: TableLayout
 
     @property
-    def complete(self) -> bool:
-        """Whether it names enough columns for a whole table."""
-        return self.named >= len(self.layout.wanted or self.layout.required)
-
-    def names(self, cells: Sequence[str]) -> list[str]:
-        """The column that each of the row's ``cells`` stands for; ``""`` for an empty one."""
-        if not self.named:
-            wanted = (", ".join(layout.wanted or layout.required) for layout in self.layouts)
-            raise InputError(f"no header row found: it needs the columns {'; or '.join(wanted)}")
-        meaning = self.layout.meaning
-        names: list[str] = []
-        for cell in cells:
-            simple = simplified(cell)
-            if simple and simple not in meaning:
-                raise unknown_name(
-                    "column", cell.strip(), [*self.layout.spellings, IGNORED], simple
-                )
-            name = meaning.get(simple, "")
-            if name in names and name not in ("", IGNORED):
-                raise InputError(f"duplicate column {cell.strip()!r}: keep one {name}")
-            names.append(name)
-        for name in self.layout.required:
-            if name not in names:
-                raise InputError(f"the column {name!r} is missing")
-        return names
+    def is_complete(self) -> bool:
+        """Whether the row names enough columns for a whole table."""
+        return self.known_columns >= len(self.layout.typical or self.layout.required)
 
 
-def find_header(rows: Iterable[Sequence[str]], layouts: Sequence[Layout]) -> Header:
-    """The first of the rows that name the most columns. A title names fewer."""
-    best = Header(0, 0, layouts[0], layouts)
-    for index, row in enumerate(islice(rows, _HEADER_WITHIN)):
-        cells = {simplified(cell) for cell in row}
+def find_header(rows: Iterable[Sequence[str]], layouts: Sequence[TableLayout]) -> HeaderMatch:
+    """Return the first of the rows that name the most columns. A title names fewer."""
+    best = HeaderMatch(0, 0, layouts[0])
+    for index, row in enumerate(islice(rows, MAX_HEADER_ROW)):
+        headers = {normalise_name(cell) for cell in row}
         for layout in layouts:
-            named = len({layout.meaning.get(cell, IGNORED) for cell in cells} - {IGNORED})
-            if named > best.named:
-                best = Header(named, index, layout, layouts)
+            columns = {layout.column_of.get(header, IGNORED) for header in headers} - {IGNORED}
+            if len(columns) > best.known_columns:
+                best = HeaderMatch(len(columns), index, layout)
     return best

@@ -1,11 +1,11 @@
-"""Limits on what a file may ask for. Readers check them before they allocate."""
+"""Limits on the size of what a file holds. Readers check them before they allocate memory."""
 
 from ratorch.errors import InputError
 
 ANTENNAS = 4096
 USERS = 1024
 SCATTERERS = 10_000
-# The most that Sionna RT keeps for one source at its defaults.
+# Sionna RT keeps at most this many paths for one source, at its default settings.
 PATHS = 1_000_000
 SCENES = 10_000_000
 SCENES_TIMES_PATHS = 100_000_000
@@ -23,16 +23,16 @@ PATTERN_GAINS = 2_000_000
 
 
 def check(found: int, limit: int, what: str) -> None:
-    """Refuse a number of things that is past its limit."""
+    """Refuse a count that is past its limit. ``what`` names the things that were counted."""
     if found > limit:
         raise InputError(f"{found:,} {what} are past the limit of {limit:,}")
 
 
 def check_scenes(scenes: int, paths: int, scatterers: bool = False) -> None:
     """Refuse a batch of traced paths, or of ``scatterers``, that is past a limit."""
-    kind, most = ("scatterers", SCATTERERS) if scatterers else ("paths", PATHS)
+    kind = "scatterers" if scatterers else "paths"
     check(scenes, SCENES, "scenes")
-    check(paths, most, f"{kind} a scene")
+    check(paths, SCATTERERS if scatterers else PATHS, f"{kind} a scene")
     check(scenes * paths, SCENES_TIMES_PATHS, f"{kind} over all scenes")
 
 

@@ -1,4 +1,4 @@
-"""MAT files of version 7.3, which are HDF5 with every array's axes reversed."""
+"""Reads MAT files of version 7.3, which are HDF5 files with the axes of every array reversed."""
 
 import math
 from pathlib import Path
@@ -12,97 +12,104 @@ from ratorch.errors import InputError
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.nesting import (
     EMPTY,
-    Budget,
     Shape,
+    SizeCounter,
     Tree,
     cell_array,
-    characters,
+    decode_characters,
     struct_array,
 )
 
-_PLAIN = {"double", "single", "logical", "char", ""}
-_PLAIN |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_ARRAY_CLASSES = {"double", "single", "logical", "char", ""}
+_ARRAY_CLASSES |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 class Hdf5MatlabFile:
-    """The variables of a file, with the attributes of :class:`MatlabFile`."""
+    """The variables of a MAT file of version 7.3, with the attributes of :class:`MatlabFile`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.listed: list[tuple[str, Shape]] = []
+        self.variables: list[tuple[str, Shape]] = []
         self.nested: set[str] = set()
         with self._open() as file:
             # MATLAB keeps the contents of cells under "#refs#", and objects under "#subsystem#".
             for name in (name for name in file if not name.startswith("#")):
-                node = _member(file, name)
-                stored = isinstance(node, h5py.Dataset)
-                self.listed.append((name, _shape(node) if stored else ()))
-                if not stored or _class(node) not in _PLAIN or _holds_references(node):
+                node = _get_member(file, name)
+                is_array = isinstance(node, h5py.Dataset)
+                self.variables.append((name, _matlab_shape(node) if is_array else ()))
+                if (
+                    not is_array
+                    or _matlab_class(node) not in _ARRAY_CLASSES
+                    or _holds_references(node)
+                ):
                     self.nested.add(name)
 
     def load(self, name: str) -> Tree:
-        """The variable ``name``."""
+        """Read the variable ``name``."""
         with self._open() as file:
-            node = _member(file, name)
+            node = _get_member(file, name)
             if name in self.nested:
-                return _Walk(file, name).value(node, 0)
-            limits.check_array(name, _bytes(node))
-            return _array(node)
+                return _NestedReader(file, name).read(node, 0)
+            limits.check_array(name, _size_in_bytes(node))
+            return _read_array(node)
 
     def _open(self) -> Any:
         # Locks fail on the network file systems of clusters, and a reader needs none.
         return h5py.File(self.path, "r", locking=False)
 
 
-class _Walk:
-    """The reading of one variable that holds others."""
+class _NestedReader:
+    """Reads one cell array or struct, and all that it refers to."""
 
     def __init__(self, file: Any, name: str) -> None:
-        self.file, self.budget = file, Budget(name)
-        self.entered: set[Any] = set()
+        self.file, self.counter = file, SizeCounter(name)
+        self.visited: set[Any] = set()
 
-    def value(self, node: Any, depth: int) -> Tree:
-        kind = _class(node)
+    def read(self, node: Any, depth: int) -> Tree:
+        kind = _matlab_class(node)
         if isinstance(node, h5py.Group):
-            return self._struct(node, depth + 1) if kind in ("struct", "") else None
+            return self._read_struct(node, depth + 1) if kind in ("struct", "") else None
         if "MATLAB_empty" in node.attrs:
-            return _array(node) if kind in _PLAIN else EMPTY
+            return _read_array(node) if kind in _ARRAY_CLASSES else EMPTY
         if _holds_references(node):
-            return cell_array(self._referred(node, depth + 1), _shape(node))
-        if kind not in _PLAIN:
+            return cell_array(self._read_references(node, depth + 1), _matlab_shape(node))
+        if kind not in _ARRAY_CLASSES:
             return None
-        self.budget.spend(depth, size=_bytes(node))
-        return _array(node)
+        self.counter.add(depth, size=_size_in_bytes(node))
+        return _read_array(node)
 
-    def _struct(self, group: Any, depth: int) -> Tree:
-        self._enter(group, depth, len(group))
-        members = {name: _member(group, name) for name in group}
+    def _read_struct(self, group: Any, depth: int) -> Tree:
+        self._visit(group, depth, len(group))
+        members = {name: _get_member(group, name) for name in group}
         # The fields of a struct array are references without a class; a cell has its class.
-        if members and all(_holds_references(m) and not _class(m) for m in members.values()):
-            fields = {name: self._referred(member, depth) for name, member in members.items()}
-            return struct_array(fields, _shape(next(iter(members.values()))))
-        return {name: self.value(member, depth) for name, member in members.items()}
+        if members and all(_holds_references(m) and not _matlab_class(m) for m in members.values()):
+            fields = {
+                name: self._read_references(member, depth) for name, member in members.items()
+            }
+            return struct_array(fields, _matlab_shape(next(iter(members.values()))))
+        return {name: self.read(member, depth) for name, member in members.items()}
 
-    def _referred(self, node: Any, depth: int) -> list[Tree]:
-        self._enter(node, depth, math.prod(node.shape))
-        self.budget.spend(depth, size=_bytes(node))
-        return [self.value(self.file[reference], depth) for reference in _stored(node).ravel()]
+    def _read_references(self, node: Any, depth: int) -> list[Tree]:
+        self._visit(node, depth, math.prod(node.shape))
+        self.counter.add(depth, size=_size_in_bytes(node))
+        return [self.read(self.file[reference], depth) for reference in _read_dataset(node).ravel()]
 
-    def _enter(self, node: Any, depth: int, entries: int) -> None:
-        self.budget.spend(depth, arrays=entries)
+    def _visit(self, node: Any, depth: int, entries: int) -> None:
+        """Count the entries of a cell or struct, and refuse one that was met before."""
+        self.counter.add(depth, arrays=entries)
         address = h5py.h5o.get_info(node.id).addr
-        if address in self.entered:
+        if address in self.visited:
             raise ValueError("a cell or struct is inside itself, or in two places")
-        self.entered.add(address)
+        self.visited.add(address)
 
 
-def _member(group: Any, name: str) -> Any:
+def _get_member(group: Any, name: str) -> Any:
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise InputError(f"{name} is a link, which MATLAB never writes: save the values")
     return group[name]
 
 
-def _class(node: Any) -> str:
+def _matlab_class(node: Any) -> str:
     if "MATLAB_sparse" in node.attrs:
         return "sparse"
     kind = node.attrs.get("MATLAB_class", "")
@@ -113,20 +120,21 @@ def _holds_references(node: Any) -> bool:
     return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference
 
 
-def _shape(node: Any) -> Shape:
+def _matlab_shape(node: Any) -> Shape:
     if "MATLAB_empty" not in node.attrs:
         return tuple(node.shape[::-1])
     # An empty array stores its shape in place of values.
-    shape = tuple(map(int, _stored(node).ravel())) if _bytes(node) <= 256 else ()
+    shape = tuple(map(int, _read_dataset(node).ravel())) if _size_in_bytes(node) <= 256 else ()
     return shape if 0 in shape else EMPTY.shape
 
 
-def _bytes(node: Any) -> int:
-    """Of the array in memory. HDF5 unpacks whole chunks, which may be larger than it."""
+def _size_in_bytes(node: Any) -> int:
+    """Return the memory that reading takes. HDF5 unpacks whole chunks, even of a small array."""
     return max(math.prod(node.shape), math.prod(node.chunks or ())) * node.dtype.itemsize
 
 
-def _stored(node: Any) -> NDArray[Any]:
+def _read_dataset(node: Any) -> NDArray[Any]:
+    """Read the values of a dataset, in the order of axes that HDF5 has."""
     if node.external or node.is_virtual:
         raise InputError(f"{node.name} has its values in another file: save them in this one")
     if node.size and not node.id.get_storage_size():
@@ -134,14 +142,14 @@ def _stored(node: Any) -> NDArray[Any]:
     return np.asarray(node[()])
 
 
-def _array(node: Any) -> NDArray[Any]:
+def _read_array(node: Any) -> NDArray[Any]:
     if "MATLAB_empty" in node.attrs:
-        array: Any = np.zeros(_shape(node))
+        array: Any = np.zeros(_matlab_shape(node))
     elif node.dtype.hasobject:
         raise ValueError(f"{node.name} holds no plain values")
     else:
-        array = _stored(node).T
+        array = _read_dataset(node).T
     if array.dtype.names == ("real", "imag"):
         parts, array = array, array["real"].astype(np.result_type(array["real"], 1j))
         array.imag = parts["imag"]
-    return characters(np.atleast_2d(array)) if _class(node) == "char" else array
+    return decode_characters(np.atleast_2d(array)) if _matlab_class(node) == "char" else array

@@ -1,4 +1,4 @@
-"""MATLAB's cells and structs as lists and dicts, whichever version of the file they came from."""
+"""Represents MATLAB's cell arrays as lists and its structs as dicts, for every MAT version."""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -15,13 +15,13 @@ Shape = tuple[int, ...]
 EMPTY = np.zeros((0, 0))
 
 
-class Budget:
-    """What one variable's cells and structs have asked for so far."""
+class SizeCounter:
+    """Counts the arrays and bytes inside one variable, and refuses it once it is past a limit."""
 
     def __init__(self, name: str) -> None:
         self.name, self.arrays, self.size = name, 0, 0
 
-    def spend(self, depth: int, arrays: int = 0, size: int = 0) -> None:
+    def add(self, depth: int, arrays: int = 0, size: int = 0) -> None:
         """Count ``arrays`` and ``size`` bytes that are about to be read, ``depth`` levels down."""
         self.arrays, self.size = self.arrays + arrays, self.size + size
         limits.check(depth, limits.NESTED_DEPTH, f"levels of cells and structs in {self.name}")
@@ -30,56 +30,56 @@ class Budget:
 
 
 def cell_array(items: list[Tree], shape: Shape) -> Tree:
-    """``items``, which MATLAB stores column by column, as a list, or as a list of rows."""
+    """Arrange cells, which MATLAB stores column by column, as a list or as a list of rows."""
     if not items or len(items) in shape:
         return items
     return [items[row :: shape[0]] for row in range(shape[0])]
 
 
 def struct_array(fields: dict[str, list[Tree]], shape: Shape) -> Tree:
-    """One struct as a dict, or several as a cell array of them."""
+    """Build one struct as a dict, or a struct array as a cell array of dicts."""
     items: list[Tree] = [
         dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)
     ]
     return items[0] if len(items) == 1 else cell_array(items, shape)
 
 
-def characters(codes: NDArray[Any]) -> NDArray[np.str_]:
-    """A matrix of character codes as the text of each row."""
+def decode_characters(codes: NDArray[Any]) -> NDArray[np.str_]:
+    """Convert a matrix of character codes to one string for each row."""
     rows = codes.reshape(len(codes), -1) if codes.size else ()
     return np.array(
         [row.astype("<u4").tobytes().decode("utf-32-le", "replace") for row in rows], str
     )
 
 
-def by_field(name: str, tree: Tree) -> dict[str, Tree]:
-    """The tree without dicts: under each dotted name, one array or nested lists of them.
+def split_fields(name: str, tree: Tree) -> dict[str, Tree]:
+    """Split a tree into its fields: each dotted name gets one array, or nested lists of arrays.
 
     A struct array thus becomes one cell array for each field. An entry that lacks a field has an
     empty array there.
     """
     if isinstance(tree, dict):
-        parts = [by_field(f"{name}.{field}", value) for field, value in tree.items()]
+        parts = [split_fields(f"{name}.{field}", value) for field, value in tree.items()]
         return {key: value for part in parts for key, value in part.items()}
     if not isinstance(tree, list):
         return {name: tree}
-    parts = [by_field(name, item) for item in tree]
+    parts = [split_fields(name, item) for item in tree]
     keys = dict.fromkeys(key for part in parts for key in part)
     limits.check(len(keys) * len(parts), limits.NESTED_ARRAYS, f"arrays in {name}")
     return {key: [part.get(key, EMPTY) for part in parts] for key in keys}
 
 
-def leaves(tree: Tree) -> Iterator[Tree]:
-    """What nested lists hold, in order."""
+def iter_leaves(tree: Tree) -> Iterator[Tree]:
+    """Yield the items of nested lists, in order."""
     if isinstance(tree, list):
         for item in tree:
-            yield from leaves(item)
+            yield from iter_leaves(item)
     else:
         yield tree
 
 
-def plain(name: str, tree: Tree) -> NDArray[Any]:
-    """``tree``, which must be an array."""
+def require_array(name: str, tree: Tree) -> NDArray[Any]:
+    """Return ``tree`` if it is one array, and otherwise say how to save it as one."""
     if tree is None:
         raise InputError(
             f"{name} is a sparse matrix or an object, which only MATLAB can read: save "

@@ -1,4 +1,4 @@
-"""Reading YAML as people mean it: ``3.5e9`` is a number, ``010`` is ten, and no key comes twice."""
+"""Reads YAML as people mean it: ``3.5e9`` is a number, ``010`` is ten, and no key is repeated."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,9 @@ _NUMBERS = {
 _MERGE = "tag:yaml.org,2002:merge"
 
 
-class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+class _StrictLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    """PyYAML's safe loader, which also refuses duplicate keys."""
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         lines: dict[str, int] = {}
         for key, _ in node.value:
@@ -35,25 +37,26 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
         return super().construct_mapping(copy, deep)
 
 
-_Loader.yaml_implicit_resolvers = {
+# Keep the rules for booleans, null and merges. Dates stay text, and numbers follow _NUMBERS.
+_StrictLoader.yaml_implicit_resolvers = {
     first: [entry for entry in entries if entry[0].endswith(("bool", "null", "merge"))]
     for first, entries in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
 for _tag, _pattern in _NUMBERS.items():
-    _Loader.add_implicit_resolver(_tag, re.compile(_pattern), list("-+0123456789."))
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+    _StrictLoader.add_implicit_resolver(_tag, re.compile(_pattern), list("-+0123456789."))
+_StrictLoader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
 
 
 def read_yaml(path: Path) -> Any:
-    """The one document in the file at ``path``."""
+    """Read the one YAML document in a file."""
     return parse_yaml(read_text(path, limits.YAML_BYTES))
 
 
 def parse_yaml(text: str) -> Any:
-    """The one document in ``text``."""
+    """Parse the one YAML document in ``text``."""
     try:
         _check_size(text)
-        return yaml.load(text, _Loader)
+        return yaml.load(text, _StrictLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line = f" on line {mark.line + 1}" if mark else ""
@@ -67,26 +70,30 @@ def parse_yaml(text: str) -> Any:
 
 
 def _check_size(text: str) -> None:
-    """Count the nodes, with aliases expanded, from the parser's events alone."""
+    """Refuse a document that is too large or too deep with its aliases expanded.
+
+    A few lines of aliases can expand to billions of values, so they are counted from the parser's
+    events, before anything is built.
+    """
     total = 0
-    sizes: dict[str | None, int] = {}
-    opened: list[tuple[str | None, int]] = []
-    for event in yaml.parse(text, _Loader):
+    anchor_sizes: dict[str | None, int] = {}
+    open_collections: list[tuple[str | None, int]] = []
+    for event in yaml.parse(text, _StrictLoader):
         if isinstance(event, yaml.AliasEvent):
-            if any(anchor == event.anchor for anchor, _ in opened):
+            if any(anchor == event.anchor for anchor, _ in open_collections):
                 raise InputError(f"the alias {event.anchor!r} refers to itself")
-            total += sizes.get(event.anchor, 1)
+            total += anchor_sizes.get(event.anchor, 1)
         elif isinstance(event, yaml.ScalarEvent):
             total += 1
         elif isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, total))
+            open_collections.append((event.anchor, total))
             total += 1
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = opened.pop()
-            sizes[anchor] = total - before
+            anchor, before = open_collections.pop()
+            anchor_sizes[anchor] = total - before
         if total > limits.YAML_NODES:
             raise InputError(
                 f"with its aliases expanded, it is past the limit of {limits.YAML_NODES:,} values"
             )
-        if len(opened) > limits.YAML_DEPTH:
+        if len(open_collections) > limits.YAML_DEPTH:
             raise InputError(f"it is nested past the limit of {limits.YAML_DEPTH} levels")

@@ -8,20 +8,20 @@ import numpy as np
 from ratorch.errors import InputError
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.arrays import ArrayFile
-from ratorch.io.decoding.headers import Layout, simplified
+from ratorch.io.decoding.headers import TableLayout, normalise_name
 from ratorch.io.decoding.table import read_any_table
 from ratorch.io.patterns.sphere import Array, check_gaps, distinct, grid, wrapped
 from ratorch.io.readers.doubts import doubt
 
 _ZENITH, _ELEVATION, _AZIMUTH, _GAIN = "zenith_deg", "elevation_deg", "azimuth_deg", "gain_dbi"
-_LAYOUT = Layout(
+_LAYOUT = TableLayout(
     {
         _ZENITH: ("zenith", "theta", "theta_deg"),
         _ELEVATION: ("elevation", "el", "el_deg"),
         _AZIMUTH: ("azimuth", "phi", "phi_deg", "az", "az_deg"),
         _GAIN: ("gains_dbi", "gain_db", "realized_gain_dbi", "realised_gain_dbi"),
     },
-    wanted=(_ZENITH, _AZIMUTH, _GAIN),
+    typical=(_ZENITH, _AZIMUTH, _GAIN),
 )
 
 
@@ -36,7 +36,7 @@ def read_gain_arrays(path: Path) -> Array:
     """The same from a ``.npz`` or ``.mat`` file."""
     file, values = ArrayFile(path), {}
     for name, shape in file.shapes.items():
-        if (key := _LAYOUT.meaning.get(simplified(name), "")) in values:
+        if (key := _LAYOUT.column_of.get(normalise_name(name), "")) in values:
             raise InputError(f"it gives {key} twice, also as {name}: keep one")
         if key in _LAYOUT.spellings:
             limits.check(math.prod(shape), limits.PATTERN_GAINS, f"values of {name}")

@@ -1,26 +1,30 @@
-"""Scatterers or traced paths from a CSV file or a workbook, one to a row."""
+"""Reads scatterers or traced paths from a text table or a workbook, with one in each row."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.errors import InputError
-from ratorch.io.decoding import limits
-from ratorch.io.decoding.arrays import as_numbers
-from ratorch.io.decoding.headers import Layout
-from ratorch.io.decoding.table import Table, read_any_table
+from ratorch.io.decoding.arrays import Array, as_numbers
+from ratorch.io.decoding.deferred_warnings import defer_warning
+from ratorch.io.decoding.headers import TableLayout
+from ratorch.io.decoding.table import Table, read_any_table, to_float
 from ratorch.io.readers import path_names
-from ratorch.io.readers.content import ANGLES, Points, Reading, check_radians
-from ratorch.io.readers.doubts import doubt
-from ratorch.io.readers.path_fields import read_paths
+from ratorch.io.readers.content import (
+    ANGLES,
+    ScattererData,
+    SceneData,
+    check_radians,
+    mask_from_lengths,
+)
+from ratorch.io.readers.path_fields import PathFields, convert_paths
 
 _AXES = ("x_m", "y_m", "z_m")
-_SCATTERERS = Layout(
+_SCATTERER_LAYOUT = TableLayout(
     {
         **{axis: (axis[0],) for axis in _AXES},
         "rcs_m2": ("rcs",),
@@ -33,37 +37,80 @@ _SCATTERERS = Layout(
     ignored=("name", "id", "label"),
 )
 # Rows that agree in all of these columns are one scene.
-_LABELS = {
-    "scene": path_names.numbered("scene link drop snapshot"),
-    "transmitter": path_names.numbered("transmitter tx bs"),
-    "receiver": path_names.numbered("receiver rx user ue"),
+_SCENE_COLUMNS = {
+    "scene": path_names.index_names("scene link drop snapshot"),
+    "transmitter": path_names.index_names("transmitter tx bs"),
+    "receiver": path_names.index_names("receiver rx user ue"),
     **{f"{end}_{axis}_m": (f"{end}_{axis}",) for end in ("tx", "rx") for axis in "xyz"},
     **{f"{end}_position": (f"{end}_pos", f"{end}_loc") for end in ("tx", "rx")},
 }
-# Rows of one scene differ in at least one of these.
-_NUMBERING = {name: path_names.numbered(name) for name in ("cluster", "path", "ray")} | {"id": ()}
-_PATHS = Layout(
-    path_names.SPELLINGS | _LABELS | _NUMBERING,
-    ignored=path_names.HARMLESS,
-    wanted=("power_db", "zod_deg", "aod_deg", "zoa_deg", "aoa_deg"),
+# The rows of one scene differ in at least one of these columns.
+_INDEX_COLUMNS = {
+    **{name: path_names.index_names(name) for name in ("cluster", "path", "ray")},
+    "id": (),
+}
+_PATH_LAYOUT = TableLayout(
+    path_names.SPELLINGS | _SCENE_COLUMNS | _INDEX_COLUMNS,
+    ignored=path_names.IRRELEVANT_NAMES,
+    typical=("power_db", "zod_deg", "aod_deg", "zoa_deg", "aoa_deg"),
 )
-_FLAGS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
+_BOOLEANS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
+# These find a power level or a frequency in a title or a comment.
 _LEVEL = re.compile(r"\d\W*db|db[imw]?\W+\d|(offset|loss|gain|power)\W+\d|carrier.included", re.I)
 _FREQUENCY = re.compile(r"(\d+(?:[.,]\d+)?(?:e\+?\d\d?)?) ?([gm]?)hz|freq\w*\W+(\d+\.?\d*e\+?\d+)")
 
 
-def read_scene_table(path: Path) -> Reading:
-    """One scene, or one for each value in the column ``scene``, in order of first appearance."""
-    table = read_any_table(path, [_SCATTERERS, _PATHS])
-    traced = table.layout is _PATHS
+def read_scene_table(path: Path) -> SceneData:
+    """Read a table. Its scenes come in the order of their first rows."""
+    table = read_any_table(path, [_SCATTERER_LAYOUT, _PATH_LAYOUT])
+    scatterers = table.layout is _SCATTERER_LAYOUT
     if not table.lines:
-        raise InputError(f"it has a header but no {'paths' if traced else 'scatterers'}")
-    rows = _scene_rows(table)
-    reading = read_paths(_PathColumns(table, rows)) if traced else Reading(_points(table, rows))
-    return reading._replace(mentioned=_check_remarks(table))
+        raise InputError(f"it has a header but no {'scatterers' if scatterers else 'paths'}")
+    scenes = _group_rows(table)
+    present = mask_from_lengths([len(rows) for rows in scenes], scatterers)
+    row_index = np.full(present.shape, -1)
+    row_index[present] = np.concatenate(scenes)
+    if scatterers:
+        data = SceneData(_read_scatterers(table, row_index, present))
+    else:
+        _check_path_indices(table, scenes)
+        data = convert_paths(_read_path_fields(table, row_index, present))
+    _warn_about_remarks(table)
+    return data._replace(mentioned=_find_frequencies(table))
 
 
-def _points(table: Table, rows: NDArray[np.intp]) -> Points:
+def _group_rows(table: Table) -> list[list[int]]:
+    """Return the rows of each scene."""
+    label_columns = []
+    for name in _SCENE_COLUMNS:
+        if name in table.columns:
+            labels = [unicodedata.normalize("NFC", cell) for cell in table.columns[name]]
+            if "" in labels:
+                line = table.lines[labels.index("")]
+                raise InputError(f"line {line}: {name} is empty; fill it in on every row")
+            _check_label_spellings(name, dict.fromkeys(labels))
+            label_columns.append(labels)
+    scenes: dict[tuple[str, ...], list[int]] = {}
+    for row in range(len(table.lines)):
+        scenes.setdefault(tuple(labels[row] for labels in label_columns), []).append(row)
+    return list(scenes.values())
+
+
+def _check_label_spellings(name: str, labels: Iterable[str]) -> None:
+    """Refuse two labels that may be one, such as ``north`` and ``North``, or 1 and 01.0."""
+    first_spellings: dict[str, str] = {}
+    for label in labels:
+        key = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        key = re.sub(r"^0*(\d+?)([.,]0*)?$", r"\1", key)
+        first = first_spellings.setdefault(key, label)
+        if first != label:
+            raise InputError(
+                f"{name} is spelt both {first!r} and {label!r}: make them equal or distinct"
+            )
+
+
+def _read_scatterers(table: Table, row_index: Array, present: NDArray[np.bool_]) -> ScattererData:
+    """Read the scatterers. ``row_index`` ``[B, D]`` holds the table's row of each."""
     values = table.numbers((*_AXES, "rcs_m2", "rcs_dbsm", "phase_rad", "phase_deg"))
     for pair in (("phase_rad", "phase_deg"), ("rcs_m2", "rcs_dbsm")):
         if values.keys() >= set(pair):
@@ -74,116 +121,98 @@ def _points(table: Table, rows: NDArray[np.intp]) -> Points:
         phases = np.radians(values["phase_deg"])
     rcs = 10 ** (values["rcs_dbsm"] / 10) if "rcs_dbsm" in values else values.get("rcs_m2")
     positions = np.stack([values[axis] for axis in _AXES], -1)
-    return Points(positions[rows], None if rcs is None else rcs[rows], phases[rows], rows >= 0)
+    return ScattererData(
+        positions[row_index], None if rcs is None else rcs[row_index], phases[row_index], present
+    )
 
 
-class _PathColumns:
-    """The columns of a path table, as ``path_fields.Fields``."""
+def _read_path_fields(table: Table, row_index: Array, present: NDArray[np.bool_]) -> PathFields:
+    """Parse the columns of the paths. ``row_index`` ``[B, L]`` holds the table's row of each."""
+    known = [name for name in table.columns if name in path_names.SPELLINGS]
+    columns: dict[str, Array] = {}
+    for name in known:
+        role, cells = path_names.parse_name(name).role, table.columns[name]
+        if role in ("valid", "carrier_included"):
+            columns[name] = np.array([_BOOLEANS.get(cell.lower(), np.nan) for cell in cells])
+        elif role == "a" and any(re.search(r"\d[ij]\)?$", cell) for cell in cells):
+            columns[name] = _parse_complex_column(table, name)
+    columns |= table.numbers([name for name in known if name not in columns], allow_nan=True)
+    names = path_names.group_by_role(dict.fromkeys(known, 1))
+    if "valid" not in names:
+        required = [names[role][0] for role in ("a", *ANGLES) if role in names]
+        _check_stray_nan({name: columns[name] for name in required}, table.lines)
 
-    strict = True
+    def read(name: str, dtype: type) -> Array:
+        return np.where(present, as_numbers(name, columns[name], dtype)[row_index], 0)
 
-    def __init__(self, table: Table, rows: NDArray[np.intp]) -> None:
-        names = [name for name in table.columns if name in path_names.SPELLINGS]
-        self.named = path_names.by_role(dict.fromkeys(names, 1))
-        self.present, self._rows = rows >= 0, rows
-        self._columns: dict[str, NDArray[Any]] = {}
-        for name in names:
-            role, cells = path_names.meaning(name).role, table.columns[name]
-            if role in ("valid", "carrier_included"):
-                self._columns[name] = np.array([_FLAGS.get(cell.lower(), np.nan) for cell in cells])
-            elif role == "a" and any(re.search(r"\d[ij]\)?$", cell) for cell in cells):
-                pairs = zip(table.lines, cells, strict=True)
-                self._columns[name] = np.array([_complex(name, *pair) for pair in pairs])
-        self._columns |= table.numbers([n for n in names if n not in self._columns], nan=True)
-        if "valid" not in self.named:
-            self._check_nan(table.lines)
-        _check_numbering(table, rows)
-
-    def values(self, name: str, dtype: type = np.float64) -> NDArray[Any]:
-        return np.where(self.present, as_numbers(name, self._columns[name], dtype)[self._rows], 0)
-
-    def scalar(self, name: str) -> float:
-        if len(distinct := np.unique(self._columns[name])) > 1:
+    def read_scalar(name: str) -> float:
+        values = np.unique(columns[name])
+        if len(values) > 1:
             raise InputError(f"{name} must be the same on every row")
-        return float(distinct[0])
+        return float(values[0])
 
-    def _check_nan(self, lines: list[int]) -> None:
-        names = [self.named[role][0] for role in ("a", *ANGLES) if role in self.named]
-        used = np.any([np.abs(self._columns[name]) > 0 for name in names], 0)
-        for name in names:
-            if (stray := used & np.isnan(self._columns[name])).any():
-                raise InputError(
-                    f"line {lines[stray.argmax()]}: {name} is NaN: give its value, or NaN "
-                    "throughout for a row with no path"
-                )
+    return PathFields(names, present, read, read_scalar, only_paths=True)
 
 
-def _check_numbering(table: Table, rows: NDArray[np.intp]) -> None:
-    """Warn if the numbers of the paths start again, as they do where a new scene begins."""
-    names = [name for name in _NUMBERING if name in table.columns]
-    # In TR 38.901's tables, the direct ray shares the number of the first cluster.
+def _parse_complex_column(table: Table, name: str) -> Array:
+    """Parse complex numbers as Python or MATLAB writes them: ``(1+2j)`` or ``1 + 2i``."""
+    values = []
+    for line, cell in zip(table.lines, table.columns[name], strict=True):
+        try:
+            values.append(complex(re.sub(r" *([-+]) *", r"\1", cell).replace("i", "j")))
+        except ValueError:
+            raise InputError(
+                f"line {line}: {name} is {cell[:40]!r}, not a complex number"
+            ) from None
+    return np.array(values)
+
+
+def _check_stray_nan(columns: dict[str, Array], lines: list[int]) -> None:
+    """Refuse a NaN in a row that has values in the other ``columns``."""
+    has_value = np.any([np.abs(values) > 0 for values in columns.values()], 0)
+    for name, values in columns.items():
+        stray = has_value & np.isnan(values)
+        if stray.any():
+            raise InputError(
+                f"line {lines[stray.argmax()]}: {name} is NaN: give its value, or NaN "
+                "throughout for a row with no path"
+            )
+
+
+def _check_path_indices(table: Table, scenes: list[list[int]]) -> None:
+    """Warn if a path's number repeats within a scene, which suggests several links in it."""
+    names = [name for name in _INDEX_COLUMNS if name in table.columns]
+    # In the tables of TR 38.901, the direct ray has the same number as the first cluster.
     if names in ([], ["cluster"]):
         return
-    numbers = list(zip(*(table.columns[name] for name in names), strict=True))
-    if any(len({numbers[row] for row in own if row >= 0}) < (own >= 0).sum() for own in rows):
-        doubt(
+    indices = list(zip(*(table.columns[name] for name in names), strict=True))
+    if any(len({indices[row] for row in rows}) < len(rows) for rows in scenes):
+        defer_warning(
             f"several rows of one scene have the same {' and '.join(names)}: "
             "if they are different links, add the column scene"
         )
 
 
-def _complex(name: str, line: int, cell: str) -> complex:
-    """A cell as Python or MATLAB writes it: ``(1+2j)``, ``1 + 2i``."""
-    try:
-        return complex(re.sub(r" *([-+]) *", r"\1", cell).replace("i", "j"))
-    except ValueError:
-        raise InputError(f"line {line}: {name} is {cell[:40]!r}, not a complex number") from None
-
-
-def _scene_rows(table: Table) -> NDArray[np.intp]:
-    """``[B, L]``: the rows of each scene, padded with -1."""
-    labels = {
-        name: [unicodedata.normalize("NFC", cell) for cell in table.columns[name]]
-        for name in _LABELS
-        if name in table.columns
-    }
-    for name, cells in labels.items():
-        if "" in cells:
-            line = table.lines[cells.index("")]
-            raise InputError(f"line {line}: {name} is empty; fill it in on every row")
-        _check_distinct(name, dict.fromkeys(cells))
-    members: dict[tuple[str, ...], list[int]] = {}
-    for row in range(len(table.lines)):
-        members.setdefault(tuple(cells[row] for cells in labels.values()), []).append(row)
-    widest = max(map(len, members.values()))
-    limits.check_scenes(len(members), widest, scatterers=table.layout is _SCATTERERS)
-    rows = np.full((len(members), widest), -1)
-    for scene, own in zip(rows, members.values(), strict=True):
-        scene[: len(own)] = own
-    return rows
-
-
-def _check_remarks(table: Table) -> tuple[float, ...]:
-    """Warn of values in the title and the comments, and return the frequencies among them."""
-    frequencies = []
+def _warn_about_remarks(table: Table) -> None:
+    """Warn about a title or a comment that states a power level, or looks like a row of data."""
     for line, cells in table.remarks.items():
-        text = " ".join(filter(None, cells))[:200]
-        numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", c, re.I)) for c in cells)
-        if _LEVEL.search(text) or (numbers >= 3 and not text.startswith("#")):
-            doubt(f"line {line} is taken for a remark, and its values are not used: {text[:60]!r}")
-        for number, prefix, bare in _FREQUENCY.findall(text.lower()):
-            scale = {"g": 1e9, "m": 1e6, "": 1}[prefix]
-            frequencies.append(float((number or bare).replace(",", ".")) * scale)
-    return tuple(frequencies)
-
-
-def _check_distinct(name: str, labels: Iterable[str]) -> None:
-    """Refuse labels that may be one scene typed in two ways."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
-        plain = re.sub(r"^0*(\d+?)([.,]0*)?$", r"\1", plain)
-        if (first := seen.setdefault(plain, label)) != label:
-            raise InputError(
-                f"{name} is spelt both {first!r} and {label!r}: make them equal or distinct"
+        text = _join_remark(cells)
+        numbers = [cell for cell in cells if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell)]
+        if _LEVEL.search(text) or (len(numbers) >= 3 and not text.startswith("#")):
+            defer_warning(
+                f"line {line} is taken for a remark, and its values are not used: {text[:60]!r}"
             )
+
+
+def _find_frequencies(table: Table) -> tuple[float, ...]:
+    """Return the frequencies in the title and the comments [Hz]."""
+    scales = {"g": 1e9, "m": 1e6, "": 1}
+    return tuple(
+        to_float(with_unit or without_unit) * scales[prefix]
+        for cells in table.remarks.values()
+        for with_unit, prefix, without_unit in _FREQUENCY.findall(_join_remark(cells).lower())
+    )
+
+
+def _join_remark(cells: list[str]) -> str:
+    return " ".join(cell for cell in cells if cell)[:200]
