@@ -1,17 +1,24 @@
 """The numerical constants that both backends share."""
 
-# A channel of a larger norm counts as having overflowed.
+# A channel with a larger Frobenius norm is treated as having overflowed.
 MAX_CHANNEL_NORM = 1e100
-# A mode with this share of the strongest one's energy (-148 dB) is the rounding of H^H H.
+# An eigenvalue of H^H H below this fraction of the largest one (-148 dB) is only rounding error.
 GRAM_ROUNDOFF = 1.5e-15
-# Modes are left out while their energy times the water level is below this. That bounds the
-# capacity lost, in nats; the loss itself is near the square of the bound.
+# Weak eigenmodes may be ignored while their total SNR times the water level is below this. It
+# bounds the capacity that is lost [nat/s/Hz]; the actual loss is near the square of the bound.
 NEGLIGIBLE_NATS = 1e-4
 
-# A joint step of length one aims each antenna at a lone ray. Its length changes by at most
-# STEP_GROWTH from one step to the next.
-STEP_GROWTH, MAX_STEP_LENGTH = 8.0, 1e3
-# A climb is taken to have no more ahead of it than this many times its last gain.
+# A gradient step of length one would aim each antenna at its ray, if it had only one. The length
+# changes by at most the factor STEP_GROWTH from one step to the next.
+STEP_GROWTH = 8.0
+MAX_STEP_LENGTH = 1e3
+# Gradient ascent never predicts more than this many times the improvement of its last step.
 MAX_IMPROVEMENT_RATIO = 30.0
-# Candidates this close in value tie, so that rounding never chooses between them.
+# Values with a smaller relative difference count as equal, so that rounding never decides.
 TIE_TOLERANCE = 1e-9
+
+# For an objective other than a link's capacity, the unit of a coordinate pass's noise is this many
+# times the mean distance of the candidates' values from the best one.
+TEMPERATURE_PER_SPREAD = 2.0
+# This fraction of the best value is added to that unit, so that noise decides ties, not rounding.
+MIN_RELATIVE_SPREAD = 1e-5

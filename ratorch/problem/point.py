@@ -1,4 +1,4 @@
-"""The variables of a problem."""
+"""The variables of a batch of problems, with their objective value."""
 
 import math
 from collections.abc import Callable
@@ -7,20 +7,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ratorch.problem.constants import TIE_TOLERANCE
 
 
 @dataclass(frozen=True)
 class Point:
-    """Orientations ``tx`` ``[B, N, W]`` and ``rx`` ``[B, M, W]``, and what is known about them.
+    """The orientations of all antennas in ``B`` problems, and what is known about them.
 
-    In plain scenes they are boresights, with ``W = 3``. In others a roll follows each. At the
-    users' end of a cell, their ``K`` panels follow one another.
+    An orientation is a boresight in the panel's frame (``W = 3``). With polarisation, or a pattern
+    that is not symmetric, a roll angle follows it (``W = 4``). At the users' end of a cell, the
+    antennas of the ``K`` panels follow one another.
 
     Attributes:
-        values: ``[B, G]`` the objective, once they are scored; NaN where the channel is not finite.
-        hints: Tensors ``[B, ...]`` that spare the backend some work at or near these boresights.
+        tx: ``[B, N, W]`` the transmit orientations, the paper's ``f_t``.
+        rx: ``[B, M, W]`` the receive orientations, the paper's ``f_r``.
+        values: ``[B, G]`` the objective of each member of a group, or None until the point has
+            been evaluated. It is NaN where the channel is not finite.
+        warm_start: Tensors ``[B, ...]``, such as precoders, that save the backend work at or near
+            these orientations. Only the backend knows what they mean.
     """
 
     tx: Tensor
@@ -30,65 +36,73 @@ class Point:
 
     @property
     def boresights(self) -> tuple[Tensor, Tensor]:
-        """``(tx, rx)``."""
+        """The pair ``(tx, rx)``, which ``TX`` and ``RX`` index."""
         return self.tx, self.rx
 
     @property
     def value(self) -> Tensor:
-        """``[B]`` the objective: the mean rate of a group."""
+        """``[B]`` the objective that is maximised: the mean of :attr:`values` over a group."""
         assert self.values is not None
         return self.values[:, 0] if self.values.shape[1] == 1 else self.values.mean(1)
 
     @property
     def magnitude(self) -> Tensor:
-        """``[B]`` what gains are measured against. An objective of the user's may be negative."""
+        """``[B]`` the scale for relative tolerances. A custom objective may be negative."""
         return self.value.abs()
 
     def __getitem__(self, index: Any) -> "Point":
         return self.map(lambda tensor: tensor[index])
 
-    def map(self, change: Callable[..., Tensor], *others: "Point") -> "Point":
-        """``change`` of each tensor and of those of ``others``, as far as all have it."""
+    def map(self, function: Callable[..., Tensor], *others: "Point") -> "Point":
+        """Apply ``function`` to each tensor, together with the same tensor of ``others``.
+
+        The result has only the values and the warm start that all of the points have.
+        """
         points = (self, *others)
-        scored = all(point.values is not None for point in points)
-        warm_start = zip(*(point.warm_start for point in points), strict=False)
+        evaluated = all(point.values is not None for point in points)
+        warm_starts = zip(*(point.warm_start for point in points), strict=False)
         return Point(
-            change(*(point.tx for point in points)),
-            change(*(point.rx for point in points)),
-            change(*(point.values for point in points)) if scored else None,
-            tuple(change(*_equally_wide(alike)) for alike in warm_start),
+            function(*(point.tx for point in points)),
+            function(*(point.rx for point in points)),
+            function(*(point.values for point in points)) if evaluated else None,
+            tuple(function(*_pad_streams(tensors)) for tensors in warm_starts),
         )
 
     def index_copy(self, rows: Tensor, other: "Point") -> "Point":
-        """A copy whose ``rows`` are ``other``."""
+        """Return a copy in which ``other`` replaces the problems ``rows``."""
         return self.map(lambda old, new: old.index_copy(0, rows, new), other)
 
     def where(self, condition: Tensor, other: "Point") -> "Point":
-        """This point for the problems where ``condition`` ``[B]`` holds, and else ``other``."""
-        return self.map(lambda a, b: a.where(condition.view(-1, *[1] * (a.ndim - 1)), b), other)
+        """Take this point where ``condition`` ``[B]`` holds, and ``other`` elsewhere."""
+
+        def select(first: Tensor, second: Tensor) -> Tensor:
+            trailing_axes = [1] * (first.ndim - 1)
+            return torch.where(condition.view(-1, *trailing_axes), first, second)
+
+        return self.map(select, other)
 
     def repeat_interleave(self, times: int) -> "Point":
-        """Each problem's point ``times`` times in a row."""
+        """Repeat each problem's point ``times`` times in a row."""
         return self.map(lambda t: t[:, None].expand(-1, times, *t.shape[1:]).flatten(0, 1))
 
     def best_indices(self, times: int) -> Tensor:
-        """The index of the best of each ``times`` in a row; the first of those that tie."""
+        """Find the index of the best among each ``times`` in a row. The first of a tie wins."""
         values = self.value.nan_to_num(-math.inf).view(-1, times)
-        top = values.amax(1, keepdim=True)
-        first = (values >= top - TIE_TOLERANCE * top.abs()).byte().argmax(1)
-        return first + torch.arange(0, values.numel(), times, device=values.device)
+        highest = values.amax(1, keepdim=True)
+        is_best = values >= highest - TIE_TOLERANCE * highest.abs()
+        offsets = torch.arange(0, values.numel(), times, device=values.device)
+        return offsets + is_best.byte().argmax(1)
 
     def best_of(self, times: int) -> "Point":
-        """The best of each ``times`` in a row."""
+        """Keep the best among each ``times`` in a row."""
         return self if times == 1 else self[self.best_indices(times)]
 
     def better_of(self, other: "Point") -> "Point":
-        """For each problem, ``other`` unless it is worse or NaN."""
+        """Take ``other`` for each problem, unless its value is lower or NaN."""
         return other.where(other.value >= self.value, self)
 
 
-def _equally_wide(tensors: tuple[Tensor, ...]) -> list[Tensor]:
-    """A hint's last axis counts streams, and unused ones are zeros."""
+def _pad_streams(tensors: tuple[Tensor, ...]) -> list[Tensor]:
+    """Pad warm-start tensors to one width. Their last axis is the streams; unused ones are zero."""
     width = max(tensor.shape[-1] for tensor in tensors)
-    pad = torch.nn.functional.pad
     return [t if t.shape[-1] == width else pad(t, (0, width - t.shape[-1])) for t in tensors]

@@ -1,8 +1,8 @@
-"""Precoders for channels in units of SNR: exact ones, and ones that follow a changing channel.
+"""Eigenmode transmission with water-filling: equations (21) to (23) of the paper.
 
-CUDA makes the host wait for each eigensolve, and loops over the batch for matrices past 32 x 32 and
-for every QR. So the search follows the modes with Cholesky factors, and finds them exactly, in a
-subspace of 32 dimensions, only once in a while.
+:func:`water_filling` finds the optimal precoder by an eigendecomposition. :func:`track_modes` finds
+a nearly optimal one from the eigenmodes of a nearby channel, with Cholesky factors alone. The
+search mostly uses the second, because CUDA makes the host wait for every eigendecomposition.
 """
 
 import math
@@ -14,21 +14,29 @@ from torch.nn.functional import pad
 
 from ratorch.model.capacity import decompose_in_batches, water_fill
 from ratorch.problem.constants import GRAM_ROUNDOFF, MAX_CHANNEL_NORM, NEGLIGIBLE_NATS
+from ratorch.problem.linalg import (
+    GRAM_SHIFT,
+    adjoint,
+    mutual_information,
+    orthonormalise,
+    squared_magnitude,
+    whiten,
+)
 
-_SUBSPACE = 32
-# Added to a Gram matrix's diagonal, as a share of its trace, to outweigh its rounding.
-_SHIFT = 1e-14
+# CUDA decomposes a batch of matrices in parallel only up to this size.
+_MAX_BATCHED_SIZE = 32
 
 
 class Precoding(NamedTuple):
-    """A precoder for channels ``[..., M, N]``, with ``K`` streams of which some may be unused.
+    """A precoder for channels ``H`` ``[..., M, N]``, with ``S`` streams. Some may have no power.
 
     Attributes:
-        rates: ``[...]`` [bit/s/Hz]; NaN where the channel is not finite.
-        root: ``[..., N, K]`` with ``Q = root root^H``.
-        left: ``[..., M, K]`` the modes at the receiver.
-        right: ``[..., N, K]`` the modes at the transmitter.
-        whitened: ``[..., N, K]`` a root of ``(Q^-1 + H^H H)^-1``, which gives the rate's gradient.
+        rates: ``[...]`` the rate [bit/s/Hz]; NaN where the channel is not finite.
+        precoder: ``F`` ``[..., N, S]``, which gives the transmit covariance ``Q = F F^H``.
+        left: ``[..., M, S]`` the left singular vectors, the paper's ``U``.
+        right: ``[..., N, S]`` the right singular vectors, the paper's ``V``.
+        whitened: ``W`` ``[..., N, S]`` with ``W W^H = F (I + F^H H^H H F)^-1 F^H``, which
+            :func:`grad_channel` needs.
     """
 
     rates: Tensor
@@ -38,162 +46,145 @@ class Precoding(NamedTuple):
     whitened: Tensor
 
 
-def squared_magnitude(values: Tensor) -> Tensor:
-    """Squared magnitudes of complex ``values``, without the root that ``abs`` takes."""
-    real, imaginary = torch.view_as_real(values.resolve_conj()).unbind(-1)
-    return torch.addcmul(real * real, imaginary, imaginary)
-
-
-def adjoint(matrices: Tensor) -> Tensor:
-    """Conjugate transposes, laid out so that a product takes the CPU's fast batched path."""
-    return matrices.mH.contiguous().resolve_conj() if matrices.is_cpu else matrices.mH
-
-
 def water_filling(h: Tensor, single_stream: bool) -> Precoding:
-    """Water-fill ``h``. Modes that could never be used may be left out."""
-    h, norm = _finite(h)
-    snr, right = modes(h)
+    """Find the precoder that achieves the capacity of ``h`` ``[..., M, N]``.
+
+    Eigenmodes that are too weak to get any power may be left out. With ``single_stream``, the
+    strongest eigenmode gets all of it, as in the low-SNR design of equation (63).
+    """
+    h, norm, is_finite = _zero_if_not_finite(h)
+    snr, right = eigenmodes(h)
     received = h @ right
-    left = received * (snr + _SHIFT * norm.square()[..., 0] + 1e-300).rsqrt()[..., None, :]
-    amplitudes = _shares(snr, single_stream).sqrt()[..., None, :]
-    # Measured on H, a weak stream's SNR is free of the Gram matrix's rounding.
-    loads, precoder = squared_magnitude(received * amplitudes).sum(-2), right * amplitudes
-    rates = _rates(loads.log1p().sum(-1), norm)
-    return Precoding(rates, precoder, left, right, precoder * (1 + loads[..., None, :]).rsqrt())
+    left = received * (snr + GRAM_SHIFT * norm.square()[..., 0] + 1e-300).rsqrt()[..., None, :]
+    amplitudes = _allocate_power(snr, single_stream).sqrt()[..., None, :]
+    precoder = right * amplitudes
+    # Measured on H itself, the SNR of a weak stream is free of the Gram matrix's rounding errors.
+    stream_snr = squared_magnitude(received * amplitudes).sum(-2)
+    rates = _to_bits(stream_snr.log1p().sum(-1), is_finite)
+    whitened = precoder * (1 + stream_snr[..., None, :]).rsqrt()
+    return Precoding(rates, precoder, left, right, whitened)
 
 
 def track_modes(h: Tensor, left: Tensor, single_stream: bool) -> Precoding:
-    """A precoder after one subspace iteration from the modes ``left`` of a nearby channel.
+    """Water-fill ``h`` after one subspace iteration from the vectors ``left`` of a nearby channel.
 
-    Its rate is true, and short of the capacity by about the square of the modes' error.
+    The rate is the true rate of the returned precoder. It is below the capacity by about the square
+    of the error in the singular vectors.
     """
-    h, norm = _finite(h)
-    # Without this seed, rounding would decide where an unused stream opens.
-    seed = torch.eye(h.shape[-1], left.shape[-1], dtype=h.dtype, device=h.device)
-    right = orthonormal(torch.addcmul(adjoint(h) @ left, seed, norm, value=_SHIFT**0.5))[0]
+    h, norm, is_finite = _zero_if_not_finite(h)
+    # Without this small offset, rounding would choose the direction of an unused stream.
+    offset = torch.eye(h.shape[-1], left.shape[-1], dtype=h.dtype, device=h.device)
+    right, _ = orthonormalise(torch.addcmul(adjoint(h) @ left, offset, norm, value=GRAM_SHIFT**0.5))
     received = h @ right
-    left, lengths = orthonormal(received)
-    snr, order = lengths.square().sort(descending=True)
-    shares = torch.empty_like(snr).scatter_(-1, order, _shares(snr, single_stream))
-    amplitudes = shares.sqrt()[..., None, :]
-    precoder, (nats, factor) = right * amplitudes, log_det(received * amplitudes)
-    return Precoding(_rates(nats, norm), precoder, left, right, whitened(precoder, factor))
+    left, singular_values = orthonormalise(received)
 
-
-def plus_identity(matrices: Tensor) -> Tensor:
-    """``I + matrices``."""
-    return matrices + torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-
-
-def cholesky_upper(matrices: Tensor) -> Tensor:
-    """The upper triangular ``U`` with ``U^H U = matrices``. Unchecked, it needs no wait."""
-    return torch.linalg.cholesky_ex(matrices, upper=True).L
-
-
-def whitened(rows: Tensor, factor: Tensor) -> Tensor:
-    """``rows`` times the inverse of an upper triangular ``factor``."""
-    return torch.linalg.solve_triangular(factor, rows, upper=True, left=False)
-
-
-def log_det(received: Tensor) -> tuple[Tensor, Tensor]:
-    """``log det(I + received^H received)``, with all its digits at any low SNR, and its factor."""
-    return log_det_plus(adjoint(received) @ received)
-
-
-def log_det_plus(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for ``log det(I + gram)``."""
-    if gram.shape[-1] == 1:
-        return gram.real[..., 0, 0].log1p(), (1 + gram).sqrt()
-    factor = cholesky_upper(plus_identity(gram))
-    return log_pivots(gram, factor).sum(-1), factor
-
-
-def log_pivots(gram: Tensor, factor: Tensor) -> Tensor:
-    """``[..., K]`` what each row adds to that of the rows before it."""
-    return (
-        gram.diagonal(dim1=-2, dim2=-1).real - squared_magnitude(factor.triu(1)).sum(-2)
-    ).log1p()
+    snr, order = singular_values.square().sort(descending=True)
+    powers = torch.empty_like(snr).scatter_(-1, order, _allocate_power(snr, single_stream))
+    amplitudes = powers.sqrt()[..., None, :]
+    precoder = right * amplitudes
+    nats, factor = mutual_information(received * amplitudes)
+    return Precoding(_to_bits(nats, is_finite), precoder, left, right, whiten(precoder, factor))
 
 
 def grad_channel(h: Tensor, precoding: Precoding) -> Tensor:
-    """The rate's gradient under a fixed covariance: it changes by ``Re sum(pull * dH)``."""
-    precoder = drop_unused_streams(precoding.whitened)
-    return (h @ precoder).conj().resolve_conj() @ precoder.mT * (2 / math.log(2))
+    """Compute the gradient ``D`` of the rate in ``h``: the rate changes by ``Re sum(D * dH)``.
+
+    The precoder is held fixed. At the optimal precoder this is also the gradient of the capacity,
+    by the envelope theorem, so no singular vector has to be differentiated.
+    """
+    whitened = drop_unused_streams(precoding.whitened)
+    return (h @ whitened).conj().resolve_conj() @ whitened.mT * (2 / math.log(2))
 
 
 def drop_unused_streams(precoder: Tensor) -> Tensor:
-    """On the CPU, where asking costs nothing, ``root`` without the streams that no scene uses."""
+    """Remove the last streams of ``precoder`` if no scene uses them.
+
+    On a GPU the precoder stays as it is, because the host would have to wait for the answer.
+    """
     if not precoder.is_cpu:
         return precoder
-    streams = precoder.flatten(0, -2).ne(0).any(0).nonzero()
-    return precoder[..., : int(streams[-1]) + 1 if len(streams) else 1]
+    used = precoder.flatten(0, -2).ne(0).any(0).nonzero()
+    count = int(used[-1]) + 1 if len(used) else 1
+    return precoder[..., :count]
 
 
-def modes(h: Tensor, rank: int = _SUBSPACE) -> tuple[Tensor, Tensor]:
-    """Squared singular values ``[..., K]``, largest first, and right vectors ``[..., N, K]``.
+def eigenmodes(h: Tensor, rank: int = _MAX_BATCHED_SIZE) -> tuple[Tensor, Tensor]:
+    """Compute the squared singular values and the right singular vectors of ``h``.
 
-    ``rank`` is the first subspace to try. It sets the cost, never the capacity.
+    Args:
+        h: ``[..., M, N]``.
+        rank: The size of the first subspace to try for a large channel. It affects only the cost.
+
+    Returns:
+        ``[..., S]`` the SNR of each eigenmode at full power, largest first, and ``[..., N, S]``.
     """
     m, n = h.shape[-2:]
     if rank < min(m, n):
-        return _sketched(h, rank)
-    if m < n:
-        # One receive antenna makes this maximum-ratio transmission.
-        snr, left = _eigen(h @ adjoint(h))
-        right = adjoint(h) @ left * (snr > 0)[..., None, :]
-        return snr, right * squared_magnitude(right).sum(-2, keepdim=True).clamp_min(1e-300).rsqrt()
-    return _eigen(adjoint(h) @ h)
+        return _eigenmodes_in_subspace(h, rank)
+    if m >= n:
+        return _eigh_descending(adjoint(h) @ h)
+    # With one receive antenna, this is the maximum-ratio transmission of equation (64).
+    snr, left = _eigh_descending(h @ adjoint(h))
+    right = adjoint(h) @ left * (snr > 0)[..., None, :]
+    return snr, right * squared_magnitude(right).sum(-2, keepdim=True).clamp_min(1e-300).rsqrt()
 
 
-def _finite(h: Tensor) -> tuple[Tensor, Tensor]:
-    """``h`` with zeros for what would fail a whole batch's decomposition, and its former norm."""
-    norm = torch.linalg.vector_norm(torch.view_as_real(h), dim=(-3, -2, -1))[..., None, None]
-    return h.where(norm < MAX_CHANNEL_NORM, 0), norm
+def _eigenmodes_in_subspace(h: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Find the strongest ``rank`` eigenmodes, as a randomised SVD does.
+
+    Channels for which more eigenmodes could get power are done again with twice the rank.
+    """
+    # Chirps take the place of random columns, which would have to be copied to the device.
+    index = torch.arange(1, h.shape[-1] + 1, dtype=torch.float64, device=h.device)
+    basis = torch.exp(1j * index.square()[:, None] * index[:rank].sqrt())
+    for matrix in (h, adjoint(h)):
+        basis, _ = orthonormalise(matrix @ basis)
+        # Cholesky QR needs a second run when the columns are nearly dependent.
+        basis, _ = orthonormalise(basis)
+    reduced = h @ basis
+    snr, vectors = _eigh_descending(adjoint(reduced) @ reduced)
+    vectors = basis @ vectors
+
+    missed_snr = squared_magnitude(h).sum((-2, -1)) * (1 - 2 * rank * GRAM_SHIFT) - snr.sum(-1)
+    water_level = water_fill(snr)[..., 0] + 1 / snr[..., 0].clamp_min(1e-300)
+    incomplete = (missed_snr * water_level > NEGLIGIBLE_NATS).nonzero(as_tuple=True)
+    if len(incomplete[0]) == 0:
+        return snr, vectors
+    more_snr, more_vectors = eigenmodes(h[incomplete], 2 * rank)
+    padding = (0, more_snr.shape[-1] - rank)
+    return (
+        pad(snr, padding).index_put(incomplete, more_snr),
+        pad(vectors, padding).index_put(incomplete, more_vectors),
+    )
 
 
-def _rates(nats: Tensor, norm: Tensor) -> Tensor:
-    return (nats / math.log(2)).where(norm[..., 0, 0] < MAX_CHANNEL_NORM, math.nan)
-
-
-def _shares(snr: Tensor, single_stream: bool) -> Tensor:
-    shares = water_fill(snr[..., :1] if single_stream else snr) * (snr[..., :1] > 0)
-    return pad(shares, (0, snr.shape[-1] - 1)) if single_stream else shares
-
-
-def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Gram-Schmidt by Cholesky, and the lengths taken out. What is only rounding stays short."""
-    gram = adjoint(columns) @ columns
-    diagonal = gram.diagonal(dim1=-2, dim2=-1).real
-    diagonal += _SHIFT * diagonal.sum(-1, keepdim=True) + 1e-300
-    factor = cholesky_upper(gram)
-    return whitened(columns, factor), factor.diagonal(dim1=-2, dim2=-1).real
-
-
-def _eigen(gram: Tensor) -> tuple[Tensor, Tensor]:
+def _eigh_descending(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Decompose a Gram matrix. An eigenvalue that is only rounding error becomes zero."""
     if gram.shape[-1] == 1:
         return gram.real[..., 0], torch.ones_like(gram)
     values, vectors = decompose_in_batches(torch.linalg.eigh, gram)
-    return (values * (values > GRAM_ROUNDOFF * values[..., -1:])).flip(-1), vectors.flip(-1)
+    is_significant = values > GRAM_ROUNDOFF * values[..., -1:]
+    return (values * is_significant).flip(-1), vectors.flip(-1)
 
 
-def _sketched(h: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """The modes within a subspace of ``rank`` dimensions, doubled for channels that need more."""
-    # Chirps stand in for random columns, which would have to be copied to the device.
-    count = torch.arange(1, h.shape[-1] + 1, dtype=torch.float64, device=h.device)
-    basis = torch.exp(1j * count.square()[:, None] * count[:rank].sqrt())
-    for operator in (h, adjoint(h)):
-        basis = orthonormal(orthonormal(operator @ basis)[0])[0]
-    reduced = h @ basis
-    snr, vectors = _eigen(adjoint(reduced) @ reduced)
-    vectors = basis @ vectors
-    outside = squared_magnitude(h).sum((-2, -1)) * (1 - 2 * rank * _SHIFT) - snr.sum(-1)
-    water_level = water_fill(snr)[..., 0] + 1 / snr[..., 0].clamp_min(1e-300)
-    missed = (outside * water_level > NEGLIGIBLE_NATS).nonzero(as_tuple=True)
-    if len(missed[0]) == 0:
-        return snr, vectors
-    wider = modes(h[missed], 2 * rank)
-    snr, vectors = (
-        pad(narrow, (0, wide.shape[-1] - rank)).index_put(missed, wide)
-        for narrow, wide in zip((snr, vectors), wider, strict=True)
-    )
-    return snr, vectors
+def _allocate_power(snr: Tensor, single_stream: bool) -> Tensor:
+    """Compute the powers of equation (22) for descending SNRs. A zero channel gets no power."""
+    has_signal = snr[..., :1] > 0
+    if single_stream:
+        return pad(has_signal.to(snr.dtype), (0, snr.shape[-1] - 1))
+    return water_fill(snr) * has_signal
+
+
+def _zero_if_not_finite(h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Replace channels that have overflowed by zeros, since one would fail the whole batch.
+
+    Returns:
+        The channels, their norms ``[..., 1, 1]`` before, and ``[...]`` which ones were kept.
+    """
+    norm = torch.linalg.vector_norm(torch.view_as_real(h), dim=(-3, -2, -1))[..., None, None]
+    is_finite = norm < MAX_CHANNEL_NORM
+    return h.where(is_finite, 0), norm, is_finite[..., 0, 0]
+
+
+def _to_bits(nats: Tensor, is_finite: Tensor) -> Tensor:
+    return (nats / math.log(2)).where(is_finite, math.nan)

@@ -1,8 +1,13 @@
-"""What the search sees of a batch of scenes, whichever backend computes it.
+"""The interface between the solvers and the backends: problem (20) of the paper, in batches.
 
-There are ``B`` independent problems, each of ``G`` cells that share their boresights, and each cell
-has ``K`` scenes, one for each user. ``G`` and ``K`` are one unless the caller asked for groups or
-users. Channels are in units of SNR: power and noise are both one.
+These letters name the axes of tensors in all solvers and backends:
+
+- ``B``: independent problems.
+- ``G``: links or cells in one problem, which share their orientations. It is the option ``group``.
+- ``K``: users in one cell, each of whom has one scene. It is one for a link.
+- ``M``, ``N``: receive and transmit antennas, or their ports; ``A`` is either.
+- ``W``: the length of an orientation, which is 3 for a boresight and 4 with a roll.
+- ``S``: data streams.
 """
 
 import math
@@ -16,7 +21,7 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.element import Element
-from ratorch.model.link import Link
+from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.panel import Panel
@@ -33,18 +38,24 @@ _MANY_ANTENNAS, _MANY_PATHS = 100, 1000
 
 @dataclass(frozen=True)
 class Problem(ABC):
-    """What to maximise, and over which boresights. A backend supplies the operations.
+    """A batch of maximisations over the antennas' orientations.
+
+    A solver uses three operations, which each backend implements: :meth:`evaluate`,
+    :meth:`gradient_ascent` and :meth:`coordinate_pass`.
 
     Attributes:
-        scenes: Each ``G K`` consecutive ones are a problem.
-        rows: ``[B]`` which of those problems these are. One may come several times.
-        turns: Whether the transmit and the receive antennas may turn.
-        single_stream: Maximise the rate of the strongest mode alone.
-        copies: How many panels each end has: one at a base station, and ``K`` at its users.
-        objective: What to maximise, unless it is the capacity of one link of free antennas.
+        BATCHED: Whether each operation runs on the whole batch at once, as on a GPU, rather than
+            on one problem after another.
+        scenes: Each ``G K`` consecutive scenes make one problem.
+        rows: ``[B]`` which of those problems are in this batch. One may occur several times.
+        group: ``G``.
+        rotates: Whether the transmit and the receive antennas may rotate.
+        single_stream: Maximise the rate of the strongest eigenmode alone, equation (63).
+        panel_counts: The number of panels at each end: one at a base station, ``K`` at its users.
+        objective: What to maximise. None stands for the capacity of a link whose antennas all
+            rotate independently, which has faster code.
     """
 
-    # Whether each operation runs over the whole batch, as on a GPU, or problem by problem.
     BATCHED: ClassVar[bool]
 
     scenes: Scenes
@@ -56,9 +67,72 @@ class Problem(ABC):
     objective: Objective | None = None
     _cache: dict[Any, Any] = field(default_factory=dict)
 
+    # The operations of a backend.
+
+    @abstractmethod
+    def evaluate(self, point: Point) -> Point:
+        """Return ``point`` with its values. For a link they are the capacity of equation (23)."""
+
+    @abstractmethod
+    def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
+        """Evaluate ``point``, and also return its precoders ``F`` ``[B, G, N, S]``.
+
+        The transmit covariance of equation (21) is ``Q = F F^H``.
+        """
+
+    @abstractmethod
+    def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
+        """Move all antennas at once by projected gradient steps.
+
+        Args:
+            point: The start. Unless ``steps`` is zero, it is first projected on the caps.
+            steps: The most steps to take.
+            tolerance: A problem stops when its predicted improvement is below this [bit/s/Hz].
+
+        Returns:
+            A point that is no worse than the start, and ``[B]`` the improvement predicted for one
+            more step [bit/s/Hz]. The point's values are achievable, but may be slightly lower than
+            those of :meth:`evaluate`.
+        """
+
+    @abstractmethod
+    def coordinate_pass(
+        self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
+    ) -> Point:
+        """Update each receive antenna in turn, and then each transmit antenna.
+
+        The precoder is updated before each end. With the rule ``FrankWolfe``, this is one
+        iteration of the paper's Algorithm 2.
+
+        Args:
+            point: The start.
+            rules: How to update a transmit antenna and a receive antenna.
+            power: ``[B]`` the transmit power to assume in this pass, as a multiple of the true one.
+
+        Returns:
+            The new orientations, which have not been evaluated.
+        """
+
+    def outcome(self, point: Point) -> tuple[Point, Outcome]:
+        """Evaluate ``point`` for a solution. A link reports its capacity, also after SEPM."""
+        problem = self
+        if self.single_stream:
+            problem = replace(self, single_stream=False)
+            point = Point(point.tx, point.rx)
+        point, precoder = problem.evaluate_with_precoder(point)
+        assert point.values is not None
+        return point, Outcome(point.values, point.values[..., None], precoder[:, :, None])
+
+    def count_streams(self, point: Point) -> Tensor:
+        """Count the streams ``[B]`` that get power, in the first scene of each problem."""
+        _, precoder = self.evaluate_with_precoder(point)
+        return precoder[:, 0].ne(0).any(1).sum(1)
+
+    # Making and indexing batches.
+
     @classmethod
     def of(cls, scenes: Scenes, group: int = 1, **settings: Any) -> Self:
-        """Each of the problems in ``scenes``, once."""
+        """Make the batch that holds each problem of ``scenes`` once."""
         count = len(scenes) // group // math.prod(settings.get("panel_counts", ()))
         return cls(scenes, torch.arange(count, device=scenes.device), group, **settings)
 
@@ -69,57 +143,46 @@ class Problem(ABC):
         return replace(self, rows=self.rows[index])
 
     def repeat_interleave(self, times: int) -> Self:
-        """Each problem ``times`` times in a row."""
+        """Repeat each problem ``times`` times in a row, without copying its scenes."""
         return replace(self, rows=self.rows[:, None].expand(-1, times).flatten())
 
-    def cached(self, make: Callable[["Problem"], Derived]) -> Derived:
-        """What ``make`` derives from all of the scenes. It is shared by problems cut from these."""
-        if make not in self._cache:
-            self._cache[make] = make(self)
-        return self._cache[make]
+    def cached(self, compute: Callable[["Problem"], Derived]) -> Derived:
+        """Return ``compute(self)``, which is computed once for all batches made from this one.
+
+        The result must therefore cover all of :attr:`scenes`, and must not depend on :attr:`rows`.
+        """
+        if compute not in self._cache:
+            self._cache[compute] = compute(self)
+        return self._cache[compute]
+
+    # The geometry.
 
     @property
     def users(self) -> int:
-        """``K``."""
+        """The number ``K`` of users in a cell."""
         return max(self.panel_counts)
 
     @property
     def first_scenes(self) -> Tensor:
-        """``[B K]`` the scenes of each problem's first cell."""
+        """``[B K]`` the indices of the scenes of each problem's first link or cell."""
         if self.users == 1:
             return self.rows if self.group == 1 else self.rows * self.group
         users = torch.arange(self.users, device=self.rows.device)
         return (self.rows[:, None] * (self.group * self.users) + users).flatten()
 
-    def split_panels(self, values: Tensor, times: int, end: int) -> Tensor:
-        """Orientations at ``end`` of problems repeated ``times``, as ``[panels, times, A, W]``."""
-        if (panel_counts := self.panel_counts[end]) == 1:
-            return values.unflatten(0, (-1, times))
-        return (
-            values.unflatten(1, (panel_counts, -1))
-            .unflatten(0, (-1, times))
-            .transpose(1, 2)
-            .flatten(0, 1)
-        )
-
-    def merge_panels(self, values: Tensor, end: int) -> Tensor:
-        """The inverse of :meth:`split_panels`."""
-        if (panel_counts := self.panel_counts[end]) > 1:
-            values = values.unflatten(0, (-1, panel_counts)).transpose(1, 2).flatten(2, 3)
-        return values.flatten(0, 1)
-
-    def by_scene(self, values: Tensor, end: int) -> Tensor:
-        """Orientations at ``end`` as ``[B, K, A, W]``, in which a base station's repeat."""
-        return values.unflatten(1, (self.panel_counts[end], -1)).expand(-1, self.users, -1, -1)
-
     @property
     def panels(self) -> tuple[Panel, Panel]:
-        """``(tx, rx)``."""
+        """The transmit and the receive panel."""
         return self.scenes.tx, self.scenes.rx
 
     @property
+    def elements(self) -> tuple[Element, Element]:
+        """The antenna element of the transmit and of the receive panel."""
+        return self.cached(_elements)
+
+    @property
     def antenna_groups(self) -> tuple[AntennaGroups, AntennaGroups]:
-        """Those of ``(tx, rx)``. Each group has one boresight to choose."""
+        """The linked antennas of both panels. Each group has one orientation to optimise."""
         return self.cached(_antenna_groups)
 
     @property
@@ -130,30 +193,53 @@ class Problem(ABC):
 
     @property
     def max_zeniths(self) -> tuple[float, float]:
-        """How far each panel's antennas may turn [rad]: not at all, for one that is held."""
-        tx, rx = (
-            p.max_zenith * rotates for p, rotates in zip(self.panels, self.rotates, strict=True)
+        """The half-angle of each end's cap [rad]. It is zero for a panel that does not rotate."""
+        return (
+            self.scenes.tx.max_zenith if self.rotates[TX] else 0.0,
+            self.scenes.rx.max_zenith if self.rotates[RX] else 0.0,
         )
-        return tx, rx
-
-    @property
-    def elements(self) -> tuple[Element, Element]:
-        """Those of ``(tx, rx)``."""
-        return self.cached(_elements)
 
     def link(self) -> Link:
-        """``[B K]`` the scalar view of :attr:`first_scenes`, with :attr:`max_zeniths`."""
+        """Return the links ``[B K]`` of :attr:`first_scenes`, as initialisers need them.
+
+        They are in the scalar model, without polarisation, and have the caps :attr:`max_zeniths`.
+        """
         link = self.cached(grouped_link if self.scenes.plain else _scalar_link)
         link = link.map(lambda tensor: tensor[self.rows, : self.users].flatten(0, 1))
-        tx, rx = (
-            replace(s, max_zenith=c) for s, c in zip(link.sides, self.max_zeniths, strict=True)
-        )
+        tx = replace(link.tx, max_zenith=self.max_zeniths[TX])
+        rx = replace(link.rx, max_zenith=self.max_zeniths[RX])
         return replace(link, tx=tx, rx=rx)
 
-    def to_orientations(self, vectors: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
-        """``vectors`` ``[..., 3 or 4]`` as orientations of the transmit (0) or the receive panel.
+    # Converting between the orientations of single panels and those of a point.
 
-        They keep their own roll or take ``roll``, if the panel rolls.
+    def split_panels(self, orientations: Tensor, times: int, end: int) -> Tensor:
+        """Give each panel a row, for a batch in which each problem occurs ``times`` times.
+
+        With ``P`` panels at ``end``, ``[B times, P A, W]`` becomes ``[B P, times, A, W]``.
+        """
+        by_repeat = orientations.unflatten(0, (-1, times))
+        if self.panel_counts[end] == 1:
+            return by_repeat
+        by_panel = by_repeat.unflatten(2, (self.panel_counts[end], -1))
+        return by_panel.transpose(1, 2).flatten(0, 1)
+
+    def merge_panels(self, orientations: Tensor, end: int) -> Tensor:
+        """Undo :meth:`split_panels`."""
+        if self.panel_counts[end] > 1:
+            by_panel = orientations.unflatten(0, (-1, self.panel_counts[end]))
+            orientations = by_panel.transpose(1, 2).flatten(2, 3)
+        return orientations.flatten(0, 1)
+
+    def by_scene(self, orientations: Tensor, end: int) -> Tensor:
+        """View a point's orientations at ``end`` as ``[B, K, A, W]``; a base station's repeat."""
+        by_panel = orientations.unflatten(1, (self.panel_counts[end], -1))
+        return by_panel.expand(-1, self.users, -1, -1)
+
+    def to_orientations(self, vectors: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
+        """Bring ``vectors`` ``[..., 3 or 4]`` to the length ``W`` that this problem uses.
+
+        If the antennas at ``end`` can roll, they take ``roll``, or else keep the roll in
+        ``vectors``. Otherwise their roll is zero.
         """
         if all(element.plain for element in self.elements):
             return vectors[..., :3]
@@ -164,88 +250,58 @@ class Problem(ABC):
         return with_roll(vectors[..., :3], roll)
 
     def steer(self, directions: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
-        """As :meth:`to_orientations`, with the main lobe along ``directions`` ``[..., C, 3]``."""
+        """Find the orientations that point the main lobe along ``directions`` ``[..., C, 3]``."""
         return self.elements[end].steer(self.to_orientations(directions, end, roll))
 
     def project_start(self, tx: Tensor, rx: Tensor, held: Point | None = None) -> Point:
-        """Vectors that broadcast to ``[B K, A, 3 or 4]`` or a point's shape, as one on the caps.
-
-        The users of a cell take turns at the base station's antennas. A panel that does not turn
-        is upright, or as in ``held``.
-        """
-
-        def place(vectors: Tensor, end: int) -> Tensor:
-            if held is not None and not self.rotates[end]:
-                return held.boresights[end]
-            own = cap.project(
-                self.to_orientations(vectors.double().nan_to_num(0), end), self.max_zeniths[end]
-            )
-            if self.users > 1:
-                return self._merged(own, end)
-            return own.expand(len(self), self.panels[end].count, -1)
-
-        return Point(place(tx, 0), place(rx, 1))
-
-    def _merged(self, vectors: Tensor, end: int) -> Tensor:
-        count = self.panels[end].count
-        if vectors.shape[:-1] == (len(self), self.panel_counts[end] * count):
-            return vectors
-        each = vectors.expand(len(self) * self.users, count, -1).unflatten(0, (-1, self.users))
-        if self.panel_counts[end] > 1:
-            return each.flatten(1, 2)
-        antennas = torch.arange(count, device=vectors.device)
-        return each[:, antennas % self.users, antennas]
-
-    @abstractmethod
-    def evaluate(self, point: Point) -> Point:
-        """``point`` with its exact rates: water-filled, or of the strongest mode alone."""
-
-    @abstractmethod
-    def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
-        """As :meth:`evaluate`, and ``[B, G, N, K]`` the precoders ``F``, with ``Q = F F^H``."""
-
-    def outcome(self, point: Point) -> tuple[Point, Outcome]:
-        """``point`` and what a solution reports of it. A link always reports its capacity."""
-        problem = self
-        if self.single_stream:
-            problem, point = replace(self, single_stream=False), Point(*point.boresights)
-        point, precoder = problem.evaluate_with_precoder(point)
-        assert point.values is not None
-        return point, Outcome(point.values, point.values[..., None], precoder[:, :, None])
-
-    def count_streams(self, point: Point) -> Tensor:
-        """``[B]`` how many streams are in use, in the first scene of a group."""
-        return self.evaluate_with_precoder(point)[1][:, 0].ne(0).any(1).sum(1)
-
-    @abstractmethod
-    def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
-        """Move all antennas at once, for ``steps`` or until no more than ``tolerance`` is in sight.
-
-        With any steps, a panel that turns is first projected on its cap.
-
-        Returns:
-            A point that is no worse, and ``[B]`` what a further step promises [bit/s/Hz]. Its rates
-            can be reached, and may fall just short of the exact ones.
-        """
-
-    @abstractmethod
-    def coordinate_pass(
-        self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
-    ) -> Point:
-        """Turn each receive antenna and then each transmit antenna, water-filling before each side.
+        """Make a feasible point from any vectors, by projecting them on the caps.
 
         Args:
-            rules: For the transmit and for the receive antennas.
-            power: ``[B]`` the transmit power to pretend, as a multiple of the true one.
-
-        Returns:
-            The new boresights, not yet scored.
+            tx: Vectors in the shape of a point, or that broadcast to ``[B K, N, 3 or 4]``. In the
+                second case, the users of a cell take turns at the base station's antennas.
+            rx: The same for the receive antennas.
+            held: The orientations of a panel that does not rotate. The default is upright.
         """
+        return Point(self._project_end(tx, TX, held), self._project_end(rx, RX, held))
+
+    def _project_end(self, vectors: Tensor, end: int, held: Point | None) -> Tensor:
+        if held is not None and not self.rotates[end]:
+            return held.boresights[end]
+        orientations = self.to_orientations(vectors.double().nan_to_num(0), end)
+        orientations = cap.project(orientations, self.max_zeniths[end])
+        if self.users > 1:
+            return self._merge_users(orientations, end)
+        return orientations.expand(len(self), self.panels[end].count, -1)
+
+    def _merge_users(self, orientations: Tensor, end: int) -> Tensor:
+        """Combine the orientations of each user's scene into those of their cell."""
+        count = self.panels[end].count
+        if orientations.shape[:-1] == (len(self), self.panel_counts[end] * count):
+            return orientations
+        by_scene = orientations.expand(len(self) * self.users, count, -1)
+        by_user = by_scene.unflatten(0, (-1, self.users))
+        if self.panel_counts[end] > 1:
+            return by_user.flatten(1, 2)
+        antennas = torch.arange(count, device=orientations.device)
+        return by_user[:, antennas % self.users, antennas]
+
+
+# The functions below are arguments of Problem.cached.
 
 
 def scene_waves(problem: Problem) -> Waves:
-    """The terms of the scenes' channels."""
+    """Compute the direct and scattered waves of all scenes."""
     return problem.scenes.waves()
+
+
+def grouped_link(problem: Problem) -> Link:
+    """Compute the links ``[problems, G K]`` of all scenes, in units of SNR."""
+    size = problem.group * problem.users
+    return problem.scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, size)))
+
+
+def _scalar_link(problem: Problem) -> Link:
+    return grouped_link(replace(problem, scenes=problem.scenes.scalar_view()))
 
 
 def _elements(problem: Problem) -> tuple[Element, Element]:
@@ -254,13 +310,3 @@ def _elements(problem: Problem) -> tuple[Element, Element]:
 
 def _antenna_groups(problem: Problem) -> tuple[AntennaGroups, AntennaGroups]:
     return problem.scenes.tx.antenna_groups, problem.scenes.rx.antenna_groups
-
-
-def _scalar_link(problem: Problem) -> Link:
-    return grouped_link(replace(problem, scenes=problem.scenes.scalar_view()))
-
-
-def grouped_link(problem: Problem) -> Link:
-    """The link ``[B, G K]`` in units of SNR."""
-    size = problem.group * problem.users
-    return problem.scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, size)))

@@ -1,4 +1,7 @@
-"""The rules by which a coordinate pass updates one antenna."""
+"""The rules by which a coordinate pass updates one antenna while the others stay fixed.
+
+A rule holds only data. Each backend has the code that applies it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,14 +12,18 @@ from ratorch.problem.constants import TIE_TOLERANCE
 
 
 class BestCandidate(NamedTuple):
-    """A rule for a sweep: each antenna takes the best of its boresight and some candidates.
+    """Each antenna takes the best of its current orientation and ``C`` candidates.
+
+    Both fields are tensors, except inside a compiled kernel, where they are its arrays.
 
     Attributes:
-        candidates: ``[B, C, W]`` on the cap; or ``[B, K C, W]``, for each panel in turn.
-        noise: ``[P, T, A or 1, 1 + C]`` for ``T`` rounds over the antennas, with the same
-            candidates and precoder; problem ``b`` takes row ``b % P``. It is added to what each
-            candidate is worth [nat], in units of the antennas' mean leverage: the strong streams
-            that each carries.
+        candidates: ``[B, C, W]`` orientations on the cap. At the users' end of a cell they may
+            also be ``[B, K C, W]``, with the candidates of each user's panel in turn.
+        noise: ``[P, T, A or 1, 1 + C]`` is added to the values before the best one is taken.
+            There are ``T`` rounds over the ``A`` antennas, and problem ``b`` uses row ``b % P``.
+            Column 0 belongs to the orientation before the first round. For a link, the unit is
+            one nat times the antennas' mean leverage, which is about the number of strong streams
+            divided by the number of antennas.
     """
 
     candidates: Any
@@ -24,27 +31,39 @@ class BestCandidate(NamedTuple):
 
     @classmethod
     def greedy(cls, candidates: Tensor) -> "BestCandidate":
-        """One round without noise. Of candidates that tie, the first wins."""
-        count = 1 + candidates.shape[1]
-        ramp = torch.linspace(
-            0, -10 * TIE_TOLERANCE, count, dtype=candidates.dtype, device=candidates.device
+        """Make the rule for one round without randomness, in which the first of a tie wins."""
+        penalties = torch.linspace(
+            0,
+            -10 * TIE_TOLERANCE,
+            1 + candidates.shape[1],
+            dtype=candidates.dtype,
+            device=candidates.device,
         )
-        return cls(candidates, ramp[None, None, None])
+        return cls(candidates, penalties[None, None, None])
 
 
 class FrankWolfe:
-    """A rule for a sweep: the paper's Algorithm 1. The class itself is the rule.
+    """Each antenna runs Algorithm 1 of the paper. The class itself is the rule.
 
-    Every loop has a fixed length, because asking whether to stop would stall a GPU. A step tries
-    ``TRIALS`` halved lengths at once, and takes the longest that passes Armijo's test. If none
-    does, the next step goes on halving; else it starts at ``REGROWTH`` times that length.
+    Every loop has a fixed length, because a stopping test would make the host wait for a GPU.
+
+    Attributes:
+        STEPS: Frank-Wolfe steps for each antenna, the paper's ``T_max``.
+        TRIALS: Step sizes that the Armijo search tries at once, each half of the one before. If
+            none passes, the next step goes on halving.
+        REGROWTH: Otherwise, the next search starts at this multiple of the accepted step size.
+        ARMIJO: The constant ``c`` of the Armijo condition, equation (46).
+        MIN_RELATIVE_GAP: No step is taken if the Frank-Wolfe gap is below this fraction of the
+            value, because it would only follow rounding errors.
+        SQUARINGS: For p = 1, the matrix ``C_m`` of equation (52) is squared this many times to
+            find its principal eigenvector.
     """
 
-    STEPS, TRIALS, REGROWTH = 3, 8, 8.0
+    STEPS = 3
+    TRIALS = 8
+    REGROWTH = 8.0
     ARMIJO = 1e-4
-    # A step that promises less than this share of the value would only follow rounding.
     MIN_RELATIVE_GAP = 1e-13
-    # The 256th power of a 3 x 3 form stands in for its top eigenvector.
     SQUARINGS = 8
 
 

@@ -1,89 +1,159 @@
-"""The paper's Algorithm 1, Riemannian Frank-Wolfe for one antenna, and its closed forms.
+"""Algorithm 1 of the paper: Riemannian Frank-Wolfe for one antenna, and its special cases.
 
-Each closed form is offered as a candidate and checked on the true objective, since it holds only
-under conditions that vary from scene to scene.
+Orientations have the shape ``[B, 1, C, W]`` of :mod:`ratorch.backends.torch.subproblem`.
 """
+
+import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ratorch.backends.torch.coordinate_pass import Antenna, Motor
+from ratorch.backends.torch.manifold import inner, normalise, project
+from ratorch.backends.torch.subproblem import AntennaRate, Subproblem
 from ratorch.model import cap
 from ratorch.model.pattern import CosinePattern
+from ratorch.problem.constants import TIE_TOLERANCE
 from ratorch.problem.updates import FrankWolfe
 
 
-def frank_wolfe(antenna: Antenna, boresight: Tensor) -> Tensor:
-    """Climb from the best of ``boresight`` ``[B, 1, 1, W]`` and the closed forms.
-
-    Without a gradient, the antenna stays where it is.
-    """
-    if boresight.shape[-1] == 3:
-        boresight = closed_form(antenna, boresight)
-    return ascend(antenna, boresight)
-
-
-def ascend(antenna: Motor, boresight: Tensor) -> Tensor:
-    """The steps alone."""
-    trial = torch.arange(FrankWolfe.TRIALS, dtype=boresight.dtype, device=boresight.device)
-    halved, longest = (-trial[:, None]).exp2(), torch.ones_like(boresight[..., :1])
+def frank_wolfe(subproblem: Subproblem, orientation: Tensor, search: "ArmijoSearch") -> Tensor:
+    """Run Algorithm 1 from ``orientation`` ``[B, 1, 1, W]``. Without a gradient, it stays."""
+    level: Tensor | int = 0
     for _ in range(FrankWolfe.STEPS):
-        value, gradient = antenna.value_and_gradient(boresight)
-        gradient = cap.tangent(boresight, gradient)
-        direction = _direction(boresight, gradient, antenna.side.max_zenith)
-        promise = cap.dot(gradient, direction)
-
-        lengths = longest * halved
-        trials = cap.normalised(torch.addcmul(boresight, lengths, direction))
-        gains = (antenna.values(trials) - value)[..., None]
-        passed = gains >= FrankWolfe.ARMIJO * promise * lengths
-        found, best = (passed * halved).max(-2, keepdim=True)
-        moved = (found > 0) & (promise > FrankWolfe.MIN_RELATIVE_GAP * value.abs()[..., None])
-        boresight = trials.take_along_dim(best, -2).where(moved, boresight)
-        regrown = FrankWolfe.REGROWTH * lengths.gather(-2, best)
-        longest = regrown.where(moved, longest * 0.5**FrankWolfe.TRIALS).clamp_max(1)
-    return boresight
+        gradient = riemannian_gradient(subproblem, orientation)
+        direction = search_direction(orientation, gradient, subproblem.side.max_zenith)
+        gap = inner(gradient, direction)
+        orientation, level = search.step(subproblem, orientation, direction, gap, level)
+    return orientation
 
 
-def _direction(orientation: Tensor, gradient: Tensor, max_zenith: float) -> Tensor:
-    """The chord to the linear oracle's boresight. A roll shares the step as its gradient does."""
-    chord = cap.project(cap.unit(gradient[..., :3]), max_zenith) - orientation[..., :3]
-    if gradient.shape[-1] == 3:
-        return chord
-    shares = cap.unit(gradient)
-    return torch.cat([chord * shares[..., :3].norm(dim=-1, keepdim=True), shares[..., 3:]], -1)
+def riemannian_gradient(subproblem: Subproblem, orientation: Tensor) -> Tensor:
+    """Project the Euclidean gradient on the tangent plane of the sphere, equation (42)."""
+    gradient = subproblem.gradient(orientation)
+    if orientation.shape[-1] == 4:
+        return cap.tangent(orientation, gradient)
+    return torch.addcmul(gradient, orientation, inner(orientation, gradient), value=-1)
 
 
-def closed_form(antenna: Antenna, boresight: Tensor) -> Tensor:
-    """The best of ``boresight`` ``[B, 1, 1, 3]`` and the closed forms that apply."""
-    candidates = []
-    pattern = antenna.side.pattern
-    if antenna.side.direct_rays == 1:
-        candidates.append(toward_far_antenna(antenna))
-    if type(pattern) is CosinePattern and pattern.directivity == 1:
-        candidates.append(principal_axis(antenna))
-    if not candidates:
-        return boresight
-    best = antenna.best(torch.cat([boresight, *candidates], -2))
-    # An antenna that receives nothing has no gradient, and the published method leaves it.
-    return best.where(antenna.values(boresight)[..., None] > 0, boresight)
+def linear_oracle(gradient: Tensor, max_zenith: float) -> Tensor:
+    """Find the boresight ``y`` on the cap that maximises ``gradient . y``, equation (43).
 
-
-def toward_far_antenna(antenna: Antenna) -> Tensor:
-    """The optimum of a line-of-sight MISO or SIMO link: its one ray, projected on the cap."""
-    return cap.project(antenna.rays[..., :1].mean(1, keepdim=True).mT, antenna.side.max_zenith)
-
-
-def principal_axis(antenna: Antenna) -> Tensor:
-    """For p = 1, the top eigenvector of the objective's 3 x 3 form, projected on the cap.
-
-    It is the optimum if it lies on the cap and every ray is in front of it: the form drops the
-    clipping of the pattern.
+    Its closed form, equation (45), is the projection of the gradient on the cap.
     """
-    response = antenna.rays @ antenna.mix
-    form = (response @ response.mT).sum(1, keepdim=True)
-    for _ in range(FrankWolfe.SQUARINGS):
-        form = form / form.diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(1e-300)[..., None, None]
-        form = form @ form
-    # The last row is the eigenvector times its own z, which settles the free sign.
-    return cap.project(cap.unit(form[..., 2:, :]), antenna.side.max_zenith)
+    return project(gradient, max_zenith)
+
+
+def search_direction(orientation: Tensor, gradient: Tensor, max_zenith: float) -> Tensor:
+    """Compute the direction ``d = y - f`` from the boresight to the linear oracle's answer.
+
+    The paper has no roll. Here the boresight and the roll move in proportion to their gradients.
+    """
+    chord = linear_oracle(gradient[..., :3], max_zenith) - orientation[..., :3]
+    if orientation.shape[-1] == 3:
+        return chord
+    unit_gradient = cap.unit(gradient)
+    boresight_share = unit_gradient[..., :3].norm(dim=-1, keepdim=True)
+    return torch.cat([chord * boresight_share, unit_gradient[..., 3:]], -1)
+
+
+def retract(orientation: Tensor, direction: Tensor, step_sizes: Tensor) -> Tensor:
+    """Move by ``step_sizes`` ``[..., C, 1]`` and return to the sphere, equation (47)."""
+    return normalise(torch.addcmul(orientation, step_sizes, direction))
+
+
+class ArmijoSearch:
+    """The backtracking line search of equation (46), with all its trials evaluated at once.
+
+    A search at *level* ``k`` tries the step sizes ``0, 2^-k, 2^-(k+1), ...``. The trial with the
+    step size zero supplies the current value, and is the result if no other trial passes. The
+    accepted trial determines the next level. Both are looked up in tables, which all antennas of a
+    coordinate pass share.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        highest_level = FrankWolfe.STEPS * FrankWolfe.TRIALS
+        levels = torch.arange(highest_level + 1, device=device)[:, None]
+        exponents = levels + torch.arange(FrankWolfe.TRIALS, device=device)
+        self._step_sizes = pad(0.5 ** exponents.double(), (1, 0))
+        after_failure = levels + FrankWolfe.TRIALS
+        after_success = exponents - round(math.log2(FrankWolfe.REGROWTH))
+        self._next_level = torch.cat([after_failure, after_success], 1).clamp(0, highest_level)
+
+    def step(
+        self,
+        subproblem: Subproblem,
+        orientation: Tensor,
+        direction: Tensor,
+        gap: Tensor,
+        level: Tensor | int,
+    ) -> tuple[Tensor, Tensor]:
+        """Take the longest step along ``direction`` that satisfies the Armijo condition.
+
+        Args:
+            gap: ``[B, 1, 1, 1]`` the Frank-Wolfe gap, which is the slope along ``direction``.
+            level: ``[B, 1]``, or 0 to start with the step size one.
+
+        Returns:
+            The new orientation, and the level for the next search.
+        """
+        step_sizes = self._step_sizes[level][..., None]
+        trials = retract(orientation, direction, step_sizes)
+        values = subproblem.values(trials)
+        current = values[..., :1, :]
+        required = torch.addcmul(current, step_sizes, gap, value=FrankWolfe.ARMIJO)
+        passes = (values > required) & (gap > FrankWolfe.MIN_RELATIVE_GAP * current.abs())
+        # The maximum of booleans is at the first true one, or at 0 if there is none.
+        accepted = passes.max(-2, keepdim=True).indices
+        orientation = trials.gather(-2, accepted.expand_as(orientation))
+        return orientation, self._next_level[level, accepted[..., 0, 0]]
+
+
+def try_closed_forms(subproblem: AntennaRate, boresight: Tensor) -> Tensor:
+    """Take the best of ``boresight`` ``[B, 1, 1, W]`` and the paper's closed-form solutions.
+
+    Each of those is optimal only under conditions that vary from scene to scene. So it is only a
+    candidate, and is compared with the others on the true objective.
+    """
+    if boresight.shape[-1] == 4:
+        return boresight
+    side = subproblem.side
+    candidates = [boresight]
+    if side.direct_rays == 1:
+        candidates.append(line_of_sight_boresight(subproblem))
+    if type(side.pattern) is CosinePattern and side.pattern.directivity == 1:
+        candidates.append(principal_eigenvector(subproblem))
+    if len(candidates) == 1:
+        return boresight
+    boresights = torch.cat(candidates, -2)
+    values = subproblem.values(boresights)
+    order = torch.arange(len(candidates), dtype=values.dtype, device=values.device)[:, None]
+    best = (values * (1 - TIE_TOLERANCE * order)).argmax(-2, keepdim=True)
+    # An antenna that receives nothing has no gradient, so the published method leaves it.
+    has_signal = values[..., :1, :] > 0
+    return boresights.gather(-2, best.expand_as(boresight)).where(has_signal, boresight)
+
+
+def line_of_sight_boresight(subproblem: AntennaRate) -> Tensor:
+    """Project the one direct ray on the cap: the optimum of equation (77) for MISO and SIMO."""
+    direct_ray = subproblem.rays[..., :1].mean(1, keepdim=True).mT
+    return cap.project(direct_ray, subproblem.side.max_zenith)
+
+
+def principal_eigenvector(subproblem: AntennaRate) -> Tensor:
+    """Solve problem (53) for p = 1: project the principal eigenvector of ``C_m`` on the cap.
+
+    It is the optimum if it lies on the cap and every ray is in front of it. The quadratic form
+    ignores that the pattern is zero behind the antenna.
+    """
+    jacobian = subproblem.rays @ subproblem.responses
+    form = (jacobian @ jacobian.mT).sum(1, keepdim=True)
+    # A high power of C_m is a multiple of v v^T. Unlike eigh, it does not make the host wait.
+    projector = _unit_trace(torch.linalg.matrix_power(_unit_trace(form), 2**FrankWolfe.SQUARINGS))
+    # Its last row is v times v_z, which is the sign of v that faces away from the panel.
+    return project(projector[..., 2:, :], subproblem.side.max_zenith)
+
+
+def _unit_trace(matrices: Tensor) -> Tensor:
+    trace = matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return matrices / trace.clamp_min(1e-300)[..., None, None]

@@ -1,63 +1,75 @@
-"""The torch backend's operations for any objective, several users, and linked antennas."""
+"""The torch backend for any objective: cells of users, custom functions and linked antennas."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import chain
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ratorch.backends.torch.coordinate_pass import NUMBERS_AT_ONCE, EffectiveChannel, Motor
-from ratorch.backends.torch.frank_wolfe import ascend
-from ratorch.backends.torch.gradient_ascent import CapManifold, gradient, gradient_ascent
-from ratorch.model.link import Link
+from ratorch.backends.torch.gradient_ascent import gradient, gradient_ascent, keep_fixed_ends
+from ratorch.backends.torch.group_pass import GroupIndices, PanelRound, index_groups
+from ratorch.backends.torch.manifold import CapManifold
+from ratorch.backends.torch.subproblem import EffectiveChannel, group_mean
+from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
-from ratorch.problem.objectives.base import Objective, Outcome, RowUpdate, Score, WarmStartState
+from ratorch.problem.constants import MIN_RELATIVE_SPREAD as MIN_RELATIVE_SPREAD
+from ratorch.problem.constants import TEMPERATURE_PER_SPREAD as TEMPERATURE_PER_SPREAD
+from ratorch.problem.objectives.base import Evaluation, Objective, Outcome, WarmStartState
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem, grouped_link, scene_waves
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
-# The noise of a sweep is in units of this many times the lead of a motor's best candidate over
-# its mean one, since an objective may have any scale.
-TEMPERATURE_PER_SPREAD = 2.0
-# Candidates that tie still need some noise, or rounding would choose: this share of their value.
-MIN_RELATIVE_SPREAD = 1e-5
-
 
 class TorchGeneralProblem(Problem):
-    """A point's hints are its objective's. Linked antennas follow the first of their set."""
+    """A problem whose :attr:`objective` sees the channels, and nothing of the antennas.
+
+    A point's warm start is the objective's. Linked antennas all have the orientation of the first
+    one in their group.
+
+    Three methods know which panel belongs to which scene: :meth:`_view_by_scene`,
+    :meth:`_sum_over_scenes` and :meth:`_scenes_of_panel`.
+    """
 
     BATCHED = True
 
     @cached_property
     def _link(self) -> Link:
         """``[B, G, K]``."""
-        return self.cached(grouped_link)[self.rows].map(lambda t: t.unflatten(1, (self.group, -1)))
+        link = self.cached(grouped_link)[self.rows]
+        return link.map(lambda tensor: tensor.unflatten(1, (self.group, -1)))
 
     @cached_property
     def _objective(self) -> Objective:
+        """The objective for the problems of this batch."""
         assert self.objective is not None
         return self.objective.restrict_to(self.reachable)
 
     @property
     def reachable(self) -> Tensor:
-        """``[B, G, K]`` whether any orientations would give a user a channel."""
-        return self.cached(_reached)[self.rows]
+        """``[B, G, K]`` whether any orientations would give a user a channel other than zero."""
+        return self.cached(_find_reachable_users)[self.rows]
+
+    def channel(self, point: Point) -> Tensor:
+        """Compute the channels ``[B, G, K, M, N]`` at ``point``."""
+        return self._link.channel(*self._view_by_scene(point))
+
+    def tie(self, point: Point) -> Point:
+        """Give each linked antenna of ``point`` the orientation of the first one in its group."""
+        groups = self.cached(_groups_of_all_panels)
+        return replace(point, tx=groups[TX].tie(point.tx), rx=groups[RX].tie(point.rx))
 
     def evaluate(self, point: Point) -> Point:
         if point.values is not None:
             return point
         point = self.tie(point)
-        return _scored(point, self._objective.evaluate(self.channel(point), point.warm_start))
+        evaluation = self._objective.evaluate(self.channel(point), point.warm_start)
+        return _with_evaluation(point, evaluation)
 
     def optimise_precoders(self, point: Point) -> Point:
-        """``point`` under the best precoders that can be found."""
+        """Evaluate ``point`` with the best precoders that can be found."""
         point = self.tie(point)
-        return _scored(
-            point, self._objective.optimise_precoders(self.channel(point), point.warm_start)
-        )
+        evaluation = self._objective.optimise_precoders(self.channel(point), point.warm_start)
+        return _with_evaluation(point, evaluation)
 
     def outcome(self, point: Point) -> tuple[Point, Outcome]:
         point = self.optimise_precoders(point)
@@ -72,170 +84,124 @@ class TorchGeneralProblem(Problem):
             return self.evaluate(point), point.tx.new_zeros(len(self))
         point = self.tie(point)
         manifold = CapManifold(self._link, self.panel_counts)
-        reached, promise = gradient_ascent(self._probe, manifold, point, steps, tolerance)
-        pairs = zip(self.tie(reached).boresights, point.boresights, self.rotates, strict=True)
-        tx, rx = (new if rotates else old for new, old, rotates in pairs)
-        return replace(reached, tx=tx, rx=rx), promise
+        result, predicted_improvement = gradient_ascent(
+            self.value_and_gradient, manifold, point, steps, tolerance
+        )
+        return keep_fixed_ends(self.tie(result), point, self.rotates), predicted_improvement
+
+    def value_and_gradient(self, point: Point) -> tuple[Point, Tensor]:
+        """Evaluate ``point``, and give each antenna the mean gradient of its group."""
+        cache = self._link.forward(*self._view_by_scene(point))
+        evaluation, grad_channel = self._objective.value_and_gradient(cache.h, point.warm_start)
+        by_scene = group_mean(gradient(self._link, cache, grad_channel))[:, 0]
+        gradients = []
+        for end, of_end in enumerate(by_scene.split([panel.count for panel in self.panels], 2)):
+            if self.rotates[end]:
+                groups = self.cached(_groups_of_all_panels)[end]
+                gradients.append(groups.average(self._sum_over_scenes(of_end, end)))
+            else:
+                gradients.append(torch.zeros_like(point.boresights[end]))
+        return _with_evaluation(point, evaluation), torch.cat(gradients, 1)
 
     def coordinate_pass(
         self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
     ) -> Point:
         link = self._link if power is None else self._link.scaled(power.sqrt()[:, None, None])
-        point, objective = self.tie(point), self._objective
-        pair, h = list(point.boresights), link.channel(*self._by_user(point))
-        warm_start = (
-            objective.evaluate(h, point.warm_start).warm_start
-            if power is None
-            else objective.initial_precoders(h)
-        )
-        for end in (end for end in (1, 0) if self.rotates[end]):
-            # In every round, a motor's own candidate is where it was before the first.
-            rule, ends = rules[end], tuple(pair)
-            for number in range(rule.noise.shape[1] if isinstance(rule, BestCandidate) else 1):
-                pair[end] = self._round(
-                    link, Point(ends[0], ends[1], warm_start=warm_start), h, end, rule, number
-                )
-                warm_start = objective.reschedule(h, warm_start).warm_start
-        return Point(pair[0], pair[1], warm_start=warm_start)
+        point = self.tie(point)
+        h = link.channel(*self._view_by_scene(point))
+        warm_start = self._objective.start_pass(h, point.warm_start, restart=power is not None)
+        orientations = list(point.boresights)
+        for end in (RX, TX):
+            if not self.rotates[end]:
+                continue
+            rule = rules[end]
+            # In every round, an antenna's current orientation is the one before the first round.
+            start = Point(orientations[TX], orientations[RX])
+            for round_index in range(rule.noise.shape[1] if isinstance(rule, BestCandidate) else 1):
+                precoders = self._objective.fix_precoders(h, warm_start, end)
+                by_panel = []
+                for panel, current in enumerate(
+                    start.boresights[end].chunk(self.panel_counts[end], 1)
+                ):
+                    panel_round = self._set_up_round(link, start, h, precoders, end, panel)
+                    by_panel.append(_run_round(panel_round, current, rule, panel, round_index))
+                orientations[end] = torch.cat(by_panel, 1)
+                warm_start = self._objective.finish_round(h, warm_start)
+        return Point(orientations[TX], orientations[RX], warm_start=warm_start)
 
-    def channel(self, point: Point) -> Tensor:
-        """``[B, G, K, M, N]``."""
-        return self._link.channel(*self._by_user(point))
+    def _set_up_round(
+        self, link: Link, point: Point, h: Tensor, precoders: WarmStartState, end: int, panel: int
+    ) -> PanelRound:
+        """Prepare a round over one panel at ``end``, with the other end as in ``point``."""
+        scenes = self._scenes_of_panel(end, panel)
+        tx, rx = self._view_by_scene(point)
+        link, far = (link, tx) if end == RX else (link.transposed(), rx)
+        far = far.expand(*h.shape[:3], -1, -1)[:, :, scenes].flatten(1, 2)
+        channel = EffectiveChannel(link.map(lambda t: t[:, :, scenes].flatten(1, 2)), far)
+        groups = self.cached(_index_groups)[end]
+        return PanelRound(self._objective, precoders, h, end, scenes, channel, groups)
 
-    def tie(self, point: Point) -> Point:
-        """``point`` with each antenna as the first of its set."""
-        tx, rx = map(AntennaGroups.tie, self.cached(_ties), point.boresights)
-        return replace(point, tx=tx, rx=rx)
+    def _view_by_scene(self, point: Point) -> tuple[Tensor, Tensor]:
+        """View the orientations of both ends so that they broadcast to ``[B, G, K, A, W]``."""
+        tx = point.tx.unflatten(1, (1, self.panel_counts[TX], -1))
+        rx = point.rx.unflatten(1, (1, self.panel_counts[RX], -1))
+        return tx, rx
 
-    def _by_user(self, point: Point) -> list[Tensor]:
-        pairs = zip(point.boresights, self.panel_counts, strict=True)
-        return [own.unflatten(1, (1, panel_counts, -1)) for own, panel_counts in pairs]
+    def _sum_over_scenes(self, gradients: Tensor, end: int) -> Tensor:
+        """Add up ``gradients`` ``[B, K, A, W]`` for each panel at ``end``, in a point's shape."""
+        if self.panel_counts[end] == self.users:
+            return gradients.flatten(1, 2)
+        return gradients.sum(1)
 
-    def _probe(self, point: Point) -> tuple[Point, Tensor]:
-        """The value, and for each antenna the mean gradient of its set."""
-        cache = self._link.forward(*self._by_user(point))
-        score, grad_channel = self._objective.value_and_gradient(cache.h, point.warm_start)
-        by_user = (
-            gradient(self._link, cache, grad_channel)
-            .mean(1)
-            .split([p.count for p in self.panels], 2)
-        )
-        parts = []
-        for end, (own, ties) in enumerate(zip(by_user, self.cached(_ties), strict=True)):
-            own = own.sum(1) if self.panel_counts[end] == 1 else own.flatten(1, 2)
-            parts.append(ties.average(own) * self.rotates[end])
-        return _scored(point, score), torch.cat(parts, 1)
-
-    def _round(
-        self, link: Link, point: Point, h: Tensor, end: int, rule: AntennaUpdate, number: int
-    ) -> Tensor:
-        """The orientations of one end after each motor has moved once. ``h`` follows in place."""
-        link, ends = (link if end else link.transposed()), self._by_user(point)
-        turned = ends[end][:, 0].clone()
-        for copy in range(self.panel_counts[end]):
-            users = slice(None) if self.panel_counts[end] == 1 else slice(copy, copy + 1)
-            far = ends[1 - end].expand(
-                -1, self.group, link.rx.array_response[:, :, users].shape[2], -1, -1
-            )
-            effective_channel = EffectiveChannel(
-                link[:, :, users].map(lambda t: t.flatten(1, 2)), far.flatten(1, 2)
-            )
-            for first, members, rows in self.cached(_motors)[end]:
-                change = RowUpdate(end, users, rows, h)
-                motor = _Set(
-                    effective_channel.side,
-                    effective_channel,
-                    members,
-                    self._objective,
-                    h,
-                    point.warm_start,
-                    change,
-                )
-                own = turned[:, copy, first, None, None]
-                if isinstance(rule, BestCandidate):
-                    own = motor.chosen(own, rule, copy, first, number)
-                else:
-                    own = ascend(motor, pad(own, (0, 4 - own.shape[-1])))[..., : own.shape[-1]]
-                turned[:, copy].index_copy_(1, members, own[:, 0].expand(-1, len(members), -1))
-                change.facing(h)[:, :, users].index_copy_(-2, rows, motor.lines(own)[0])
-        return turned.flatten(1, 2)
+    def _scenes_of_panel(self, end: int, panel: int) -> slice:
+        """Find which of a cell's ``K`` scenes contain panel number ``panel`` at ``end``."""
+        return slice(None) if self.panel_counts[end] == 1 else slice(panel, panel + 1)
 
 
-@dataclass(frozen=True)
-class _Set(Motor):
-    """The subproblem of the antennas ``members``, which turn together."""
-
-    effective_channel: EffectiveChannel
-    members: Tensor
-    objective: Objective
-    h: Tensor
-    warm_start: WarmStartState
-    change: RowUpdate
-
-    def lines(self, orientations: Tensor) -> Tensor:
-        """As :class:`RowUpdate` has them, at ``orientations`` ``[B, 1, C, W]``."""
-        each = orientations[:, :, None].expand(-1, -1, len(self.members), -1, -1)
-        heard = self.effective_channel.heard(self.members, each).unflatten(1, (self.h.shape[1], -1))
-        return heard.permute(4, 0, 1, 2, 5, 3, 6).flatten(4, 5)
-
-    def values(self, orientations: Tensor) -> Tensor:
-        rays = self.effective_channel.weights[:, :, 0].numel() * len(self.change.rows)
-        width = max(NUMBERS_AT_ONCE // 8 // (self.h.numel() + rays), 1)
-        changes = (self.change._replace(lines=self.lines(o)) for o in orientations.split(width, 2))
-        values = torch.cat(
-            [self.objective.evaluate_candidates(self.h, self.warm_start, own) for own in changes]
-        )
-        return values.mean(2).T[:, None].nan_to_num(-math.inf, neginf=-math.inf)
-
-    def chosen(
-        self, own: Tensor, rule: BestCandidate, copy: int, first: int, number: int
-    ) -> Tensor:
-        """``[B, 1, 1, W]`` the best of ``own`` and the options, under the noise of a round."""
-        noise = rule.noise[:, number, min(first, rule.noise.shape[2] - 1)]
-        noise = noise[torch.arange(len(own), device=own.device) % len(noise), None]
-        options = rule.candidates.unflatten(1, (-1, noise.shape[-1] - 1))
-        candidates = torch.cat([own, options[:, min(copy, options.shape[1] - 1), None]], 2)
-        values = self.values(candidates)
-        top = values.amax(-1, keepdim=True)
-        lead = (top - values).where(values.isfinite(), math.nan).nanmean(-1, keepdim=True)
-        heat = (TEMPERATURE_PER_SPREAD * lead + MIN_RELATIVE_SPREAD * top.abs()).nan_to_num(0, 0)
-        return candidates.take_along_dim((values + heat * noise).argmax(-1)[..., None, None], 2)
+def _run_round(
+    panel_round: PanelRound, current: Tensor, rule: AntennaUpdate, panel: int, round_index: int
+) -> Tensor:
+    """Apply ``rule`` to a panel at ``current`` ``[B, A, W]``, with its candidates and noise."""
+    if not isinstance(rule, BestCandidate):
+        return panel_round.run_frank_wolfe(current)
+    problems, antennas, _ = current.shape
+    noise_rows = torch.arange(problems, device=current.device) % len(rule.noise)
+    noise = rule.noise[noise_rows, round_index].expand(-1, antennas, -1)
+    # Either each panel has its own candidates, or all share one set.
+    by_panel = rule.candidates.unflatten(1, (-1, noise.shape[-1] - 1))
+    candidates = by_panel[:, panel if by_panel.shape[1] > 1 else 0]
+    return panel_round.select_candidates(current, candidates, noise)
 
 
-def _scored(point: Point, score: Score) -> Point:
-    return Point(point.tx, point.rx, score.values, score.warm_start)
+def _with_evaluation(point: Point, evaluation: Evaluation) -> Point:
+    return Point(point.tx, point.rx, evaluation.values, evaluation.warm_start)
 
 
-def _reached(problem: Problem) -> Tensor:
-    *directions, power = problem.cached(scene_waves).centre_paths(*problem.panels)
-    for panel, element, own in zip(problem.panels, problem.elements, directions, strict=True):
-        power = power * element.best_power_gain(own, panel.max_zenith)
-    return (
-        (power * problem.scenes.snr().reshape(-1, 1))
-        .ne(0)
-        .any(1)
-        .view(-1, problem.group, problem.users)
-    )
+# The functions below are arguments of Problem.cached.
 
 
-def _ties(problem: Problem) -> list[AntennaGroups]:
-    """Those of each end of a point."""
+def _find_reachable_users(problem: Problem) -> Tensor:
+    """Test whether any path has power when both of its antennas aim at it as well as they can."""
+    departures, arrivals, power = problem.cached(scene_waves).centre_paths(*problem.panels)
+    for end, directions in ((TX, departures), (RX, arrivals)):
+        max_zenith = problem.panels[end].max_zenith
+        power = power * problem.elements[end].best_power_gain(directions, max_zenith)
+    snr = power * problem.scenes.snr().reshape(-1, 1)
+    return snr.ne(0).any(1).view(-1, problem.group, problem.users)
+
+
+def _groups_of_all_panels(problem: Problem) -> list[AntennaGroups]:
+    """Number the groups of each end as a point numbers its antennas, one panel after another."""
     return [
-        AntennaGroups.concatenate([groups] * count)
-        for groups, count in zip(problem.antenna_groups, problem.panel_counts, strict=True)
+        AntennaGroups.concatenate([problem.antenna_groups[end]] * problem.panel_counts[end])
+        for end in (TX, RX)
     ]
 
 
-def _motors(problem: Problem) -> list[list[tuple[int, Tensor, Tensor]]]:
-    """For each set of each end: its first antenna, all of them, and their rows of the channel."""
-    ends, device = [], problem.scenes.device
-    for panel, element, groups in zip(
-        problem.panels, problem.elements, problem.antenna_groups, strict=True
-    ):
-        sets = groups.members
-        ports = torch.arange(element.ports, device=device)[:, None] * panel.count
-        members = torch.tensor([*chain(*sets)], device=device).split(list(map(len, sets)))
-        ends.append(
-            [(s[0], own, (ports + own).flatten()) for s, own in zip(sets, members, strict=True)]
+def _index_groups(problem: Problem) -> list[list[GroupIndices]]:
+    return [
+        index_groups(
+            problem.antenna_groups[end], problem.elements[end].ports, problem.scenes.device
         )
-    return ends
+        for end in (TX, RX)
+    ]

@@ -1,148 +1,168 @@
-"""Joint steps: every antenna climbs its own gradient at once."""
+"""Projected gradient ascent on all orientations at once, with Barzilai-Borwein step lengths.
+
+The paper does not have this method. It converges in far fewer operations than AO, once the
+antennas are near an optimum.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ratorch.backends.torch.manifold import CapManifold, inner
 from ratorch.model import cap
 from ratorch.model.element import FINITE_DIFFERENCE_STEP
-from ratorch.model.link import ForwardCache, Link, Side
+from ratorch.model.link import RX, TX, ForwardCache, Link, Side
 from ratorch.model.pattern import slope
 from ratorch.problem.constants import MAX_IMPROVEMENT_RATIO, MAX_STEP_LENGTH, STEP_GROWTH
 from ratorch.problem.point import Point
 
-Probe = Callable[[Point], tuple[Point, Tensor]]
-"""Scores a point, and gives ``[B, N + M, W]`` the gradient there, transmit antennas first."""
+ValueAndGradient = Callable[[Point], tuple[Point, Tensor]]
+"""Evaluates a point, and returns its Euclidean gradient ``[B, N + M, W]``, transmit end first."""
 
 
 def gradient(link: Link, cache: ForwardCache, grad_channel: Tensor) -> Tensor:
-    """``[..., N + M, W]`` gradient of ``Re sum(pull * H)`` in all orientations, transmit first."""
-    m, n = link.tx.direct_rays, link.rx.direct_rays
-    tx_gains, rx_gains = cache.gains
-    tx = (
-        link.tx.array_response * (grad_channel.mT @ (link.rx.array_response * rx_gains[..., n:]))
-    ).real
-    rx = (
-        link.rx.array_response * (grad_channel @ (link.tx.array_response * tx_gains[..., m:]))
-    ).real
-    if link.direct is not None:
-        direct = (grad_channel * link.direct).real
-        heard, sent = rx_gains[..., :n].split(link.tx.count, -1), link.direct_tx_gains(tx_gains)
-        tx = torch.cat([*((direct * own).mT for own in heard), tx], -1)
-        rx = torch.cat([*(direct * own for own in sent), rx], -1)
-    return torch.cat(list(map(_pulled, link.sides, cache.orientations, cache.gains, (tx, rx))), -2)
+    """Backpropagate ``grad_channel`` ``[..., M, N]`` through the channel of equation (17).
 
-
-def _pulled(side: Side, orientations: Tensor, gains: Tensor, by_gain: Tensor) -> Tensor:
-    """The gradient in a side's orientations, given ``by_gain`` the derivative in each gain.
-
-    Its part along the boresight stands for the curvature, as it does for a cosine pattern.
+    Returns:
+        ``[..., N + M, W]`` the gradient of ``Re sum(grad_channel * H)`` in the orientations,
+        transmit end first.
     """
-    element = side.element
+    tx_gains, rx_gains = cache.gains
+    tx_paths = link.tx.array_response * tx_gains[..., link.tx.direct_rays :]
+    rx_paths = link.rx.array_response * rx_gains[..., link.rx.direct_rays :]
+    grad_tx_gains = (link.tx.array_response * (grad_channel.mT @ rx_paths)).real
+    grad_rx_gains = (link.rx.array_response * (grad_channel @ tx_paths)).real
+    if link.direct is not None:
+        # The direct term is a product of two gains; with polarisation, a sum of three products.
+        grad_product = (grad_channel * link.direct).real
+        rx_direct = rx_gains[..., : link.rx.direct_rays].split(link.tx.count, -1)
+        grad_tx_direct = [(grad_product * gains).mT for gains in rx_direct]
+        grad_rx_direct = [grad_product * gains for gains in link.direct_tx_gains(tx_gains)]
+        grad_tx_gains = torch.cat([*grad_tx_direct, grad_tx_gains], -1)
+        grad_rx_gains = torch.cat([*grad_rx_direct, grad_rx_gains], -1)
+    grad_tx = _grad_orientations(link.tx, cache, TX, grad_tx_gains)
+    grad_rx = _grad_orientations(link.rx, cache, RX, grad_rx_gains)
+    return torch.cat([grad_tx, grad_rx], -2)
+
+
+def _grad_orientations(side: Side, cache: ForwardCache, end: int, grad_gains: Tensor) -> Tensor:
+    """Backpropagate ``grad_gains`` ``[..., ports, R]`` through the antenna pattern of one end."""
+    orientations = cache.orientations[end]
     if orientations.shape[-1] == 3:
-        return side.sum_rays(by_gain * slope(side.pattern, side.cosines(orientations)))
+        cosines = cache.cosines[end]
+        if cosines is None:
+            cosines = side.cosines(orientations)
+        return side.sum_rays(grad_gains * slope(side.pattern, cosines))
 
-    def total(own: Tensor) -> Tensor:
-        return (by_gain * own).sum(-1).unflatten(-1, (element.ports, -1)).sum(-2)[..., None]
+    def weighted_sum(gains: Tensor) -> Tensor:
+        by_port = (grad_gains * gains).sum(-1)
+        return by_port.unflatten(-1, (side.element.ports, -1)).sum(-2)[..., None]
 
-    probes, steps = element.perturb(orientations)
-    here, outward = total(gains), pad(orientations[..., :3], (0, 1))
-    slopes = (total(side.gains(probes)) - here) / FINITE_DIFFERENCE_STEP
-    return (slopes * steps).sum(0) + outward * here / element.width(here)
-
-
-class CapManifold:
-    """Turns orientations ``[..., N + M, W]``, transmit antennas first, on their caps."""
-
-    def __init__(self, link: Link, panel_counts: tuple[int, int] = (1, 1)) -> None:
-        pairs = zip(link.sides, panel_counts, strict=True)
-        self.counts = [panels * side.count // side.element.ports for side, panels in pairs]
-        self._caps = [side.max_zenith for side in link.sides]
-        widths = (side.element.width(side.rays) for side in link.sides)
-        self._widths = torch.cat(list(map(Tensor.expand, widths, self.counts)))[:, None]
-
-    def ascent(self, orientations: Tensor, uphill: Tensor) -> Tensor:
-        """For each antenna, the turn that would aim it at a lone ray with the gradient ``uphill``.
-
-        Dividing by each antenna's own gradient lets weak and strong antennas share one step length.
-        """
-        turn = cap.tangent(orientations, cap.unit(self._stretched(uphill)))
-        return self._stretched(turn * self._widths)
-
-    def move(self, orientations: Tensor, turn: Tensor | float) -> Tensor:
-        """``orientations`` plus ``turn``, back on their caps."""
-        if self._caps[0] == self._caps[1]:
-            return cap.project(orientations + turn, self._caps[0])
-        parts = (orientations + turn).split(self.counts, -2)
-        return torch.cat(list(map(cap.project, parts, self._caps)), -2)
-
-    def _stretched(self, vectors: Tensor) -> Tensor:
-        """A roll takes a radian to matter, however narrow the beam is."""
-        if vectors.shape[-1] == 3:
-            return vectors
-        return torch.cat([vectors[..., :3], vectors[..., 3:] * self._widths.rsqrt()], -1)
+    perturbed, directions = side.element.perturb(orientations)
+    value = weighted_sum(cache.gains[end])
+    slopes = (weighted_sum(side.gains(perturbed)) - value) / FINITE_DIFFERENCE_STEP
+    # Finite differences give only the tangent part. The preconditioner also needs the radial part,
+    # as a measure of curvature, so this adds the one that a cosine pattern of this width has.
+    radial = pad(orientations[..., :3], (0, 1)) * value / side.element.width(value)
+    return (slopes * directions).sum(0) + radial
 
 
-class _Slope(NamedTuple):
-    boresights: Tensor
-    uphill: Tensor
-    turn: Tensor
+class _Iterate(NamedTuple):
+    """Orientations ``[B, N + M, W]``, with what a step from them needs."""
+
+    orientations: Tensor
+    riemannian_gradient: Tensor
+    gradient_norm: Tensor  # [B, N + M, 1], of the Euclidean gradient
+    direction: Tensor
+
+    def where(self, condition: Tensor, other: "_Iterate") -> "_Iterate":
+        return _Iterate(*[torch.where(condition, a, b) for a, b in zip(self, other, strict=True)])
 
 
 def gradient_ascent(
-    probe: Probe, manifold: CapManifold, point: Point, steps: int, tolerance: float
+    value_and_gradient: ValueAndGradient,
+    manifold: CapManifold,
+    point: Point,
+    steps: int,
+    tolerance: float,
 ) -> tuple[Point, Tensor]:
-    """Steps of Barzilai-Borwein length, each kept only where the value rises.
+    """Implement :meth:`ratorch.problem.problem.Problem.gradient_ascent`.
 
-    A problem that is done is masked, so no step waits for the device.
+    A step that lowers the value is rejected, and the next one is shorter. A problem that has
+    converged is masked, so that no step waits for a GPU. Numbers that belong to a whole problem
+    have the shape ``[B, 1, 1]``.
     """
 
-    def slope_at(boresights: Tensor, near: Point) -> tuple[Point, _Slope]:
-        tx, rx = boresights.split(manifold.counts, -2)
-        scored, uphill = probe(Point(tx, rx, warm_start=near.warm_start))
-        return scored, _Slope(boresights, uphill, manifold.ascent(boresights, uphill))
+    def evaluate(orientations: Tensor, nearby: Point) -> tuple[Point, _Iterate]:
+        tx, rx = orientations.split(manifold.counts, -2)
+        evaluated, euclidean = value_and_gradient(Point(tx, rx, warm_start=nearby.warm_start))
+        riemannian = cap.tangent(orientations, euclidean)
+        norm = torch.linalg.vector_norm(euclidean, dim=-1, keepdim=True)
+        direction = manifold.precondition(riemannian, euclidean)
+        return evaluated, _Iterate(orientations, riemannian, norm, direction)
 
-    point, here = slope_at(manifold.move(torch.cat(point.boresights, -2), 0.0), point)
+    point, current = evaluate(manifold.join(point.tx, point.rx), point)
     length = torch.ones_like(point.value)[:, None, None]
-    proposal, promise = _ahead(manifold, here, length, length)
+    proposal, predicted = _propose(manifold, current, length, length)
     for _ in range(steps):
-        going = promise > tolerance * point.magnitude.clamp_max(1)[:, None, None]
-        if going.is_cpu and not going.any():
+        active = predicted > tolerance * point.magnitude.clamp_max(1)[:, None, None]
+        if active.is_cpu and not active.any():
             break
-        trial, there = slope_at(proposal, point)
-        gain = (trial.value - point.value)[:, None, None]
-        rose = (gain >= 0) & going
-        length = _next_length(here, there, length, rose)
-        point = trial.where(rose.flatten(), point)
-        here = _Slope(*(new.where(rose, old) for new, old in zip(there, here, strict=True)))
-        # After a good step, one that happens to be short must not pass for convergence.
-        proposal, ahead = _ahead(manifold, here, length, length.clamp_min(rose))
-        promise = ahead.minimum(MAX_IMPROVEMENT_RATIO * gain).where(
-            rose, ahead.where(going, promise)
-        )
-    return point, promise.flatten()
+        trial_point, trial = evaluate(proposal, point)
+        improvement = (trial_point.value - point.value)[:, None, None]
+        accepted = active & (improvement >= 0)
+        length = _barzilai_borwein_length(current, trial, length, accepted)
+        point = trial_point.where(accepted.flatten(), point)
+        current = trial.where(accepted, current)
+
+        # After an accepted step, a short next step must not look like convergence. So the
+        # prediction is for a length of at least one, but is limited by the last improvement.
+        prediction_length = length.clamp_min(1).where(accepted, length)
+        proposal, linear_prediction = _propose(manifold, current, length, prediction_length)
+        limited_prediction = linear_prediction.minimum(MAX_IMPROVEMENT_RATIO * improvement)
+        predicted = limited_prediction.where(accepted, linear_prediction.where(active, predicted))
+    return point, predicted.flatten()
 
 
-def _next_length(here: _Slope, there: _Slope, length: Tensor, rose: Tensor) -> Tensor:
-    """Barzilai and Borwein's length, within limits that shorten a step that failed."""
-    shift = there.boresights - here.boresights
-    weighted = shift * torch.linalg.vector_norm(here.uphill, dim=-1, keepdim=True)
-    fitted = _total(weighted, shift) / _total(weighted, here.turn - there.turn).clamp_min(1e-300)
-    longest = (STEP_GROWTH * length).where(rose, length / 2)
-    shortest = length.where(rose, length / 2) / STEP_GROWTH
-    return fitted.nan_to_num(0).clamp(shortest, longest).clamp_max(MAX_STEP_LENGTH)
+def keep_fixed_ends(result: Point, start: Point, rotates: tuple[bool, bool]) -> Point:
+    """Restore the panels that do not rotate, which the projections have changed by rounding."""
+    tx = result.tx if rotates[TX] else start.tx
+    rx = result.rx if rotates[RX] else start.rx
+    return replace(result, tx=tx, rx=rx)
 
 
-def _ahead(
-    manifold: CapManifold, here: _Slope, length: Tensor, reach: Tensor
+def _barzilai_borwein_length(
+    current: _Iterate, trial: _Iterate, length: Tensor, accepted: Tensor
+) -> Tensor:
+    """Compute the next step length ``s.s / s.y``, in the metric of the preconditioner.
+
+    It stays within a factor of the last ``length``, and at least halves after a rejected step.
+    """
+    step = trial.orientations - current.orientations
+    weighted_step = step * current.gradient_norm
+    curvature = _inner_over_antennas(weighted_step, current.direction - trial.direction)
+    estimate = _inner_over_antennas(weighted_step, step) / curvature.clamp_min(1e-300)
+    ratio = (estimate / length).nan_to_num(0)
+    ratio = torch.where(
+        accepted, ratio.clamp(1 / STEP_GROWTH, STEP_GROWTH), ratio.clamp(0.5 / STEP_GROWTH, 0.5)
+    )
+    return (ratio * length).clamp_max(MAX_STEP_LENGTH)
+
+
+def _propose(
+    manifold: CapManifold, current: _Iterate, length: Tensor, prediction_length: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The boresights after a step of ``length``, and what one of ``reach`` gains to first order."""
-    proposal, far = manifold.move(here.boresights, torch.stack([length, reach]) * here.turn)
-    return proposal, _total(cap.tangent(here.boresights, here.uphill), far - here.boresights)
+    """Take a step of ``length``, and linearly predict what ``prediction_length`` would add."""
+    steps = torch.stack([length, prediction_length]) * current.direction
+    proposal, target = manifold.move(current.orientations, steps)
+    return proposal, _inner_over_antennas(
+        current.riemannian_gradient, target - current.orientations
+    )
 
 
-def _total(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((-2, -1), keepdim=True)
+def _inner_over_antennas(a: Tensor, b: Tensor) -> Tensor:
+    return inner(a.flatten(-2), b.flatten(-2))[..., None]

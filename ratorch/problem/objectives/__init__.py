@@ -1,4 +1,5 @@
-"""What channels are worth: to one link, to a cell of users, or by a function of the user's own.
+"""The objectives: the capacity of a link, the rates of a cell, and custom functions.
 
-Channels are ``[B, G, K, M, N]`` in units of SNR: problems, the cells of a group, and their users.
+An objective sees only channels. They have the shape ``[B, G, K, M, N]`` (problems, the cells of a
+group, the users of a cell, receive ports, transmit ports) and are in units of SNR.
 """

@@ -1,27 +1,33 @@
-"""What the search asks of an objective."""
+"""The interface of an objective."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ratorch.model.link import RX
+
 WarmStartState = tuple[Tensor, ...]
+"""The variables that an objective optimises for itself, such as precoders, each ``[B, ...]``.
+
+The search stores them with each point, and passes them back when it evaluates a nearby one.
+"""
 
 
-class Score(NamedTuple):
-    """``[B, G]`` values, and the precoders that reach them, in the objective's own form."""
+class Evaluation(NamedTuple):
+    """The values ``[B, G]`` of an objective, and the state that achieves them."""
 
     values: Tensor
     warm_start: WarmStartState = ()
 
 
 class Outcome(NamedTuple):
-    """What a solution reports.
+    """The results that a solution reports.
 
     Attributes:
         values: ``[B, G]`` the objective.
-        rates: ``[B, G, K]`` each user's [bit/s/Hz].
-        root: ``[B, G, K, N, S]`` a root of each covariance, ``Q = root root^H``.
+        rates: ``[B, G, K]`` each user's rate [bit/s/Hz].
+        precoder: ``[B, G, K, N, S]`` each user's precoder ``F``, with the covariance ``Q = F F^H``.
     """
 
     values: Tensor
@@ -29,73 +35,91 @@ class Outcome(NamedTuple):
     precoder: Tensor
 
 
+def rows_at(h: Tensor, end: int) -> Tensor:
+    """View channels with one row for each port at ``end``: ``H`` for RX, and ``H^T`` for TX."""
+    return h if end == RX else h.mT
+
+
 class RowUpdate(NamedTuple):
-    """``C`` candidates for the antennas that one motor turns.
+    """How the channels would change at ``C`` candidate orientations of one group of antennas.
 
     Attributes:
-        end: Whether they transmit (0) or receive (1).
-        users: Whose channels they are in.
-        rows: ``[r]`` their rows of :meth:`facing`.
-        lines: ``[C, B, G, users, r, far antennas]`` what those rows would be.
+        end: ``TX`` or ``RX``, where the antennas are.
+        users: The users whose channels contain them.
+        ports: ``[r]`` the antennas' rows in :func:`rows_at`.
+        rows: ``[C, B, G, users, r, ports of the other end]`` the new contents of those rows.
     """
 
     end: int
     users: slice
+    ports: Tensor
     rows: Tensor
-    lines: Tensor
 
-    def facing(self, h: Tensor) -> Tensor:
-        """``h`` with a row for each antenna of this end."""
-        return h if self.end else h.mT
-
-    def applied(self, h: Tensor) -> Tensor:
-        """``[C, B, G, K, M, N]`` the channels with each candidate."""
-        many = h.expand(len(self.lines), *h.shape).clone()
-        self.facing(many)[..., self.users, :, :].index_copy_(-2, self.rows, self.lines)
-        return many
+    def apply(self, h: Tensor) -> Tensor:
+        """Make new channels ``[C, B, G, K, M, N]`` from ``h``, one for each candidate."""
+        updated = h.expand(len(self.rows), *h.shape).clone()
+        rows_at(updated, self.end)[..., self.users, :, :].index_copy_(-2, self.ports, self.rows)
+        return updated
 
 
 class Objective(ABC):
-    """A value to maximise, and the precoding that goes with it."""
+    """A function of the channels to maximise, together with the precoding that it assumes.
+
+    A new objective needs the four abstract methods. The others are for objectives that improve
+    their precoders step by step, and keep them in a warm start.
+    """
 
     @abstractmethod
-    def evaluate(self, h: Tensor, near: WarmStartState) -> Score:
-        """The values after a step from the precoders of ``near`` channels, or afresh."""
+    def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        """Compute the values, from the ``warm_start`` of nearby channels unless it is empty."""
 
     @abstractmethod
-    def value_and_gradient(self, h: Tensor, near: WarmStartState) -> tuple[Score, Tensor]:
-        """The same, and the gradient ``pull``: the values change by ``Re sum(pull * dH)``."""
+    def value_and_gradient(
+        self, h: Tensor, warm_start: WarmStartState
+    ) -> tuple[Evaluation, Tensor]:
+        """Evaluate, and also return the gradient ``D``: the values change by ``Re sum(D * dH)``."""
 
     @abstractmethod
     def evaluate_candidates(
-        self, h: Tensor, warm_start: WarmStartState, change: RowUpdate
+        self, h: Tensor, precoders: WarmStartState, update: RowUpdate
     ) -> Tensor:
-        """``[C, B, G]`` the values with each candidate, under the same precoders."""
+        """Compute the values ``[C, B, G]`` after ``update``, under :meth:`fix_precoders`."""
 
     @abstractmethod
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
-        """What precoders that have :meth:`optimise_precoders` achieve."""
+        """Compute the results for a solution, from the state of :meth:`optimise_precoders`."""
 
     def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
-        """``[..., K]`` what :class:`ratorch.OptimalCapacity` gives, at an optimum's ``root``."""
+        """Compute the result ``[..., K]`` of :class:`ratorch.OptimalCapacity`, for autograd.
+
+        ``precoder`` is that of an :class:`Outcome` at the optimum, and is held fixed.
+        """
         raise NotImplementedError
 
-    def restrict_to(self, reached: Tensor) -> "Objective":
-        """The objective where only the users ``reached`` ``[B, G, K]`` have paths."""
+    def restrict_to(self, reachable: Tensor) -> "Objective":
+        """Return the objective for a batch in which only some users ``[B, G, K]`` have a path."""
         return self
 
-    def optimise_precoders(self, h: Tensor, near: WarmStartState) -> Score:
-        """As :meth:`evaluate`, with the best precoders that can be found."""
-        return self.evaluate(h, near)
-
-    def initial_precoders(self, h: Tensor) -> WarmStartState:
-        """The precoders for the first round of a sweep that is to leave a local optimum."""
-        return self.evaluate(h, ()).warm_start
-
-    def reschedule(self, h: Tensor, near: WarmStartState) -> Score:
-        """As :meth:`evaluate`, but it may also start or stop serving a user."""
-        return self.evaluate(h, near)
-
     def next_approximation(self) -> "Objective | None":
-        """If this is the smooth stand-in for one with kinks, the next stand-in nearer to that."""
+        """If this objective approximates one that is not smooth, return a closer approximation."""
         return None
+
+    def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        """Evaluate with the best precoders that can be found, however long that takes."""
+        return self.evaluate(h, warm_start)
+
+    def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
+        """Return the state with which a coordinate pass starts.
+
+        With ``restart``, the pass is meant to leave a local optimum, so it should not favour the
+        users whom ``warm_start`` serves.
+        """
+        return warm_start
+
+    def fix_precoders(self, h: Tensor, warm_start: WarmStartState, end: int) -> WarmStartState:
+        """Return the precoders that stay fixed during one round over the antennas at ``end``."""
+        return warm_start
+
+    def finish_round(self, h: Tensor, warm_start: WarmStartState) -> WarmStartState:
+        """Return the state after such a round, which has changed the channels to ``h``."""
+        return warm_start

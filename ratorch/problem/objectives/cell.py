@@ -1,7 +1,8 @@
-"""The objectives of a cell: sum rate, min rate and sum capacity.
+"""The objectives of a cell: the weighted sum rate, the min rate and the sum capacity.
 
-A downlink reaches the rates of an uplink whose users share its power. So both directions are
-searched as an uplink, and differ only in how the precoders are scaled.
+By duality, a downlink achieves the rates of an uplink whose users share one power limit. So both
+directions are optimised as an uplink, and differ only in how the precoders are scaled. The true
+downlink precoders are computed once, for the solution.
 """
 
 import math
@@ -11,32 +12,50 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ratorch.model.link import RX, TX
 from ratorch.problem.constants import MAX_CHANNEL_NORM
-from ratorch.problem.objectives import duality, selection
-from ratorch.problem.objectives.base import Objective, Outcome, RowUpdate, Score, WarmStartState
-from ratorch.problem.objectives.uplink import Uplink, by_blocks, divided
-from ratorch.problem.precoding import adjoint, squared_magnitude
+from ratorch.problem.linalg import adjoint, real_diagonal, squared_magnitude
+from ratorch.problem.objectives import duality
+from ratorch.problem.objectives.base import (
+    Evaluation,
+    Objective,
+    Outcome,
+    RowUpdate,
+    WarmStartState,
+    rows_at,
+)
+from ratorch.problem.objectives.selection import select_streams
+from ratorch.problem.objectives.uplink import Uplink, block_matmul
 
 NAMES = ("sum-rate", "min-rate", "sum-capacity")
-# The min rate has kinks, so the search climbs a power mean of the rates, with ever more negative
-# exponents. On the downlink, where the powers level the rates anyway, they are milder.
-_SHARPNESS = {True: (4.0, 16.0, 64.0, 256.0), False: (16.0, 64.0, 256.0, 1024.0)}
-# A rate of zero counts as this in the power mean [nat].
+
+# The min rate is not smooth, so the search maximises the soft minimum (sum r^-p)^(-1/p) for each
+# of these p in turn. On the downlink the powers equalise the rates anyway, and smaller p suffice.
+_DOWNLINK_SHARPNESS = (4.0, 16.0, 64.0, 256.0)
+_UPLINK_SHARPNESS = (16.0, 64.0, 256.0, 1024.0)
+# The soft minimum treats any lower rate as this one [nat/s/Hz].
 MIN_RATE = 1e-100
-# The amplitude of a user who is not served. From zero it could never grow.
+# The amplitude of a user who is not served. The precoder updates could never grow it from zero.
 MUTED_AMPLITUDE = 1e-5
-# A step of the precoders is tried at these lengths.
+# The line search of a precoder update tries these step lengths.
 PRECODER_STEP_LENGTHS = (1.0, 0.25, 4.0, 16.0)
-# Precoders have settled when a step gains this share. Values that are closer than SLACK tie.
-PRECODER_TOLERANCE, PRECODER_TIE_TOLERANCE = 1e-11, 1e-13
+# The precoders have converged when the relative improvement of an update is below this.
+PRECODER_TOLERANCE = 1e-11
+# Precoders whose values have a smaller relative difference count as equally good.
+PRECODER_TIE_TOLERANCE = 1e-13
+# On a GPU, convergence is tested once in this many updates, since the host must wait for it.
+_UPDATES_BETWEEN_WAITS = 16
 
 
 class PrecoderSearch(NamedTuple):
-    """How hard to look for precoders.
+    """How much effort to spend on the precoders.
+
+    The first two fields matter only where it can pay to leave users out.
 
     Attributes:
-        afresh: Where users may be left out, also start with all of them and with the best alone.
-        reselects: There, first let each user in turn drop out or come in.
+        afresh: Also start from equal powers, and from the strongest user alone.
+        reselects: Before the updates, try switching each user off and on.
+        steps: The most precoder updates.
     """
 
     afresh: bool
@@ -44,21 +63,27 @@ class PrecoderSearch(NamedTuple):
     steps: int
 
 
-OPENING, FOLLOWING = PrecoderSearch(False, False, 0), PrecoderSearch(False, False, 1)
-RECONSIDERING, FRESH, SETTLING = (
-    PrecoderSearch(False, True, 1),
-    PrecoderSearch(True, True, 4),
-    PrecoderSearch(True, True, 400),
-)
+# At the start of a coordinate pass that is meant to leave a local optimum.
+OPENING = PrecoderSearch(afresh=False, reselects=False, steps=0)
+# From the precoders of nearby channels, as in a gradient step.
+FOLLOWING = PrecoderSearch(afresh=False, reselects=False, steps=1)
+# After a round of a coordinate pass, which may have changed the channels a lot.
+RECONSIDERING = PrecoderSearch(afresh=False, reselects=True, steps=1)
+# Without a warm start.
+FRESH = PrecoderSearch(afresh=True, reselects=True, steps=4)
+# For the solution.
+SETTLING = PrecoderSearch(afresh=True, reselects=True, steps=400)
 
 
 @dataclass(frozen=True, eq=False)
 class CellObjective(Objective):
-    """One of :data:`NAMES`. Its one hint is the users' precoders ``[B, G, K, M, M]``.
+    """The objective of a cell. Its warm start is the precoders ``[B, G, K, M, M]`` of the uplink.
 
     Attributes:
-        weights: ``[B, G, K]`` of the rates in a sum; zero for a user whom nothing could reach.
-        level: For the min rate, how often it has been sharpened.
+        name: One of :data:`NAMES`.
+        downlink: Whether the base station transmits.
+        weights: ``[B, G, K]`` the weights of the rates; zero for a user without any path.
+        level: For the min rate, the index of the current exponent of the soft minimum.
     """
 
     name: str
@@ -68,251 +93,293 @@ class CellObjective(Objective):
 
     @property
     def sharpness(self) -> float:
-        """Minus the exponent of the power mean."""
-        return _SHARPNESS[self.downlink][self.level]
+        """The exponent ``p`` of the soft minimum."""
+        return self._sharpness_schedule[self.level]
 
     @property
     def selects(self) -> bool:
-        """Whether it may pay to serve only some of the users."""
+        """Whether it can pay to serve only some of the users."""
         return self.downlink and self.name == "sum-rate"
 
-    def restrict_to(self, reached: Tensor) -> "CellObjective":
-        return replace(self, weights=self.weights * reached)
+    def restrict_to(self, reachable: Tensor) -> "CellObjective":
+        return replace(self, weights=self.weights * reachable)
 
     def next_approximation(self) -> "CellObjective | None":
-        last = self.name != "min-rate" or self.level + 1 == len(_SHARPNESS[self.downlink])
-        return None if last else replace(self, level=self.level + 1)
+        if self.name != "min-rate" or self.level + 1 == len(self._sharpness_schedule):
+            return None
+        return replace(self, level=self.level + 1)
 
-    def evaluate(self, h: Tensor, near: WarmStartState) -> Score:
-        return self._improved(h, near, FOLLOWING if near else FRESH)
+    def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        return self._search_precoders(h, warm_start, FOLLOWING if warm_start else FRESH)
 
-    def value_and_gradient(self, h: Tensor, near: WarmStartState) -> tuple[Score, Tensor]:
-        score, rows = self.evaluate(h, near), self._rows(h)
-        uplink = Uplink(self._gram(h), score.warm_start[0])
-        by_sent = uplink.by_sent(self._slopes(uplink), by_blocks(uplink.precoders, rows))
-        grad_channel = by_blocks(uplink.precoders.mH, by_sent).conj().resolve_conj() * (
-            2 / math.log(2)
-        )
-        grad_channel = grad_channel.unflatten(-2, (uplink.users, -1))
-        return score, grad_channel if self.downlink else grad_channel.mT
+    def value_and_gradient(
+        self, h: Tensor, warm_start: WarmStartState
+    ) -> tuple[Evaluation, Tensor]:
+        evaluation = self.evaluate(h, warm_start)
+        (precoders,) = evaluation.warm_start
+        uplink = Uplink(self._gram(h), precoders)
+        precoded_channel = block_matmul(precoders, self._stack_users(h))
+        gradient = uplink.grad_precoded_channel(self._grad_rates(uplink), precoded_channel)
+        gradient = block_matmul(precoders.mH, gradient).conj().resolve_conj() * (2 / math.log(2))
+        return evaluation, rows_at(gradient.unflatten(-2, (uplink.users, -1)), self._user_end)
+
+    def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
+        if restart:
+            return self._search_precoders(h, (), OPENING).warm_start
+        return self.evaluate(h, warm_start).warm_start
 
     def evaluate_candidates(
-        self, h: Tensor, warm_start: WarmStartState, change: RowUpdate
+        self, h: Tensor, precoders: WarmStartState, update: RowUpdate
     ) -> Tensor:
-        if change.end == self.downlink:
-            gram = self._gram(change.applied(h))
+        if update.end == self._user_end:
+            gram = self._gram(update.apply(h))
         else:
-            # Each antenna of the base station adds its own term to the Gram matrix.
-            others = self._rows(h).index_fill(-1, change.rows, 0)
-            own = change.lines.mT.flatten(-3, -2)
-            gram = others @ adjoint(others) + own @ adjoint(own)
-        return self._nats(Uplink(gram, warm_start[0])) / math.log(2)
+            # Each port of the base station adds a term of rank one to the Gram matrix.
+            others = self._stack_users(h).index_fill(-1, update.ports, 0)
+            columns = update.rows.mT.flatten(-3, -2)
+            gram = others @ adjoint(others) + columns @ adjoint(columns)
+        return self._nats(Uplink(gram, precoders[0])) / math.log(2)
 
-    def initial_precoders(self, h: Tensor) -> WarmStartState:
-        return self._improved(h, (), OPENING).warm_start
+    def finish_round(self, h: Tensor, warm_start: WarmStartState) -> WarmStartState:
+        return self._search_precoders(h, warm_start, RECONSIDERING).warm_start
 
-    def reschedule(self, h: Tensor, near: WarmStartState) -> Score:
-        return self._improved(h, near, RECONSIDERING)
-
-    def optimise_precoders(self, h: Tensor, near: WarmStartState) -> Score:
-        # A choice of streams says less about users who can also combine their ports.
-        choices = self.choices(h)
-        return self._improved(h, near + (choices if h.shape[-2] > 1 else choices[:1]), SETTLING)
+    def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        # The selection ranks its sets less reliably when users can also combine several ports.
+        selections = self.choices(h) if h.shape[-2] > 1 else self.choices(h)[:1]
+        return self._search_precoders(h, warm_start + selections, SETTLING)
 
     def choices(self, h: Tensor) -> WarmStartState:
-        """Precoders for good choices of streams, the best first, if this objective has a choice."""
+        """Find precoders for good sets of streams, the best first, if this objective selects."""
         if not self.selects:
             return ()
-        found = selection.selected(self._gram(h), self.weights, h.shape[-1], MUTED_AMPLITUDE)
-        return self._scaled(found).unbind()
+        precoders = select_streams(self._gram(h), self.weights, h.shape[-1], MUTED_AMPLITUDE)
+        return self._normalise_power(precoders).unbind()
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
-        uplink, successive = Uplink(self._gram(h), warm_start[0]), self.name == "sum-capacity"
-        heard = squared_magnitude(h).sum((-2, -1)) > 0
+        uplink = Uplink(self._gram(h), warm_start[0])
+        has_signal = squared_magnitude(h).sum((-2, -1)) > 0
         if self.downlink:
-            uplink = _levelled(uplink, heard) if self.name == "min-rate" else uplink
-            precoder = duality.downlink_precoder(self._rows(h), uplink, successive)
-            nats = duality.downlink_rates(h, precoder, successive)
+            if self.name == "min-rate":
+                uplink = _balance_sinr(uplink, has_signal)
+            precoder = duality.downlink_precoder(self._stack_users(h), uplink, self._successive)
+            nats = duality.downlink_rates(h, precoder, self._successive)
         else:
-            precoder = uplink.precoders.mT * heard[..., None, None]
-            nats = duality.successive_rates(uplink) if successive else uplink.rates
-        rates = (nats / math.log(2)).where(_sound(h)[..., None], math.nan)
+            precoder = uplink.precoders.mT * has_signal[..., None, None]
+            nats = duality.uplink_rates(uplink, self._successive)
+        rates = (nats / math.log(2)).where(_is_finite(h)[..., None], math.nan)
         if self.name != "min-rate":
             return Outcome((rates * self.weights).sum(-1), rates, precoder)
-        lowest = rates.where(heard | (self.weights > 0), math.inf).amin(-1)
+        # A user whom no orientation could reach does not count for the minimum.
+        lowest = rates.where(has_signal | (self.weights > 0), math.inf).amin(-1)
         return Outcome(lowest.masked_fill(lowest.isinf(), 0), rates, precoder)
 
     def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
-        successive = self.name == "sum-capacity"
         if self.downlink:
-            nats = duality.downlink_rates(h, precoder, successive)
+            nats = duality.downlink_rates(h, precoder, self._successive)
         else:
-            uplink = Uplink(self._gram(h), precoder.mT)
-            nats = duality.successive_rates(uplink) if successive else uplink.rates
+            nats = duality.uplink_rates(Uplink(self._gram(h), precoder.mT), self._successive)
         if self.name == "min-rate":
+            # By the envelope theorem, the optimum has the gradient of the Lagrangian.
             with torch.no_grad():
-                prices = duality.prices(h, precoder) if self.downlink else _soft_prices(nats)
-            least = (prices * nats).sum(-1, keepdim=True)
-            nats = nats.detach() + (least - least.detach()) * (nats > 0)
+                if self.downlink:
+                    multipliers = duality.max_min_multipliers(h, precoder)
+                else:
+                    multipliers = _soft_minimum_multipliers(nats)
+            lagrangian = (multipliers * nats).sum(-1, keepdim=True)
+            nats = nats.detach() + (lagrangian - lagrangian.detach()) * (nats > 0)
         return nats / math.log(2)
 
-    def _rows(self, h: Tensor) -> Tensor:
-        """``[..., K M, N]`` with a row for each port of each user."""
-        return (h if self.downlink else h.mT).flatten(-3, -2)
+    # The objective as a function of an uplink.
+
+    @property
+    def _user_end(self) -> int:
+        return RX if self.downlink else TX
+
+    @property
+    def _successive(self) -> bool:
+        return self.name == "sum-capacity"
+
+    @property
+    def _sharpness_schedule(self) -> tuple[float, ...]:
+        return _DOWNLINK_SHARPNESS if self.downlink else _UPLINK_SHARPNESS
+
+    def _stack_users(self, h: Tensor) -> Tensor:
+        """Stack the channels to ``Y`` ``[..., K M, N]``, with a row for each port of each user."""
+        return rows_at(h, self._user_end).flatten(-3, -2)
 
     def _gram(self, h: Tensor) -> Tensor:
-        rows = self._rows(h)
-        return rows @ adjoint(rows)
+        channel = self._stack_users(h)
+        return channel @ adjoint(channel)
 
     def _nats(self, uplink: Uplink) -> Tensor:
+        """Compute the objective ``[...]`` [nat/s/Hz], with the soft minimum for the min rate."""
         if self.name == "sum-capacity":
             return uplink.capacity
         if self.name == "sum-rate":
             return (uplink.rates * self.weights).sum(-1)
-        return self._power_mean(uplink.rates)[0]
+        value, _ = self._soft_minimum(uplink.rates)
+        return value
 
-    def _slopes(self, uplink: Uplink) -> Tensor | None:
-        """``[..., K]`` the derivative in each rate. The sum capacity is no function of them."""
-        if self.name == "min-rate":
-            return self._power_mean(uplink.rates)[1]
-        return self.weights if self.name == "sum-rate" else None
+    def _grad_rates(self, uplink: Uplink) -> Tensor | None:
+        """Compute the derivative ``[..., K]`` in each linear rate; None for the sum capacity."""
+        if self.name == "sum-capacity":
+            return None
+        if self.name == "sum-rate":
+            return self.weights
+        _, gradient = self._soft_minimum(uplink.rates)
+        return gradient
 
-    def _power_mean(self, rates: Tensor) -> tuple[Tensor, Tensor]:
-        """``(sum r^-p)^(-1/p)``, which lies just under the least rate, and its derivatives."""
-        rates, counted = rates.clamp_min(MIN_RATE), self.weights > 0
-        terms = (-self.sharpness * rates.log()).where(counted, -math.inf)
-        total = terms.logsumexp(-1, keepdim=True)
-        mean = (-total / self.sharpness).exp().where(counted.any(-1, keepdim=True), 0)
-        return mean[..., 0], ((terms - total).exp() * mean / rates).where(counted, 0)
+    def _soft_minimum(self, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute ``(sum r^-p)^(-1/p)``, which is just below the lowest rate, and its gradient."""
+        rates = rates.clamp_min(MIN_RATE)
+        counts = self.weights > 0
+        log_terms = (-self.sharpness * rates.log()).where(counts, -math.inf)
+        log_sum = log_terms.logsumexp(-1, keepdim=True)
+        value = (-log_sum / self.sharpness).exp().where(counts.any(-1, keepdim=True), 0)
+        gradient = ((log_terms - log_sum).exp() * value / rates).where(counts, 0)
+        return value[..., 0], gradient
 
-    def _scaled(self, precoders: Tensor) -> Tensor:
-        """At full power: of all together on the downlink, and of each on the uplink."""
-        return precoders * self._total(squared_magnitude(precoders)).clamp_min(1e-300).rsqrt()
+    # The search for the precoders.
 
-    def _total(self, values: Tensor) -> Tensor:
+    def _search_precoders(
+        self, h: Tensor, starts: WarmStartState, effort: PrecoderSearch
+    ) -> Evaluation:
+        """Improve the precoders ``starts`` and any that ``effort`` adds, and keep the best."""
+        gram = self._gram(h)
+        all_starts = list(starts)
+        if effort.afresh and self.selects:
+            all_starts += [self._equal_powers(gram), self._strongest_user_alone(gram)]
+        if not starts and h.shape[-2] > 1:
+            # Started with all streams of all users, the updates tend to end with one user.
+            all_starts += self.choices(h)[:1]
+        precoders = torch.stack(all_starts or [self._equal_powers(gram)])
+        if effort.reselects and self.selects:
+            precoders = self._reselect_users(gram, precoders)
+        nats, precoders = _take_best(*self._iterate_updates(gram, precoders, effort.steps))
+        return Evaluation((nats / math.log(2)).where(_is_finite(h), math.nan), (precoders,))
+
+    def _sum_per_limit(self, values: Tensor) -> Tensor:
+        """Sum ``[..., K, M, M]`` over one power limit: all users, or on an uplink, each."""
         return values.sum((-3, -2, -1) if self.downlink else (-2, -1), keepdim=True)
 
-    def _even(self, gram: Tensor) -> Tensor:
+    def _normalise_power(self, precoders: Tensor) -> Tensor:
+        """Scale ``precoders`` so that they use all of the power."""
+        power = self._sum_per_limit(squared_magnitude(precoders))
+        return precoders * power.clamp_min(1e-300).rsqrt()
+
+    def _equal_powers(self, gram: Tensor) -> Tensor:
         ports = gram.shape[-1] // self.weights.shape[-1]
-        eye = torch.eye(ports, dtype=gram.dtype, device=gram.device)
-        return self._scaled(eye.expand(*self.weights.shape, -1, -1))
+        identity = torch.eye(ports, dtype=gram.dtype, device=gram.device)
+        return self._normalise_power(identity.expand(*self.weights.shape, -1, -1))
 
-    def _improved(self, h: Tensor, near: WarmStartState, effort: PrecoderSearch) -> Score:
-        gram, starts = self._gram(h), list(near)
-        if effort.afresh and self.selects:
-            starts += [self._even(gram), self._lone(gram)]
-        if not near and h.shape[-2] > 1:
-            # From all streams at once, a climb tends to end with one user.
-            starts += self.choices(h)[:1]
-        precoders = torch.stack(starts or [self._even(gram)])
-        if effort.reselects and self.selects:
-            precoders = self._reselected(gram, precoders)
-        nats, precoders = _best(*self._ascended(gram, precoders, effort.steps))
-        return Score((nats / math.log(2)).where(_sound(h), math.nan), (precoders,))
-
-    def _lone(self, gram: Tensor) -> Tensor:
-        """All the power for the strongest user."""
-        alone = gram.diagonal(dim1=-2, dim2=-1).real.unflatten(-1, (self.weights.shape[-1], -1))
-        best = (alone.sum(-1).log1p() * self.weights).argmax(-1, keepdim=True)
-        others = torch.arange(alone.shape[-2], device=gram.device) != best
-        return self._scaled(
-            self._even(gram) * (MUTED_AMPLITUDE * others + ~others)[..., None, None]
+    def _strongest_user_alone(self, gram: Tensor) -> Tensor:
+        users = self.weights.shape[-1]
+        snr = real_diagonal(gram).unflatten(-1, (users, -1)).sum(-1)
+        strongest = (snr.log1p() * self.weights).argmax(-1, keepdim=True)
+        amplitudes = torch.where(
+            torch.arange(users, device=gram.device) == strongest, 1.0, MUTED_AMPLITUDE
         )
+        return self._normalise_power(self._equal_powers(gram) * amplitudes[..., None, None])
 
-    def _ascended(self, gram: Tensor, precoders: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        uplink = Uplink(gram, precoders)
+    def _reselect_users(self, gram: Tensor, precoders: Tensor) -> Tensor:
+        """Let each user in turn keep its power, give it up, or take as much as any user has."""
+        users = precoders.shape[-3]
+        unit_power = self._equal_powers(gram)[..., :1, :, :] * users**0.5
+        for user in range(users):
+            powers = squared_magnitude(precoders).sum((-2, -1), keepdim=True)
+            largest_amplitude = powers.amax(-3, keepdim=True).sqrt()
+            trials = torch.stack([precoders] * 3)
+            trials[1, ..., user : user + 1, :, :] = unit_power * MUTED_AMPLITUDE
+            trials[2, ..., user : user + 1, :, :] = unit_power * largest_amplitude
+            trials = self._normalise_power(trials)
+            _, precoders = _take_best(self._nats(Uplink(gram, trials)), trials)
+        return precoders
+
+    def _iterate_updates(
+        self, gram: Tensor, precoders: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        """Update ``precoders`` up to ``steps`` times, and return the objective and the result."""
+        # On an uplink, a user with one port transmits at full power and has nothing to choose.
         if steps == 0 or (precoders.shape[-1] == 1 and not self.downlink):
-            return self._nats(uplink), precoders
-        nats, precoders = self._step(uplink)
-        going = torch.ones_like(nats, dtype=torch.bool)
+            return self._nats(Uplink(gram, precoders)), precoders
+        nats, precoders = self._update_precoders(Uplink(gram, precoders))
+        active = torch.ones_like(nats, dtype=torch.bool)
         for step in range(1, steps):
-            higher, moved = self._step(Uplink(gram, precoders))
-            going = going & (higher > nats * (1 + PRECODER_TOLERANCE))
-            nats, precoders = (
-                higher.where(going, nats),
-                moved.where(going[..., None, None, None], precoders),
-            )
-            if _done(going, step):
+            new_nats, new_precoders = self._update_precoders(Uplink(gram, precoders))
+            active = active & (new_nats > nats * (1 + PRECODER_TOLERANCE))
+            nats = new_nats.where(active, nats)
+            precoders = new_precoders.where(active[..., None, None, None], precoders)
+            if _all_converged(active, step):
                 break
         return nats, precoders
 
-    def _step(self, uplink: Uplink) -> tuple[Tensor, Tensor]:
-        """The best of ``P`` and steps towards ``2 P gain (gain + harm + price)^-1``.
+    def _update_precoders(self, uplink: Uplink) -> tuple[Tensor, Tensor]:
+        """Take one preconditioned gradient step with a line search. It never lowers the objective.
 
-        With the price of power, that is a Newton step for the water level at high SNR.
+        The direction is ``P (marginal - cost - price) (marginal + cost + |price|)^-1``, where the
+        price is the Lagrange multiplier of the power limit. At high SNR this is Newton's step
+        towards the water level.
         """
-        gram, own = uplink.gram, uplink.precoders
-        gain, harm = uplink.gain_and_harm(self._slopes(uplink))
-        price = self._total((own @ (gain - harm) * own.conj()).real)
-        eye = torch.eye(own.shape[-1], dtype=price.dtype, device=price.device)
-        step = divided(
-            own @ (gain - harm - price * eye), gain + harm + (price.abs() + 1e-300) * eye
-        )
+        precoders = uplink.precoders
+        marginal, cost = uplink.marginal_rate_and_cost(self._grad_rates(uplink))
+        price = self._sum_per_limit((precoders @ (marginal - cost) * precoders.conj()).real)
+        identity = torch.eye(precoders.shape[-1], dtype=price.dtype, device=price.device)
+        gradient = precoders @ (marginal - cost - price * identity)
+        direction = gradient @ _invert(marginal + cost + (price.abs() + 1e-300) * identity)
         if self.name == "min-rate":
-            # A user's weight in the power mean falls steeply as its rate rises.
+            # A user's weight in the soft minimum falls steeply as its rate rises.
             rates = uplink.rates.clamp_min(MIN_RATE)[..., None, None]
-            step = step / (1 - (self.sharpness + 1) * (-rates).expm1() / rates)
-        moved = [own + length * step for length in PRECODER_STEP_LENGTHS]
+            direction = direction / (1 - (self.sharpness + 1) * (-rates).expm1() / rates)
+        moved = [precoders + length * direction for length in PRECODER_STEP_LENGTHS]
         if self.name == "min-rate":
-            moved.append(self._inverting(uplink))
-        trials = torch.stack([own, *map(self._scaled, moved)])
-        return _best(self._nats(Uplink(gram, trials)), trials)
+            moved.append(self._invert_channel(uplink))
+        trials = torch.stack([precoders] + [self._normalise_power(trial) for trial in moved])
+        return _take_best(self._nats(Uplink(uplink.gram, trials)), trials)
 
-    def _inverting(self, uplink: Uplink) -> Tensor:
-        """The power mean's optimum at low SNR, ``q = (q / SINR)^(p / (p + 1))``."""
-        sinr, exponent = uplink.sinr.real, self.sharpness / (self.sharpness + 1) / 2
+    def _invert_channel(self, uplink: Uplink) -> Tensor:
+        """Set each power ``q`` to ``(q / SINR)^(p / (p + 1))``, which is optimal at low SNR."""
+        sinr = uplink.sinr.real
+        exponent = self.sharpness / (self.sharpness + 1) / 2
         amplitudes = (squared_magnitude(uplink.precoders) / sinr.clamp_min(MIN_RATE)) ** exponent
         return amplitudes.where(sinr > MIN_RATE, MUTED_AMPLITUDE).to(uplink.precoders.dtype)
 
-    def _reselected(self, gram: Tensor, precoders: Tensor) -> Tensor:
-        """Each user in turn keeps its power, gives it up, or takes as much as the strongest has."""
-        even = self._even(gram)[..., :1, :, :] * precoders.shape[-3] ** 0.5
-        for user in range(precoders.shape[-3]):
-            trials = torch.stack([precoders] * 3)
-            most = (
-                squared_magnitude(precoders)
-                .sum((-2, -1), keepdim=True)
-                .amax(-3, keepdim=True)
-                .sqrt()
-            )
-            trials[1, ..., user : user + 1, :, :] = even * MUTED_AMPLITUDE
-            trials[2, ..., user : user + 1, :, :] = even * most
-            trials = self._scaled(trials)
-            precoders = _best(self._nats(Uplink(gram, trials)), trials)[1]
-        return precoders
+
+def _take_best(nats: Tensor, precoders: Tensor) -> tuple[Tensor, Tensor]:
+    """Take the highest value along the first axis, and its precoders. The first of a tie wins."""
+    comparable = nats.nan_to_num(-1)
+    is_best = comparable >= comparable.amax(0) * (1 - PRECODER_TIE_TOLERANCE)
+    index = is_best.byte().argmax(0, keepdim=True)
+    return nats.gather(0, index)[0], precoders.take_along_dim(index[..., None, None, None], 0)[0]
 
 
-def _best(nats: Tensor, precoders: Tensor) -> tuple[Tensor, Tensor]:
-    """The best along the first axis; the first of those that tie."""
-    ranked = nats.nan_to_num(-1)
-    first = (ranked >= ranked.amax(0) * (1 - PRECODER_TIE_TOLERANCE)).byte().argmax(0, keepdim=True)
-    return nats.gather(0, first)[0], precoders.take_along_dim(first[..., None, None, None], 0)[0]
-
-
-def _done(going: Tensor, step: int) -> bool:
-    """Whether all have stopped. A GPU is asked only now and then."""
-    return (going.is_cpu or step % 16 == 15) and not going.any()
-
-
-def _soft_prices(rates: Tensor) -> Tensor:
-    """The share of each of an uplink's rates in the gradient of their sharpest power mean."""
-    return (-_SHARPNESS[False][-1] * rates.log()).where(rates > 0, -1e300).softmax(-1)
-
-
-def _sound(h: Tensor) -> Tensor:
-    return squared_magnitude(h).sum((-3, -2, -1)) < MAX_CHANNEL_NORM
-
-
-def _levelled(uplink: Uplink, heard: Tensor) -> Uplink:
-    """The powers that give all users the same SINR, by the fixed point of ``q / SINR``."""
+def _balance_sinr(uplink: Uplink, has_signal: Tensor) -> Uplink:
+    """Give all users the same SINR under one power limit, by iterating ``q <- q / SINR``."""
     for step in range(SETTLING.steps):
         sinr = uplink.sinr.real[..., 0, 0]
-        powers = (squared_magnitude(uplink.precoders)[..., 0, 0] / sinr.clamp_min(1e-150)).where(
-            heard, 0
-        )
+        powers = squared_magnitude(uplink.precoders)[..., 0, 0] / sinr.clamp_min(1e-150)
+        powers = powers.where(has_signal, 0)
         amplitudes = (powers / powers.sum(-1, keepdim=True).clamp_min(1e-300)).sqrt()
         uplink = Uplink(uplink.gram, amplitudes[..., None, None].to(uplink.gram.dtype))
-        apart = sinr.amax(-1) > sinr.where(heard, math.inf).amin(-1) * (1 + PRECODER_TOLERANCE)
-        if _done(apart, step):
+        lowest = sinr.where(has_signal, math.inf).amin(-1)
+        if _all_converged(sinr.amax(-1) > lowest * (1 + PRECODER_TOLERANCE), step):
             break
     return uplink
+
+
+def _soft_minimum_multipliers(rates: Tensor) -> Tensor:
+    """Approximate the Lagrange multipliers of an uplink's min rate by the sharpest soft minimum."""
+    return (-_UPLINK_SHARPNESS[-1] * rates.log()).where(rates > 0, -1e300).softmax(-1)
+
+
+def _all_converged(active: Tensor, step: int) -> bool:
+    may_wait = active.is_cpu or (step + 1) % _UPDATES_BETWEEN_WAITS == 0
+    return may_wait and not active.any()
+
+
+def _invert(matrices: Tensor) -> Tensor:
+    """Invert without a check, so that a singular matrix does not fail the whole batch."""
+    return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
+
+
+def _is_finite(h: Tensor) -> Tensor:
+    return squared_magnitude(h).sum((-3, -2, -1)) < MAX_CHANNEL_NORM

@@ -1,74 +1,101 @@
-"""From an uplink to the downlink that has its rates, under the same total power.
+"""Uplink-downlink duality: the downlink precoders that achieve an uplink's rates.
 
-The base station sends each stream along the filter that would have received it, and the user
-receives with what would have sent it. The powers that give every stream its uplink SINR then
-solve one linear system.
+The base station transmits each stream along the filter that would receive it on the uplink, and
+the user receives it with the vector that would transmit it. The powers that give every stream its
+uplink SINR then solve one linear system, and have the same total as on the uplink.
+
+``successive`` means successive interference cancellation on the uplink, and dirty-paper coding on
+the downlink. Rates are in nat/s/Hz.
 """
 
 import torch
 from torch import Tensor
 
 from ratorch.model.capacity import decompose_in_batches
-from ratorch.problem import precoding as modes
-from ratorch.problem.objectives.uplink import Uplink, by_blocks
+from ratorch.problem.linalg import (
+    cholesky_upper,
+    log_pivots,
+    mutual_information,
+    plus_identity,
+    squared_magnitude,
+    whiten,
+)
+from ratorch.problem.objectives.uplink import Uplink, block_matmul
 
 
-def downlink_precoder(rows: Tensor, uplink: Uplink, successive: bool) -> Tensor:
-    """``[..., K, N, M]`` a root of each user's covariance, for the channel ``[..., K M, N]``."""
-    precoders = uplink.precoders if successive else _decorrelated(uplink)
-    sent = by_blocks(precoders, rows)
-    covariance = modes.plus_identity(sent @ sent.mH)
+def downlink_precoder(channel: Tensor, uplink: Uplink, successive: bool) -> Tensor:
+    """Compute the precoders ``[..., K, N, M]`` for the stacked ``channel`` ``[..., K M, N]``."""
+    combiners = uplink.precoders if successive else _decorrelate_streams(uplink)
+    effective_channel = block_matmul(combiners, channel)
+    covariance = plus_identity(effective_channel @ effective_channel.mH)
     if successive:
-        filters = modes.whitened(sent.mH, modes.cholesky_upper(covariance))
+        beams = whiten(effective_channel.mH, cholesky_upper(covariance))
     else:
-        filters = torch.linalg.solve_ex(covariance, sent).result.mH
-    # Unit filters keep the system well scaled, however weak a user is.
-    lengths = torch.linalg.vector_norm(filters, dim=-2, keepdim=True)
-    filters = filters / lengths.clamp_min(1e-150)
-    # Entry i, j is what stream j's beam leaks into stream i on the downlink.
-    heard = modes.squared_magnitude(sent @ filters)
-    leaks = heard.triu(1) if successive else heard.triu(1) + heard.tril(-1)
-    spent = modes.squared_magnitude(precoders).sum(-1).flatten(-2) * (lengths[..., 0, :] > 0)
-    system = (1 + leaks.sum(-2)).diag_embed() - leaks
-    powers = torch.linalg.solve_ex(system, spent).result.relu()
+        beams = torch.linalg.solve_ex(covariance, effective_channel).result.mH
+    # Beams of unit length keep the linear system well scaled, however weak a user is.
+    lengths = torch.linalg.vector_norm(beams, dim=-2, keepdim=True)
+    beams = beams / lengths.clamp_min(1e-150)
+
+    # Entry (i, j) is the power gain from the beam of stream j to the receiver of stream i.
+    gains = squared_magnitude(effective_channel @ beams)
+    interference = gains.triu(1) if successive else _off_diagonal(gains)
+    has_beam = lengths[..., 0, :] > 0
+    uplink_powers = squared_magnitude(combiners).sum(-1).flatten(-2) * has_beam
+    system = (1 + interference.sum(-2)).diag_embed() - interference
+    powers = torch.linalg.solve_ex(system, uplink_powers).result.relu()
     powers = powers / powers.sum(-1, keepdim=True).clamp_min(1e-300)
-    return (filters * powers.sqrt()[..., None, :]).unflatten(-1, (uplink.users, -1)).movedim(-2, -3)
+    return (beams * powers.sqrt()[..., None, :]).unflatten(-1, (uplink.users, -1)).movedim(-2, -3)
 
 
 def downlink_rates(h: Tensor, precoder: Tensor, successive: bool) -> Tensor:
-    """``[..., K]`` in nats. With dirty-paper coding, a user hears only those after it."""
-    users = torch.arange(h.shape[-3], device=h.device)
-    heard = h[..., :, None, :, :] @ precoder[..., None, :, :, :]
-    disturbs = users[:, None] < users if successive else users[:, None] != users
-    noise = (heard * disturbs[..., None, None]).movedim(-3, -2).flatten(-2)
-    factor = modes.cholesky_upper(modes.plus_identity(noise @ noise.mH))
-    return modes.log_det(modes.whitened((h @ precoder).mH, factor))[0]
+    """Compute the rates ``[..., K]`` of channels ``[..., K, M, N]`` under ``[..., K, N, M]``.
 
-
-def prices(h: Tensor, precoder: Tensor) -> Tensor:
-    """``[..., K]`` the Lagrange multipliers of the rates, at a downlink's max-min precoders.
-
-    Under them, a watt is worth the same whichever user gets it: ``sum_k price_k dr_k / dp_j = c``.
+    With dirty-paper coding, only the users after a user interfere with it.
     """
-    heard = modes.squared_magnitude(h[..., 0, :] @ precoder[..., 0].mT)
-    own, spent = heard.diagonal(dim1=-2, dim2=-1), modes.squared_magnitude(precoder).sum((-2, -1))
-    leaks = heard.triu(1) + heard.tril(-1)
-    noise = 1 + leaks.sum(-1, keepdim=True)
-    signal = own[..., None] / (noise + own[..., None])
-    by_log_power = (signal[..., 0] + (own == 0)).diag_embed() - leaks * signal / noise
-    found = torch.linalg.solve_ex(by_log_power.mT, spent).result
-    return found / found.sum(-1, keepdim=True).clamp_min(1e-300)
+    users = torch.arange(h.shape[-3], device=h.device)
+    interferes = users[:, None] < users if successive else users[:, None] != users
+    # Block (i, j) is what user i receives of the streams for user j.
+    received = h[..., :, None, :, :] @ precoder[..., None, :, :, :]
+    interference = (received * interferes[..., None, None]).movedim(-3, -2).flatten(-2)
+    noise_factor = cholesky_upper(plus_identity(interference @ interference.mH))
+    nats, _ = mutual_information(whiten((h @ precoder).mH, noise_factor))
+    return nats
 
 
-def successive_rates(uplink: Uplink) -> Tensor:
-    """``[..., K]`` on the uplink in nats, where a user hears only those before it."""
-    factor = modes.cholesky_upper(modes.plus_identity(uplink.loads))
-    return modes.log_pivots(uplink.loads, factor).unflatten(-1, (uplink.users, -1)).sum(-1)
+def uplink_rates(uplink: Uplink, successive: bool) -> Tensor:
+    """Compute the rates ``[..., K]``. With cancellation, only the users before a user interfere."""
+    if not successive:
+        return uplink.rates
+    factor = cholesky_upper(plus_identity(uplink.precoded_gram))
+    return log_pivots(uplink.precoded_gram, factor).unflatten(-1, (uplink.users, -1)).sum(-1)
 
 
-def _decorrelated(uplink: Uplink) -> Tensor:
-    """The same covariances, as streams that lose nothing by being decoded apart."""
+def max_min_multipliers(h: Tensor, precoder: Tensor) -> Tensor:
+    """Compute the Lagrange multipliers ``[..., K]`` of the rates, at a downlink's max-min optimum.
+
+    They sum to one, and make power equally valuable for every user ``j``:
+    ``sum_k multiplier_k dr_k / dp_j`` is the same for all ``j``.
+    """
+    received_powers = squared_magnitude(h[..., 0, :] @ precoder[..., 0].mT)
+    signal = received_powers.diagonal(dim1=-2, dim2=-1)[..., None]
+    interference = _off_diagonal(received_powers)
+    disturbance = 1 + interference.sum(-1, keepdim=True)
+    signal_fraction = signal / (disturbance + signal)
+    # Entry (k, j) is dr_k / d log p_j. A user without signal gets a one, to keep it invertible.
+    diagonal = signal_fraction.where(signal != 0, 1)[..., 0]
+    jacobian = diagonal.diag_embed() - interference * signal_fraction / disturbance
+    powers = squared_magnitude(precoder).sum((-2, -1))
+    multipliers = torch.linalg.solve_ex(jacobian.mT, powers).result
+    return multipliers / multipliers.sum(-1, keepdim=True).clamp_min(1e-300)
+
+
+def _off_diagonal(matrices: Tensor) -> Tensor:
+    return matrices.triu(1) + matrices.tril(-1)
+
+
+def _decorrelate_streams(uplink: Uplink) -> Tensor:
+    """Rotate each user's streams so that decoding them separately loses nothing."""
     if uplink.precoders.shape[-1] == 1:
         return uplink.precoders
-    vectors = decompose_in_batches(torch.linalg.eigh, uplink.sinr.nan_to_num(0, 0, 0))[1]
+    _, vectors = decompose_in_batches(torch.linalg.eigh, uplink.sinr.nan_to_num(0, 0, 0))
     return vectors.mH @ uplink.precoders

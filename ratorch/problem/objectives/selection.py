@@ -1,71 +1,87 @@
-"""Choosing which streams a linear downlink serves, where it cannot part them all.
+"""Greedy stream selection for a linear downlink that cannot separate all of its streams.
 
-Each mode of each user's own channel is a stream. With ``G`` the Gram matrix of some streams plus
-``I``, stream ``k`` has the SINR ``1 / (G^-1)_kk - 1`` at full power. Pivoting on those streams
-leaves ``-G^-1`` in their rows and columns, and tells what each other stream would do to it.
+Each eigenmode of each user's channel is a possible stream; there are ``R = K M``. Let ``G`` be
+``I`` plus the Gram matrix of the selected streams. At full power, stream ``k`` then has the SINR
+``1 / (G^-1)_kk - 1``. The sweep operator of stepwise regression keeps ``-G^-1`` up to date in a
+tableau, whose other entries tell how each further stream would change it.
 """
 
 import torch
 from torch import Tensor
 
 from ratorch.model.capacity import decompose_in_batches
-from ratorch.problem.objectives.uplink import by_blocks, diagonal_blocks
-from ratorch.problem.precoding import plus_identity, squared_magnitude
+from ratorch.problem.linalg import plus_identity, real_diagonal, squared_magnitude
+from ratorch.problem.objectives.uplink import block_matmul, diagonal_blocks
 
-# A greedy choice begins with each of this many strongest streams.
-_FIRSTS = 8
+# The greedy selection is run once from each of this many strongest streams.
+_STARTS = 8
 
 
-def selected(gram: Tensor, weights: Tensor, antennas: int, muted: float) -> Tensor:
-    """Unscaled precoders ``[S, ..., K, M, M]`` for ``S`` greedy choices, the best first.
+def select_streams(gram: Tensor, weights: Tensor, max_streams: int, muted: float) -> Tensor:
+    """Find several good sets of streams for the weighted sum rate, the best one first.
 
     Args:
-        gram: ``[..., K M, K M]``.
-        weights: ``[..., K]`` of the users' rates.
-        antennas: The base station's ports.
-        muted: The amplitude of the other streams.
+        gram: ``[..., K M, K M]`` the Gram matrix of the users' channels.
+        weights: ``[..., K]`` the weights of the users' rates.
+        max_streams: The number of ports at the base station.
+        muted: The amplitude for a stream that is not selected.
+
+    Returns:
+        ``[sets, ..., K, M, M]`` precoders of the dual uplink, not yet scaled to the power limit.
     """
-    blocks = diagonal_blocks(gram, weights.shape[-1]).nan_to_num(0, 0, 0)
-    modes = torch.ones_like(blocks)
+    users = weights.shape[-1]
+    blocks = diagonal_blocks(gram, users).nan_to_num(0, 0, 0)
+    eigenmodes = torch.ones_like(blocks)
     if blocks.shape[-1] > 1:
-        modes = decompose_in_batches(torch.linalg.eigh, blocks)[1].mH
-    by_stream = weights.repeat_interleave(blocks.shape[-1], -1)
-    chosen = _greedy(by_blocks(modes, by_blocks(modes, gram).mH), by_stream, antennas)
-    shares = chosen * by_stream / by_stream.amax(-1, keepdim=True).clamp_min(1e-300)
-    return modes * shares.sqrt().clamp_min(muted).unflatten(-1, (weights.shape[-1], -1))[..., None]
+        _, vectors = decompose_in_batches(torch.linalg.eigh, blocks)
+        eigenmodes = vectors.mH
+    stream_gram = block_matmul(eigenmodes, block_matmul(eigenmodes, gram).mH)
+    stream_weights = weights.repeat_interleave(blocks.shape[-1], -1)
+    selected = _select_greedily(stream_gram, stream_weights, max_streams)
+    powers = selected * stream_weights / stream_weights.amax(-1, keepdim=True).clamp_min(1e-300)
+    return eigenmodes * powers.sqrt().clamp_min(muted).unflatten(-1, (users, -1))[..., None]
 
 
-def _greedy(gram: Tensor, weights: Tensor, most: int) -> Tensor:
-    """``[S, ..., R]`` the best sets met while adding the most useful stream, up to ``most``."""
+def _select_greedily(gram: Tensor, weights: Tensor, max_streams: int) -> Tensor:
+    """Keep adding the most useful stream. Return each start's best set ``[sets, ..., R]``."""
     streams = torch.arange(gram.shape[-1], device=gram.device)
-    alone = (weights * gram.diagonal(dim1=-2, dim2=-1).real.log1p()).nan_to_num(0)
-    record, first = alone.topk(min(_FIRSTS, len(streams)))
-    table, weights = plus_identity(gram)[..., None, :, :], weights[..., None, :]
-    best = chosen = new = streams == first[..., None]
-    for _ in range(min(most, len(streams)) - 1):
-        table = _pivoted(table, new)
-        value, place = _with_each(table, chosen, weights).max(-1)
-        new = streams == place[..., None]
-        chosen = chosen | new
-        best, record = chosen.where((value > record)[..., None], best), record.maximum(value)
-    return best.take_along_dim(record.argsort(-1, descending=True)[..., None], -2).movedim(-2, 0)
+    rates_alone = (weights * real_diagonal(gram).log1p()).nan_to_num(0)
+    best_rate, first = rates_alone.topk(min(_STARTS, len(streams)))
+    tableau = plus_identity(gram)[..., None, :, :]
+    best = selected = newest = streams == first[..., None]
+    for _ in range(min(max_streams, len(streams)) - 1):
+        tableau = _pivot(tableau, newest)
+        rate, index = _rates_after_adding(tableau, selected, weights[..., None, :]).max(-1)
+        newest = streams == index[..., None]
+        selected = selected | newest
+        best = selected.where((rate > best_rate)[..., None], best)
+        best_rate = best_rate.maximum(rate)
+    order = best_rate.argsort(-1, descending=True)
+    return best.take_along_dim(order[..., None], -2).movedim(-2, 0)
 
 
-def _pivoted(table: Tensor, new: Tensor) -> Tensor:
-    """``table`` ``[..., R, R]`` after pivoting on the one stream in ``new`` ``[..., R]``."""
-    column = (table * new[..., None, :]).sum(-1)
-    pivot = (column.real * new).sum(-1, keepdim=True).clamp_min(1)
-    scaled = (column.masked_fill(new, -1) / pivot)[..., None]
-    rest = table - scaled * column.conj()[..., None, :]
-    return scaled.where(new[..., None, :], scaled.mH.where(new[..., None], rest))
+def _pivot(tableau: Tensor, stream: Tensor) -> Tensor:
+    """Pivot ``tableau`` ``[..., R, R]`` on the stream in the one-hot mask ``stream``."""
+    in_column, in_row = stream[..., None, :], stream[..., None]
+    column = (tableau * in_column).sum(-1)
+    pivot = (column.real * stream).sum(-1, keepdim=True).clamp_min(1)
+    new_column = (column.masked_fill(stream, -1) / pivot)[..., None]
+    schur_complement = tableau - new_column * column.conj()[..., None, :]
+    return new_column.where(in_column, new_column.mH.where(in_row, schur_complement))
 
 
-def _with_each(table: Tensor, chosen: Tensor, weights: Tensor) -> Tensor:
-    """``[..., R]`` the weighted rates with each stream added, if power goes by the weights."""
-    diagonal, added = table.diagonal(dim1=-2, dim2=-1).real, torch.ones_like(chosen).diag_embed()
-    fresh = 1 / diagonal.clamp_min(1)[..., None]
-    errors = fresh.where(added, squared_magnitude(table) * fresh - diagonal[..., None, :])
-    served = weights[..., None, :] * (chosen[..., None, :] | added)
-    shares = served / served.sum(-1, keepdim=True).clamp_min(1e-300)
-    rates = (shares * (1 / errors.clamp_min(1e-300) - 1).relu()).log1p()
-    return (served * rates).sum(-1).nan_to_num(0).masked_fill(chosen, 0)
+def _rates_after_adding(tableau: Tensor, selected: Tensor, weights: Tensor) -> Tensor:
+    """Estimate the weighted sum rate ``[..., R]`` if each stream were added to ``selected``.
+
+    The power is split in proportion to the weights. In the matrices below, row ``i`` belongs to
+    the set with stream ``i`` added.
+    """
+    diagonal = real_diagonal(tableau)
+    is_added = torch.ones_like(selected).diag_embed()
+    mse_of_added = 1 / diagonal.clamp_min(1)[..., None]
+    mse_of_selected = squared_magnitude(tableau) * mse_of_added - diagonal[..., None, :]
+    mse = mse_of_added.where(is_added, mse_of_selected)
+    served_weights = weights[..., None, :] * (selected[..., None, :] | is_added)
+    powers = served_weights / served_weights.sum(-1, keepdim=True).clamp_min(1e-300)
+    rates = (powers * (1 / mse.clamp_min(1e-300) - 1).relu()).log1p()
+    return (served_weights * rates).sum(-1).nan_to_num(0).masked_fill(selected, 0)

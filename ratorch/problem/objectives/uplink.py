@@ -1,12 +1,13 @@
-"""The rates of users who send to one base station at once, and how they depend on the precoders.
+"""The rates of users who transmit to one base station at the same time, and their derivatives.
 
-The base station's channel has a row for each of the ``M`` ports of ``K`` users, ``Y``. With the
-users' precoders on the diagonal of ``P``, everything follows from the MMSE matrix
+Here a channel ``Y`` ``[K M, N]`` has one row for each of the ``M`` ports of the ``K`` users, and
+one column for each port of the base station. The block-diagonal matrix ``P`` holds the users'
+transposed precoders. Everything follows from the error covariance of the MMSE receiver,
 
     E = (I + P Y Y^H P^H)^-1.
 
-Linear combining gives user ``k`` the rate ``-log det E_kk``, and successive cancellation gives all
-of them ``-log det E``.
+With linear combining, user ``k`` has the rate ``-log det E_kk``. With successive interference
+cancellation, the sum of the rates is ``-log det E``. All rates are in nat/s/Hz.
 """
 
 from functools import cached_property
@@ -14,116 +15,137 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ratorch.problem.precoding import (
+from ratorch.problem.linalg import (
     adjoint,
     cholesky_upper,
-    log_det_plus,
+    log_det_plus_identity,
     plus_identity,
-    whitened,
+    real_diagonal,
+    whiten,
 )
 
-# Below this rate, ``-log det E_kk`` starts to lose digits [nat].
-_FAINT = 1e-3
+# Below this rate, E_kk is so close to I that -log det E_kk loses digits [nat/s/Hz].
+_LOW_RATE = 1e-3
 
 
 class Uplink:
-    """A ``gram`` ``Y Y^H`` ``[..., K M, K M]`` under ``precoders`` ``[..., K, M, M]``. In nats."""
+    """An uplink under given precoders. Each quantity is computed when it is first needed.
+
+    Args:
+        gram: ``[..., K M, K M]`` the Gram matrix ``Y Y^H`` of the channel.
+        precoders: ``[..., K, M, M]`` the diagonal blocks of ``P``.
+
+    Attributes:
+        precoded_gram: ``P Y Y^H P^H``, the Gram matrix of the streams.
+    """
 
     def __init__(self, gram: Tensor, precoders: Tensor) -> None:
-        self.gram, self.precoders, self.users = gram, precoders, precoders.shape[-3]
-        self.sent = by_blocks(precoders, gram)
-        self.loads = by_blocks(precoders, self.sent.mH)
-
-    @cached_property
-    def errors(self) -> Tensor:
-        """``[..., K M, K M]`` the matrix ``E``. As a square, it keeps its small eigenvalues."""
-        root = _inverse_root(plus_identity(self.loads))
-        return root @ adjoint(root)
-
-    @cached_property
-    def _certainty(self) -> Tensor:
-        """``[..., K, M, M]`` a triangular ``C`` with ``C C^H = E_kk^-1``."""
-        return _inverse_root(diagonal_blocks(self.errors, self.users))
-
-    @cached_property
-    def _clear_rates(self) -> Tensor:
-        return 2 * self._certainty.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
-
-    @cached_property
-    def _faint(self) -> Tensor:
-        """``[..., K, 1, 1]`` where ``E_kk`` is so near to ``I`` that a rate would lose digits."""
-        return (self._clear_rates < _FAINT)[..., None, None]
-
-    @cached_property
-    def sinr(self) -> Tensor:
-        """``[..., K, M, M]`` ``E_kk^-1 - I``, or for a faint user ``E_kk^-1 (E loads)_kk``."""
-        rows, columns = (own.unflatten(-2, (self.users, -1)) for own in (self.errors, self.loads))
-        if rows.shape[-2] == 1:
-            inverse = self._certainty.square()
-            faint = inverse * (columns.conj().resolve_conj() * rows).sum(-1, keepdim=True)
-        else:
-            inverse = self._certainty @ adjoint(self._certainty)
-            faint = inverse @ (rows @ adjoint(columns))
-        return faint.where(self._faint, -plus_identity(-inverse))
+        self.gram = gram
+        self.precoders = precoders
+        self.users = precoders.shape[-3]
+        # P Y Y^H, the inner products between the streams and the users' ports.
+        self._cross_gram = block_matmul(precoders, gram)
+        self.precoded_gram = block_matmul(precoders, self._cross_gram.mH)
 
     @property
     def rates(self) -> Tensor:
-        """``[..., K]`` with MMSE combining."""
-        faint = log_det_plus(self.sinr.where(self._faint, 0))[0].relu()
-        return faint.where(self._faint[..., 0, 0], self._clear_rates)
+        """``[..., K]`` each user's rate with linear MMSE combining."""
+        low_rates, _ = log_det_plus_identity(self.sinr.where(self._has_low_rate, 0))
+        return low_rates.relu().where(self._has_low_rate[..., 0, 0], self._rates_from_errors)
 
     @property
     def capacity(self) -> Tensor:
-        """``[...]`` with successive cancellation."""
-        return log_det_plus(self.loads)[0]
+        """``[...]`` the sum rate with successive interference cancellation."""
+        nats, _ = log_det_plus_identity(self.precoded_gram)
+        return nats
 
-    def by_sent(self, weights: Tensor | None, sent: Tensor) -> Tensor:
-        """Half the gradient in ``P Y`` of the weighted rates, or with none of the capacity."""
-        filters = self.errors @ sent
-        return filters if weights is None else self.errors @ self._weighed(weights, filters)
+    @cached_property
+    def error_covariance(self) -> Tensor:
+        """``[..., K M, K M]`` the matrix ``E``. As a product, it keeps its small eigenvalues."""
+        factor = _inverse_factor(plus_identity(self.precoded_gram))
+        return factor @ adjoint(factor)
 
-    def gain_and_harm(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """``[..., K, M, M]`` what more of its covariance gives a user, and takes from others."""
-        leaks = self.errors @ self.sent
-        gain = diagonal_blocks(self.gram - adjoint(self.sent) @ leaks, self.users)
+    @cached_property
+    def sinr(self) -> Tensor:
+        """``[..., K, M, M]`` each user's SINR matrix ``E_kk^-1 - I``.
+
+        At a low rate that difference cancels, so the equal ``E_kk^-1 (E P Y Y^H P^H)_kk`` is used.
+        """
+        errors = self.error_covariance.unflatten(-2, (self.users, -1))
+        streams = self.precoded_gram.unflatten(-2, (self.users, -1))
+        if errors.shape[-2] == 1:
+            precision = self._precision_factor.square()
+            low_sinr = precision * (streams.conj().resolve_conj() * errors).sum(-1, keepdim=True)
+        else:
+            precision = self._precision_factor @ adjoint(self._precision_factor)
+            low_sinr = precision @ (errors @ adjoint(streams))
+        return low_sinr.where(self._has_low_rate, -plus_identity(-precision))
+
+    def grad_precoded_channel(self, weights: Tensor | None, precoded_channel: Tensor) -> Tensor:
+        """Compute half the gradient of the objective in ``P Y`` ``[..., K M, N]``.
+
+        The objective is the sum of the rates under ``weights`` ``[..., K]``, or for None, the
+        sum capacity.
+        """
+        filters = self.error_covariance @ precoded_channel
         if weights is None:
-            return gain, torch.zeros_like(gain)
-        ports = torch.arange(leaks.shape[-1], device=leaks.device) // gain.shape[-1]
-        leaks = leaks * (ports[:, None] != ports)
-        harm = diagonal_blocks(adjoint(leaks) @ self._weighed(weights, leaks), self.users)
-        return gain * weights[..., None, None], harm
+            return filters
+        return self.error_covariance @ self._apply_mse_weights(weights, filters)
 
-    def _weighed(self, weights: Tensor, rows: Tensor) -> Tensor:
-        return by_blocks(
-            self._certainty * weights[..., None, None], by_blocks(self._certainty.mH, rows)
+    def marginal_rate_and_cost(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Split the same objective's derivative in each user's covariance into two parts.
+
+        Returns:
+            ``[..., K, M, M]`` what more power adds to that user's term, and ``[..., K, M, M]``
+            what its interference takes from the other users' terms.
+        """
+        filtered = self.error_covariance @ self._cross_gram
+        marginal = diagonal_blocks(self.gram - adjoint(self._cross_gram) @ filtered, self.users)
+        if weights is None:
+            return marginal, torch.zeros_like(marginal)
+        user_of_port = (
+            torch.arange(filtered.shape[-1], device=filtered.device) // marginal.shape[-1]
         )
+        interference = filtered * (user_of_port[:, None] != user_of_port)
+        cost = adjoint(interference) @ self._apply_mse_weights(weights, interference)
+        return marginal * weights[..., None, None], diagonal_blocks(cost, self.users)
+
+    @cached_property
+    def _precision_factor(self) -> Tensor:
+        """``[..., K, M, M]`` a triangular ``C`` with ``C C^H = E_kk^-1``."""
+        return _inverse_factor(diagonal_blocks(self.error_covariance, self.users))
+
+    @cached_property
+    def _rates_from_errors(self) -> Tensor:
+        """``[..., K]`` ``-log det E_kk``."""
+        return 2 * real_diagonal(self._precision_factor).log().sum(-1)
+
+    @cached_property
+    def _has_low_rate(self) -> Tensor:
+        """``[..., K, 1, 1]`` where that formula is not precise enough."""
+        return (self._rates_from_errors < _LOW_RATE)[..., None, None]
+
+    def _apply_mse_weights(self, weights: Tensor, rows: Tensor) -> Tensor:
+        """Multiply each user's ``rows`` by ``weight_k E_kk^-1``, as the WMMSE algorithm does."""
+        factor = self._precision_factor
+        return block_matmul(factor * weights[..., None, None], block_matmul(factor.mH, rows))
 
 
 def diagonal_blocks(matrix: Tensor, users: int) -> Tensor:
-    """``[..., K, M, M]`` from ``[..., K M, K M]``."""
+    """View the diagonal blocks ``[..., K, M, M]`` of ``matrix`` ``[..., K M, K M]``."""
     blocks = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
     return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
 
 
-def by_blocks(blocks: Tensor, rows: Tensor) -> Tensor:
-    """``rows`` ``[..., K M, X]`` times the block diagonal of ``blocks`` ``[..., K, M, M]``."""
+def block_matmul(blocks: Tensor, rows: Tensor) -> Tensor:
+    """Multiply the block-diagonal matrix of ``blocks`` ``[..., K, M, M]`` by ``[..., K M, X]``."""
     if blocks.shape[-1] == 1:
         return blocks[..., 0] * rows
     return (blocks @ rows.unflatten(-2, (blocks.shape[-3], -1))).flatten(-3, -2)
 
 
-def divided(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """``numerator @ denominator^-1``."""
-    return numerator @ _inverse(denominator)
-
-
-def _inverse_root(matrices: Tensor) -> Tensor:
-    """The upper triangular ``R`` with ``R R^H = matrices^-1``, for positive definite ones."""
+def _inverse_factor(matrices: Tensor) -> Tensor:
+    """Compute the upper triangular ``R`` with ``R R^H = matrices^-1``, if positive definite."""
     if matrices.shape[-1] == 1:
         return matrices.real.rsqrt().to(matrices.dtype)
-    return whitened(plus_identity(torch.zeros_like(matrices)), cholesky_upper(matrices))
-
-
-def _inverse(matrices: Tensor) -> Tensor:
-    """Unchecked, it needs no wait, and one singular matrix does not fail the batch."""
-    return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
+    return whiten(plus_identity(torch.zeros_like(matrices)), cholesky_upper(matrices))

@@ -1,0 +1,89 @@
+"""Batched linear algebra on small complex matrices.
+
+Nothing here checks for errors. So the host never waits for a GPU, and a matrix that is singular or
+not finite gives NaN for itself alone.
+"""
+
+import torch
+from torch import Tensor
+
+# This fraction of a Gram matrix's trace outweighs the rounding errors in its eigenvalues.
+GRAM_SHIFT = 1e-14
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    """Compute ``|values|^2`` for complex ``values``, without the square root that ``abs`` takes."""
+    real, imaginary = torch.view_as_real(values.resolve_conj()).unbind(-1)
+    return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def adjoint(matrices: Tensor) -> Tensor:
+    """Return the conjugate transposes, laid out so that a product is fast on the CPU too."""
+    return matrices.mH.contiguous().resolve_conj() if matrices.is_cpu else matrices.mH
+
+
+def real_diagonal(matrices: Tensor) -> Tensor:
+    """View the real part of the diagonal, which is all of it for a Hermitian matrix."""
+    return matrices.diagonal(dim1=-2, dim2=-1).real
+
+
+def plus_identity(matrices: Tensor) -> Tensor:
+    """Compute ``I + matrices``."""
+    return matrices + torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def cholesky_upper(matrices: Tensor) -> Tensor:
+    """Compute the upper triangular Cholesky factor ``U``, with ``U^H U = matrices``."""
+    return torch.linalg.cholesky_ex(matrices, upper=True).L
+
+
+def whiten(rows: Tensor, factor: Tensor) -> Tensor:
+    """Compute ``rows U^-1`` for an upper triangular ``factor`` ``U``."""
+    # LAPACK returns columns, so solving the transposed system leaves the rows contiguous.
+    return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=False).mT
+
+
+def orthonormalise(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormalise ``columns`` ``[..., A, S]`` by the Cholesky QR algorithm.
+
+    A column that depends on the earlier ones comes out short, rather than as magnified rounding
+    error. ``torch.linalg.qr`` is not used, because on CUDA it loops over the batch.
+
+    Returns:
+        ``Q`` ``[..., A, S]`` and the diagonal ``[..., S]`` of ``R``, where ``columns = Q R``.
+    """
+    gram = adjoint(columns) @ columns
+    diagonal = real_diagonal(gram)
+    diagonal.add_(diagonal.sum(-1, keepdim=True).clamp_min(1e-286), alpha=GRAM_SHIFT)
+    factor = cholesky_upper(gram)
+    return whiten(columns, factor), real_diagonal(factor)
+
+
+def log_det_plus_identity(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Compute ``log det(I + gram)`` ``[...]``, with full relative precision at any low SNR.
+
+    Returns:
+        That value, and the upper Cholesky factor of ``I + gram``.
+    """
+    if gram.shape[-1] == 1:
+        return gram.real[..., 0, 0].log1p(), (1 + gram).sqrt()
+    factor = cholesky_upper(plus_identity(gram))
+    return log_pivots(gram, factor).sum(-1), factor
+
+
+def log_pivots(gram: Tensor, factor: Tensor) -> Tensor:
+    """Compute what each row adds to ``log det(I + gram)`` after the rows before it, ``[..., S]``.
+
+    These are the logarithms of the squared diagonal of the Cholesky ``factor``. They are computed
+    without adding the one, which would round a low SNR away.
+    """
+    return (real_diagonal(gram) - squared_magnitude(factor.triu(1)).sum(-2)).log1p()
+
+
+def mutual_information(received: Tensor) -> tuple[Tensor, Tensor]:
+    """Compute ``log det(I + Y^H Y)`` [nat/s/Hz] for ``Y = H F`` ``[..., M, S]``.
+
+    Returns:
+        That value, and the upper Cholesky factor of ``I + Y^H Y``.
+    """
+    return log_det_plus_identity(adjoint(received) @ received)
