@@ -13,8 +13,8 @@ from tests.helpers import UPRIGHT, scenario
 SMALL, LARGE = scenario("narrow", shape=[1, 2]), scenario("narrow", shape=[3, 11])
 
 
-def assert_batched(cuda):
-    """CUDA loops over the batch for any QR, and for eigenproblems past 32 x 32."""
+def assert_decompositions_are_batched(cuda):
+    """Check that no decomposition is a QR or larger than 32 x 32, for which CUDA would loop."""
     for name, batch, shape in cuda.decompositions:
         assert "qr" not in name
         if "eigh" in name or "svd" in name:
@@ -22,9 +22,10 @@ def assert_batched(cuda):
             assert batch <= 4096
 
 
+@pytest.mark.slow
 def test_the_default_needs_few_kernels_and_waits(cuda):
     scenes, expected = sets.load("narrow")
-    # Kernels and waits follow the slowest scene, so more scenes would show little more.
+    # The counts depend on the slowest scene, so a larger batch would change them little.
     scenes = scenes[:64].to("cuda")
     cuda.reset()
     solution = solve(scenes)
@@ -34,17 +35,18 @@ def test_the_default_needs_few_kernels_and_waits(cuda):
     assert solution.capacity.cpu().mean() >= 0.993 * expected["best_capacity"][:64].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "setup", "limit"), [("ao", SMALL, 3), ("ao", LARGE, 5), ("auto", LARGE, 4)]
 )
-def test_waits_in_an_iteration(method, setup, limit, cuda):
+def test_an_iteration_makes_the_host_wait_only_a_few_times(method, setup, limit, cuda):
     scenes, counts = setup.sample(2).to("cuda"), []
-    # From its third iteration on, the default only climbs.
+    # From its third iteration on, the default takes only gradient steps.
     for iterations in (0, 1) if method == "ao" else (2, 3):
         cuda.reset()
         assert solve(scenes, method, max_iterations=iterations, tolerance=0).capacity.is_cuda
         counts.append(cuda.waits.total())
-        assert_batched(cuda)
+        assert_decompositions_are_batched(cuda)
     assert 0 < counts[1] - counts[0] <= limit
 
 
@@ -53,8 +55,13 @@ def test_waits_in_an_iteration(method, setup, limit, cuda):
     [
         *({"init": init, "max_iterations": 0} for init in INITIALISERS),
         {"method": "sepm", "history": True, "max_iterations": 2},
-        {"effort": "thorough", "rotate": "tx", "max_iterations": 2},
-        {"codebook": ratorch.Codebook.fibonacci(6), "group": 2, "max_iterations": 1},
+        pytest.param(
+            {"effort": "thorough", "rotate": "tx", "max_iterations": 2}, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            {"codebook": ratorch.Codebook.fibonacci(6), "group": 2, "max_iterations": 1},
+            marks=pytest.mark.slow,
+        ),
         {"init": (UPRIGHT, UPRIGHT), "max_iterations": 1},
     ],
     ids=str,
@@ -71,13 +78,13 @@ def test_decompositions_take_a_bounded_batch(cuda):
     scenes = scenario(shape=[1, 2]).sample(5000).to("cuda")
     solution = solve(scenes, rotate="none")
     h = ratorch.Channel(scenes)(solution.tx, solution.rx)
-    score = ratorch.Capacity(scenes.power, scenes.noise)
-    torch.testing.assert_close(score(h).cpu(), score(h, solution.covariance).cpu())
-    assert_batched(cuda)
+    capacity = ratorch.Capacity(scenes.power, scenes.noise)
+    torch.testing.assert_close(capacity(h).cpu(), capacity(h, solution.covariance).cpu())
+    assert_decompositions_are_batched(cuda)
 
 
 @pytest.mark.parametrize("setup", [SMALL, LARGE], ids=["small", "large"])
-def test_layers_and_saving(setup, cuda, tmp_path):
+def test_the_layers_and_the_result_files_take_tensors_on_the_device(setup, cuda, tmp_path):
     scenes = setup.sample(2).to("cuda")
     scenes.paths.rcs = scenes.paths.rcs.clone().requires_grad_()
     ratorch.OptimalCapacity(max_iterations=1)(scenes).sum().backward()
@@ -89,9 +96,10 @@ def test_layers_and_saving(setup, cuda, tmp_path):
         torch.testing.assert_close(ratorch.load_boresights(tmp_path / name)[0], solution.tx.cpu())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("one_proposal")
 @pytest.mark.parametrize("setup", [SMALL, LARGE], ids=["small", "large"])
-def test_label_train_and_compare(setup, cuda, tmp_path):
+def test_labelling_training_and_comparing_run_on_the_device(setup, cuda, tmp_path):
     dataset = ratorch.label(setup, tmp_path, count=2, starts=2, max_iterations=0, device="cuda")
     assert dataset.capacity.min() > 0
 

@@ -1,3 +1,5 @@
+"""Small random cells, and textbook rates in NumPy to check their solutions against."""
+
 import math
 
 import numpy as np
@@ -16,7 +18,7 @@ GOALS = [
 
 
 def drawn(count, changes=None, paths=3, snr_db=10, seed=0):
-    """Downlink scenes of a 2 x 2 base station, with random plane waves."""
+    """Draw downlink scenes of a 2 x 2 base station, with random plane waves."""
     gains = 1e-5 * 10 ** (snr_db / 20) * random(count, paths, seed=seed, dtype=torch.complex128)
     departure, arrival = cap.sample((2, count, paths), math.radians(80), generator(seed))
     setup = scenario("cells-air", {"tx.shape": [2, 2], "users": None} | (changes or {}))
@@ -24,51 +26,64 @@ def drawn(count, changes=None, paths=3, snr_db=10, seed=0):
 
 
 def facing(scenes, direction):
+    """Reverse downlink ``scenes`` if ``direction`` is the uplink."""
     return scenes.reversed() if direction == "uplink" else scenes
 
 
 def solved(scenes, users, direction="downlink", objective="sum-rate", **options):
-    """Downlink scenes turned to ``direction``, and their solution."""
+    """Solve downlink ``scenes`` in ``direction``. Return the scenes as solved, and the solution."""
     scenes = facing(scenes, direction)
-    goal = {"users": users, "direction": direction, "objective": objective}
-    return scenes, ratorch.solve(scenes, **goal, **options)
+    solution = ratorch.solve(
+        scenes, users=users, direction=direction, objective=objective, **options
+    )
+    return scenes, solution
 
 
 def by_cell(scenes, solution, users):
-    """Channels in units of SNR, and covariances in units of the power, in NumPy."""
+    """Return the channels in units of SNR and the covariances at unit power, cell by cell."""
     h = ratorch.Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
-    h, q = h * (scenes.power / scenes.noise).sqrt(), solution.covariance / scenes.power
-    return (own.unflatten(0, (-1, users)).resolve_conj().numpy() for own in (h, q))
+    h = h * (scenes.power / scenes.noise).sqrt()
+    q = solution.covariance / scenes.power
+    return (tensor.unflatten(0, (-1, users)).resolve_conj().numpy() for tensor in (h, q))
 
 
 def log_det(matrix):
-    return np.linalg.slogdet(np.eye(len(matrix)) + matrix)[1] / np.log(2)
+    """Compute ``log2 det(I + matrix)``."""
+    return np.linalg.slogdet(np.eye(len(matrix)) + matrix).logabsdet / np.log(2)
 
 
 def rates(h, q, direction, successive):
-    """One cell's, by the textbook. The last user is decoded first, or encoded last."""
-    found = []
-    for k in range(len(h)):
-        routes = h if direction == "uplink" else [h[k]] * len(h)
-        heard = [route @ sent @ route.conj().T for route, sent in zip(routes, q, strict=True)]
-        before, after = heard[:k], heard[k + 1 :]
-        others = (before if direction == "uplink" else after) if successive else before + after
-        noise = sum(others, 0 * heard[k])
-        found.append(log_det(noise + heard[k]) - log_det(noise))
-    return found
+    """Compute the users' rates in one cell. The last user is decoded first, or encoded last."""
+    results = []
+    for user in range(len(h)):
+        channels = h if direction == "uplink" else [h[user]] * len(h)
+        received = [
+            channel @ covariance @ channel.conj().T
+            for channel, covariance in zip(channels, q, strict=True)
+        ]
+        before, after = received[:user], received[user + 1 :]
+        if not successive:
+            interferers = before + after
+        elif direction == "uplink":
+            interferers = before
+        else:
+            interferers = after
+        interference = sum(interferers, np.zeros_like(received[user]))
+        results.append(log_det(interference + received[user]) - log_det(interference))
+    return results
 
 
 def assert_sound(scenes, solution, users):
-    """The rates are those of the boresights and covariances, and those keep their limits."""
-    direction, objective = (solution.settings[key] for key in ("direction", "objective"))
+    """Check that the solution is feasible, and that it achieves the rates that it reports."""
+    direction = solution.settings["direction"]
+    successive = solution.settings["objective"] == "sum-capacity"
     h, q = by_cell(scenes, solution, users)
-    found = [
-        rates(*cell, direction, objective == "sum-capacity") for cell in zip(h, q, strict=True)
-    ]
-    np.testing.assert_allclose(solution.capacity.view(-1, users), found, atol=1e-7)
-    spent = np.einsum("bknn->bk", q).real
-    assert (spent.sum(1) if direction == "downlink" else spent).max() <= 1 + 1e-9
-    base = (solution.rx if direction == "uplink" else solution.tx).unflatten(0, (-1, users))
-    assert base.eq(base[:, :1]).all()
+    expected = [rates(*cell, direction, successive) for cell in zip(h, q, strict=True)]
+    np.testing.assert_allclose(solution.capacity.view(-1, users), expected, atol=1e-7)
+
+    powers = np.einsum("bknn->bk", q).real
+    assert (powers.sum(1) if direction == "downlink" else powers).max() <= 1 + 1e-9
+    station = (solution.rx if direction == "uplink" else solution.tx).unflatten(0, (-1, users))
+    assert station.eq(station[:, :1]).all()
     for boresights, panel in ((solution.tx, scenes.tx), (solution.rx, scenes.rx)):
         assert (boresights[..., 2] >= math.cos(panel.max_zenith) - 1e-9).all()
