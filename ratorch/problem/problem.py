@@ -113,6 +113,13 @@ class Problem(ABC):
             The new orientations, which have not been evaluated.
         """
 
+    def optimise_precoders(self, point: Point) -> Point:
+        """Evaluate ``point`` with the best precoders that can be found.
+
+        For a link that is :meth:`evaluate`. In a cell, :meth:`evaluate` only improves them.
+        """
+        return self.evaluate(point)
+
     def outcome(self, point: Point) -> tuple[Point, Outcome]:
         """Evaluate ``point`` for a solution. A link reports its capacity, also after SEPM."""
         problem = self

@@ -216,12 +216,14 @@ def test_a_greedy_pass_of_a_custom_objective_matches_brute_force(linked):
 
 
 @pytest.mark.parametrize("objective", [None, LinkCapacity()], ids=["link", "general"])
-@pytest.mark.parametrize("polarised", [False, True], ids=["scalar", "polarised"])
-def test_a_pass_does_not_depend_on_the_memory_limit(objective, polarised, monkeypatch):
-    if polarised:
-        scenes = scenario("street-polarised", shape=[2, 2], polarisation="cross").read()[[1, 3]]
+@pytest.mark.parametrize("polarisation", [None, "cross"])
+@pytest.mark.parametrize("paths", ["scatterers", "traced"])
+def test_a_pass_does_not_depend_on_the_memory_limit(objective, polarisation, paths, monkeypatch):
+    if paths == "traced":
+        name = "street-polarised" if polarisation else "street"
+        scenes = scenario(name, shape=[2, 2], polarisation=polarisation).read()[[1, 3]]
     else:
-        scenes = scenario("directive", shape=[2, 2]).sample(2)
+        scenes = scenario("directive", shape=[2, 2], polarisation=polarisation).sample(2)
     if objective is None:
         problem = TorchLinkProblem.of(scenes)
     else:

@@ -66,7 +66,6 @@ class TorchGeneralProblem(Problem):
         return _with_evaluation(point, evaluation)
 
     def optimise_precoders(self, point: Point) -> Point:
-        """Evaluate ``point`` with the best precoders that can be found."""
         point = self.tie(point)
         evaluation = self._objective.optimise_precoders(self.channel(point), point.warm_start)
         return _with_evaluation(point, evaluation)

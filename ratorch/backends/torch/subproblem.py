@@ -134,7 +134,8 @@ def gains_along_rays(side: Side, antennas: slice | Tensor, orientations: Tensor)
     """Compute the gains ``[B, G, A, C, ports, R]`` of ``antennas`` at ``[B, 1, A, C, W]``."""
     rays = side.rays.transpose(2, 3)
     if rays.shape[2] > 1:
-        rays = rays[:, :, antennas]
+        # The rays are listed for every port, and are the same for all ports of an antenna.
+        rays = rays[:, :, : side.count // side.element.ports][:, :, antennas]
     if side.element.plain:
         return amplitude(side.pattern, orientations[..., :3] @ rays)[..., None, :]
     axes = None if side.axes is None else side.axes.transpose(2, 3)[:, :, :, None, None]
