@@ -1,5 +1,5 @@
-"""The few batched operations that carry a search's time, each in two forms.
+"""The two implementations of ``Problem``, whose few operations take most of a solver's time.
 
-``eager`` is plain torch: it runs on any device, and is the specification. ``compiled`` is its twin
-for the CPU, file by file. ``problem`` is the interface that both serve.
+``torch`` is plain PyTorch. It runs on any device, and is the specification. ``llvm`` compiles the
+same operations to machine code for the CPU. ``selection`` chooses between them.
 """

@@ -1,4 +1,6 @@
-"""Choosing between the compiled kernels and torch."""
+"""Choosing between the compiled backend and the torch backend."""
+
+from functools import cache
 
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.backends.torch.link_problem import TorchLinkProblem
@@ -8,32 +10,37 @@ from ratorch.model.scenes import Scenes
 from ratorch.problem.problem import Problem
 
 BACKENDS = ("auto", "compiled", "torch")
-_DIRECTIONAL = (Tr38901Pattern, DipolePattern, TablePattern)
+_COMPILED_DIRECTIONAL_PATTERNS = (Tr38901Pattern, DipolePattern, TablePattern)
 
 
 def select_backend(wanted: str, scenes: Scenes, obstacle: str = "") -> str:
-    """The backend that will run. What has no compiled twin runs on torch, and is never refused.
+    """Return the name of the backend that will run: ``"compiled"`` or ``"torch"``.
+
+    What cannot be compiled runs on torch, and is never refused.
 
     Args:
-        obstacle: What else than the scenes has no twin, if anything.
+        wanted: The user's choice, one of ``BACKENDS``.
+        obstacle: Names an option of the solve that has no compiled kernels, if there is one.
     """
     if wanted == "torch":
-        return wanted
-    if not (obstacle := _obstacle(scenes) or obstacle):
-        return "compiled"
+        return "torch"
+    unsupported = _unsupported_feature(scenes) or obstacle
+    if not unsupported:
+        return "compiled" if _can_run_machine_code() else "torch"
     if wanted == "compiled":
-        warn(f"backend: there are no compiled kernels for {obstacle}, so torch runs the search")
+        warn(f"backend: there are no compiled kernels for {unsupported}, so torch runs the search")
     return "torch"
 
 
 def backend(name: str, general: bool = False) -> type[Problem]:
-    """The class of a backend that :func:`select_backend` names. LLVM loads only if needed.
+    """Return the ``Problem`` class of the backend that :func:`select_backend` has named.
 
     Args:
-        general: Whether the problem has an objective.
+        general: Whether the objective is any other than the capacity of a single link.
     """
     if name == "torch":
         return TorchGeneralProblem if general else TorchLinkProblem
+    # These imports load LLVM, which the torch backend must be able to do without.
     if general:
         from ratorch.backends.llvm.cells.problem import CompiledCellProblem
 
@@ -43,11 +50,28 @@ def backend(name: str, general: bool = False) -> type[Problem]:
     return CompiledLinkProblem
 
 
-def _obstacle(scenes: Scenes) -> str:
+def _unsupported_feature(scenes: Scenes) -> str:
+    """Name what in ``scenes`` has no compiled kernels, or return an empty string."""
     if scenes.device.type != "cpu":
         return f"the device {scenes.device}"
-    if not all(
-        p.element.symmetric or type(p.pattern) in _DIRECTIONAL for p in (scenes.tx, scenes.rx)
-    ):
-        return "a DirectionalPattern of your own, or for several patterns on a panel"
+    for panel in (scenes.tx, scenes.rx):
+        if not (panel.element.symmetric or type(panel.pattern) in _COMPILED_DIRECTIONAL_PATTERNS):
+            return "a DirectionalPattern of your own, or for several patterns on a panel"
     return ""
+
+
+@cache
+def _can_run_machine_code() -> bool:
+    """Load LLVM and see whether it works in this process. If not, warn, once."""
+    try:
+        from ratorch.backends.llvm.jit.probe import find_fault
+
+        fault = find_fault()
+    except Exception as error:  # A broken installation can fail with almost any exception.
+        fault = f"llvmlite does not load ({type(error).__name__}: {' '.join(str(error).split())})"
+    if fault:
+        warn(
+            f"backend: {fault}, so torch runs the search, which is much slower on a CPU; "
+            'choose the backend "torch" to silence this warning'
+        )
+    return not fault

@@ -1,95 +1,195 @@
-"""Cutting a batch into chunks of bounded memory, and spreading them over the CPU's cores."""
+"""Splitting a batch into chunks of bounded memory, and solving them on several threads.
+
+The scenes of a batch are independent, so neither the chunks nor the threads change a result.
+"""
 
 import ctypes
 import math
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
-from typing import TypeVar
+from pathlib import Path
+from typing import Generic, TypeVar
 
 import torch
 from threadpoolctl import ThreadpoolController
 
+from ratorch.backends.interrupts import interrupt_threads
 from ratorch.model.pattern import module_state
 from ratorch.model.scenes import Scenes
 
 Result = TypeVar("Result")
 
-# Numbers that one chunk holds for its links, or for its boresights alone. Each needs some hundred
-# bytes at the peak. On the CPU, larger chunks fall out of the cache.
-_NUMBERS_ON_CPU = 1_500_000
-_NUMBERS_ELSEWHERE = 32_000_000
-# With fewer pairs of an antenna and a ray than this for each, threads mostly wait for Python.
-_PAIRS_PER_THREAD = 30_000
-# The chains of a plain search on torch, and the numbers that an antenna needs without its link.
-_BATCHED_CHAINS, _NUMBERS_PER_ANTENNA = 8, 24
+# The size of a chunk is counted in tensor elements, each of which needs some hundred bytes at the
+# peak. On a CPU, larger chunks than the usual ones fall out of the cache.
+_USUAL_CPU_CHUNK_ELEMENTS = 1_500_000
+_MAX_CPU_CHUNK_ELEMENTS = 4_000_000
+_GPU_CHUNK_ELEMENTS = 32_000_000
+# A coordinate pass has a fixed cost for each antenna, so large scenes still go several at a time.
+_MIN_GROUPS_PER_CHUNK = 4
+# The torch backend anneals this many chains of a scene side by side.
+_TORCH_CHAINS = 8
+# The compiled backend holds only the antennas' boresights and candidates as tensors.
+_ELEMENTS_PER_ANTENNA = 24
+# A thread with fewer rays than this to evaluate mostly waits for the GIL.
+_MIN_RAYS_PER_THREAD = 30_000
+# A wait without a timeout does not notice Ctrl-C on every platform [s].
+_POLL_SECONDS = 0.1
 
 
 def plan(
     scenes: Scenes, group: int, runs: int, chunk_size: int | None, links: bool = True
 ) -> tuple[list[slice], int]:
-    """Chunks that hold whole groups, and how many threads should work on them.
+    """Split ``scenes`` into chunks, and return those with the number of threads to use.
 
     Args:
+        group: How many consecutive scenes must stay in one chunk.
         runs: How many copies of each scene are searched at once.
-        chunk_size: The caller's limit on the scenes in a chunk.
-        links: Whether the scenes' links are held as tensors, which compiled kernels do not need.
+        chunk_size: The user's limit on the scenes in a chunk, if any.
+        links: Whether the rays of each antenna are held as tensors. Compiled kernels avoid that.
     """
-    m, n, paths = scenes.rx.by_port().count, scenes.tx.by_port().count, scenes.paths.valid.shape[1]
-    # Polarisation makes four terms of a path, and finite differences four copies of each.
-    runs, paths = runs * (1 if scenes.plain else 4), paths * (4 if scenes.tx.polarisation else 1)
-    groups = len(scenes) // group
-    pairs = len(scenes) * runs * (2 * m * n + (m + n) * max(paths, 6))
-    numbers = len(scenes) * (runs * (m + n) * _NUMBERS_PER_ANTENNA + 2 * paths)
-    numbers = pairs * _BATCHED_CHAINS if links else numbers
-    on_cpu = scenes.device.type == "cpu"
-    # A pattern's parameters are swapped while it is evaluated, which threads must not see.
-    shareable = not any(module_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
-    threads = torch.get_num_threads() if on_cpu and shareable else 1
-    threads = max(min(threads, pairs // _PAIRS_PER_THREAD), 1)
-    budget = _NUMBERS_ELSEWHERE
-    if on_cpu:
-        # A sweep has a cost for each antenna that only several scenes together can hide.
-        budget = min(max(_NUMBERS_ON_CPU, 4 * numbers // groups), _NUMBERS_ELSEWHERE // 8)
-    count = threads * math.ceil(numbers / budget / threads)
-    size = group * max(math.ceil(groups / count) if chunk_size is None else chunk_size // group, 1)
+    tx_ports, rx_ports = scenes.tx.by_port().count, scenes.rx.by_port().count
+    ports = tx_ports + rx_ports
+    # Polarisation makes four terms of each path, and finite differences four copies of a scene.
+    paths = scenes.paths.valid.shape[1] * (4 if scenes.tx.polarisation else 1)
+    copies = runs * (1 if scenes.plain else 4)
+    # Each port has a ray to each far port and along each path. Few paths cost as much as six.
+    rays = copies * (2 * tx_ports * rx_ports + ports * max(paths, 6))
+    if links:
+        scene_elements = rays * _TORCH_CHAINS
+    else:
+        scene_elements = copies * ports * _ELEMENTS_PER_ANTENNA + 2 * paths
+
+    threads = _count_threads(scenes, len(scenes) * rays)
+    if chunk_size is None:
+        groups = len(scenes) // group
+        groups_per_chunk = _choose_chunk_groups(groups, group * scene_elements, threads, scenes)
+    else:
+        groups_per_chunk = chunk_size // group
+    size = group * max(groups_per_chunk, 1)
     chunks = [slice(first, first + size) for first in range(0, len(scenes), size)]
     return chunks, min(threads, len(chunks))
 
 
-def run(work: Callable[[slice], Result], chunks: Sequence[slice], threads: int) -> Iterator[Result]:
-    """Yield the result of ``work`` for each chunk, in order.
+def _count_threads(scenes: Scenes, rays: int) -> int:
+    """Return how many of torch's threads have enough work, if ``rays`` are evaluated in all."""
+    # A pattern's parameters are swapped while it is evaluated, which other threads must not see.
+    has_parameters = any(module_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
+    if has_parameters or scenes.device.type != "cpu":
+        return 1
+    return max(min(torch.get_num_threads(), rays // _MIN_RAYS_PER_THREAD), 1)
 
-    Torch works through a batch of small eigenproblems on one core. So each thread takes whole
-    chunks, and keeps to one core itself.
+
+def _choose_chunk_groups(groups: int, group_elements: int, threads: int, scenes: Scenes) -> int:
+    """Return how many groups a chunk holds, so that each thread gets equally many equal chunks."""
+    if scenes.device.type == "cpu":
+        wanted = max(_USUAL_CPU_CHUNK_ELEMENTS, _MIN_GROUPS_PER_CHUNK * group_elements)
+        chunk_elements = min(wanted, _MAX_CPU_CHUNK_ELEMENTS)
+    else:
+        chunk_elements = _GPU_CHUNK_ELEMENTS
+    chunks_per_thread = math.ceil(groups * group_elements / (chunk_elements * threads))
+    return math.ceil(groups / (chunks_per_thread * threads))
+
+
+def run(work: Callable[[slice], Result], chunks: Sequence[slice], threads: int) -> Iterator[Result]:
+    """Yield ``work(chunk)`` for each chunk, in order.
+
+    The kernels use one core, and so does torch for a batch of small eigenproblems. So each thread
+    takes whole chunks. After an error or Ctrl-C, the chunks that are still running are stopped.
     """
     if threads == 1:
-        yield from map(work, chunks)
-        return
-    pool = ThreadPoolExecutor(threads, initializer=_keep_to_one_core)
-    try:
-        waiting: deque[Future[Result]] = deque()
         for chunk in chunks:
-            waiting.append(pool.submit(work, chunk))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+            yield work(chunk)
+        return
+    workers = _Workers(work, threads)
+    try:
+        pending: deque[Future[Result]] = deque()
+        for chunk in chunks:
+            pending.append(workers.submit(chunk))
+            # Finished chunks hold memory until they are yielded, so only a few may be ahead.
+            if len(pending) > 2 * threads:
+                yield _wait_for(pending.popleft())
+        while pending:
+            yield _wait_for(pending.popleft())
     finally:
-        pool.shutdown(cancel_futures=True)
+        workers.stop()
 
 
-def _keep_to_one_core() -> None:
-    # Torch sets a thread's OpenMP and MKL limits on first use. Both are the thread's own, unlike
-    # torch.set_num_threads, so the caller's setting is untouched.
-    torch.get_num_threads()
-    _openmp().limit(limits=1)
-    # MKL is linked into torch, where threadpoolctl does not find it. Some builds have none.
-    if limit_mkl := getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None):
-        limit_mkl(1)
+def _wait_for(future: Future[Result]) -> Result:
+    while not future.done():
+        wait([future], timeout=_POLL_SECONDS)
+    return future.result()
 
 
-@cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")
+class _Workers(Generic[Result]):
+    """A pool of threads that each use one core, and can be stopped in the middle of a chunk."""
+
+    def __init__(self, work: Callable[[slice], Result], threads: int) -> None:
+        self._work = work
+        self._lock = threading.Lock()
+        self._busy_threads: set[int] = set()
+        self._stopped = False
+        self._pool = ThreadPoolExecutor(threads, initializer=_core_limits().limit_this_thread)
+
+    def submit(self, chunk: slice) -> Future[Result]:
+        return self._pool.submit(self._run_chunk, chunk)
+
+    def stop(self) -> None:
+        """Drop the chunks that have not begun, interrupt the others, and wait for the threads."""
+        with self._lock:
+            self._stopped = True
+            if self._busy_threads:
+                interrupt_threads(self._busy_threads)
+        self._pool.shutdown(cancel_futures=True)
+
+    def _run_chunk(self, chunk: slice) -> Result:
+        # The lock ensures that an interrupt arrives within this method, and not in the pool's code.
+        with self._lock:
+            if self._stopped:
+                raise KeyboardInterrupt
+            self._busy_threads.add(threading.get_ident())
+        try:
+            return self._work(chunk)
+        finally:
+            with self._lock:
+                self._busy_threads.remove(threading.get_ident())
+
+
+class _CoreLimits:
+    """Limits OpenMP and MKL in one thread. ``torch.set_num_threads`` would affect the others.
+
+    It must be built before any worker starts. threadpoolctl's search for libraries holds the
+    dynamic loader's lock and waits for the GIL. A thread that imports an extension module holds the
+    GIL and waits for that lock, and the two would deadlock.
+    """
+
+    def __init__(self) -> None:
+        self._openmp = ThreadpoolController().select(user_api="openmp")
+        self._set_mkl_threads = _find_mkl_thread_setter()
+
+    def limit_this_thread(self) -> None:
+        """Keep torch's operations in the calling thread to one core."""
+        # Torch sets a thread's limits on first use, which would overwrite ours.
+        torch.get_num_threads()
+        self._openmp.limit(limits=1)
+        if self._set_mkl_threads is not None:
+            self._set_mkl_threads(1)
+
+
+_core_limits = cache(_CoreLimits)
+
+
+def _find_mkl_thread_setter() -> Callable[[int], int] | None:
+    """Return MKL's function that limits the calling thread, if torch's library has it.
+
+    MKL is linked into that library, where threadpoolctl does not find it. Without the function,
+    the workers may compete for cores, but their results are the same.
+    """
+    for library in (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*"):
+        if library.suffix in (".so", ".dylib", ".dll"):
+            with suppress(OSError, AttributeError):
+                return ctypes.CDLL(str(library)).MKL_Set_Num_Threads_Local
+    return None

@@ -1,5 +1,9 @@
-"""Complex numbers, vectors in space and matrix products, made of traced values."""
+"""Complex numbers, 3-D vectors and matrix products, built from traced values.
 
+These classes exist only while tracing. The kernel computes with their real components.
+"""
+
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,8 +11,9 @@ from typing import Any, Self
 from ratorch.backends.llvm.jit.flow import Lanes, lanes, loop
 from ratorch.backends.llvm.jit.values import ZEROS, Value, Variable, minimum, where
 
-# Rows of a product that are summed together: enough independent sums to hide an FMA's latency.
-_TILE = 4
+# A matrix product computes this many rows together. Their sums are independent, which hides the
+# latency of the fused multiply-add instruction.
+_ROWS_PER_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Complex:
         return Complex(self.real_of(other), self.real * other.imag + self.imag * other.real)
 
     def plus(self, a: "Complex", b: Any) -> "Complex":
-        """``self + a * b``, in the order that lets every product fuse with a sum."""
+        """Return ``self + a * b``, ordered so that every product fuses with an addition."""
         if not isinstance(b, Complex):
             return self + a * b
         return Complex(
@@ -36,35 +41,35 @@ class Complex:
         )
 
     def real_of(self, other: "Complex") -> Value:
-        """The real part of ``self * other``."""
+        """Return the real part of ``self * other``."""
         return self.real * other.real - self.imag * other.imag
 
     def conj(self) -> "Complex":
-        """The conjugate."""
+        """Return the complex conjugate."""
         return Complex(self.real, -self.imag)
 
     def energy(self) -> Value:
-        """The squared magnitude."""
+        """Return the squared magnitude."""
         return self.real**2 + self.imag**2
 
     def where(self, condition: Value) -> "Complex":
-        """This number where the condition holds, and elsewhere zero."""
+        """Return this number where ``condition`` holds, and zero elsewhere."""
         return Complex(where(condition, self.real, 0.0), where(condition, self.imag, 0.0))
 
     def sum(self) -> "Complex":
-        """The sum over the lanes."""
+        """Return the sum over the lanes."""
         return Complex(self.real.sum(), self.imag.sum())
 
 
 class ComplexSum(Complex):
-    """A running sum of products, in each lane."""
+    """An accumulator of complex products in each lane. It starts at ``first``, or at zero."""
 
     def __init__(self, first: Complex | None = None) -> None:
-        first = first or Complex(ZEROS, ZEROS)
-        super().__init__(Variable(first.real), Variable(first.imag))
+        initial = Complex(ZEROS, ZEROS) if first is None else first
+        super().__init__(Variable(initial.real), Variable(initial.imag))
 
     def add(self, a: Complex, b: Any) -> None:
-        """Add ``a * b``."""
+        """Add ``a * b`` to the sum."""
         total = self.plus(a, b)
         self.real.set(total.real)
         self.imag.set(total.imag)
@@ -72,7 +77,7 @@ class ComplexSum(Complex):
 
 @dataclass(frozen=True)
 class Vector:
-    """A vector in space, or one in each lane."""
+    """A vector in three dimensions, or one in each lane."""
 
     x: Any
     y: Any
@@ -83,34 +88,35 @@ class Vector:
 
     @property
     def boresight(self) -> "Vector":
-        """The three coordinates in space."""
+        """The three spatial components, without the roll of an :class:`Orientation`."""
         return Vector(self.x, self.y, self.z)
 
     def like(self, other: "Vector", roll: Any = 0.0) -> Any:
-        """These three coordinates, followed by ``roll`` if ``other`` has one."""
+        """Return this vector in the class of ``other``, with ``roll`` if that class has one."""
         return Orientation.of(self, roll) if isinstance(other, Orientation) else self.boresight
 
-    def map(self, change: Callable[..., Any], *others: "Vector") -> Any:
-        """``change`` of each coordinate, and of those of ``others``."""
-        kind = Orientation if isinstance(self, Orientation) else Vector
-        return kind(*(change(*parts) for parts in zip(self, *others, strict=True)))
+    def map(self, function: Callable[..., Any], *others: "Vector") -> Any:
+        """Apply ``function`` to each component, together with that component of ``others``."""
+        result_class = Orientation if isinstance(self, Orientation) else Vector
+        results = [function(*components) for components in zip(self, *others, strict=True)]
+        return result_class(*results)
 
     def __add__(self, other: "Vector") -> Any:
-        return self.map(lambda a, b: a + b, other)
+        return self.map(operator.add, other)
 
     def __sub__(self, other: "Vector") -> Any:
-        return self.map(lambda a, b: a - b, other)
+        return self.map(operator.sub, other)
 
     def __mul__(self, factor: Any) -> Any:
-        return self.map(lambda a: a * factor)
+        return self.map(lambda component: component * factor)
 
     def dot(self, other: "Vector") -> Value:
-        """The inner product."""
-        first, *rest = self.map(lambda a, b: a * b, other)
-        return sum(rest, first)
+        """Return the inner product. That of two orientations includes their rolls."""
+        first, *rest = self.map(operator.mul, other)
+        return sum(rest, start=first)
 
     def cross(self, other: "Vector") -> "Vector":
-        """The cross product."""
+        """Return the cross product."""
         return Vector(
             self.y * other.z - self.z * other.y,
             self.z * other.x - self.x * other.z,
@@ -118,31 +124,32 @@ class Vector:
         )
 
     def where(self, condition: Value, otherwise: "Vector") -> Any:
-        """This vector where the condition holds, and elsewhere the other."""
+        """Return this vector where ``condition`` holds, and ``otherwise`` elsewhere."""
         return self.map(lambda a, b: where(condition, a, b), otherwise)
 
 
 @dataclass(frozen=True)
 class Orientation(Vector):
-    """A vector with a fourth coordinate, a turn about it."""
+    """A vector with a fourth component, the angle of roll about it [rad]."""
 
     roll: Any
 
     @classmethod
     def of(cls, vector: Vector, roll: Any) -> "Orientation":
-        """``vector`` with ``roll``."""
+        """Combine the spatial components of ``vector`` with ``roll``."""
         return cls(vector.x, vector.y, vector.z, roll)
 
 
 class VectorVariable(Vector):
-    """A vector that can change within a loop or a branch."""
+    """A 3-D vector that can change within a loop or a branch, like a ``Variable``."""
 
     def __init__(self, first: Vector) -> None:
-        super().__init__(*map(Variable, first))
+        super().__init__(*[Variable(component) for component in first])
 
     def set(self, vector: Vector) -> Self:
-        """Take a new value."""
-        self.map(Variable.set, vector)
+        """Assign a new value."""
+        for variable, component in zip(self, vector, strict=True):
+            variable.set(component)
         return self
 
     def __iadd__(self, other: Vector) -> Self:
@@ -156,17 +163,22 @@ def product(
     left: Callable[[Value, Value], Complex],
     right: Callable[[Value, Lanes], Any],
 ) -> Iterator[tuple[Value, Lanes, Complex]]:
-    """Yield ``i``, ``j`` and ``sum_k left(i, k) right(k, j)``, for all rows and columns.
+    """Multiply two matrices, and yield ``i``, ``j`` and ``sum_k left(i, k) right(k, j)``.
 
-    The last row may come more than once, so store the sums, and do not add them to anything.
+    The last row is repeated to fill the last block of rows. So assign each result to its place,
+    and do not accumulate it.
+
+    Args:
+        left: Returns an element of the ``[rows, inner]`` matrix.
+        right: Returns ``WIDTH`` elements of a row of the ``[inner, columns]`` matrix.
     """
-    for first in loop(rows, step=_TILE):
-        tile = [minimum(first + offset, rows - 1) for offset in range(_TILE)]
+    for first_row in loop(rows, step=_ROWS_PER_BLOCK):
+        block = [minimum(first_row + offset, rows - 1) for offset in range(_ROWS_PER_BLOCK)]
         for j in lanes(columns):
-            totals = [ComplexSum() for _ in tile]
+            totals = [ComplexSum() for _ in block]
             for k in loop(inner):
-                shared = right(k, j)
-                for i, total in zip(tile, totals, strict=True):
-                    total.add(left(i, k), shared)
-            for i, total in zip(tile, totals, strict=True):
+                right_elements = right(k, j)
+                for i, total in zip(block, totals, strict=True):
+                    total.add(left(i, k), right_elements)
+            for i, total in zip(block, totals, strict=True):
                 yield i, j, total

@@ -1,4 +1,4 @@
-"""Loops and branches that run when the kernel does."""
+"""Control flow: loops and branches that run when the kernel runs, not while it is traced."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
@@ -8,18 +8,19 @@ from ratorch.backends.llvm.jit.values import LANE, WIDTH, Value, Variable, minim
 
 
 class Lanes:
-    """``WIDTH`` consecutive indices. An array read at them gives one element in each lane.
+    """``WIDTH`` consecutive indices. Reading an array at them gives one element in each lane.
 
     Attributes:
-        start: The first of them.
+        start: The index in the first lane.
     """
 
     def __init__(self, start: Any, stop: Any) -> None:
-        self.start, self._stop = start, stop
+        self.start = start
+        self._stop = stop
 
     @property
     def real(self) -> Value:
-        """Which lanes are within the loop's range. The others are padding."""
+        """The mask of the lanes whose index is below ``stop``. The other lanes are padding."""
         return LANE + self.start < self._stop
 
     def __add__(self, shift: Any) -> "Lanes":
@@ -27,47 +28,60 @@ class Lanes:
 
 
 def loop(stop: Any, start: Any = 0, step: Any = 1) -> Iterator[Value]:
-    """As ``range(start, stop, step)``. A ``Variable`` as ``stop`` is read again in each round."""
-    builder, index = trace.builder, Variable(start)
-    test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
+    """Loop over ``range(start, stop, step)`` at run time. The body is traced once.
+
+    If ``stop`` is a ``Variable``, it is read again before each iteration. Leave the loop with
+    :func:`leave_if`, never with Python's ``break`` or ``return``.
+    """
+    builder = trace.builder
+    index = Variable(start)
+    test = builder.append_basic_block("test")
+    body = builder.append_basic_block("body")
+    done = builder.append_basic_block("done")
+
     builder.branch(test)
     builder.position_at_end(test)
     builder.cbranch((index < stop).instruction, body, done)
+
     builder.position_at_end(body)
-    trace.exits.append(done)
+    trace.loop_exits.append(done)
     yield index.get()
-    trace.exits.pop()
+    trace.loop_exits.pop()
     index += step
     builder.branch(test)
+
     builder.position_at_end(done)
 
 
 def each(count: Any) -> Iterable[Any]:
-    """As :func:`loop`, but spelt out where ``count`` is known while tracing."""
+    """Loop over ``range(count)``, and unroll the loop if ``count`` is known while tracing."""
     return range(count) if isinstance(count, int) else loop(count)
 
 
 def lanes(stop: Any) -> Iterator[Lanes]:
-    """As :func:`loop`, ``WIDTH`` indices at a time."""
+    """Loop over ``range(stop)``, ``WIDTH`` indices at a time."""
     for start in loop(stop, step=WIDTH):
         yield Lanes(start, stop)
 
 
 def tiles(rows: Any, columns: Any) -> Iterator[tuple[Value, Lanes]]:
-    """Each row and its lanes, square by square, so that reading a transpose stays in the cache."""
-    for first in loop(rows, step=WIDTH):
+    """Loop over a matrix in square tiles, and yield a row and ``WIDTH`` columns at a time.
+
+    In this order, a transposed matrix that the body also reads stays in the cache.
+    """
+    for first_row in loop(rows, step=WIDTH):
         for column in lanes(columns):
-            for row in loop(minimum(first + WIDTH, rows), start=first):
+            for row in loop(minimum(first_row + WIDTH, rows), start=first_row):
                 yield row, column
 
 
 def leave_if(condition: Value) -> None:
-    """As ``if condition: break``."""
-    onward = trace.builder.append_basic_block("onward")
-    trace.builder.cbranch(condition.instruction, trace.exits[-1], onward)
-    trace.builder.position_at_end(onward)
+    """Leave the innermost run-time loop if ``condition`` holds, like ``if condition: break``."""
+    rest_of_body = trace.builder.append_basic_block("continue")
+    trace.builder.cbranch(condition.instruction, trace.loop_exits[-1], rest_of_body)
+    trace.builder.position_at_end(rest_of_body)
 
 
 def when(condition: Value) -> AbstractContextManager[Any]:
-    """As ``if condition:``, in a ``with`` statement."""
+    """Run the body of a ``with`` statement only if ``condition`` holds, like ``if condition:``."""
     return trace.builder.if_then(condition.instruction)
