@@ -26,9 +26,14 @@ nav:
   - Benchmarks: docs/benchmarks.md
   - Reproduction: docs/reproduction.md
   - Architecture: docs/architecture.md
+  - The compiler: docs/compiler.md
+  - Contributing: CONTRIBUTING.md
   - Reference: docs/reference.md
 
-markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
 
 plugins:
   - search

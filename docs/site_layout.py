@@ -1,17 +1,20 @@
 """MkDocs hooks that lay the site out as the repository is, so that one link serves in both."""
 
+import html
 import os
 import re
 from pathlib import Path
 from typing import Any
 
 import griffe
+from latex2mathml.converter import convert as to_mathml
 from mkdocs.structure.files import File, Files
 from pygments.formatters import HtmlFormatter
 
 ROOT = Path(__file__).resolve().parent.parent
 _LINK = re.compile(r'(?:\]\(|src=")(?!https?:)([^)"#]+)')
 _ROLE = re.compile(r":(?:func|class|meth|attr|data):(?=<code>)")
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
 _CSS = ".rst-content table.docutils td { white-space: normal; } .rst-content img { height: auto; }"
 
 
@@ -24,12 +27,12 @@ class Doctests(griffe.Extension):
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """The pages, the files that they link to, and those of the theme."""
-    pages = [ROOT / page for entry in config.nav for page in entry.values()]
+    """Collect the pages, the files that they link to, and the files of the theme."""
+    pages = [ROOT / page for page in _pages_in(config.nav)]
     present = [page for page in pages if page.exists()]
     links = {page.parent / link for page in present for link in _LINK.findall(page.read_text())}
     site = Files(file for file in files if file.src_dir != config.docs_dir)
-    for path in sorted({Path(os.path.normpath(own)) for own in (*present, *links)}):
+    for path in sorted({Path(os.path.normpath(path)) for path in (*present, *links)}):
         name = path.relative_to(ROOT).as_posix()
         if path.is_dir():
             site.append(File.generated(config, f"{name}/index.html", content=_listing(path)))
@@ -41,16 +44,34 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    """A link to a folder leads to the list of its files."""
+    """Make each link to a folder lead to the list of its files."""
     folder = (ROOT / page.file.src_uri).parent
-    return _LINK.sub(lambda link: link[0] + "/index.html" * (folder / link[1]).is_dir(), markdown)
+
+    def redirect(link: re.Match[str]) -> str:
+        return f"{link[0]}/index.html" if (folder / link[1]).is_dir() else link[0]
+
+    return _LINK.sub(redirect, markdown)
 
 
-def on_page_content(html: str, **_: Any) -> str:
-    """The docstrings' cross-references, without the names of their roles."""
-    return _ROLE.sub("", html)
+def on_page_content(content: str, **_: Any) -> str:
+    """Drop the role names from the docstrings' cross-references, and typeset the formulas."""
+    return _FORMULA.sub(_typeset, _ROLE.sub("", content))
+
+
+def _typeset(formula: re.Match[str]) -> str:
+    """Convert LaTeX to MathML, which a browser shows without loading any script."""
+    display = "block" if formula[1] == "div" else "inline"
+    return to_mathml(html.unescape(formula[2]), display=display)
+
+
+def _pages_in(nav: Any) -> list[str]:
+    """List the pages of a navigation entry, however deeply its sections are nested."""
+    if isinstance(nav, str):
+        return [nav]
+    entries = nav.values() if isinstance(nav, dict) else nav
+    return [page for entry in entries for page in _pages_in(entry)]
 
 
 def _listing(folder: Path) -> str:
-    names = (own.relative_to(ROOT).as_posix() for own in sorted(folder.iterdir()))
+    names = [path.relative_to(ROOT).as_posix() for path in sorted(folder.iterdir())]
     return "<pre>In the repository:\n\n" + "\n".join(names) + "</pre>"

@@ -1,3 +1,5 @@
+"""Settings and fixtures for all tests."""
+
 import atexit
 import gc
 from pathlib import Path
@@ -8,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.pretend_cuda import pretend_cuda
 
-# With torch and Lightning loaded, a full collection walks their many objects that never die.
+# With torch and Lightning loaded, each full garbage collection visits their many objects.
 gc.set_threshold(50_000, 20, 20)
 atexit.register(gc.freeze)
 
@@ -38,7 +40,7 @@ def backend(request):
 
 @pytest.fixture
 def unrendered(monkeypatch):
-    """Figures are built, and saved as empty files. Rendering takes most of a figure's time."""
+    """Save figures as empty files, since rendering takes most of a figure's time."""
     monkeypatch.setattr(
         "matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch()
     )
@@ -46,18 +48,18 @@ def unrendered(monkeypatch):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    """A sweep draws nothing."""
+    """Keep sweeps from drawing their figures."""
     monkeypatch.setattr("ratorch.studies.sweep.draw", lambda *_: None)
 
 
 @pytest.fixture
 def one_proposal(monkeypatch):
-    """A brief learned start. A comparison's random restarts go on for as long as that took."""
+    """Let the network draw one start. This also shortens the random restarts of a comparison."""
     monkeypatch.setattr("ratorch.solvers.initialisers.learned.DRAWS", 1)
 
 
 @pytest.fixture
 def cuda():
-    """A pretend CUDA device, with its counts."""
+    """Provide a simulated CUDA device, which counts kernel launches and host waits."""
     with pretend_cuda() as device:
         yield device
