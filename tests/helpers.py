@@ -1,3 +1,5 @@
+"""What the tests of several areas share."""
+
 import os
 import subprocess
 import sys
@@ -15,7 +17,7 @@ UPRIGHT = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64)
 
 
 def scenario(name="paper", changes=None, **both_ends):
-    """A built-in scenario with other keys; keyword arguments apply to both panels."""
+    """Load a built-in scenario with other keys. Keyword arguments apply to both panels."""
     ends = {f"{end}.{key}": value for key, value in both_ends.items() for end in ("tx", "rx")}
     return ratorch.Scenario.load(name).with_values(ends | (changes or {}))
 
@@ -28,14 +30,14 @@ def capacity_at(scenes, *orientations):
     return ratorch.Capacity(scenes.power, scenes.noise)(ratorch.Channel(scenes)(*orientations))
 
 
-def assert_sound(scenes, solution):
-    """The boresights are on their caps, and the capacity and the covariance are theirs."""
+def assert_consistent(scenes, solution):
+    """Check that the boresights are on their caps, and give the capacity with the covariance."""
     tolerance = 1e-9 if scenes.dtype == torch.float64 else 1e-5
     for boresights, panel in ((solution.tx, scenes.tx), (solution.rx, scenes.rx)):
         assert boresights.shape == (len(scenes), panel.count, 3)
         assert ((boresights.norm(dim=-1) - 1).abs() < tolerance).all()
-        rim = torch.tensor(panel.max_zenith, dtype=torch.float64).cos().item()
-        assert (boresights[..., 2] >= rim - tolerance).all()
+        min_cosine = torch.tensor(panel.max_zenith, dtype=torch.float64).cos().item()
+        assert (boresights[..., 2] >= min_cosine - tolerance).all()
     h = ratorch.Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
     score = ratorch.Capacity(scenes.power, scenes.noise)
     limits = {"atol": 1e3 * tolerance, "rtol": 0}
@@ -46,8 +48,11 @@ def assert_sound(scenes, solution):
     assert ((trace / scenes.power - 1).abs()[solution.capacity > 0] < 10 * tolerance).all()
 
 
+assert_sound = assert_consistent
+
+
 def last_weights(folder):
-    """Those after a training's last step, which need not be the best."""
+    """Load the weights after a training's last step, which need not be the best."""
     return torch.load(folder / "last.ckpt")["state_dict"]
 
 

@@ -1,3 +1,5 @@
+"""The commands, run as a user runs them."""
+
 import re
 import signal
 import subprocess
@@ -9,7 +11,7 @@ import torch
 
 import ratorch
 from ratorch.cli import main
-from tests.helpers import DATA, assert_sound, kill_when, run_command, scenario
+from tests.helpers import DATA, assert_consistent, kill_when, run_command, scenario
 
 
 @pytest.fixture
@@ -26,16 +28,18 @@ def command(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_solving_the_real_example_prints_a_summary_and_nothing_else(tmp_path):
     done = run_command("solve", "street", "--out", "r.npz", "--plot", "r.png", cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     assert "\x1b" not in done.stdout
     assert "20.69" in done.stdout
     assert f"{np.load(tmp_path / 'r.npz')['capacity'].mean():.2f}" in done.stdout
-    assert_sound(scenario("street").read(), ratorch.load_solution(tmp_path / "r.npz"))
+    assert_consistent(scenario("street").read(), ratorch.load_solution(tmp_path / "r.npz"))
     assert (tmp_path / "r.png").stat().st_size > 1000
 
 
+@pytest.mark.lowest
 def test_help_imports_no_heavy_library():
     program = (
         "import sys, ratorch.cli; assert not {'torch', 'numpy', 'pydantic'} & set(sys.modules)"
@@ -44,6 +48,7 @@ def test_help_imports_no_heavy_library():
     assert "sweep" in run_command("--help").stdout
 
 
+@pytest.mark.lowest
 def test_a_result_starts_another_solve(command):
     solve = "solve narrow --count 2 --seed 4 --set tx.shape=[1,2]"
     command(f"{solve} --out first.csv --plot first.pdf")
@@ -62,7 +67,7 @@ def test_actuator_options(command, tmp_path):
     )
     assert "designed for the group" in printed
     solution = ratorch.load_solution("r.npz")
-    assert_sound(scenario().sample(2), solution)
+    assert_consistent(scenario().sample(2), solution)
     assert solution.tx[..., 2].acos().rad2deg().unique().tolist() == pytest.approx([12.5])
     printed = command(
         f"solve street --scenes {DATA / 'deepmimo-canyon'} --receivers 2:5 --codebook grid:30,90"
@@ -70,26 +75,30 @@ def test_actuator_options(command, tmp_path):
     assert printed.startswith("3 scenes")
 
 
-def test_a_scenarios_own_file_is_read_and_never_overwritten(command, tmp_path):
+def test_the_file_that_a_scenario_names_is_read_and_never_overwritten(command, tmp_path):
     (tmp_path / "site.csv").write_text("x,y,z\n1,2,10\n")
     assert command("solve paper --set scenes=site.csv --count 2").startswith("1 scene,")
     assert "overwrite" in command("solve paper --set scenes=site.csv --out site.csv", code=2)
 
 
 @pytest.mark.usefixtures("one_proposal", "unrendered")
+@pytest.mark.slow
 def test_label_compare_and_sweep(command, tmp_path):
     small = "--set tx.shape=[1,2] --set rx.shape=[1,2]"
     assert "4 labelled scenes" in command(f"label narrow --count 4 {small}")
     printed = command(f"compare narrow --count 3 --dataset runs/label-narrow {small}")
     assert "seed 1" in printed
-    assert "start wins" in printed or "cannot tell" in printed
-    (tmp_path / "own.yaml").write_text(
+    assert "learned start" in printed
+    (tmp_path / "custom.yaml").write_text(
         "scenario: paper\nschemes: [foa]\nplots:\n"
         "- {name: kinds, vary: scattering, values: [radar, printed]}\n"
         "- {name: steps, vary: power_dbm, values: [0, 1, 2, 3], convergence: true, schemes: [ao]}\n"
     )
-    assert "printed" in command("sweep own.yaml --quick")
-    assert {path.stem for path in tmp_path.glob("runs/sweep-own-quick/*.png")} == {"kinds", "steps"}
+    assert "printed" in command("sweep custom.yaml --quick")
+    assert {path.stem for path in tmp_path.glob("runs/sweep-custom-quick/*.png")} == {
+        "kinds",
+        "steps",
+    }
 
 
 @pytest.mark.parametrize(
@@ -112,6 +121,7 @@ def test_label_compare_and_sweep(command, tmp_path):
         ("sweep paper --set count=0", "count"),
     ],
 )
+@pytest.mark.lowest
 def test_a_mistake_gives_one_line_and_exit_code_2(line, message, command):
     (printed,) = command(line, code=2).splitlines()
     assert message in printed
@@ -149,6 +159,7 @@ def test_users_with_no_path_count_in_their_cells_unless_all_are_such(command, tm
     assert rates == [f"{np.log2(1 + 8 * 18):.2f}"] * 8
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_only_whole_files(tmp_path, request):
     # In a background job SIGINT is ignored, and the command would inherit that.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

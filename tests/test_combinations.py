@@ -9,9 +9,10 @@ import pytest
 import torch
 
 import ratorch
+from ratorch.solvers.solution import objective_values
 from tests.helpers import scenario
 
-BOOK = ratorch.Codebook.fibonacci(24)
+CODEBOOK = ratorch.Codebook.fibonacci(24)
 TINY = {"tx.shape": [1, 2], "rx.shape": [1, 2], "scatterers.count": 2}
 
 
@@ -27,24 +28,21 @@ def energy(h):
 class Case(NamedTuple):
     name: str
     keys: dict
-    goal: dict
+    arguments: dict
     scenes: ratorch.Scenes
 
     @property
     def scenario(self):
         return scenario(self.name, self.keys)
 
-    def solved(self, scenes=None, **options):
-        """The solution, after checking that it gains over antennas that stay upright."""
-        scenes, options = self.scenes if scenes is None else scenes, self.make_objective | options
+    def solve(self, scenes=None, **options):
+        """Solve, and check that the result is better than antennas that stay upright."""
+        scenes = self.scenes if scenes is None else scenes
+        options = self.arguments | options
         solution = ratorch.solve(scenes, max_iterations=1, **options)
         fixed = ratorch.solve(scenes, **options | {"rotate": "none", "init": "upright"})
-        assert worth(solution).sum() > worth(fixed).sum()
+        assert objective_values(solution).sum() > objective_values(fixed).sum()
         return solution
-
-
-def worth(solution):
-    return solution.capacity if solution.objective is None else solution.objective
 
 
 CELL = {"tx.shape": [1, 2], "users.count": 2}
@@ -76,107 +74,111 @@ PROBLEMS = {
 
 
 @cache
-def case(problem):
-    name, keys, goal = PROBLEMS[problem]
+def make_case(problem):
+    name, keys, arguments = PROBLEMS[problem]
     scenes = scenario(name, keys).scenes_from(count=2)[:2]
     if "pattern module" in problem:
         scenes = scenes.replace(tx=scenes.tx.replace(pattern=Lobe()))
-    return Case(name, keys, goal, scenes)
+    return Case(name, keys, arguments, scenes)
 
 
-def compiled(own, folder):
-    solution = ratorch.solve(own.scenes, backend="compiled", max_iterations=0, **own.make_objective)
+def check_compiled(case, folder):
+    solution = ratorch.solve(case.scenes, backend="compiled", max_iterations=0, **case.arguments)
     return solution.settings["backend"]
 
 
-def codebook(own, folder):
-    found = own.solved(codebook=BOOK).tx @ BOOK.entries(own.scenes.tx.max_zenith).T
+def check_codebook(case, folder):
+    found = case.solve(codebook=CODEBOOK).tx @ CODEBOOK.entries(case.scenes.tx.max_zenith).T
     assert (found.amax(-1) > 1 - 1e-12).all()
 
 
-def group(own, folder):
-    many = ratorch.realisations(own.scenes, 2, users=own.make_objective.get("users", 1))
-    tx = own.solved(many, group=2).tx
+def check_group(case, folder):
+    many = ratorch.realisations(case.scenes, 2, users=case.arguments.get("users", 1))
+    tx = case.solve(many, group=2).tx
     assert tx[0].equal(tx[1])
 
 
-def users(own, folder):
-    tx = own.solved(users=2).tx
+def check_users(case, folder):
+    tx = case.solve(users=2).tx
     assert tx[0].equal(tx[1])
 
 
-def linked(own, folder):
-    tx = own.solved(own.scenes.replace(tx=own.scenes.tx.replace(linked="all"))).tx
+def check_linked(case, folder):
+    tx = case.solve(case.scenes.replace(tx=case.scenes.tx.replace(linked="all"))).tx
     assert tx[:, 0].equal(tx[:, 1])
 
 
-def layer(own, folder):
-    power = own.scenes.power.clone().requires_grad_()
-    optimum = ratorch.OptimalCapacity(max_iterations=1, **own.make_objective)
-    optimum(own.scenes.replace(power=power)).sum().backward()
+def check_layer(case, folder):
+    power = case.scenes.power.clone().requires_grad_()
+    optimum = ratorch.OptimalCapacity(max_iterations=1, **case.arguments)
+    optimum(case.scenes.replace(power=power)).sum().backward()
     assert 0 < power.grad < torch.inf
 
 
-def files(own, folder):
-    solution = ratorch.solve(own.scenes, init="spread", max_iterations=0, **own.make_objective)
+def check_files(case, folder):
+    solution = ratorch.solve(case.scenes, init="spread", max_iterations=0, **case.arguments)
     for name in ("a.npz", "a.mat", "a.csv"):
-        ratorch.save_solution(folder / name, solution, own.scenes)
+        ratorch.save_solution(folder / name, solution, case.scenes)
         start = ratorch.load_boresights(folder / name)
-        again = ratorch.solve(own.scenes, init=start, max_iterations=0, **own.make_objective)
-        torch.testing.assert_close(worth(again), worth(solution), atol=1e-3, rtol=0)
-    torch.testing.assert_close(worth(ratorch.load_solution(folder / "a.npz")), worth(solution))
+        again = ratorch.solve(case.scenes, init=start, max_iterations=0, **case.arguments)
+        torch.testing.assert_close(
+            objective_values(again), objective_values(solution), atol=1e-3, rtol=0
+        )
+    torch.testing.assert_close(
+        objective_values(ratorch.load_solution(folder / "a.npz")), objective_values(solution)
+    )
 
 
-def sweep(own, folder):
+def check_sweep(case, folder):
     plot = {"name": "power", "vary": "power_dbm", "values": [10]}
     schemes = ["foa", {"use": "auto", "options": {"max_iterations": 1}}]
-    study = ratorch.Study(scenario=own.name, set=own.keys, count=1, schemes=schemes, plots=[plot])
+    study = ratorch.Study(scenario=case.name, set=case.keys, count=1, schemes=schemes, plots=[plot])
     fixed, turned = ratorch.sweep(study, folder)
     assert turned["capacity_mean"] > fixed["capacity_mean"]
 
 
-def compare(own, folder):
-    if "users" in own.make_objective:
+def check_compare(case, folder):
+    if "users" in case.arguments:
         from ratorch.cli import app
 
-        app(["compare", own.name, "--out", str(folder)], standalone_mode=False)
-    summary = ratorch.compare(own.scenes, max_iterations=1).summary()
+        app(["compare", case.name, "--out", str(folder)], standalone_mode=False)
+    summary = ratorch.compare(case.scenes, max_iterations=1).summary()
     assert {"upright", "learned"} <= summary.keys()
 
 
-def label(own, folder):
-    dataset = ratorch.label(own.scenario, folder, count=2, starts=1, max_iterations=1)
+def check_label(case, folder):
+    dataset = ratorch.label(case.scenario, folder, count=2, starts=1, max_iterations=1)
     assert (dataset.capacity > 0).all()
 
 
-def bound(own, folder, **options):
-    scenes = own.scenes[: own.make_objective.get("users", 1)]
-    found = ratorch.upper_bound(scenes, **own.make_objective, **options)
-    assert (found >= worth(own.solved(scenes, **options))).all()
+def check_bound(case, folder, **options):
+    scenes = case.scenes[: case.arguments.get("users", 1)]
+    found = ratorch.upper_bound(scenes, **case.arguments, **options)
+    assert (found >= objective_values(case.solve(scenes, **options))).all()
 
 
 USES = {
-    "compiled": compiled,
-    "`ao`": lambda own, _: own.solved(method="ao"),
-    "`sepm`": lambda own, _: own.solved(method="sepm"),
-    "`thorough`": lambda own, _: own.solved(effort="thorough"),
-    "`codebook`": codebook,
-    "`group`": group,
-    "`learned`": lambda own, _: own.solved(init="learned"),
-    "with `users`": users,
-    "with `linked`": linked,
-    "with a function": lambda own, _: own.solved(objective=energy),
-    "`OptimalCapacity`": layer,
-    "result files": files,
-    "`sweep`": sweep,
-    "`compare`": compare,
-    "`label`": label,
-    "`upper_bound`": bound,
-    "bound with `codebook`": lambda own, folder: bound(own, folder, codebook=BOOK),
+    "compiled": check_compiled,
+    "`ao`": lambda case, _: case.solve(method="ao"),
+    "`sepm`": lambda case, _: case.solve(method="sepm"),
+    "`thorough`": lambda case, _: case.solve(effort="thorough"),
+    "`codebook`": check_codebook,
+    "`group`": check_group,
+    "`learned`": lambda case, _: case.solve(init="learned"),
+    "with `users`": check_users,
+    "with `linked`": check_linked,
+    "with a function": lambda case, _: case.solve(objective=energy),
+    "`OptimalCapacity`": check_layer,
+    "result files": check_files,
+    "`sweep`": check_sweep,
+    "`compare`": check_compare,
+    "`label`": check_label,
+    "`upper_bound`": check_bound,
+    "bound with `codebook`": lambda case, folder: check_bound(case, folder, codebook=CODEBOOK),
 }
 
 
-def table():
+def read_table():
     text = (Path(__file__).parent.parent / "docs/combinations.md").read_text()
     lines = text[text.index("| Use") :].split("\n\n")[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
@@ -185,7 +187,7 @@ def table():
     return [cell for cell in cells if cell[2] != "P"]
 
 
-@pytest.mark.parametrize(("problem", "use", "entry"), table())
+@pytest.mark.parametrize(("problem", "use", "entry"), read_table())
 def test_cell(problem, use, entry, tmp_path):
     expected = {
         "yes": nullcontext(),
@@ -194,6 +196,6 @@ def test_cell(problem, use, entry, tmp_path):
         "L": pytest.raises(ratorch.InputError, match="link"),
     }
     with expected[entry]:
-        result = USES[use](case(problem), tmp_path)
+        result = USES[use](make_case(problem), tmp_path)
     if use == "compiled":
         assert result == ("torch" if entry == "T" else "compiled")

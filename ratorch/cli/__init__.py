@@ -1,4 +1,4 @@
-"""The command: argument parsing and printing only.
+"""The command line. This package only parses arguments and prints results.
 
 Each command imports what it needs when it runs, so that ``--help`` answers at once.
 """
@@ -28,14 +28,14 @@ for command in (solve.solve, label.label, train.train, compare.compare, sweep.sw
     app.command()(command)
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"ratorch {__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _top(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
@@ -44,17 +44,17 @@ def _top(
 
 
 @contextmanager
-def _warnings_as_lines() -> Iterator[None]:
+def _print_warnings() -> Iterator[None]:
     """Print each distinct :class:`InputWarning` as one line, and other warnings as usual."""
-    said: set[str] = set()
+    printed: set[str] = set()
     with warnings.catch_warnings():
-        usual = warnings.showwarning
+        default_show = warnings.showwarning
 
-        def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
             if not issubclass(category, InputWarning):
-                usual(message, category, *place, **more)
-            elif str(message) not in said:
-                said.add(str(message))
+                default_show(message, category, *args, **kwargs)
+            elif str(message) not in printed:
+                printed.add(str(message))
                 print(f"warning: {message}", file=sys.stderr)
 
         warnings.showwarning = show
@@ -63,8 +63,8 @@ def _warnings_as_lines() -> Iterator[None]:
 
 
 @contextmanager
-def _notes_as_lines() -> Iterator[None]:
-    """Print what the library logs, which is that it is compiling."""
+def _print_log() -> Iterator[None]:
+    """Print the library's log messages, such as the note that it is compiling."""
     logger, handler = logging.getLogger("ratorch"), logging.StreamHandler(sys.stdout)
     level = logger.level
     logger.addHandler(handler)
@@ -78,10 +78,10 @@ def _notes_as_lines() -> Iterator[None]:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one message and the exit code 2."""
-    # Python would search all of torch's objects for garbage before the process may end.
+    # Otherwise Python searches all of torch's objects for garbage at exit, which is slow.
     atexit.register(gc.freeze)
     try:
-        with _warnings_as_lines(), _notes_as_lines():
+        with _print_warnings(), _print_log():
             app(arguments, prog_name="ratorch")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

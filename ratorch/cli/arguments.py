@@ -9,8 +9,8 @@ from ratorch.cluster import check_device
 from ratorch.errors import InputError, warn
 
 
-def _if_given(context: Context, parameter: CallbackParam, value: int) -> int | None:
-    """None for a flag that was left out, whose default must not overrule the scenario's key."""
+def _none_if_omitted(context: Context, parameter: CallbackParam, value: int) -> int | None:
+    """Return None for an omitted flag, whose default must not overrule the scenario's key."""
     origin = context.get_parameter_source(str(parameter.name))
     return None if origin is None or origin.name == "DEFAULT" else value
 
@@ -36,7 +36,9 @@ Count = Annotated[
 Folder = Annotated[
     Path | None, Option(metavar="DIR", help="Folder to write to; by default one under runs/.")
 ]
-Transmitter = Annotated[int, Option(help="DeepMIMO: index of the transmitter.", callback=_if_given)]
+Transmitter = Annotated[
+    int, Option(help="DeepMIMO: index of the transmitter.", callback=_none_if_omitted)
+]
 Receivers = Annotated[str | None, Option(help="Receivers or scenes to read: 3,5,8 or 0:100.")]
 ReceiverSet = Annotated[int | None, Option(help="DeepMIMO: the set of receivers.")]
 CarrierIncluded = Annotated[
@@ -49,7 +51,7 @@ CarrierIncluded = Annotated[
 Seed = Annotated[int, Option(help="Seeds the sampled scenes and the starts.")]
 Method = Annotated[str, Option(help="auto, ao (the paper's) or sepm (its low-SNR design).")]
 MaxIterations = Annotated[int, Option(help="Limit for each scene; 0 keeps the start.")]
-Tolerance = Annotated[float, Option(help="Gain in bit/s/Hz at which a run stops.")]
+Tolerance = Annotated[float, Option(help="Improvement in bit/s/Hz below which a run stops.")]
 Device = Annotated[str, Option(help="A torch device, such as cpu or cuda:0.")]
 Backend = Annotated[str, Option(help="auto, compiled (machine code for the CPU) or torch.")]
 Scheduler = Annotated[
@@ -62,7 +64,7 @@ Changes = Annotated[
 
 
 def changes(assignments: list[str] | None) -> dict[str, Any]:
-    """The dotted keys and values of ``--set``."""
+    """Parse the flags ``--set KEY=VALUE`` into dotted keys and their values."""
     from ratorch.io.decoding.yaml_text import parse_yaml
 
     values: dict[str, Any] = {}
@@ -71,6 +73,7 @@ def changes(assignments: list[str] | None) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--set needs KEY=VALUE, such as tx.directivity=4, not {assignment!r}")
         key, parsed = key.strip(), parse_yaml(value)
+        # Removing the earlier entry also moves the key to the end, so that it is applied last.
         if values.pop(key, parsed) != parsed:
             warn(f"--set gives {key} twice, and the last value is used")
         values[key] = parsed
@@ -78,12 +81,12 @@ def changes(assignments: list[str] | None) -> dict[str, Any]:
 
 
 def folder(out: Path | None, command: str, name: str, ending: str = "") -> Path:
-    """The folder given as ``--out``, or else one named after the command and its input."""
+    """Return the folder given as ``--out``, or else one named after the command and its input."""
     return out or Path("runs") / f"{command}-{Path(name).stem}{ending}"
 
 
 def usable(device: str, scheduler: str | None = None) -> str:
-    """``device``, once it is known to work. A cluster's devices cannot be tried from here."""
+    """Check ``device`` and return it. With a cluster, only its name can be checked from here."""
     import torch
 
     try:
@@ -101,17 +104,17 @@ def choice(
     receiver_set: int | None,
     carrier_included: bool | None,
 ) -> dict[str, Any]:
-    """The arguments of ``Scenario.read`` that these flags stand for."""
+    """Convert the flags that choose from a source into arguments of ``Scenario.read``."""
     return {
         "transmitter": transmitter,
-        "receivers": _indices(receivers),
+        "receivers": _parse_indices(receivers),
         "receiver_set": receiver_set,
         "carrier_included": carrier_included,
     }
 
 
-def _indices(text: str | None) -> list[int] | slice | None:
-    """``3,5,8`` as a list, or ``0:100:2`` as a slice."""
+def _parse_indices(text: str | None) -> list[int] | slice | None:
+    """Parse ``3,5,8`` as a list, or ``0:100:2`` as a slice."""
     if text is None:
         return None
     try:

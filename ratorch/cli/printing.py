@@ -1,4 +1,4 @@
-"""Tables and progress bars."""
+"""Tables and progress bars for the terminal."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,7 +9,7 @@ from ratorch.cluster import Progress
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Progress | None]:
-    """A bar that vanishes when done, or nothing if the output is not a terminal."""
+    """Show a bar that vanishes when the work is done, unless the output is not a terminal."""
     if not (sys.stdout.isatty() and sys.stderr.isatty()):
         yield None
         return
@@ -27,7 +27,7 @@ def print_pathless(count: int, total: int) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Names in the first column and figures in the others."""
+    """Print a table with names in its first column and figures in the others."""
     from rich import box, console, markup, table
 
     grid = table.Table(box=box.SIMPLE_HEAD, pad_edge=False)

@@ -1,4 +1,4 @@
-"""``ratorch solve``."""
+"""The command ``ratorch solve``."""
 
 import time
 from pathlib import Path
@@ -8,13 +8,14 @@ from typer import Option
 
 from ratorch.cli import arguments as shared
 from ratorch.cli.printing import progress_bar
-from ratorch.cli.summary import summarise, summarise_fresh, summarise_gap
 from ratorch.errors import InputError, warn
 from ratorch.storage import check_outputs
 
 if TYPE_CHECKING:
-    from ratorch import Scenes, Solution
-    from ratorch.io.scenarios.users import UserSection
+    from torch import Tensor
+
+    from ratorch import Scenario, Scenes, Solution
+    from ratorch.solvers.multi_user import MultiUserConfig
 
 
 def solve(
@@ -22,7 +23,7 @@ def solve(
     scenes: shared.SceneFile = None,
     count: shared.Count = None,
     users: Annotated[
-        int | None, Option(help="Each so many scenes are a cell, with tx as its base station.")
+        int | None, Option(help="Users in a cell: so many scenes share tx as their base station.")
     ] = None,
     objective: Annotated[
         str | None, Option(help="Of a cell: sum-rate (the default), min-rate or sum-capacity.")
@@ -35,8 +36,8 @@ def solve(
     init: Annotated[
         str,
         Option(
-            help="auto, upright, random, line-of-sight, spread, annealed, learned, a .safetensors "
-            "network, or a result file."
+            help="auto, upright, random, line-of-sight, spread, annealed, learned-fast, learned, "
+            "a .safetensors network, or a result file."
         ),
     ] = "auto",
     effort: Annotated[str, Option(help="normal or thorough.")] = "normal",
@@ -44,7 +45,9 @@ def solve(
         str, Option(help="Which antennas turn: both, tx (those that send), rx or none.")
     ] = "both",
     max_iterations: shared.MaxIterations = 100,
-    tolerance: Annotated[float | None, Option(help="Gain in bit/s/Hz at which to stop.")] = None,
+    tolerance: Annotated[
+        float | None, Option(help="Improvement in bit/s/Hz below which a search stops.")
+    ] = None,
     seed: shared.Seed = 0,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write .npz, .mat or .csv.")] = None,
     plot: Annotated[
@@ -61,7 +64,10 @@ def solve(
     realisations: Annotated[
         int | None, Option(help="Slow rotation: one design for this many variants of each scene.")
     ] = None,
-    random_phases: Annotated[bool, Option(help="Variants differ in the paths' phases.")] = True,
+    random_phases: Annotated[
+        bool | None,
+        Option(help="Whether variants differ in the paths' phases; by default they do."),
+    ] = None,
     position_error_m: Annotated[float, Option(help="Their scatterers' error on each axis.")] = 0.0,
     bandwidth_hz: Annotated[float, Option(help="They are subcarriers across this band.")] = 0.0,
     transmitter: shared.Transmitter = 0,
@@ -72,41 +78,31 @@ def solve(
     device: shared.Device = "cpu",
     backend: shared.Backend = "auto",
     bound: Annotated[
-        bool, Option("--bound", help="Also prove how far the optimum can be; under 1 s a scene.")
+        bool, Option("--bound", help="Also prove an upper bound on the optimum; under 1 s a scene.")
     ] = False,
 ) -> None:
     """Optimise the boresights of sampled or ray-traced scenes."""
     import ratorch
+    from ratorch.cli.summary import print_bound, print_realisations, print_summary
     from ratorch.io.codebooks import read_codebook
-    from ratorch.io.results import result_suffix
     from ratorch.solvers.solution import replace_fields
-    from ratorch.solvers.solve import require_solution_memory
 
     changes = shared.changes(assignments) | _user_keys(users, objective, direction, weights)
     setup = ratorch.Scenario.load(scenario).with_values(changes)
-    cell = setup._cell
-    if objective and not cell.options:
-        warn("--objective has no effect: with one user, each is the capacity; give --users")
-    if rotate == "tx" and not (cell.downlink or setup.rx.max_zenith_deg or setup.rx.roll):
-        warn("--rotate tx turns nothing: on the uplink, tx is the user and rx the base station")
+    config = setup.multi_user
+    _warn_of_unused_flags(setup, objective, rotate)
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
-    if count and not (scenes or setup.scenes) and device == "cpu":
-        # Sampling millions of scenes would itself take a minute.
-        require_solution_memory(cell.directed(setup.sample(0)), count * cell.count)
+    source = scenes or setup.scenes
+    if count and not source and device == "cpu":
+        _check_memory(setup, count)
     downlink = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
-    batch, scenes = cell.directed(downlink), scenes or setup.scenes
-    # Whatever would fail after the solve fails before it.
-    if out:
-        result_suffix(out)
-    # The start is no input here: going on from a result into the same file has always worked.
-    check_outputs([out, plot, plot_pattern], [scenario, scenes, codebook, *setup.pattern_files])
-    if plot:
-        from ratorch.plotting.style import picture_format
+    batch = config.orient(downlink)
 
-        picture_format(plot)
-        if not 0 <= plot_scene < (total := len(batch) // cell.count):
-            raise InputError(f"--plot-scene must be 0 to {total - 1}, not {plot_scene}")
-    if realisations is None and (position_error_m or bandwidth_hz or not random_phases):
+    # Whatever would fail after the search should fail before it.
+    _check_result_and_plot(out, plot, plot_scene, len(batch) // config.users)
+    # --init is not among the inputs, so that a search may continue into the file it started from.
+    check_outputs([out, plot, plot_pattern], [scenario, source, codebook, *setup.pattern_files])
+    if realisations is None and (position_error_m or bandwidth_hz or random_phases is False):
         raise InputError(
             "--position-error-m, --bandwidth-hz and --no-random-phases need --realisations"
         )
@@ -116,7 +112,7 @@ def solve(
 
     options: dict[str, Any] = {
         "method": method,
-        "init": _start(init),
+        "init": _load_start(init),
         "effort": effort,
         "rotate": rotate,
         "max_iterations": max_iterations,
@@ -124,14 +120,12 @@ def solve(
         "seed": seed,
         "backend": backend,
         "codebook": None if codebook is None else read_codebook(codebook),
-        **cell.options,
     }
-    limits = _bounds(batch, options, cell, realisations) if bound else None
-    fresh = None
-    began = time.perf_counter()
-    with progress_bar("Solving") as options["progress"]:
+    bounds = _compute_bounds(batch, options, config, realisations) if bound else None
+    start_time = time.perf_counter()
+    with progress_bar("Solving") as progress:
         if realisations is None:
-            solution = ratorch.solve(batch, **options)
+            solution = setup.solve(scenes=downlink, progress=progress, **options)
         else:
             from ratorch.studies.slow_rotation import slow_rotation
 
@@ -140,42 +134,83 @@ def solve(
                 "position_error": position_error_m,
                 "bandwidth": bandwidth_hz,
             }
-            solution, fresh = slow_rotation(batch, realisations, variation, **options)
-    summarise(batch, solution, time.perf_counter() - began, cell.options, cell.title)
-    if limits is not None:
-        summarise_gap(solution, limits)
-    if fresh and realisations:
-        summarise_fresh(batch, fresh, realisations, cell.count)
+            options |= config.solve_arguments | {"progress": progress}
+            solution, means = slow_rotation(batch, realisations, variation, **options)
+    print_summary(batch, solution, config, time.perf_counter() - start_time)
+    if bounds is not None:
+        print_bound(solution, bounds, config)
+    if realisations is not None:
+        print_realisations(batch, means, realisations, config)
 
     if out:
-        origin = {"scenario_name": scenario, "scenario": setup.record(), "scenes": scenes}
-        origin |= choice | {"receivers": receivers}
+        inputs = {"scenario_name": scenario, "scenario": setup.record(), "scenes": source}
+        inputs |= choice | {"receivers": receivers}
         if transmitter is None:
-            origin["transmitter"] = setup.reading.transmitter or 0
-        ratorch.save_solution(
-            out, replace_fields(solution, settings=solution.settings | origin), batch
-        )
+            inputs["transmitter"] = setup.reading.transmitter or 0
+        recorded = replace_fields(solution, settings=solution.settings | inputs)
+        ratorch.save_solution(out, recorded, batch)
         print(f"Wrote {out}")
     if plot:
-        _draw(plot, batch, solution, plot_scene, cell)
+        _draw(plot, batch, solution, plot_scene, setup)
         print(f"Wrote {plot}")
 
 
 def _user_keys(
     count: int | None, objective: str | None, direction: str | None, weights: str | None
 ) -> dict[str, Any]:
-    """The keys of the scenario that these flags set."""
+    """Convert the flags that describe a cell into the keys of the scenario that they set."""
     try:
         numbers = None if weights is None else [float(part) for part in weights.split(",")]
     except ValueError:
         raise InputError(f"--weights must be like 2,1,1,0.5, not {weights!r}") from None
-    given = {"count": count, "objective": objective, "direction": direction, "weights": numbers}
-    return {f"users.{key}": value for key, value in given.items() if value is not None}
+    flags = {"count": count, "objective": objective, "direction": direction, "weights": numbers}
+    return {f"users.{key}": value for key, value in flags.items() if value is not None}
 
 
-def _bounds(
-    scenes: "Scenes", options: dict[str, Any], cell: "UserSection", realisations: int | None
-) -> Any:
+def _warn_of_unused_flags(scenario: "Scenario", objective: str | None, rotate: str) -> None:
+    config = scenario.multi_user
+    if objective and not config.is_cell:
+        warn("--objective has no effect: with one user, each is the capacity; give --users")
+    users_can_turn = scenario.rx.max_zenith_deg > 0 or scenario.rx.roll
+    if rotate == "tx" and not config.downlink and not users_can_turn:
+        warn("--rotate tx turns nothing: on the uplink, tx is the user and rx the base station")
+
+
+def _check_memory(scenario: "Scenario", count: int) -> None:
+    """Refuse too large a count before sampling, which takes a minute for millions of scenes."""
+    from ratorch.solvers.solve import require_solution_memory
+
+    config = scenario.multi_user
+    require_solution_memory(config.orient(scenario.sample(0)), count * config.users)
+
+
+def _check_result_and_plot(out: Path | None, plot: Path | None, index: int, cells: int) -> None:
+    """Check the formats of the files to write, and the index of the scene or cell to draw."""
+    from ratorch.io.results import result_suffix
+
+    if out:
+        result_suffix(out)
+    if plot:
+        from ratorch.plotting.style import picture_format
+
+        picture_format(plot)
+        if not 0 <= index < cells:
+            raise InputError(f"--plot-scene must be 0 to {cells - 1}, not {index}")
+
+
+def _load_start(init: str) -> Any:
+    """Convert ``--init``, which is a name, a network's file or a result file."""
+    import ratorch
+
+    suffix = Path(init).suffix.lower()
+    if suffix == ".safetensors":
+        return ratorch.load_network(init)
+    return ratorch.load_boresights(init) if suffix else init
+
+
+def _compute_bounds(
+    scenes: "Scenes", options: dict[str, Any], config: "MultiUserConfig", realisations: int | None
+) -> "Tensor":
     import ratorch
 
     if realisations is not None:
@@ -183,27 +218,19 @@ def _bounds(
     if options["rotate"] != "both" and not isinstance(options["init"], str | ratorch.Network):
         raise InputError("--bound takes a panel that does not turn as upright: drop --init")
     return ratorch.upper_bound(
-        scenes, options["rotate"], options["codebook"], **cell.bound_options()
+        scenes, options["rotate"], options["codebook"], **config.bound_arguments()
     )
 
 
 def _draw(
-    path: Path, scenes: "Scenes", solution: "Solution", index: int, cell: "UserSection"
+    path: Path, scenes: "Scenes", solution: "Solution", index: int, scenario: "Scenario"
 ) -> None:
     from ratorch.plotting.cell import draw_cell
     from ratorch.plotting.scene import draw_scene
 
-    rows = slice(index * cell.count, (index + 1) * cell.count)
-    if cell.options:
-        draw_cell(path, scenes[rows], solution[rows], cell)
+    config = scenario.multi_user
+    rows = slice(index * config.users, (index + 1) * config.users)
+    if config.is_cell:
+        draw_cell(path, scenes[rows], solution[rows], scenario._cell)
     else:
         draw_scene(path, scenes[rows], solution[rows])
-
-
-def _start(init: str) -> Any:
-    import ratorch
-
-    suffix = Path(init).suffix.lower()
-    if suffix == ".safetensors":
-        return ratorch.load_network(init)
-    return ratorch.load_boresights(init) if suffix else init

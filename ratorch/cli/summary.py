@@ -1,98 +1,111 @@
-"""What ``ratorch solve`` prints about a solution."""
+"""What ``ratorch solve`` prints about a solution. The command imports this only when it runs."""
 
-from typing import TYPE_CHECKING, Any
+from torch import Tensor
 
 from ratorch.cli.printing import print_table
+from ratorch.model.scenes import Scenes, has_path
+from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.solution import (
+    Solution,
+    Status,
+    count_noun,
+    describe_objective,
+    objective_values,
+)
+from ratorch.solvers.solve import solve_fixed_antennas
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from ratorch import Scenes, Solution
+# A bound that is this far above a solution may well be loose, and the summary says so.
+_WIDE_GAP = 0.05
 
 
-def summarise(
-    scenes: "Scenes", solution: "Solution", seconds: float, cell: dict[str, Any], title: str
+def print_summary(
+    scenes: Scenes, solution: Solution, config: MultiUserConfig, seconds: float
 ) -> None:
-    """The rates beside those of fixed antennas, and how the search ended.
+    """Print what was maximised, its value beside that of fixed antennas, and how the search ended.
 
-    Args:
-        cell: The arguments of ``solve`` that made cells of the scenes, if any did.
-        title: What was maximised.
+    A single link counts as a cell of one user.
     """
-    import ratorch
-    from ratorch.model.scenes import has_path
-    from ratorch.studies.scoring import with_fixed_antennas
-    from ratorch.studies.statistics import objective_values
-
-    settings, served, users = solution.settings, has_path(scenes), cell.get("users", 1)
-    unit, count = "cell" if cell else "scene", len(scenes) // users
-    members = f" of {_counted(users, 'user')} on the {cell['direction']}" if cell else ""
+    settings, unit, cells = solution.settings, _unit(config), len(scenes) // config.users
+    heading = count_noun(cells, unit)
+    if config.is_cell:
+        heading += f" of {count_noun(config.users, 'user')} on the {config.direction}"
     print(
-        f"{_counted(count, unit)}{members}, {scenes.tx.count} transmit and "
-        f"{scenes.rx.count} receive antennas, method {settings['method']}, "
-        f"on {scenes.device} ({settings['backend']})"
+        f"{heading}, {scenes.tx.count} transmit and {scenes.rx.count} receive antennas, "
+        f"method {settings['method']}, on {scenes.device} ({settings['backend']})"
     )
-    whose = " users" if cell else ""
-    active, apart = served.view(-1, users).any(1), int((~served).sum())
-    _print_pathless(served, active)
-    if apart == len(scenes):
+    print(f"Objective: {describe_objective(settings)}")
+    user_has_path = has_path(scenes)
+    cell_has_path = user_has_path.view(-1, config.users).any(1)
+    _print_missing_paths(user_has_path, cell_has_path)
+    if not user_has_path.any():
         return
-    pair = with_fixed_antennas(scenes, settings["backend"], **cell), solution
-    fixed, optimised = (objective_values(own)[::users][active] for own in pair)
-    _print_spread(title, fixed, optimised)
-    if cell:
-        _print_spread("Rate of a user", *(own.capacity[served] for own in pair))
-    gain, base = (optimised - fixed).nanmean(), fixed.nanmean()
-    share = f" ({gain / base:+.1%})" if base > 0 else ""
-    print(f"Gain over fixed antennas: {gain:+.2f} bit/s/Hz{share}")
-    for status in ratorch.Status:
-        if number := int((solution.status[served] == status).sum()):
-            print(f"{number} of {len(scenes) - apart}{whose}: {status.message}")
-    used = solution.iterations[served]
-    print(f"Iterations: {used.double().mean():.1f} on average, {used.max()} at most")
-    print(f"Time: {seconds:.2f} s, or {1e3 * seconds / count:.2f} ms a {unit}")
+
+    baseline = solve_fixed_antennas(scenes, settings["backend"], **config.solve_arguments)
+    fixed = objective_values(baseline)[:: config.users][cell_has_path]
+    optimised = objective_values(solution)[:: config.users][cell_has_path]
+    _print_statistics(config.title, fixed, optimised)
+    if config.is_cell:
+        _print_statistics(
+            "Rate of a user", baseline.capacity[user_has_path], solution.capacity[user_has_path]
+        )
+    improvement, fixed_mean = (optimised - fixed).nanmean(), fixed.nanmean()
+    share = f" ({improvement / fixed_mean:+.1%})" if fixed_mean > 0 else ""
+    print(f"Gain over fixed antennas: {improvement:+.2f} bit/s/Hz{share}")
+    _print_convergence(solution[user_has_path], config)
+    print(f"Time: {seconds:.2f} s, or {1e3 * seconds / cells:.2f} ms a {unit}")
 
 
-def summarise_fresh(scenes: "Scenes", means: dict[str, "Tensor"], count: int, users: int) -> None:
-    """Each design's ``means`` over ``count`` fresh realisations of a scene or a cell."""
-    from ratorch.model.scenes import has_path
+def print_realisations(
+    scenes: Scenes, means: dict[str, Tensor], count: int, config: MultiUserConfig
+) -> None:
+    """Print each design's ``means`` ``[cells]`` over ``count`` fresh realisations."""
+    cell_has_path = has_path(scenes).view(-1, config.users).any(1)
+    if cell_has_path.any():
+        rows = [(name, f"{values[cell_has_path].mean():.2f}") for name, values in means.items()]
+        header = (f"On {count} fresh realisations", f"Mean {config.title.lower()} (bit/s/Hz)")
+        print_table(header, rows)
 
-    if (active := has_path(scenes).view(-1, users).any(1)).any():
-        rows = [(name, f"{values[active].mean():.2f}") for name, values in means.items()]
-        print_table((f"On {count} fresh realisations", "Mean (bit/s/Hz)"), rows)
 
-
-def summarise_gap(solution: "Solution", bounds: "Tensor") -> None:
-    """How far the proven ``bounds`` are above the capacities, for the scenes that have any."""
-    from ratorch.studies.statistics import objective_values
-
-    values = objective_values(solution)
-    if (found := values > 0).any():
-        capacity, bounds = values[found], bounds[found]
-        unit = "scene" if solution.objective is None else "cell"
+def print_bound(solution: Solution, bounds: Tensor, config: MultiUserConfig) -> None:
+    """Print the interval in which the optimum lies, for the scenes or cells that have a signal."""
+    values, bounds = objective_values(solution)[:: config.users], bounds[:: config.users]
+    has_signal = values > 0
+    if not has_signal.any():
+        return
+    values, bounds, unit = values[has_signal], bounds[has_signal], _unit(config)
+    gaps = bounds / values - 1
+    print(
+        f"The optimum lies between {values.mean():.2f} (this solution) and {bounds.mean():.2f} "
+        f"bit/s/Hz (proved upper bound).\nThe bound is {bounds.mean() / values.mean() - 1:.2%} "
+        f"above the mean, and {gaps.max():.2%} above the solution on the worst {unit}."
+    )
+    if wide := int((gaps > _WIDE_GAP).sum()):
         print(
-            f"Upper bound: {bounds.mean():.2f} bit/s/Hz, {bounds.mean() / capacity.mean() - 1:.2%} "
-            f"above the mean; {(bounds / capacity).max() - 1:.2%} on the worst {unit}"
+            f"In {wide} of {count_noun(len(gaps), unit)} the bound is more than {_WIDE_GAP:.0%} "
+            "above the solution. There the bound may be loose:\na gap does not show that a better "
+            "solution exists. To test those solutions, compare with --effort thorough."
         )
 
 
-def _print_pathless(served: "Tensor", active: "Tensor") -> None:
-    """Say what becomes of the scenes that are not ``served``, and the cells not ``active``."""
-    left_out = "have no path at all, and are left out of these figures"
-    if len(served) == len(active):
-        if not served.all():
-            print(f"{int((~served).sum())} of {len(served)} {left_out}")
-        return
-    if not served.all():
+def _unit(config: MultiUserConfig) -> str:
+    return "cell" if config.is_cell else "scene"
+
+
+def _print_missing_paths(user_has_path: Tensor, cell_has_path: Tensor) -> None:
+    """Say how many users and cells have no path, and how the figures treat them."""
+    users, cells = len(user_has_path), len(cell_has_path)
+    users_without, cells_without = int((~user_has_path).sum()), int((~cell_has_path).sum())
+    if users_without and users > cells:
         print(
-            f"{int((~served).sum())} of {len(served)} users have no path at all. They count with a "
+            f"{users_without} of {users} users have no path at all. They count with a "
             "rate of 0 in their cells, and are left out of the figures of users"
         )
-    if not active.all():
-        print(f"{int((~active).sum())} of {len(active)} cells {left_out}")
+    if cells_without:
+        what = f"{cells} cells" if users > cells else str(cells)
+        print(f"{cells_without} of {what} have no path at all, and are left out of these figures")
 
 
-def _print_spread(title: str, fixed: "Tensor", optimised: "Tensor") -> None:
+def _print_statistics(title: str, fixed: Tensor, optimised: Tensor) -> None:
     rows = []
     for name, rates in (("Fixed antennas", fixed), ("Optimised", optimised)):
         quantiles = rates.nanquantile(rates.new_tensor([0, 0.5, 1]))
@@ -100,5 +113,10 @@ def _print_spread(title: str, fixed: "Tensor", optimised: "Tensor") -> None:
     print_table((f"{title} (bit/s/Hz)", "Mean", "Lowest", "Median", "Highest"), rows)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count > 1)}"
+def _print_convergence(solution: Solution, config: MultiUserConfig) -> None:
+    total = f"{len(solution)} users" if config.is_cell else str(len(solution))
+    for status in Status:
+        if count := int((solution.status == status).sum()):
+            print(f"{count} of {total}: {status.message}")
+    iterations = solution.iterations
+    print(f"Iterations: {iterations.double().mean():.1f} on average, {iterations.max()} at most")

@@ -1,4 +1,4 @@
-"""Result files: ``.npz`` and ``.mat`` with a whole solution, ``.csv`` with the angles."""
+"""Result files: ``.npz`` and ``.mat`` hold a whole solution, and ``.csv`` holds its angles."""
 
 import json
 import math
@@ -15,31 +15,50 @@ from torch import Tensor
 from ratorch.errors import InputError, expect
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.decoding.table import Table, read_table, write_table
+from ratorch.io.migrations import (
+    NEWEST_RESULT_VERSION,
+    RESULT_FORMAT,
+    required_arrays,
+    result_version,
+)
 from ratorch.model import cap
 from ratorch.model.mount import pan_and_tilt
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.initialisers.resolve import StoredBoresights
-from ratorch.solvers.solution import Solution, Status, lazy_covariance, precoders
+from ratorch.solvers.initialisers.custom import StoredBoresights
+from ratorch.solvers.solution import Solution, lazy_covariance, small_tensors, stored_covariance
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-result", 3
-_RANKS = {"tx": 3, "rx": 3, "capacity": 1, "iterations": 1, "status": 1}
-_ROLLS = {"tx_roll": 2, "rx_roll": 2}
-# Covariances of this many bytes are stored as their precoders. A .mat file holds under 2 GB.
-_HUGE = 2**30
-_COLUMNS = (
-    *("scene", "side", "antenna", "zenith_deg", "azimuth_deg"),
-    *("global_zenith_deg", "global_azimuth_deg", "capacity_bit_s_hz", "iterations", "status"),
-    *("format", "format_version", "ratorch_version", "settings"),
+Array = NDArray[np.float64]
+
+# Larger covariances are left out, and only the precoders are stored. A .mat file holds under 2 GB.
+_MAX_COVARIANCE_BYTES = 2**30
+# Stored precoders belong to the stored covariances if F F^H differs from them by under this share.
+_PRECODER_TOLERANCE = 1e-5
+
+# The columns of a .csv result, in their order.
+_ANTENNA_COLUMNS = ("scene", "side", "antenna")
+_LOCAL_ANGLES = ("zenith_deg", "azimuth_deg")
+_GLOBAL_ANGLES = ("global_zenith_deg", "global_azimuth_deg")
+_MOUNT_ANGLES = ("pan_deg", "tilt_deg", "roll_deg")
+_CELL_COLUMNS = ("cell", "user", "objective")
+_CAPACITY_COLUMN = "capacity_bit_s_hz"
+_SCENE_COLUMNS = (_CAPACITY_COLUMN, "iterations", "status")
+_METADATA_COLUMNS = ("format", "format_version", "ratorch_version", "settings")
+_ALL_COLUMNS = (
+    *_ANTENNA_COLUMNS,
+    *_LOCAL_ANGLES,
+    *_GLOBAL_ANGLES,
+    *_MOUNT_ANGLES,
+    *_CELL_COLUMNS,
+    *_SCENE_COLUMNS,
+    *_METADATA_COLUMNS,
 )
-_MOTORS = ("pan_deg", "tilt_deg", "roll_deg")
-_CELL = ("cell", "user", "objective")
 
 
 def result_suffix(path: PathLike) -> str:
-    """The suffix of ``path``, which must be that of a result file."""
+    """Return the suffix of ``path``, which must be that of a result file."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".mat", ".csv"):
         raise InputError(f"{path}: the name of a result file must end in .npz, .mat or .csv")
@@ -51,183 +70,183 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
 
     Args:
         scenes: The scenes that were solved. Only ``.csv`` needs them, for the global angles
-            and those of the mounts.
+            and the angles of the mounts.
     """
     expect("solution", solution, Solution, "solve")
-    stamp = {
-        "format": FORMAT,
-        # The oldest that can hold it.
-        "format_version": 2 if solution.objective is None else VERSION,
+    metadata = {
+        "format": RESULT_FORMAT,
+        "format_version": result_version(solution),
         "ratorch_version": __version__,
         "settings": json.dumps(solution.settings),
     }
-    if result_suffix(path) != ".csv":
-        arrays = {name: value.numpy(force=True) for name, value in _tensors(solution).items()}
-        write_arrays(path, arrays | stamp)
-    elif scenes is None or len(scenes) != len(solution):
-        raise InputError("scenes: a .csv result needs the scenes that were solved, for their poses")
-    elif (scenes.tx.count, scenes.rx.count) != (solution.tx.shape[1], solution.rx.shape[1]):
-        raise InputError(
-            "scenes: their panels have other antennas than the solution; give the scenes as they "
-            "were solved, which for an uplink are the reversed ones"
-        )
+    if result_suffix(path) == ".csv":
+        _save_table(path, solution, scenes, metadata)
     else:
-        ends = (
-            (scenes.tx, solution.tx, solution.tx_roll),
-            (scenes.rx, solution.rx, solution.rx_roll),
-        )
-        angles = {side: _angles(*end) for side, end in zip(("tx", "rx"), ends, strict=True)}
-        motors = [name for name in _MOTORS if any(name in own for own in angles.values())]
-        names = [*_COLUMNS[3:7], *motors]
-        cell = () if solution.objective is None else _CELL
-        header = [*_COLUMNS[:3], *names, *cell, *_COLUMNS[7:]]
-        write_table(path, header, _rows(solution, angles, names, list(stamp.values())))
-
-
-def _tensors(solution: Solution) -> dict[str, Tensor]:
-    """The solution's tensors, with ``precoders`` in place of covariances that are too large."""
-    values = dict(vars(solution))
-    if (root := precoders(solution)) is not None:
-        if len(root) * root.shape[1] ** 2 * root.element_size() < _HUGE:
-            # Memory may be short even so.
-            with suppress(InputError):
-                return solution.tensors()
-        values["precoders"] = root
-    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        write_arrays(path, _to_arrays(solution) | metadata)
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Read a ``.npz`` or ``.mat`` result, on the CPU."""
+    """Read a ``.npz`` or ``.mat`` result. Its tensors are on the CPU."""
     if result_suffix(path) == ".csv":
         raise InputError(f"{path}: a .csv result has no covariance; read it with load_boresights")
     with reading(path):
         file = ArrayFile(Path(path))
-        file.require_format(FORMAT, VERSION)
-        names = _RANKS | ({"history": 2} if "history" in file else {})
-        names |= {"precoders" if "precoders" in file else "covariance": 3}
-        version = float(file.text("format_version"))
-        names |= (_ROLLS if version > 1 else {}) | ({"objective": 1} if version > 2 else {})
-        fields = {name: _tensor(file, name, rank) for name, rank in names.items()}
-        if len({len(value) for value in fields.values()}) > 1:
+        file.require_format(RESULT_FORMAT, NEWEST_RESULT_VERSION)
+        ranks = required_arrays(float(file.text("format_version")))
+        for name, rank in {"history": 2, "precoders": 3, "covariance": 3}.items():
+            if name in file or (name == "covariance" and "precoders" not in file):
+                ranks[name] = rank
+        tensors = {name: _read_tensor(file, name, rank) for name, rank in ranks.items()}
+        if len({len(tensor) for tensor in tensors.values()}) > 1:
             raise InputError("its arrays are for different numbers of scenes")
-        for name in _ROLLS.keys() & fields.keys():
-            if fields[name].shape != fields[name[:2]].shape[:2]:
-                raise InputError(f"{name} must have one angle for each boresight")
-        if "precoders" in fields:
-            fields["covariance"] = lazy_covariance(fields.pop("precoders"))
-        return Solution(**fields, settings=file.record("settings"))
+        for end in ("tx", "rx"):
+            roll = tensors.get(f"{end}_roll")
+            if roll is not None and roll.shape != tensors[end].shape[:2]:
+                raise InputError(f"{end}_roll must have one angle for each boresight")
+        precoder, covariance = tensors.pop("precoders", None), tensors.get("covariance")
+        if precoder is not None and (covariance is None or _is_factor(precoder, covariance)):
+            tensors["covariance"] = lazy_covariance(precoder, covariance)
+        return Solution(**tensors, settings=file.record("settings"))
 
 
 def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
-    """The boresights ``(tx, rx)`` in a result file of any format, ready for ``solve(init=)``.
+    """Read the boresights ``(tx, rx)`` from a result file of any format, for ``solve(init=)``.
 
     The pair carries the rolls [rad] as its attributes ``tx_roll`` and ``rx_roll``.
     """
-    if result_suffix(path) != ".csv":
-        solution = load_solution(path)
-        pair, rolls = [solution.tx, solution.rx], [solution.tx_roll, solution.rx_roll]
-        return _stored(pair, rolls, solution.capacity, solution.settings)
-    with reading(path):
-        table = read_table(Path(path), dict.fromkeys(_COLUMNS + _MOTORS + _CELL, ()), _COLUMNS[:5])
-        for version in set(table.columns.get("format_version", ())) - {""}:
-            check_format(FORMAT, version, FORMAT, VERSION)
-        values = table.numbers(("scene", "antenna", "zenith_deg", "azimuth_deg", "roll_deg"))
-        roll = torch.from_numpy(np.radians(values.get("roll_deg", np.zeros(len(table.lines)))))
-        angles = (torch.from_numpy(np.radians(values[key])) for key in _COLUMNS[3:5])
-        vectors = cap.from_angles(*angles)
-        sides = np.array([side.lower() for side in table.columns["side"]], dtype=object)
-        pair, rolls = [], []
-        for side in ("tx", "rx"):
-            (rows,) = np.nonzero(sides == side)
-            scene, antenna = values["scene"][rows], values["antenna"][rows]
-            shape = len(np.unique(values["scene"])), len(np.unique(antenna))
-            distinct = len(set(zip(scene, antenna, strict=True)))
-            if not len(rows) or not len(rows) == distinct == math.prod(shape):
-                raise InputError(f"it needs one row for each {side} antenna of each scene")
-            ordered = rows[np.lexsort((antenna, scene))]
-            pair.append(vectors[ordered].reshape(*shape, 3))
-            rolls.append(roll[ordered].reshape(shape))
-        return _stored(pair, rolls, *_claims(table, values["scene"]))
+    if result_suffix(path) == ".csv":
+        with reading(path):
+            return _load_table(Path(path))
+    solution = load_solution(path)
+    stored = StoredBoresights((solution.tx, solution.rx))
+    stored.tx_roll, stored.rx_roll = solution.tx_roll, solution.rx_roll
+    stored.capacity, stored.settings = solution.capacity, solution.settings
+    return stored
 
 
-def _stored(
-    boresights: list[Tensor], rolls: list[Tensor], capacity: Tensor | None, settings: Any
-) -> StoredBoresights:
-    pair = StoredBoresights(boresights)
-    pair.tx_roll, pair.rx_roll = rolls
-    pair.capacity, pair.settings = capacity, settings
-    return pair
+def _to_arrays(solution: Solution) -> dict[str, NDArray[Any]]:
+    """Convert the solution's tensors, leaving out covariances that are too large."""
+    tensors = small_tensors(solution) | {"precoders": solution.precoder}
+    if stored_covariance(solution).pending_bytes < _MAX_COVARIANCE_BYTES:
+        # Reading them raises this error if memory is short.
+        with suppress(InputError):
+            tensors["covariance"] = solution.covariance
+    return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
 
 
-def _claims(table: Table, scenes: NDArray[np.float64]) -> tuple[Tensor | None, dict[str, Any]]:
-    """The capacities and settings in a table, unless an editor has removed or spoilt them."""
-    try:
-        first_rows = np.unique(scenes, return_index=True)[1]
-        capacity = table.numbers(["capacity_bit_s_hz"])["capacity_bit_s_hz"][first_rows]
-        settings = json.loads(next(filter(None, table.columns.get("settings", ())), "{}"))
-        return torch.from_numpy(capacity), dict(settings)
-    except (KeyError, TypeError, ValueError):
-        return None, {}
+def _is_factor(precoder: Tensor, covariance: Tensor) -> bool:
+    """Tell whether ``Q = F F^H``. If not, the covariances were edited, and they alone count."""
+    ports = precoder.shape[1]
+    if covariance.shape[1:] != (ports, ports):
+        return False
+    error = (precoder @ precoder.mH - covariance).abs().amax((1, 2))
+    return not (error > _PRECODER_TOLERANCE * covariance.abs().amax((1, 2))).any()
 
 
-def _tensor(file: ArrayFile, name: str, rank: int) -> Tensor:
+def _read_tensor(file: ArrayFile, name: str, rank: int) -> Tensor:
+    """Read an array with ``rank`` axes, also after MATLAB has loaded and saved the file."""
     array = file.read(name)
+    # MATLAB has no vectors: they come back as one row or one column.
     if rank == 1 and array.size in (0, *array.shape):
         array = array.reshape(-1)
-    # MATLAB drops trailing axes of length one when it saves a file again.
+    # It also drops trailing axes of length one.
     array = array.reshape(array.shape + (1,) * (rank - array.ndim))
     if array.ndim != rank or array.dtype.kind not in "iufc" or array.dtype.itemsize > 16:
         raise InputError(f"{name} must be an array of numbers with {rank} axes")
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
-def _angles(panel: Panel, boresights: Tensor, roll: Tensor) -> dict[str, NDArray[np.float64]]:
-    """``[B, A]`` for each column of angles that means something for this panel [deg]."""
+def _save_table(
+    path: PathLike, solution: Solution, scenes: Scenes | None, metadata: dict[str, Any]
+) -> None:
+    """Write a ``.csv`` result, which has one row for each antenna of each scene."""
+    if scenes is None or len(scenes) != len(solution):
+        raise InputError("scenes: a .csv result needs the scenes that were solved, for their poses")
+    if (scenes.tx.count, scenes.rx.count) != (solution.tx.shape[1], solution.rx.shape[1]):
+        raise InputError(
+            "scenes: their panels have other antennas than the solution; give the scenes as they "
+            "were solved, which for an uplink are the reversed ones"
+        )
+    angles = {
+        "tx": _compute_angles(scenes.tx, solution.tx, solution.tx_roll),
+        "rx": _compute_angles(scenes.rx, solution.rx, solution.rx_roll),
+    }
+    by_scene = solution.to_dict()
+    by_scene[_CAPACITY_COLUMN] = by_scene.pop("capacity")
+    present = {*_ANTENNA_COLUMNS, *angles["tx"], *angles["rx"], *by_scene, *metadata}
+    header = [name for name in _ALL_COLUMNS if name in present]
+    write_table(path, header, _make_rows(header, angles, by_scene, metadata))
+
+
+def _compute_angles(panel: Panel, boresights: Tensor, roll: Tensor) -> dict[str, Array]:
+    """Compute the angles ``[B, A]`` that apply to this panel, by column [deg]."""
     local = boresights.detach().double()
-    both = (*cap.to_angles(local), *cap.to_angles(panel.to_global(local)))
-    angles = dict(zip(_COLUMNS[3:7], both, strict=True))
+    angles = dict(zip(_LOCAL_ANGLES, cap.to_angles(local), strict=True))
+    angles.update(zip(_GLOBAL_ANGLES, cap.to_angles(panel.to_global(local)), strict=True))
     if panel.mount == "pan-tilt":
         angles["pan_deg"], angles["tilt_deg"] = pan_and_tilt(local)
     if panel.roll or not panel.element.plain or roll.any():
         angles["roll_deg"] = roll.double()
-    return {name: own.rad2deg().numpy(force=True).round(9) + 0.0 for name, own in angles.items()}
+    # Adding zero turns -0.0 into 0.0.
+    return {name: t.rad2deg().numpy(force=True).round(9) + 0.0 for name, t in angles.items()}
 
 
-def _rows(
-    solution: Solution,
-    angles: dict[str, dict[str, NDArray[np.float64]]],
-    names: list[str],
-    stamp: list[Any],
+def _make_rows(
+    header: list[str],
+    angles: dict[str, dict[str, Array]],
+    by_scene: dict[str, list[Any]],
+    metadata: dict[str, Any],
 ) -> Iterator[list[Any]]:
-    for scene, outcome in enumerate(_outcomes(solution)):
-        for side, values in angles.items():
-            count = values["zenith_deg"].shape[1]
-            # Where only the other panel has the motor, nothing rolls, and nothing pans or tilts.
-            columns = [
-                values[name][scene].tolist()
-                if name in values
-                else [0.0 if name == "roll_deg" else ""] * count
-                for name in names
-            ]
-            for antenna, own in enumerate(zip(*columns, strict=True)):
-                yield [scene, side, antenna, *own, *outcome, *stamp]
-                # The settings are long, and stand in the first row only.
-                stamp = [*stamp[:-1], ""]
+    for scene in by_scene["scene"]:
+        scene_values = {name: column[scene] for name, column in by_scene.items()}
+        for side, side_angles in angles.items():
+            # These stand where only the other panel has such an angle.
+            row: dict[str, Any] = {"pan_deg": None, "tilt_deg": None, "roll_deg": 0.0}
+            row |= scene_values | metadata | {"side": side}
+            columns = [column[scene].tolist() for column in side_angles.values()]
+            for antenna, values in enumerate(zip(*columns, strict=True)):
+                row.update(zip(side_angles, values, strict=True), antenna=antenna)
+                yield ["" if row[name] is None else row[name] for name in header]
+                # The settings are long, so only the first row has them.
+                row["settings"] = None
+            metadata = metadata | {"settings": None}
 
 
-def _outcomes(solution: Solution) -> Iterator[tuple[Any, ...]]:
-    """For each scene, the values that all of its rows have."""
-    statuses = [Status(code).name.lower() for code in solution.status.tolist()]
-    columns = [solution.capacity.tolist(), solution.iterations.tolist(), statuses]
-    if solution.objective is not None:
-        places = _places(solution.objective, solution.settings.get("users", 1))
-        columns = [*places, solution.objective.tolist(), *columns]
-    return zip(*columns, strict=True)
+def _load_table(path: Path) -> StoredBoresights:
+    """Read a ``.csv`` result, whose rows may be in any order."""
+    table = read_table(path, dict.fromkeys(_ALL_COLUMNS, ()), _ANTENNA_COLUMNS + _LOCAL_ANGLES)
+    for version in set(table.columns.get("format_version", ())) - {""}:
+        check_format(RESULT_FORMAT, version, RESULT_FORMAT, NEWEST_RESULT_VERSION)
+    numbers = table.numbers(("scene", "antenna", *_LOCAL_ANGLES, "roll_deg"))
+    numbers.setdefault("roll_deg", np.zeros(len(table.lines)))
+    zenith, azimuth, roll = (
+        torch.from_numpy(np.radians(numbers[name])) for name in (*_LOCAL_ANGLES, "roll_deg")
+    )
+    boresights = cap.from_angles(zenith, azimuth)
+    tx_rows, rx_rows = _find_rows(table, numbers, "tx"), _find_rows(table, numbers, "rx")
+    stored = StoredBoresights((boresights[tx_rows], boresights[rx_rows]))
+    stored.tx_roll, stored.rx_roll = roll[tx_rows], roll[rx_rows]
+    stored.capacity, stored.settings = _read_capacity_and_settings(table, numbers["scene"])
+    return stored
 
 
-def _places(objective: Tensor, users: int) -> list[list[Any]]:
-    """Each scene's cell and its place there; blank for a selection that is not of whole cells."""
-    values = objective.nan_to_num()
-    if not values.equal(values[::users].repeat_interleave(users)):
-        return [[""] * len(values)] * 2
-    return [own.tolist() for own in np.divmod(np.arange(len(values)), users)]
+def _find_rows(table: Table, numbers: dict[str, Array], side: str) -> Tensor:
+    """Find the row ``[B, A]`` of each antenna of one side in each scene."""
+    rows = np.flatnonzero([entry.lower() == side for entry in table.columns["side"]])
+    scene, antenna = numbers["scene"][rows], numbers["antenna"][rows]
+    shape = len(np.unique(numbers["scene"])), len(np.unique(antenna))
+    distinct = len(set(zip(scene, antenna, strict=True)))
+    if not 0 < len(rows) == distinct == math.prod(shape):
+        raise InputError(f"it needs one row for each {side} antenna of each scene")
+    return torch.from_numpy(rows[np.lexsort((antenna, scene))].reshape(shape))
+
+
+def _read_capacity_and_settings(table: Table, scene: Array) -> tuple[Tensor | None, dict[str, Any]]:
+    """Read both, or neither if an editor has removed or damaged one. They only serve warnings."""
+    try:
+        first_rows = np.unique(scene, return_index=True)[1]
+        capacity = table.numbers([_CAPACITY_COLUMN])[_CAPACITY_COLUMN][first_rows]
+        settings = next((text for text in table.columns.get("settings", ()) if text), "{}")
+        return torch.from_numpy(capacity), dict(json.loads(settings))
+    except (KeyError, TypeError, ValueError):
+        return None, {}

@@ -1,4 +1,4 @@
-"""The solver as layers of a network."""
+"""The solver as differentiable layers of a neural network."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from ratorch.errors import InputError, real_number, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, orientation_pair
+from ratorch.model.link import Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.multi_user import MultiUserConfig
-from ratorch.solvers.solution import precoders
 from ratorch.solvers.solve import solve
-from ratorch.solvers.unrolled import unroll
+from ratorch.solvers.unrolled import unroll_gradient_ascent
 
 
 class OptimalCapacity(nn.Module):
@@ -46,31 +46,27 @@ class OptimalCapacity(nn.Module):
         """``[B]`` [bit/s/Hz]."""
         solution = solve(scenes, **self.options)
         h = Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
-        multi_user = MultiUserConfig(
-            **{k: v for k, v in self.options.items() if k in vars(MultiUserConfig())}
-        )
-        if multi_user.is_link or len(scenes) == 0:
+        config = MultiUserConfig.from_arguments(self.options)
+        if config.is_link or len(scenes) == 0:
             return Capacity(scenes.power, scenes.noise)(h)
-        by_cell, precoder = (-1, multi_user.users), precoders(solution)
-        assert precoder is not None
+        by_cell = (-1, config.users)
         h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
-        precoder = precoder / scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(
-            -1, 1, 1
-        )
-        goal = multi_user.make_objective(scenes, single_stream=False)
-        assert goal is not None
-        return goal.value_at_optimum(h, precoder.unflatten(0, by_cell)).flatten().to(scenes.dtype)
+        amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
+        precoder = (solution.precoder / amplitude).unflatten(0, by_cell)
+        objective = config.make_objective(scenes)
+        assert objective is not None
+        return objective.value_at_optimum(h, precoder).flatten().to(scenes.dtype)
 
 
 class UnrolledSteps(nn.Module):
-    """A few joint steps, differentiable in their start and in the scenes' tensors.
+    """A few steps of gradient ascent, differentiable in their start and in the scenes' tensors.
 
-    The steps have fixed lengths and no line search, so one may lose capacity. Only first
-    derivatives are exact.
+    Each step turns all antennas at once. The steps have fixed lengths and no line search, so a step
+    may lower the capacity. Only first derivatives are exact.
 
     Args:
-        steps: How many to take.
-        length: Their length, where 1 would aim an antenna at a lone ray in one step. The lengths
+        steps: The number of steps.
+        length: Their length, where 1 would aim an antenna at a single ray in one step. The lengths
             are the frozen parameter ``lengths``, which ``requires_grad_()`` makes learnable.
     """
 
@@ -88,21 +84,29 @@ class UnrolledSteps(nn.Module):
         tx_roll: Tensor | None = None,
         rx_roll: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
-        """From the arguments of :class:`Channel` to ``[B, N, 3]`` and ``[B, M, 3]``.
+        """Improve the boresights, which are given as for :class:`Channel`.
 
-        If a roll is given, the panels that roll do so too, and ``[B, N]`` and ``[B, M]`` follow.
+        Returns:
+            ``tx`` ``[B, N, 3]`` and ``rx`` ``[B, M, 3]``. If a roll is given, the panels that can
+            roll do so too, and ``tx_roll`` ``[B, N]`` and ``rx_roll`` ``[B, M]`` follow.
         """
-        pair, link = orientation_pair(scenes, tx, rx, tx_roll, rx_roll), scenes.snr_link()
-        rolling = tx_roll is not None or rx_roll is not None
-        if not rolling:
-            sides = [replace(s, element=replace(s.element, rolls=False)) for s in link.sides]
-            link = replace(link, tx=sides[0], rx=sides[1])
-        tx, rx = (
-            own[..., :3] if scenes.plain else with_roll(own[..., :3], roll_of(own)) for own in pair
-        )
-        ties = AntennaGroups.concatenate(p.antenna_groups for p in (scenes.tx, scenes.rx))
-        ends = unroll(link, tx, rx, self.lengths.to(tx), ties)
-        parts = [own[..., :3] for own in ends]
-        if rolling:
-            parts += map(roll_of, pair if scenes.plain else ends)
-        return tuple(part.to(scenes.dtype) for part in parts)
+        given = orientation_pair(scenes, tx, rx, tx_roll, rx_roll)
+        has_rolls = tx_roll is not None or rx_roll is not None
+        link = scenes.snr_link() if has_rolls else _without_roll(scenes.snr_link())
+        # In the paper's model a roll changes nothing, so the steps work on the boresights alone.
+        if scenes.plain:
+            tx, rx = (end[..., :3] for end in given)
+        else:
+            tx, rx = (with_roll(end[..., :3], roll_of(end)) for end in given)
+        groups = AntennaGroups.concatenate([scenes.tx.antenna_groups, scenes.rx.antenna_groups])
+        moved = unroll_gradient_ascent(link, tx, rx, self.lengths.to(tx), groups)
+        results = [end[..., :3] for end in moved]
+        if has_rolls:
+            results += [roll_of(end) for end in (given if scenes.plain else moved)]
+        return tuple(result.to(scenes.dtype) for result in results)
+
+
+def _without_roll(link: Link) -> Link:
+    """Return the link with antennas that keep their roll."""
+    tx, rx = (replace(side, element=replace(side.element, rolls=False)) for side in link.sides)
+    return replace(link, tx=tx, rx=rx)

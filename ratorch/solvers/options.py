@@ -1,4 +1,4 @@
-"""The arguments of :func:`ratorch.solve`, checked."""
+"""The checked arguments of :func:`ratorch.solve`, and the problem that they define."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -6,22 +6,24 @@ from typing import Any
 
 from ratorch.backends.selection import BACKENDS, backend
 from ratorch.errors import InputError, real_number, unknown_name, whole_number
+from ratorch.model.link import RX, TX
 from ratorch.model.panel import Panel
 from ratorch.model.pattern import IsotropicPattern
 from ratorch.model.scenes import Scenes
 from ratorch.problem.problem import Problem
 from ratorch.solvers.codebook import codebook_pair
 from ratorch.solvers.methods import METHODS
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.multi_user import MultiUserConfig, has_linked_antennas
 
-# For each effort, the factor on the method's tolerance.
+# For each value of ``effort``, the factor on the method's default tolerance.
 EFFORTS = {"normal": 1.0, "thorough": 0.01}
+# For each value of ``rotate``, whether the transmit and the receive antennas turn.
 ROTATIONS = {"both": (True, True), "tx": (True, False), "rx": (False, True), "none": (False, False)}
 
 
 @dataclass
 class Options:
-    """How to search; :func:`ratorch.solve` describes each field."""
+    """The settings of a search. :func:`ratorch.solve` describes each field."""
 
     method: str = "auto"
     effort: str = "normal"
@@ -35,20 +37,15 @@ class Options:
     multi_user: MultiUserConfig = field(default_factory=MultiUserConfig)
 
     def __post_init__(self) -> None:
-        choices: dict[str, Collection[str]] = {
-            "method": METHODS,
-            "effort": EFFORTS,
-            "rotate": ROTATIONS,
-            "backend": BACKENDS,
-        }
-        for name, known in choices.items():
-            if not isinstance(value := getattr(self, name), str) or value not in known:
-                raise unknown_name(name, value, known)
+        _check_choice("method", self.method, METHODS)
+        _check_choice("effort", self.effort, EFFORTS)
+        _check_choice("rotate", self.rotate, ROTATIONS)
+        _check_choice("backend", self.backend, BACKENDS)
         self.max_iterations = whole_number("max_iterations", self.max_iterations)
         self.seed = whole_number("seed", self.seed)
         self.group = whole_number("group", self.group, least=1)
         if self.tolerance is None:
-            self.tolerance = METHODS[self.method].tolerance * EFFORTS[self.effort]
+            self.tolerance = self._default_tolerance
         self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
             self.codebook = codebook_pair(self.codebook)
@@ -59,66 +56,82 @@ class Options:
 
     @property
     def rotates(self) -> tuple[bool, bool]:
-        """Whether the transmit and the receive antennas turn."""
+        """Whether the transmit and the receive antennas may turn."""
         return ROTATIONS[self.rotate]
 
     @property
     def iteration_limit(self) -> int:
-        """``max_iterations``, or 0 if nothing turns."""
+        """``max_iterations``, or 0 if no antenna may turn."""
         return self.max_iterations if any(self.rotates) else 0
 
     @property
     def usual_tolerance(self) -> float:
-        """What the tolerance would be at normal effort."""
-        usual = METHODS[self.method].tolerance
-        return usual if self.tolerance == usual * EFFORTS[self.effort] else self.tolerance
+        """The tolerance that the same call would have at normal effort [bit/s/Hz]."""
+        if self.tolerance == self._default_tolerance:
+            return METHODS[self.method].tolerance
+        return self.tolerance
 
     @property
     def thorough(self) -> bool:
-        """Whether further runs are wanted."""
+        """Whether the search goes on after its first run."""
         return self.effort == "thorough" and self.iteration_limit > 0
 
     def obstacle(self, scenes: Scenes) -> str:
-        """What of the request has no compiled kernels, if anything."""
-        multi_user = self.multi_user
-        if multi_user.is_custom:
-            return "an objective of your own"
-        if multi_user.users == 1:
-            return "linked antennas on one link" * bool(
-                scenes.tx.antenna_groups.is_linked or scenes.rx.antenna_groups.is_linked
-            )
-        end = 1 - multi_user.station_end
-        if (scenes.tx, scenes.rx)[end].by_port().count > 1 or self._turning(scenes)[end]:
+        """Name the part of the request that has no compiled kernels, or return ``""``."""
+        config = self.multi_user
+        if config.is_custom:
+            return "a custom objective"
+        if config.users == 1:
+            return "linked antennas on one link" if has_linked_antennas(scenes) else ""
+        users_have_several_ports = config.user_panel(scenes).by_port().count > 1
+        if users_have_several_ports or self._ends_to_optimise(scenes)[config.user_end]:
             return "users who turn, or have several antennas"
         return ""
 
     def problem(self, scenes: Scenes) -> Problem:
-        """``scenes`` as the search sees them."""
-        single = METHODS[self.method].single_stream
-        if (goal := self.multi_user.make_objective(scenes, single)) is None:
+        """Build the optimisation problem for ``scenes``, on the backend that was selected."""
+        single_stream = METHODS[self.method].single_stream
+        objective = self.multi_user.make_objective(scenes, single_stream)
+        if objective is None:
             return backend(self.backend).of(
-                scenes, self.group, rotates=self.rotates, single_stream=single
+                scenes, self.group, rotates=self.rotates, single_stream=single_stream
             )
-        settings = {
-            "rotates": self._turning(scenes),
-            "panel_counts": self.multi_user.panel_counts,
-            "objective": goal,
-        }
-        return backend(self.backend, general=True).of(scenes, self.group, **settings)
+        return backend(self.backend, general=True).of(
+            scenes,
+            self.group,
+            rotates=self._ends_to_optimise(scenes),
+            panel_counts=self.multi_user.panel_counts,
+            objective=objective,
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """The options as values that JSON can hold."""
-        values = vars(self) | {"codebook": self.codebook and [repr(book) for book in self.codebook]}
-        return {k: v for k, v in values.items() if k != "multi_user"} | self.multi_user.to_dict()
+        """Return the options as values that JSON can hold."""
+        values = dict(vars(self))
+        del values["multi_user"]
+        if self.codebook is not None:
+            values["codebook"] = [repr(codebook) for codebook in self.codebook]
+        return values | self.multi_user.to_dict()
 
-    def _turning(self, scenes: Scenes) -> tuple[bool, bool]:
-        """As :attr:`rotates`, less an end whose rotation changes nothing, unless both do not."""
-        tx, rx = (
-            rotates and (p.element.rolls or (p.max_zenith > 0 and not _all_round(p)))
-            for p, rotates in zip((scenes.tx, scenes.rx), self.rotates, strict=True)
-        )
+    @property
+    def _default_tolerance(self) -> float:
+        return METHODS[self.method].tolerance * EFFORTS[self.effort]
+
+    def _ends_to_optimise(self, scenes: Scenes) -> tuple[bool, bool]:
+        """Return :attr:`rotates` without an end whose rotation cannot change the channel.
+
+        If that would leave no end, both stay, so that the search runs and reports as usual.
+        """
+        tx = self.rotates[TX] and _rotation_matters(scenes.tx)
+        rx = self.rotates[RX] and _rotation_matters(scenes.rx)
         return (tx, rx) if tx or rx else self.rotates
 
 
-def _all_round(panel: Panel) -> bool:
-    return panel.element.plain and type(panel.pattern) is IsotropicPattern
+def _check_choice(name: str, value: object, known: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise unknown_name(name, value, known)
+
+
+def _rotation_matters(panel: Panel) -> bool:
+    """Tell whether the panel's antennas can turn in a way that changes their gains."""
+    is_isotropic = panel.element.plain and type(panel.pattern) is IsotropicPattern
+    return panel.element.rolls or (panel.max_zenith > 0 and not is_isotropic)

@@ -1,18 +1,24 @@
-"""What a solve returns."""
+"""The result of :func:`ratorch.solve`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ratorch.errors import InputError
 from ratorch.memory import require_memory
+from ratorch.model.capacity import decompose_in_batches
+from ratorch.solvers.multi_user import is_custom_objective, objective_name
+
+# The default of a roll, which :func:`fill_rolls` replaces by zeros. Users always see a tensor.
+NO_ROLL: Any = None
 
 
 class Status(IntEnum):
-    """Why the search for a scene ended. ``Solution.status`` holds these codes."""
+    """The reason why the search for a scene ended. ``Solution.status`` holds these codes."""
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -30,71 +36,100 @@ class Status(IntEnum):
                 "if the scene has one, use the default method, a wider cap or another pose"
             ),
             Status.FAILED: "the channel overflowed or is NaN; check the gains, power and pattern, "
-            "and an objective of your own",
+            "and any custom objective",
         }[self]
 
 
-NO_ROLL: Any = None
+class LazyCovariance:
+    """Transmit covariances ``Q = F F^H`` and their precoders ``F``. At least one is given.
 
-
-def fill_rolls(record: Any) -> None:
-    """Put zeros for the rolls that a frozen dataclass of ``tx`` and ``rx`` was not given."""
-    for name, boresights in (("tx_roll", record.tx), ("rx_roll", record.rx)):
-        roll = getattr(record, name)
-        # dataclasses.replace may have given other boresights beside the rolls of none.
-        if roll is NO_ROLL or (roll.shape != boresights.shape[:-1] and not roll.any()):
-            object.__setattr__(record, name, boresights.new_zeros(boresights.shape[:-1]))
-
-
-class Precoders(NamedTuple):
-    """Covariances as ``root root^H``. ``root`` is ``[B, N, K]``, with a column for each stream."""
-
-    precoder: Tensor
-
-
-class _Covariance:
-    """A field that may be given as :class:`Precoders`, and is multiplied out when first read.
-
-    With thousands of antennas, the covariances are a thousand times the size of all the rest.
+    The other is computed when it is first read. With thousands of antennas, the covariances take a
+    thousand times the memory of the rest of a solution, and most programs never read them.
     """
 
-    def __get__(self, solution: Any, owner: Any = None) -> Tensor:
+    def __init__(self, precoder: Tensor | None = None, covariance: Tensor | None = None) -> None:
+        self._precoder, self._covariance = precoder, covariance
+
+    @property
+    def precoder(self) -> Tensor:
+        """``[B, N, S]`` [sqrt(W)]."""
+        if self._precoder is None:
+            self._precoder = _factorise(self.covariance)
+        return self._precoder
+
+    @property
+    def covariance(self) -> Tensor:
+        """``[B, N, N]`` [W]."""
+        if self._covariance is None:
+            advice = "take some scenes first, as solution[:8], or use solution.precoder"
+            require_memory(self.pending_bytes, "the covariances", advice, self.precoder.device)
+            self._covariance = self.precoder @ self.precoder.mH
+        return self._covariance
+
+    @property
+    def pending_bytes(self) -> int:
+        """The memory that reading :attr:`covariance` would allocate."""
+        if self._covariance is not None:
+            return 0
+        count, ports, _ = self.precoder.shape
+        return count * ports**2 * self.precoder.element_size()
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "LazyCovariance":
+        """Apply ``change`` to the tensors that exist, without computing the other."""
+        precoder = None if self._precoder is None else change(self._precoder)
+        covariance = None if self._covariance is None else change(self._covariance)
+        return LazyCovariance(precoder, covariance)
+
+
+def _factorise(covariance: Tensor) -> Tensor:
+    """Compute ``F = V sqrt(L)`` from ``Q = V L V^H``, with the strongest stream first."""
+    count, ports, _ = covariance.shape
+    if count == 0:
+        return covariance.new_zeros(0, ports, 1)
+    # The NaN of one failed scene would make the eigensolver fail for all.
+    is_finite = covariance.isfinite().flatten(1).all(1)[:, None, None]
+    powers, vectors = decompose_in_batches(torch.linalg.eigh, covariance.where(is_finite, 0))
+    powers, vectors = powers.flip(-1), vectors.flip(-1)
+    is_used = powers > ports * torch.finfo(powers.dtype).eps * powers[:, :1]
+    streams = max(int(is_used.sum(1).max()), 1)
+    precoder = vectors * powers.where(is_used, 0).sqrt()[:, None]
+    return precoder[..., :streams].where(is_finite, torch.nan)
+
+
+class _CovarianceField:
+    """The field ``Solution.covariance``, which stores a :class:`LazyCovariance`."""
+
+    def __get__(self, solution: "Solution | None", owner: Any = None) -> Tensor:
         if solution is None:
             raise AttributeError("covariance")
-        stored = vars(solution)["covariance"]
-        if isinstance(stored, Precoders):
-            precoder = stored.precoder
-            size = len(precoder) * precoder.shape[1] ** 2 * precoder.element_size()
-            require_memory(
-                size, "the covariances", "take some scenes first, as solution[:8]", precoder.device
-            )
-            vars(solution)["covariance"] = stored = precoder @ precoder.mH
-        return stored
+        return stored_covariance(solution).covariance
 
-    def __set__(self, solution: Any, value: Tensor | Precoders) -> None:
-        vars(solution)["covariance"] = value
+    def __set__(self, solution: "Solution", value: Tensor | LazyCovariance) -> None:
+        is_lazy = isinstance(value, LazyCovariance)
+        vars(solution)["covariance"] = value if is_lazy else LazyCovariance(covariance=value)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Boresights for ``B`` scenes, with the capacity and the covariance that belong to them.
+    """The optimised boresights of ``B`` scenes, with their rates and their precoding.
 
     Attributes:
         tx: ``[B, N, 3]`` unit boresights in the transmit panel's frame.
         rx: ``[B, M, 3]`` unit boresights in the receive panel's frame.
-        capacity: ``[B]`` [bit/s/Hz]; NaN where the status is ``FAILED``. In a cell, each user's
-            rate.
-        covariance: ``[B, ports * N, ports * N]`` water-filled, or in a cell what is sent to or by
-            each user [W]. It takes its memory when it is first read.
-        iterations: ``[B]`` iterations used.
+        capacity: ``[B]`` the capacity of each link or, in a cell, the rate of each user
+            [bit/s/Hz]. It is NaN where the status is ``FAILED``.
+        covariance: ``[B, ports * N, ports * N]`` the water-filled transmit covariance or, in a
+            cell, that of the signal for or from each user [W]. It is computed from
+            :attr:`precoder` when it is first read.
+        iterations: ``[B]`` the number of iterations used.
         status: ``[B]`` codes of :class:`Status`.
-        history: On request, ``[B, T + 1]`` capacity at the start and after each iteration. A scene
-            that stopped early repeats its last value.
+        history: On request, ``[B, T + 1]`` the capacity at the start and after each iteration. A
+            scene that stopped early repeats its last value.
         settings: The options that :func:`ratorch.solve` ran with, as plain values.
         tx_roll: ``[B, N]`` right-handed turns about the boresights [rad]; zero where nothing rolls.
-        rx_roll: ``[B, M]`` likewise.
-        objective: With several users or an objective of your own, ``[B]`` its value for the cell
-            that each scene is in.
+        rx_roll: ``[B, M]`` the same for the receive antennas.
+        objective: With several users or a custom objective, ``[B]`` the value that was maximised.
+            All scenes of a cell repeat the cell's value.
     """
 
     tx: Tensor
@@ -112,80 +147,172 @@ class Solution:
     def __post_init__(self) -> None:
         fill_rolls(self)
 
+    @property
+    def precoder(self) -> Tensor:
+        """``[B, ports * N, S]`` with ``covariance = precoder @ precoder.mH`` [sqrt(W)].
+
+        Each column is the beamforming vector of one stream. ``S`` is enough for every scene of
+        the batch, and a scene with fewer streams has columns of zeros.
+        """
+        return stored_covariance(self).precoder
+
     def __len__(self) -> int:
         return len(self.capacity)
 
     def __getitem__(self, index: Any) -> "Solution":
-        """Solutions by slice, indices or mask. One index gives a batch of one."""
+        """Select scenes by a slice, indices or a mask. One index gives a batch of one."""
         rows = torch.arange(len(self), device=self.capacity.device)[index].reshape(-1)
-        return self._map(lambda value: value[rows])
+        return map_tensors(self, lambda tensor: tensor[rows])
+
+    def to(self, *args: Any, **kwargs: Any) -> "Solution":
+        """Return the solution on another device or in another precision, as ``Tensor.to`` does.
+
+        The precoders stay complex, and the iterations and the status stay integers.
+        """
+        target = self.capacity.new_empty(0).to(*args, **kwargs)
+        if target.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"dtype must be torch.float32 or torch.float64, not {target.dtype}")
+
+        def convert(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                return tensor.to(target.device, target.dtype.to_complex())
+            dtype = target.dtype if tensor.is_floating_point() else tensor.dtype
+            return tensor.to(target.device, dtype)
+
+        return map_tensors(self, convert)
 
     def tensors(self) -> dict[str, Tensor]:
-        """The tensor fields by name."""
+        """Return the fields that are tensors, by name."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Solution":
-        changes = {
-            name: Precoders(change(value.precoder))
-            if isinstance(value, Precoders)
-            else change(value)
-            for name, value in vars(self).items()
-            if isinstance(value, Tensor | Precoders)
-        }
-        return replace_fields(self, **changes)
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Return a table with one row for each scene, for ``pandas.DataFrame(solution.to_dict())``.
+
+        The columns are ``scene``, ``capacity``, ``iterations`` and ``status``. A solution with an
+        ``objective`` also has ``cell``, ``user`` and ``objective``. The first two of those are
+        None if the scenes were selected across the borders of cells.
+
+        Example:
+            >>> import ratorch
+            >>> table = ratorch.Scenario.load("cells").solve(count=2).to_dict()
+            >>> table["cell"], table["user"]
+            ([0, 0, 0, 0, 1, 1, 1, 1], [0, 1, 2, 3, 0, 1, 2, 3])
+        """
+        scenes = range(len(self))
+        table: dict[str, list[Any]] = {"scene": list(scenes)}
+        if self.objective is not None:
+            users, is_whole = self.settings.get("users", 1), self._has_whole_cells()
+            table["cell"] = [scene // users if is_whole else None for scene in scenes]
+            table["user"] = [scene % users if is_whole else None for scene in scenes]
+            table["objective"] = self.objective.tolist()
+        table["capacity"] = self.capacity.tolist()
+        table["iterations"] = self.iterations.tolist()
+        table["status"] = [Status(code).name.lower() for code in self.status.tolist()]
+        return table
 
     def __repr__(self) -> str:
-        mean = self.capacity.nanmean()
-        return f"Solution({len(self)} scenes, mean capacity {mean:.3f} bit/s/Hz)"
+        parts = [self._describe_batch()]
+        if len(self):
+            unit = "" if is_custom_objective(self.settings) else " bit/s/Hz"
+            mean = float(objective_values(self).detach().nanmean())
+            digits = f"{mean:.3f}" if mean == 0 or 0.1 <= abs(mean) < 1e6 else f"{mean:.4g}"
+            parts.append(f"mean {objective_name(self.settings)} {digits}{unit}")
+            if _maximised_something_else(self.settings):
+                parts.append(f"optimised for {describe_objective(self.settings)}")
+        for status in Status:
+            count = int((self.status == status).sum())
+            if count and status != Status.CONVERGED:
+                parts.append(f"{count} with status {status.name}")
+        return f"Solution({', '.join(parts)})"
+
+    def _describe_batch(self) -> str:
+        users = self.settings.get("users", 1)
+        if users == 1 or self.objective is None:
+            return count_noun(len(self), "scene")
+        cells = f"of {users} users on the {self.settings.get('direction')}"
+        if self._has_whole_cells():
+            return f"{count_noun(len(self) // users, 'cell')} {cells}"
+        return f"{count_noun(len(self), 'scene')} from cells {cells}"
+
+    def _has_whole_cells(self) -> bool:
+        """Tell whether each run of ``users`` scenes is one cell, which has one objective value."""
+        users, values = self.settings.get("users", 1), objective_values(self).nan_to_num()
+        return values.equal(values[::users].repeat_interleave(users))
 
 
-Solution.covariance = _Covariance()  # type: ignore[assignment]
+# Set here, since the dataclass would take a descriptor in its body for the field's default.
+Solution.covariance = _CovarianceField()  # type: ignore[assignment]
 
 
-def lazy_covariance(precoder: Tensor) -> Any:
-    """The covariances ``root root^H`` for a :class:`Solution`, which multiplies when asked."""
-    return Precoders(precoder)
+def objective_values(solution: Solution) -> Tensor:
+    """Return ``[B]`` the capacity of each link, or the objective of each scene's cell."""
+    return solution.capacity if solution.objective is None else solution.objective
 
 
-def precoders(solution: Solution) -> Tensor | None:
-    """``[B, N, K]`` the roots of the covariances, unless those have been multiplied out."""
-    stored = vars(solution)["covariance"]
-    return stored.precoder if isinstance(stored, Precoders) else None
+def describe_objective(settings: dict[str, Any]) -> str:
+    """Say in words what a search with these ``settings`` maximised."""
+    if settings.get("method") == "sepm":
+        text = "the rate of the strongest eigenmode"
+    elif settings.get("users", 1) == 1:
+        text = f"the {objective_name(settings)}"
+    else:
+        text = f"the {objective_name(settings)} on the {settings.get('direction')}"
+    group = settings.get("group", 1)
+    return text if group == 1 else f"{text}, averaged over groups of {group}"
+
+
+def _maximised_something_else(settings: dict[str, Any]) -> bool:
+    """Tell whether the search maximised another quantity than :func:`objective_values`."""
+    return settings.get("method") == "sepm" or settings.get("group", 1) != 1
+
+
+def count_noun(count: int, noun: str) -> str:
+    """Write ``1 scene`` or ``2 scenes``."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def fill_rolls(record: Any) -> None:
+    """Set the missing rolls of a frozen dataclass with boresights ``tx`` and ``rx`` to zero."""
+    for name, boresights in (("tx_roll", record.tx), ("rx_roll", record.rx)):
+        roll, shape = getattr(record, name), boresights.shape[:-1]
+        # After dataclasses.replace with other boresights, zero rolls may have the old shape.
+        if roll is NO_ROLL or (roll.shape != shape and not roll.any()):
+            object.__setattr__(record, name, boresights.new_zeros(shape))
+
+
+def lazy_covariance(precoder: Tensor, covariance: Tensor | None = None) -> Any:
+    """Make the argument ``covariance`` of a :class:`Solution` from its precoders."""
+    return LazyCovariance(precoder, covariance)
+
+
+def stored_covariance(solution: Solution) -> LazyCovariance:
+    """Return the solution's covariances as they are stored, without computing them."""
+    return vars(solution)["covariance"]
+
+
+def precoders(solution: Solution) -> Tensor:
+    """Return ``solution.precoder``."""
+    return solution.precoder
 
 
 def replace_fields(solution: Solution, **changes: Any) -> Solution:
-    """As ``dataclasses.replace``, which would read the covariances and so multiply them out."""
+    """Copy a solution with some fields changed.
+
+    Unlike ``dataclasses.replace``, this does not read, and so compute, the covariances.
+    """
     return Solution(**vars(solution) | changes)
 
 
-def concatenate(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> Solution:
-    """The ``count`` solutions of ``parts`` as one. Each part is dropped once it is copied."""
-    whole: dict[str, Any] = {}
-    precoder, histories, done = None, [], 0
-    for part in parts:
-        size = len(part)
-        if size == count:
-            # Copies, since a tensor that was made in inference mode could never meet autograd.
-            return replace_fields(part._map(Tensor.clone), settings=settings)
-        values = dict(vars(part))
-        own = values.pop("covariance").precoder
-        precoder = own.new_zeros(count, *own.shape[1:]) if precoder is None else precoder
-        if (missing := own.shape[2] - precoder.shape[2]) > 0:
-            precoder = torch.nn.functional.pad(precoder, (0, missing))
-        precoder[done : done + size, :, : own.shape[2]] = own
-        histories.append(values.pop("history"))
-        for name, value in values.items():
-            if isinstance(value, Tensor):
-                if name not in whole:
-                    whole[name] = value.new_empty(count, *value.shape[1:])
-                whole[name][done : done + size] = value
-        done += size
-    assert precoder is not None
-    history = None if histories[0] is None else join_histories(histories)
-    return Solution(
-        **whole, covariance=lazy_covariance(precoder), history=history, settings=settings
-    )
+def map_tensors(solution: Solution, change: Callable[[Tensor], Tensor]) -> Solution:
+    """Copy a solution with ``change`` applied to each of its tensors."""
+    changes = {name: change(value) for name, value in small_tensors(solution).items()}
+    return replace_fields(solution, **changes, covariance=stored_covariance(solution).map(change))
+
+
+def small_tensors(solution: Solution) -> dict[str, Tensor]:
+    """Return the tensor fields other than the covariances, by name."""
+    return {name: value for name, value in vars(solution).items() if isinstance(value, Tensor)}
 
 
 def join_histories(histories: Sequence[Tensor]) -> Tensor:

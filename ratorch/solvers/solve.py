@@ -1,5 +1,7 @@
-"""The one entry point to the solvers."""
+"""The entry point to the solvers: it checks the arguments, and searches chunk by chunk."""
 
+import copy
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,22 +10,30 @@ from torch import Tensor
 
 from ratorch.backends.selection import select_backend
 from ratorch.cluster import Progress
-from ratorch.errors import InputError, warn, whole_number
+from ratorch.errors import InputError, InputWarning, warn, whole_number
 from ratorch.memory import require_memory
+from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.solvers import chunks
+from ratorch.solvers.assembly import concatenate, empty_solution
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.initialisers.learned import is_learned
-from ratorch.solvers.initialisers.resolve import resolve_init
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.initialisers.resolve import Start, resolve_init
+from ratorch.solvers.multi_user import (
+    DEFAULT_DIRECTION,
+    DEFAULT_USERS,
+    MultiUserConfig,
+    warn_of_omitted_arguments,
+)
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import capacities, max_chains, search
-from ratorch.solvers.solution import Solution, Status, concatenate, lazy_covariance, replace_fields
+from ratorch.solvers.solution import Solution, Status, replace_fields
 
-# For the check of memory: the streams that a precoder has in the usual scene.
-_USUAL_STREAMS = 8
-# At this rate of one stream, a covariance's rounding leaks about a hundredth of the noise.
-_FLOAT32_BITS = 17
+# The check of memory assumes at most this many streams in a precoder.
+_TYPICAL_STREAMS = 8
+# At this rate of one stream [bit/s/Hz], rounding a covariance to float32 adds interference of
+# about a hundredth of the noise power.
+_MAX_FLOAT32_RATE = 17
 
 
 def solve(
@@ -42,46 +52,56 @@ def solve(
     chunk_size: int | None = None,
     progress: Progress | None = None,
     backend: str = "auto",
-    users: int = 1,
+    users: int = DEFAULT_USERS,
     objective: str | Callable[[Tensor], Tensor] | None = None,
-    direction: str = "downlink",
+    direction: str = DEFAULT_DIRECTION,
     weights: Sequence[float] | Tensor | None = None,
 ) -> Solution:
-    """Find the boresights and the transmit covariance of the highest capacity for each scene.
+    """Find the boresights and the transmit covariance that maximise each scene's capacity.
+
+    For each scene, this maximises ``log2 det(I + H Q H^H / noise)`` over the boresights, each
+    within its panel's cap, and over covariances ``Q`` whose trace is at most ``power``. With
+    ``users`` or ``objective``, it maximises that objective instead.
 
     The solution has the scenes' device and dtype, and no gradient: see :class:`OptimalCapacity`.
+    This function does not apply a scenario's section ``users``; :meth:`Scenario.solve` does.
 
     Args:
-        method: ``"auto"``, the fastest and best; ``"ao"``, the paper's Algorithms 1 and 2; or
-            ``"sepm"``, its low-SNR design, scored with water-filling.
-        init: ``"upright"``, ``"random"``, ``"line-of-sight"``, ``"spread"``, ``"annealed"``,
-            ``"learned"``, a network or any module from scenes to boresights, a solution, or
-            boresights ``(tx, rx)``, which are projected on the caps, or ``(tx, rx, tx_roll,
-            rx_roll)``. ``"auto"`` is upright for the paper's methods, as published.
-        effort: ``"thorough"`` runs the method again after annealing many chains, and keeps each
-            scene's better run.
+        method: ``"auto"``, the fastest and best; ``"ao"``, the paper's alternating optimisation
+            (Algorithms 1 and 2); or ``"sepm"``, its low-SNR design, which maximises the strongest
+            eigenmode and is then scored with water-filling.
+        init: The start. It is a name (``"upright"``, ``"random"``, ``"line-of-sight"``,
+            ``"spread"``, ``"annealed"``, ``"learned-fast"`` or ``"learned"``), a network, any
+            module from scenes to boresights, a solution, ``(tx, rx)``, or ``(tx, rx, tx_roll,
+            rx_roll)``. Given boresights are projected on the caps. For the paper's methods,
+            ``"auto"`` means upright, as published.
+        effort: ``"thorough"`` searches longer, and is never worse than ``"normal"``.
         rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others stay
             upright, or at the boresights given as ``init``.
-        max_iterations: 0 returns the start itself.
-        tolerance: Stop when an iteration has no more to gain [bit/s/Hz]. By default 5e-3 for
-            ``"auto"`` and 1e-4 for the others, and a hundredth of that when thorough.
-        seed: Seeds the starts. Every scene sees the same random numbers.
-        codebook: Keep to these boresights; a pair is for the transmitter and the receiver.
+        max_iterations: The limit for each scene. With 0, the start itself is returned.
+        tolerance: A scene stops when an iteration would improve it by less than this [bit/s/Hz].
+            The default is 5e-3 for ``"auto"`` and 1e-4 for the other methods, and a hundredth of
+            that when thorough.
+        seed: The seed of the random starts. Every scene sees the same random numbers.
+        codebook: The only boresights allowed. A pair is for the transmitter and the receiver.
         group: This many consecutive scenes share one set of boresights, which maximises their mean
-            capacity. Each keeps its own covariance. See :func:`realisations`.
-        history: Also return the capacity after each iteration.
-        chunk_size: Most scenes to work on at once. By default it follows from their size.
-        progress: Called with the scenes done and their total.
-        backend: ``"compiled"`` for machine code on the CPU, or ``"torch"``. ``"auto"`` is compiled
-            wherever that applies. The two may find different optima.
+            capacity. Each keeps a separate covariance. See :func:`realisations`.
+        history: Whether to return the capacity after each iteration too.
+        chunk_size: The most scenes to work on at once. By default it follows from their size.
+        progress: A function that is called with the number of scenes done, and their total.
+        backend: ``"compiled"`` runs machine code on the CPU; scenes on a GPU are copied there, and
+            the solution is copied back. ``"torch"`` runs on the scenes' device. ``"auto"`` is
+            compiled for scenes on the CPU, wherever that applies. The two backends may find
+            different optima.
         users: This many consecutive scenes are one cell, whose users share a base station. A
             ``group`` then counts cells.
         objective: ``"sum-rate"``, the default for a cell, or ``"min-rate"``, both with linear
-            precoding or combining; ``"sum-capacity"``; or a differentiable function to maximise,
-            from channels ``[B, M, N]`` in units of SNR, with users ``[B, K, M, N]``, to ``[B]``.
+            precoding or combining; ``"sum-capacity"``; or a differentiable function to maximise.
+            The function maps channels ``[B, M, N]``, or with users ``[B, K, M, N]``, to ``[B]``.
+            Those channels are scaled so that the transmit power and the noise power are one.
         direction: The base station is ``tx`` on the ``"downlink"``, where ``power`` is its total,
             and ``rx`` on the ``"uplink"``, where each user sends with ``power``.
-        weights: One for each user of a cell, in the sum rate.
+        weights: The weight of each user of a cell in the sum rate.
 
     Example:
         >>> import ratorch
@@ -92,107 +112,129 @@ def solve(
     expect_scenes(scenes)
     if not (progress is None or callable(progress)):
         raise InputError("progress must be a function of the scenes done and their total")
-    multi_user = MultiUserConfig(users, objective, direction, weights)
-    options = Options(
-        method,
-        effort,
-        rotate,
-        max_iterations,
-        tolerance,
-        seed,
-        group,
-        codebook,
-        backend,
-        multi_user,
-    )
-    multi_user.check(scenes, options.group)
-    options.backend = select_backend(options.backend, scenes, options.obstacle(scenes))
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
+    config = MultiUserConfig(users, objective, direction, weights)
+    options = Options(
+        method, effort, rotate, max_iterations, tolerance, seed, group, codebook, backend, config
+    )
+    warn_of_omitted_arguments(
+        scenes, users=users, objective=objective, direction=direction, weights=weights
+    )
+    config.check(scenes, options.group)
+    options.backend, search_scenes = _select_backend_and_device(scenes, options)
     require_solution_memory(scenes, len(scenes))
     with torch.no_grad():
-        start, name = resolve_init(scenes, init, options)
-    settings = options.to_dict() | {"init": name}
-    if (count := len(scenes)) == 0:
-        return _empty_solution(scenes, history, settings)
+        start, start_name = resolve_init(init, scenes, search_scenes, options)
+    settings = options.to_dict() | {"init": start_name}
+    if len(scenes) == 0:
+        return empty_solution(scenes, history, settings)
 
-    def solve_chunk(rows: slice) -> Solution:
-        own = (start[0][rows], start[1][rows]) if isinstance(start, tuple) else start
-        return search(
-            scenes[rows] if rows.stop - rows.start < count else scenes,
-            own,
-            options,
-            capacities if history else None,
-        )
-
-    def parts() -> Iterator[Solution]:
-        custom = scenes.tx.element.custom or scenes.rx.element.custom
-        links = options.backend == "torch" or is_learned(start) or custom
-        slices, threads = chunks.plan(
-            scenes, options.group * multi_user.users, max_chains(options, scenes), chunk_size, links
-        )
-        for rows, part in zip(slices, chunks.run(solve_chunk, slices, threads), strict=True):
-            if progress:
-                progress(rows.start + len(part), count)
-            yield part
-
-    solution = concatenate(parts(), count, settings)
-    if multi_user.is_link and multi_user.objective:
-        return replace_fields(
-            solution, objective=solution.capacity * (multi_user.weights or [1])[0]
-        )
-    if scenes.dtype == torch.float32 and not (
-        multi_user.is_link or multi_user.is_custom or multi_user.station_end
-    ):
-        _doubt_rounded_nulls(solution, scenes.rx.by_port().count)
-    if multi_user.objective == "min-rate":
-        return _with_least_rates(solution, multi_user.users)
-    return solution
+    parts = _search_chunks(search_scenes, start, options, history, chunk_size, progress)
+    solution = _report_objective(concatenate(parts, len(scenes), settings), config)
+    _warn_if_nulls_are_rounded(solution, scenes, config)
+    return solution if search_scenes is scenes else solution.to(scenes.device)
 
 
-def _with_least_rates(solution: Solution, users: int) -> Solution:
-    """The search leaves out users whom nothing reaches. The cell's value must not."""
-    if count := int((solution.status == Status.NO_SIGNAL).sum()):
-        warn(
-            f"{count} of {len(solution)} users have no signal, so their cells' min rate is zero; "
-            "the least rate of the other users was maximised"
-        )
-    least = solution.capacity.view(-1, users).amin(1)
-    return replace_fields(solution, objective=least.repeat_interleave(users))
+def solve_fixed_antennas(scenes: Scenes, backend: str, **arguments: Any) -> Solution:
+    """Solve with every antenna upright, as the baseline for scenes that were solved before.
 
-
-def _doubt_rounded_nulls(solution: Solution, ports: int) -> None:
-    if (solution.capacity > _FLOAT32_BITS * ports).any():
-        warn(
-            "the rates are right, but complex64 covariances cannot hold nulls this deep, and "
-            "would give lower ones; solve float64 scenes if you use the covariances"
-        )
+    It gives no warning about the input, since that first solve has given each of them.
+    """
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return solve(scenes, rotate="none", backend=backend, **arguments)
 
 
 def require_solution_memory(scenes: Scenes, count: int) -> None:
-    """Refuse to solve ``count`` such scenes if the solutions would not fit in memory."""
-    m, n = scenes.rx.by_port().count, scenes.tx.by_port().count
-    # The precoders are held twice for a moment if a later chunk has more streams.
-    numbers = 4 * (m + n) + 4 * n * min(m, n, _USUAL_STREAMS)
-    size = count * numbers * scenes.dtype.itemsize
+    """Raise an error if the solutions of ``count`` such scenes would not fit in memory."""
+    rx_ports, tx_ports = scenes.rx.by_port().count, scenes.tx.by_port().count
+    orientation_numbers = 4 * (rx_ports + tx_ports)
+    # The precoders are complex, and are held twice for a moment if a later chunk has more streams.
+    precoder_numbers = 4 * tx_ports * min(rx_ports, tx_ports, _TYPICAL_STREAMS)
+    size = count * (orientation_numbers + precoder_numbers) * scenes.dtype.itemsize
     what = f"the solutions of {count:,} scenes"
     require_memory(size, what, "solve fewer at a time", scenes.device)
 
 
-def _empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> Solution:
-    def none(*shape: int, dtype: torch.dtype = scenes.dtype) -> Tensor:
-        return torch.empty(0, *shape, dtype=dtype, device=scenes.device)
+def _select_backend_and_device(scenes: Scenes, options: Options) -> tuple[str, Scenes]:
+    """Return the name of the backend that will search, and the scenes on that backend's device."""
+    obstacle = options.obstacle(scenes)
+    if options.backend != "compiled" or scenes.device.type == "cpu":
+        return select_backend(options.backend, scenes, obstacle), scenes
+    host_scenes = _copy_to_host(scenes)
+    backend = select_backend(options.backend, host_scenes, obstacle)
+    return backend, host_scenes if backend == "compiled" else scenes
 
-    return Solution(
-        tx=none(scenes.tx.count, 3),
-        rx=none(scenes.rx.count, 3),
-        capacity=none(),
-        covariance=lazy_covariance(
-            none(scenes.tx.by_port().count, 1, dtype=scenes.dtype.to_complex())
-        ),
-        iterations=none(dtype=torch.long),
-        status=none(dtype=torch.long),
-        history=none(1) if history else None,
-        settings=settings,
-        objective=none() if "objective" in settings else None,
+
+def _copy_to_host(scenes: Scenes) -> Scenes:
+    """Copy scenes to the CPU, with their patterns. The caller's modules stay where they are."""
+    with torch.no_grad():
+        host_scenes = scenes.to("cpu")
+    for panel in (host_scenes.tx, host_scenes.rx):
+        state = [*panel.pattern.parameters(), *panel.pattern.buffers()]
+        if not all(tensor.is_cpu for tensor in state):
+            # Giving deepcopy the moved tensors also works for those that autograd has computed.
+            moved = {id(tensor): tensor.detach().cpu() for tensor in state}
+            panel.pattern = copy.deepcopy(panel.pattern, moved)
+    return host_scenes
+
+
+def _search_chunks(
+    scenes: Scenes,
+    start: Start,
+    options: Options,
+    history: bool,
+    chunk_size: int | None,
+    progress: Progress | None,
+) -> Iterator[Solution]:
+    """Split the scenes into chunks of bounded memory, and yield the solution of each in order."""
+    record = capacities if history else None
+
+    def search_chunk(rows: slice) -> Solution:
+        is_whole_batch = rows.stop - rows.start >= len(scenes)
+        chunk = scenes if is_whole_batch else scenes[rows]
+        if isinstance(start, tuple):
+            return search(chunk, (start[TX][rows], start[RX][rows]), options, record)
+        return search(chunk, start, options, record)
+
+    # The compiled kernels hold no link in tensors, but networks and custom patterns need it.
+    has_custom_pattern = scenes.tx.element.custom or scenes.rx.element.custom
+    holds_links = options.backend == "torch" or is_learned(start) or has_custom_pattern
+    scenes_per_problem = options.group * options.multi_user.users
+    slices, threads = chunks.plan(
+        scenes, scenes_per_problem, max_chains(options, scenes), chunk_size, holds_links
     )
+    for rows, part in zip(slices, chunks.run(search_chunk, slices, threads), strict=True):
+        if progress:
+            progress(rows.start + len(part), len(scenes))
+        yield part
+
+
+def _report_objective(solution: Solution, config: MultiUserConfig) -> Solution:
+    """Set ``objective`` in the two cases where the search maximised an equivalent quantity."""
+    if config.is_link and config.objective is not None:
+        # The search of one user maximises the capacity, whatever the weight.
+        weight = config.weights[0] if config.weights else 1
+        return replace_fields(solution, objective=solution.capacity * weight)
+    if config.objective != "min-rate":
+        return solution
+    # The search leaves out the users whom no path reaches, but the cell's min rate counts them.
+    if unreachable := int((solution.status == Status.NO_SIGNAL).sum()):
+        warn(
+            f"{unreachable} of {len(solution)} users have no signal, so their cells' min rate is "
+            "zero; the least rate of the other users was maximised"
+        )
+    min_rates = config.combine_rates(solution.capacity.view(-1, config.users))
+    return replace_fields(solution, objective=min_rates.repeat_interleave(config.users))
+
+
+def _warn_if_nulls_are_rounded(solution: Solution, scenes: Scenes, config: MultiUserConfig) -> None:
+    """Warn if a downlink's covariances cancel interference more exactly than float32 can hold."""
+    cancels_interference = config.downlink and config.users > 1 and not config.is_custom
+    if scenes.dtype != torch.float32 or not cancels_interference:
+        return
+    if (solution.capacity > _MAX_FLOAT32_RATE * scenes.rx.by_port().count).any():
+        warn(
+            "the rates are right, but complex64 covariances cannot hold nulls this deep, and "
+            "would give lower ones; solve float64 scenes if you use the covariances"
+        )

@@ -9,9 +9,9 @@ import torch
 import ratorch
 from ratorch import InputError, Scenario
 from tests.helpers import UPRIGHT, scenario
-from tests.io.helpers import STRICT, doubted
+from tests.io.helpers import WARNINGS_ARE_ERRORS, warns
 
-pytestmark = STRICT
+pytestmark = WARNINGS_ARE_ERRORS
 
 
 def test_users_are_drawn_in_their_region_and_share_the_scatterers():
@@ -20,8 +20,8 @@ def test_users_are_drawn_in_their_region_and_share_the_scatterers():
     np.testing.assert_allclose(places.amin((0, 1)), [-100, -100, 30], atol=2)
     np.testing.assert_allclose(places.amax((0, 1)), [100, 100, 80], atol=2)
     assert abs(np.corrcoef(places.flatten(1).T) - np.eye(12)).max() < 0.25
-    for own in (scenes.paths.positions, scenes.paths.phases):
-        by_cell = own.unflatten(0, (200, 4))
+    for values in (scenes.paths.positions, scenes.paths.phases):
+        by_cell = values.unflatten(0, (200, 4))
         assert by_cell.eq(by_cell[:, :1]).all()
         assert by_cell[0].ne(by_cell[1]).all()
     fewer = scenario("cells", {"users.count": 2}).sample(3, seed=1)
@@ -34,7 +34,7 @@ def test_a_sampled_user_has_the_link_of_a_receiver_in_its_place():
     scenes = cells.sample(2)
     alone = cells.with_values({"users": None, "rx.position_m": scenes.rx.position[6].tolist()})
     found, expected = (
-        ratorch.Channel(own)(UPRIGHT, UPRIGHT) for own in (scenes[6], alone.sample(2)[1])
+        ratorch.Channel(link)(UPRIGHT, UPRIGHT) for link in (scenes[6], alone.sample(2)[1])
     )
     torch.testing.assert_close(found, expected, atol=0, rtol=1e-9)
 
@@ -42,9 +42,9 @@ def test_a_sampled_user_has_the_link_of_a_receiver_in_its_place():
 def test_without_its_users_a_scenario_must_place_its_receiver(tmp_path):
     links = scenario("cells", {"users": None})
     np.savez(tmp_path / "points.npz", scatterers=[[1.0, 2, 10]])
-    with doubted("stand in one place"):
+    with warns("stand in one place"):
         links.sample(1)
-    with doubted("stand in one place"):
+    with warns("stand in one place"):
         links.read(tmp_path / "points.npz")
     assert len(links.with_values({"direct_ray": False}).sample(1)) == 1
     again = scenario("cells", {"users": None, "users.count": 2})
@@ -79,16 +79,18 @@ def test_mistakes_are_named(name, keys, message):
 
 def test_the_users_of_a_realisation_follow_each_other():
     scenes = scenario("cells", {"users.count": 3}).sample(2)
-    many = ratorch.realisations(scenes, 5, position_error=1, bandwidth=1e8, users=3)
+    many = ratorch.realisations(
+        scenes, 5, position_error=1, bandwidth=1e8, random_phases=True, users=3
+    )
     assert many.rx.position.view(2, 5, 3, 3).eq(scenes.rx.position.view(2, 1, 3, 3)).all()
-    for own, shared in (
+    for values, shared in (
         (many.paths.positions, True),
         (many.wavelength, True),
         (many.paths.phases, False),
     ):
-        own = own.unflatten(0, (2, 5, 3))
-        assert own[:, 0].ne(own[:, 1]).all()
-        assert own[:, :, 0].eq(own[:, :, 1]).eq(shared).all()
+        by_user = values.unflatten(0, (2, 5, 3))
+        assert by_user[:, 0].ne(by_user[:, 1]).all()
+        assert by_user[:, :, 0].eq(by_user[:, :, 1]).eq(shared).all()
     with pytest.raises(InputError, match="does not divide the 6 scenes"):
         ratorch.realisations(scenes, 5, users=4)
 

@@ -1,3 +1,5 @@
+"""Writing and reading result files."""
+
 import csv
 
 import numpy as np
@@ -7,9 +9,11 @@ import torch
 import ratorch
 from ratorch import InputError, load_boresights, load_solution, save_solution, solve
 from ratorch.io.decoding.table import write_table
-from ratorch.solvers.solution import lazy_covariance, precoders, replace_fields
+from ratorch.solvers.solution import lazy_covariance, replace_fields
 from ratorch.storage import atomic
 from tests.helpers import random, scenario
+
+pytestmark = pytest.mark.lowest
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".csv"])
@@ -40,7 +44,7 @@ def test_csv_angles_in_both_frames(tmp_path):
     assert row["ratorch_version"] == ratorch.__version__
 
 
-def posed(scenes, tx, tx_roll, rx_roll):
+def solution_at(scenes, tx, tx_roll, rx_roll):
     return solve(scenes, init=(tx, [0, 0, 1], tx_roll, rx_roll), max_iterations=0, backend="torch")
 
 
@@ -49,7 +53,7 @@ def posed(scenes, tx, tx_roll, rx_roll):
 def test_rolls_come_back(suffix, shape, tmp_path):
     scenes = scenario("street-polarised", {"tx.shape": shape}, roll=True).read()[:2]
     rolls = random(2, scenes.tx.count).tanh(), random(2, 16, seed=1).tanh()
-    solution, path = posed(scenes, [0.2, 0.1, 1], *rolls), tmp_path / f"result{suffix}"
+    solution, path = solution_at(scenes, [0.2, 0.1, 1], *rolls), tmp_path / f"result{suffix}"
     save_solution(path, solution, scenes)
     stored = load_boresights(path)
     torch.testing.assert_close((stored.tx_roll, stored.rx_roll), rolls, atol=1e-6, rtol=0)
@@ -57,12 +61,14 @@ def test_rolls_come_back(suffix, shape, tmp_path):
     torch.testing.assert_close(again.capacity, solution.capacity)
 
 
-def test_csv_angles_of_the_motors(tmp_path):
+def test_csv_angles_of_a_pan_tilt_mount(tmp_path):
     scenes = scenario("street-polarised", {"tx.mount": "pan-tilt"}, shape=[1, 1], roll=True).read()
     # 30 degrees to the left, then 20 up.
     pan, tilt = np.radians([30, 20])
     boresight = [-np.sin(tilt), np.cos(tilt) * np.sin(pan), np.cos(tilt) * np.cos(pan)]
-    save_solution(tmp_path / "r.csv", posed(scenes[0], boresight, np.pi / 4, -np.pi / 2), scenes[0])
+    save_solution(
+        tmp_path / "r.csv", solution_at(scenes[0], boresight, np.pi / 4, -np.pi / 2), scenes[0]
+    )
     tx, rx = csv.DictReader((tmp_path / "r.csv").read_text().splitlines())
     keys = ("pan_deg", "tilt_deg", "roll_deg", "global_azimuth_deg", "global_zenith_deg")
     assert [float(tx[key]) for key in keys] == pytest.approx([30, 20, 45, 30, 70], abs=1e-4)
@@ -72,12 +78,12 @@ def test_csv_angles_of_the_motors(tmp_path):
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_huge_covariances_are_stored_as_precoders(suffix, tmp_path):
     # Multiplied out, these would take 17 GB.
-    root, path = random(64, 4096, 1, dtype=torch.complex128), tmp_path / f"result{suffix}"
+    precoder, path = random(64, 4096, 1, dtype=torch.complex128), tmp_path / f"result{suffix}"
     small = solve(scenario(shape=[1, 1]).sample(64), max_iterations=0, backend="torch")
     save_solution(
-        path, replace_fields(small, tx=random(64, 4096, 3), covariance=lazy_covariance(root))
+        path, replace_fields(small, tx=random(64, 4096, 3), covariance=lazy_covariance(precoder))
     )
-    assert torch.equal(precoders(load_solution(path)), root)
+    assert torch.equal(load_solution(path).precoder, precoder)
 
 
 def test_text_in_a_csv_stays_text(tmp_path):

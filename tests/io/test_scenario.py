@@ -1,3 +1,5 @@
+"""Scenario files: their keys, their errors and their versions."""
+
 import math
 from typing import Annotated
 
@@ -9,8 +11,12 @@ from ratorch.bundled_files import SCENARIOS
 from ratorch.io.scenarios.schema import Document, Schema, Since
 from tests.helpers import scenario
 
+pytestmark = pytest.mark.lowest
+
 STREET = (SCENARIOS / "street.yaml").read_text()
-BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
+ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(
+    f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60)
+)
 
 
 @pytest.mark.parametrize(
@@ -29,8 +35,8 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for 
     ],
 )
 def test_ordinary_files_give_the_clean_result(data, tmp_path):
-    (tmp_path / "own.yaml").write_bytes(data)
-    assert Scenario.load(tmp_path / "own.yaml") == Scenario.load("street")
+    (tmp_path / "custom.yaml").write_bytes(data)
+    assert Scenario.load(tmp_path / "custom.yaml") == Scenario.load("street")
 
 
 @pytest.mark.parametrize(
@@ -52,15 +58,15 @@ def test_ordinary_files_give_the_clean_result(data, tmp_path):
         ("version: 1", "version: 4\nnovelty: 1", "upgrade ratorch"),
         ("  shape", "\tshape", "not tabs"),
         ("30", "!!python/object/apply:os.getcwd []", "not valid YAML"),
-        pytest.param("tx:", BOMB + "tx:", "aliases expanded", id="aliases"),
+        pytest.param("tx:", ALIAS_BOMB + "tx:", "aliases expanded", id="aliases"),
         pytest.param("30", "[" * 100_000, "nest", id="nesting"),
         pytest.param("tx:", "#" * 2**20 + "\ntx:", "limit of 1 MB", id="size"),
     ],
 )
 def test_mistakes_are_named(old, new, message, tmp_path):
-    (tmp_path / "own.yaml").write_text(STREET.replace(old, new))
+    (tmp_path / "custom.yaml").write_text(STREET.replace(old, new))
     with pytest.raises(InputError, match=message):
-        Scenario.load(tmp_path / "own.yaml")
+        Scenario.load(tmp_path / "custom.yaml")
 
 
 @pytest.mark.parametrize(
@@ -102,7 +108,7 @@ def test_samples_fill_the_box_and_a_larger_count_only_adds():
         scenario().sample(10**12)
 
 
-def test_a_change_touches_only_its_own_key():
+def test_a_change_touches_no_other_key():
     expected = Scenario.load("narrow").tx.model_copy(update={"shape": (2, 4)})
     for changes in ({"tx.shape": [2, 4]}, {"tx": {"shape": [2, 4]}}, {"tx.shape.0": 2}):
         assert scenario("narrow", changes).tx == expected
@@ -119,8 +125,8 @@ def test_the_version_is_the_oldest_that_has_the_keys(tmp_path):
     assert new.record() == old.record() | {"version": 2, "reading": {"strongest_paths": 5}}
     assert Scenario(**new.record()).record() == new.record()
     assert new.with_values({"reading.strongest_paths": None}) == old
-    (tmp_path / "own.yaml").write_text(STREET.replace("version: 1", "version: 2\nreading: {}"))
-    assert Scenario.load(tmp_path / "own.yaml").record() == old.record()
+    (tmp_path / "custom.yaml").write_text(STREET.replace("version: 1", "version: 2\nreading: {}"))
+    assert Scenario.load(tmp_path / "custom.yaml").record() == old.record()
     with pytest.raises(InputError, match="up to version 2, not 3"):
         Study.load("paper").with_values({"version": 3})
 

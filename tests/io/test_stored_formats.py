@@ -10,8 +10,10 @@ import torch
 
 import ratorch
 from ratorch.studies.start_report import Comparison, Trace
-from tests.helpers import DATA, assert_sound, capacity_at
+from tests.helpers import DATA, assert_consistent, capacity_at
 from tests.io.helpers import assert_capacities
+
+pytestmark = pytest.mark.lowest
 
 STORED = DATA / "formats"
 
@@ -36,7 +38,7 @@ def test_a_scenario_of_version_1_keeps_its_record():
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 def test_results(suffix, scenes):
     solution = ratorch.load_solution(STORED / f"result-1.{suffix}")
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert solution.settings["method"] == "ao"
     assert torch.equal(solution.history[:, -1], solution.capacity)
 
@@ -65,7 +67,7 @@ def test_results_with_rolls(name):
     h = ratorch.Channel(scenes)(*stored, stored.tx_roll, stored.rx_roll)
     torch.testing.assert_close(ratorch.Capacity(scenes.power, scenes.noise)(h), stored.capacity)
     if not name.endswith(".csv"):
-        assert_sound(scenes, ratorch.load_solution(STORED / name))
+        assert_consistent(scenes, ratorch.load_solution(STORED / name))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
@@ -114,8 +116,8 @@ def test_a_recipe_and_its_training_checkpoint(tmp_path):
 def test_a_comparison_keeps_the_columns_of_version_1():
     trace = Trace(np.array([[1.0, 2, 4], [2, 3, 6]]), np.array([1.0, 2, 3]))
     columns = Comparison({"learned": trace, "upright": trace}, {}).summary()["learned"]
-    then = next(csv.reader((STORED / "comparison-1/summary.csv").read_text().splitlines()))
-    assert columns.keys() >= set(then[1:-3])
+    old_header = next(csv.reader((STORED / "comparison-1/summary.csv").read_text().splitlines()))
+    assert columns.keys() >= set(old_header[1:-3])
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -125,6 +127,6 @@ def test_a_study_and_its_points(tmp_path, monkeypatch):
     (row,) = ratorch.sweep(ratorch.Study.load(STORED / "study-1.yaml"), folder)
     expected = ratorch.load_solution(STORED / "result-1.npz").capacity.mean().item()
     assert row["capacity_mean"] == pytest.approx(expected)
-    (then,) = csv.DictReader((STORED / "sweep-1/results.csv").read_text().splitlines())
-    assert row.keys() >= then.keys()
-    assert row["capacity_mean"] == pytest.approx(float(then["capacity_mean"]))
+    (old_row,) = csv.DictReader((STORED / "sweep-1/results.csv").read_text().splitlines())
+    assert row.keys() >= old_row.keys()
+    assert row["capacity_mean"] == pytest.approx(float(old_row["capacity_mean"]))

@@ -1,3 +1,5 @@
+"""The differentiable layers, against finite differences."""
+
 import pytest
 import torch
 
@@ -28,7 +30,7 @@ def test_the_optimal_capacity_has_the_gradient_of_finite_differences():
     ],
     ids=["scatterers", "rank-deficient", "paths"],
 )
-def test_unrolled_steps_climb_and_are_differentiable_in_the_start(scenes, device):
+def test_unrolled_steps_improve_and_are_differentiable_in_the_start(scenes, device):
     scenes = scenes.to(device)
     start = ratorch.solve(scenes, init="line-of-sight", max_iterations=0)
     tx, rx = (f + random(*f.shape).to(device) / 10 for f in (start.tx, start.rx))
@@ -38,7 +40,7 @@ def test_unrolled_steps_climb_and_are_differentiable_in_the_start(scenes, device
     assert torch.autograd.gradcheck(lambda *f: steps(scenes, *f), inputs, atol=1e-4, fast_mode=True)
 
 
-def test_unrolled_steps_have_finite_gradients_on_dead_links():
+def test_unrolled_steps_have_finite_gradients_on_links_without_signal():
     scenes = scenario("street").read()
     start = UPRIGHT.clone().requires_grad_()
     steps = ratorch.UnrolledSteps().requires_grad_()

@@ -1,3 +1,5 @@
+"""The function solve: its arguments, and results that depend on nothing but the scene."""
+
 import math
 import subprocess
 import sys
@@ -11,7 +13,7 @@ from ratorch import InputError, Status, solve
 from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.methods import METHODS
-from tests.helpers import UPRIGHT, assert_sound, scenario
+from tests.helpers import UPRIGHT, assert_consistent, scenario
 
 SMALL = scenario("narrow", shape=[2, 2])
 
@@ -70,13 +72,13 @@ def test_the_callers_modes_change_nothing(method, backend):
     scenes = scenario("narrow", shape=[1, 2]).sample(2)
     state = torch.get_rng_state()
 
-    def everything():
+    def solve_every_way():
         options = [{"init": init, "max_iterations": 0} for init in INITIALISERS if method == "auto"]
         options += [{"codebook": ratorch.Codebook.fibonacci(4), "max_iterations": 2}]
         solved = (solve(scenes, method, backend=backend, **o) for o in options)
         return torch.stack([solution.capacity for solution in solved])
 
-    expected = everything()
+    expected = solve_every_way()
     for mode in (
         torch.device("meta"),
         torch.inference_mode(),
@@ -84,11 +86,12 @@ def test_the_callers_modes_change_nothing(method, backend):
         torch.no_grad(),
     ):
         with mode:
-            found = everything()
+            found = solve_every_way()
         assert torch.equal(found, expected)
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.slow
 def test_a_first_solve_on_the_meta_default_loads_no_heavy_library():
     program = """
 import sys, torch, ratorch
@@ -107,16 +110,16 @@ def test_float32_agrees_with_float64_at_28_ghz_over_300_m(name, device):
     single = solve(scenes.to(torch.float32))
     assert single.capacity.dtype == single.tx.dtype == torch.float32
     assert single.covariance.dtype == torch.complex64
-    assert_sound(scenes.to(torch.float32), single)
+    assert_consistent(scenes.to(torch.float32), single)
     torch.testing.assert_close(single.capacity.double(), solve(scenes).capacity, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("poison", [1e200, math.nan])
-def test_a_failed_scene_spares_the_others(method, poison, device, backend):
+@pytest.mark.parametrize("factor", [1e200, math.nan])
+def test_a_failed_scene_spares_the_others(method, factor, device, backend):
     scenes = scenario("street", shape=[2, 2]).read()[:4].to(device)
     expected = solve(scenes, method, "learned", backend=backend)
-    scenes.paths.gains[1] *= poison
+    scenes.paths.gains[1] *= factor
     solution = solve(scenes, method, "learned", backend=backend)
     assert solution.status[1] == Status.FAILED
     assert solution.capacity[1].isnan()
@@ -140,9 +143,9 @@ def test_zero_iterations_return_the_start_and_rotate_holds_a_panel(effort, backe
 @pytest.mark.parametrize("directivity", [0.2, 8])
 def test_thorough_is_never_worse(directivity):
     scenes = scenario("narrow", shape=[1, 8], directivity=directivity).sample(24, seed=11)
-    gain = solve(scenes, effort="thorough").capacity - solve(scenes).capacity
-    assert gain.min() > -1e-9
-    assert gain.max() > 1e-3
+    improvement = solve(scenes, effort="thorough").capacity - solve(scenes).capacity
+    assert improvement.min() > -1e-9
+    assert improvement.max() > 1e-3
 
 
 def test_the_iteration_limit_is_reported():
@@ -156,7 +159,7 @@ def test_an_empty_batch(method):
     scenes = SMALL.sample(0)
     solution = solve(scenes, method)
     assert solution.covariance.shape == (0, 4, 4)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
 
 
 @pytest.mark.parametrize(
@@ -188,7 +191,7 @@ def test_bad_arguments_are_named(options, message):
         lambda: solve(SMALL),
         lambda: ratorch.Channel(SMALL),
         lambda: ratorch.realisations(SMALL, 2),
-        lambda: ratorch.compare(SMALL.sample(1), network="own.safetensors"),
+        lambda: ratorch.compare(SMALL.sample(1), network="custom.safetensors"),
         lambda: ratorch.label("narrow", "out"),
         lambda: ratorch.train("quick", "out"),
         lambda: ratorch.sweep("paper", "out"),
@@ -203,4 +206,4 @@ def test_an_object_of_the_wrong_kind_is_named(call):
 @pytest.mark.parametrize("distance", [30, 2])
 def test_large_arrays_get_their_exact_capacity_near_and_far(distance, backend):
     scenes = scenario("narrow", {"rx.position_m": [0, 0, distance]}, shape=[8, 12]).sample(3)
-    assert_sound(scenes, solve(scenes, max_iterations=1, backend=backend))
+    assert_consistent(scenes, solve(scenes, max_iterations=1, backend=backend))

@@ -1,1 +1,7 @@
-"""Scenario files, and the schema that they share with studies and recipes."""
+"""Scenario files.
+
+- ``schema`` is the strict base of all YAML files: scenarios, studies and recipes.
+- ``sections``, ``users`` and ``keys`` declare and check a scenario's keys.
+- ``sampling`` draws scatterers and users, and ``unused_keys`` finds the keys that have no effect.
+- ``scenario`` is the public class, which samples, reads and solves scenes.
+"""

@@ -1,4 +1,7 @@
-"""The base of scenarios, studies and recipes: strict keys, and errors that name the field."""
+"""The base classes of scenarios, studies and recipes.
+
+They accept no unknown key, their errors name the key, and they work out the version of the format.
+"""
 
 import re
 import reprlib
@@ -30,10 +33,10 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 @dataclass(frozen=True)
 class Since:
-    """Marks a key that a later version of the format added: ``Annotated[int, Since(2)]``.
+    """A mark on a key that a later version of the format added: ``Annotated[int, Since(2)]``.
 
     While such a key has its default, it is left out of dumps and does not raise the document's
-    version. So what older releases stored about a document still matches it.
+    version. So the record that an older release stored of a document still matches it.
     """
 
     version: int
@@ -48,23 +51,23 @@ class Schema(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise _explained(error) from None
+            raise _to_input_error(error) from None
 
-    # Keeps pydantic from calling this for nested sections, so that errors hold the whole path.
+    # With this mark, pydantic does not call __init__ for nested sections, so an error names the
+    # whole dotted key.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, values: Any) -> Any:
-        for key, value in values.items() if isinstance(values, dict) else ():
+        if not isinstance(values, dict):
+            return values
+        for key, value in values.items():
             if key not in cls.model_fields:
-                meant = [name for name in cls.model_fields if name.startswith(str(key).lower())]
-                meant += get_close_matches(str(key).lower(), cls.model_fields, n=1)
-                if meant:
-                    raise InputError(f"unknown key {key!r}: did you mean {meant[0]!r}?")
-                raise unknown_name("key", key, cls.model_fields)
+                raise _unknown_key(key, list(cls.model_fields))
+            # Pydantic would take true for 1, and YAML reads "yes" and "on" as true.
             kind = str(cls.model_fields[key].annotation)
-            if _holds_bool(value) and "bool" not in kind and "Any" not in kind:
+            if _contains_bool(value) and "bool" not in kind and "Any" not in kind:
                 raise InputError(f"{key} cannot be true or false")
         return values
 
@@ -74,16 +77,17 @@ class Schema(BaseModel):
         return {key: value for key, value in dump(self).items() if key not in unused}
 
     def _later_keys(self) -> dict[str, int | None]:
-        """The version that added each key marked ``Since``, or None if it has its default."""
+        """Map each key marked ``Since`` to its version, or to None if it has its default."""
         versions = {}
         for key, info in type(self).model_fields.items():
-            for mark in (mark for mark in info.metadata if isinstance(mark, Since)):
-                unused = getattr(self, key) == info.get_default(call_default_factory=True)
-                versions[key] = None if unused else mark.version
+            for mark in info.metadata:
+                if isinstance(mark, Since):
+                    is_default = getattr(self, key) == info.get_default(call_default_factory=True)
+                    versions[key] = None if is_default else mark.version
         return versions
 
     def one_of(self, *names: str, required: bool = False) -> None:
-        """Refuse more than one of the keys ``names``, or none if one is ``required``."""
+        """Raise an error if several of these keys are given, or none when one is ``required``."""
         given = [name for name in names if getattr(self, name) is not None]
         if len(given) > 1:
             raise InputError(f"give only one of {' and '.join(given)}")
@@ -92,27 +96,29 @@ class Schema(BaseModel):
 
 
 @dataclass
-class _History:
+class _ChangeLog:
     """The dotted keys that ``with_values`` has set. Documents are equal whatever this holds."""
 
-    changed: frozenset[str] = field(default=frozenset(), compare=False)
+    keys: frozenset[str] = field(default=frozenset(), compare=False)
 
 
 class Document(Schema):
     """A whole YAML file, built in or the user's.
 
     Its ``version`` is the oldest that has all the keys it uses, whichever one its file states.
+    A subclass sets ``BUILT_IN``, the folder of its built-in files, and ``NEWEST``, the latest
+    version of its format.
     """
 
     BUILT_IN: ClassVar[Path]
     NEWEST: ClassVar[int] = 1
 
     version: int = 1
-    _history: _History = PrivateAttr(default_factory=_History)
+    _change_log: _ChangeLog = PrivateAttr(default_factory=_ChangeLog)
 
     @field_validator("version")
     @classmethod
-    def _known_version(cls, version: int) -> int:
+    def _check_version(cls, version: int) -> int:
         if not 1 <= version <= cls.NEWEST:
             raise InputError(
                 f"this release reads up to version {cls.NEWEST}, not {version}: upgrade ratorch"
@@ -120,8 +126,8 @@ class Document(Schema):
         return version
 
     @model_validator(mode="after")
-    def _settle_version(self) -> Self:
-        vars(self)["version"] = _version_of(self)
+    def _set_version(self) -> Self:
+        vars(self)["version"] = _required_version(self)
         return self
 
     @classmethod
@@ -132,61 +138,74 @@ class Document(Schema):
             values = read_yaml(path)
             if not isinstance(values, dict):
                 raise InputError("it must hold lines of the form 'key: value'")
-            cls._known_version(values["version"] if type(values.get("version")) is int else 1)
-            return cls(**{str(key): value for key, value in values.items()})._beside(path.parent)
+            # A newer file should be reported for its version, and not for its unknown keys.
+            if type(values.get("version")) is int:
+                cls._check_version(values["version"])
+            document = cls(**{str(key): value for key, value in values.items()})
+            return document._beside(path.parent)
 
     def _beside(self, folder: Path) -> Self:
-        """The document with its relative paths taken from ``folder``, where its file is."""
+        """Resolve the document's relative paths from ``folder``, where its file is."""
         return self
 
     def with_values(self, changes: Mapping[str, Any]) -> Self:
-        """A checked copy in which dotted keys have new values.
+        """Return a checked copy in which dotted keys have new values.
 
         A key such as ``"tx.directivity"`` or ``"train.0.count"`` changes that one value. A section
         given as a mapping changes only the keys that it holds.
         """
         values = self.model_dump(mode="json", exclude_none=True)
-        assigned = []
-        for key, value in flattened(changes):
-            # The keys within a study's section "set" are dotted themselves.
-            head, *rest = re.split(r"(?<=\bset)\.", key, maxsplit=1)
-            *sections, last = head.split(".") + rest
+        assignments = list(flattened(changes))
+        places = []
+        for key, value in assignments:
             try:
-                section: Any = values
-                for name in sections:
-                    section = _inner(section, name)
+                section, name = _find_section(values, key)
                 if isinstance(section, list):
-                    section[int(last)] = value
+                    section[int(name)] = value
                 else:
-                    self._assign(section, last, value)
-                    assigned.append((key, section, last))
+                    self._assign(section, name, value)
+                    places.append((key, section, name))
             except (ValueError, IndexError, TypeError, AttributeError):
                 raise InputError(f"{key}: there is no such section or entry") from None
-        changed = type(self)(**values)
-        for key, section, last in assigned:
-            if last not in section:
+        document = type(self)(**values)
+        for key, section, name in places:
+            if name not in section:
                 warn(f"{key} has no effect: a later change gives the same thing in another way")
-        changed._history = _History(self._history.changed | dict(flattened(changes)).keys())
-        return changed
-
-    def _was_set(self, key: str) -> bool:
-        """Whether :meth:`with_values` has set the dotted ``key``, or a part of it."""
-        return any(f"{changed}.".startswith(f"{key}.") for changed in self._history.changed)
+        document._change_log = _ChangeLog(self._change_log.keys | {key for key, _ in assignments})
+        return document
 
     @staticmethod
     def _assign(section: dict[str, Any], key: str, value: Any) -> None:
+        """Set one key of a section. A subclass may also remove the keys that this one replaces."""
         section[key] = value
 
 
+def changed_keys(document: Document, *keys: str) -> list[str]:
+    """List those of the dotted ``keys`` that ``with_values`` has set, wholly or in part."""
+    changed = [f"{key}." for key in document._change_log.keys]
+    return [key for key in keys if any(entry.startswith(f"{key}.") for entry in changed)]
+
+
 def beside(folder: Path, name: str, built_in: Path | None = None) -> str:
-    """The path that ``name`` means in a file in ``folder``; a built-in name stays as it is."""
+    """Resolve a path that a file in ``folder`` gives. A built-in name stays as it is."""
     if built_in is not None and any(path.stem == name for path in built_in.iterdir()):
         return name
     return str((folder / Path(name).expanduser()).absolute())
 
 
-def _inner(section: Any, name: str) -> Any:
-    """An entry of a list, or a section. One that is absent or was set to null begins empty."""
+def _find_section(values: dict[str, Any], key: str) -> tuple[Any, str]:
+    """Return the section or list that holds a dotted ``key``, and the key's name in it."""
+    # The keys within a study's section "set" are dotted themselves, and are not split.
+    head, *inside_set = re.split(r"(?<=\bset)\.", key, maxsplit=1)
+    *path, name = head.split(".") + inside_set
+    section: Any = values
+    for step in path:
+        section = _subsection(section, step)
+    return section, name
+
+
+def _subsection(section: Any, name: str) -> Any:
+    """Return an entry of a list, or a section. An absent or null section is created empty."""
     if isinstance(section, list):
         return section[int(name)]
     if section.get(name) is None:
@@ -194,18 +213,19 @@ def _inner(section: Any, name: str) -> Any:
     return section[name]
 
 
-def _version_of(value: Any) -> int:
-    """The oldest version that has all the keys that ``value`` and its sections use."""
+def _required_version(value: Any) -> int:
+    """Return the oldest version that has all the keys that ``value`` and its sections use."""
     if isinstance(value, list | tuple):
-        return max(map(_version_of, value), default=1)
+        return max(map(_required_version, value), default=1)
     if not isinstance(value, Schema):
         return 1
-    own = filter(None, value._later_keys().values())
-    return max(_version_of(list(vars(value).values())), *own, 1)
+    of_keys = [version for version in value._later_keys().values() if version is not None]
+    of_sections = _required_version(list(vars(value).values()))
+    return max([of_sections, *of_keys])
 
 
 def flattened(changes: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each dotted key in nested mappings, and its value."""
+    """Yield each dotted key of nested mappings, with its value."""
     for key, value in changes.items():
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{key}.")
@@ -213,14 +233,28 @@ def flattened(changes: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             yield f"{prefix}{key}", value
 
 
-def _holds_bool(value: Any) -> bool:
-    return isinstance(value, bool) or (isinstance(value, list) and any(map(_holds_bool, value)))
+def _contains_bool(value: Any) -> bool:
+    return isinstance(value, bool) or (isinstance(value, list) and any(map(_contains_bool, value)))
 
 
-def _explained(error: ValidationError) -> InputError:
-    # Of the branches of a union, the one that got furthest is the one that was meant.
+def _unknown_key(key: Any, known: list[str]) -> InputError:
+    """Build the error for an unknown key. The usual mistake is to leave out its unit."""
+    text = str(key).lower()
+    suggestions = [name for name in known if name.startswith(text)]
+    suggestions += get_close_matches(text, known, n=1)
+    if suggestions:
+        return InputError(f"unknown key {key!r}: did you mean {suggestions[0]!r}?")
+    return unknown_name("key", key, known)
+
+
+def _to_input_error(error: ValidationError) -> InputError:
+    """Reduce pydantic's report to one line, with the dotted key and the cause."""
     problems = error.errors()
-    problem = max(problems, key=lambda p: (p["loc"][:2] == problems[0]["loc"][:2], len(p["loc"])))
+    # A union reports each of its types. The one whose check got furthest is the one that was meant.
+    first_key = problems[0]["loc"][:2]
+    same_key = [problem for problem in problems if problem["loc"][:2] == first_key]
+    problem = max(same_key, key=lambda problem: len(problem["loc"]))
+    # The location also names the union's types, which mean nothing to a user.
     parts = [str(part) for part in problem["loc"]]
     place = ".".join(part for part in parts if "[" not in part and part not in ("float", "str"))
     if problem["type"] == "value_error":

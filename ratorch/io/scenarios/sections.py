@@ -1,7 +1,7 @@
 """The sections of a scenario file: its panels, its scatterers, and how to read paths."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -23,16 +23,15 @@ Count = Annotated[int, Field(ge=1)]
 Index = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 
-# Keys that say the same thing in different ways.
+# Each tuple lists keys that give the same thing in different ways.
 _LAYOUT = ("shape", "elements_m")
 _SPACING = ("spacing_wavelengths", "spacing_m")
 _POSE = ("rotation", "normal", "look_at")
-CARRIER = ("wavelength_m", "frequency_hz")
-PANEL_RIVALS = (_LAYOUT, (*_SPACING, "elements_m"), _POSE, ("polarisation", "polarization"))
+PANEL_ALTERNATIVES = (_LAYOUT, (*_SPACING, "elements_m"), _POSE, ("polarisation", "polarization"))
 
 
 def check_box(low: Vector | None, high: Vector | None) -> None:
-    """Refuse the keys ``low_m`` and ``high_m`` unless they are a box, or both left out."""
+    """Raise an error unless ``low_m`` and ``high_m`` are the corners of a box, or both absent."""
     if (low is None) != (high is None):
         raise InputError("give both low_m and high_m, or neither")
     if low and high and np.greater(low, high).any():
@@ -40,7 +39,7 @@ def check_box(low: Vector | None, high: Vector | None) -> None:
 
 
 class PanelSection(Schema):
-    """The section ``tx`` or ``rx``."""
+    """The section ``tx`` or ``rx``: a panel's layout, its pose, and its antennas."""
 
     shape: tuple[Count, Count] | None = None
     spacing_wavelengths: Length | tuple[Length, Length] | None = None
@@ -61,7 +60,7 @@ class PanelSection(Schema):
 
     @model_validator(mode="before")
     @classmethod
-    def _one_spelling(cls, values: Any) -> Any:
+    def _accept_american_spelling(cls, values: Any) -> Any:
         if not isinstance(values, dict) or "polarization" not in values:
             return values
         if "polarisation" in values:
@@ -78,7 +77,7 @@ class PanelSection(Schema):
             key = "shape" if self.shape else "elements_m"
             raise InputError(f"{key} has {count:,} antennas, past the limit of {limits.ANTENNAS}")
         if self.up and self.rotation:
-            raise InputError("up goes with normal or look_at: a rotation has an up of its own")
+            raise InputError("up goes with normal or look_at: a rotation already sets it")
         if isinstance(self.pattern, list) and len(self.pattern) != count:
             raise InputError(f"pattern lists {len(self.pattern)} patterns for {count} elements")
         for name in self.pattern_files:
@@ -86,7 +85,8 @@ class PanelSection(Schema):
                 raise InputError(
                     f"{unknown_name('pattern', name, PATTERNS)}, or give a file's path"
                 )
-        # Whether it may look at its own position depends on the scenario, whose users may roam.
+        # Building the panel checks the other keys. The scenario judges a look_at that equals the
+        # position, since users who are drawn in a region stand elsewhere.
         if self.look_at != self.position_m:
             self.panel(wavelength=1.0)
         return self
@@ -98,52 +98,72 @@ class PanelSection(Schema):
 
     @property
     def pattern_files(self) -> list[str]:
-        """Those that are files."""
+        """Those of :attr:`patterns` that are files."""
         return [name for name in self.patterns if name not in PATTERNS]
 
     @property
-    def oriented(self) -> bool:
+    def roll_matters(self) -> bool:
         """Whether turning an element about its boresight can change the channel."""
         return bool(self.polarisation or set(self.patterns) - {"cosine", "isotropic"})
 
     def with_files(self, rename: Callable[[str], str]) -> Self:
-        """The section with another name for each pattern file."""
+        """Return a copy of the section in which each pattern file has another name."""
         names = {name: name if name in PATTERNS else rename(name) for name in self.patterns}
-        own = self.pattern
-        pattern = names[own] if isinstance(own, str) else [names[name] for name in own]
-        return self.model_copy(update={"pattern": pattern})
+        return self.model_copy(update={"pattern": self._substitute_patterns(names)})
 
     def panel(
-        self, wavelength: float, load: Callable[[str], nn.Module] | None = None, at: Any = None
+        self,
+        wavelength: float,
+        load: Callable[[str], nn.Module] | None = None,
+        positions: Any = None,
     ) -> Panel:
-        """The panel that the section describes. Without ``load``, no pattern file is read.
+        """Build the panel that the section describes.
 
         Args:
-            at: ``[B, 3]`` positions in place of ``position_m`` [m].
+            wavelength: The unit of ``spacing_wavelengths`` [m].
+            load: A function that reads a pattern file. Without one, an isotropic pattern stands
+                for each file, which is enough to check the section.
+            positions: ``[B, 3]`` in place of ``position_m`` [m].
         """
-        position = self.position_m if at is None else at
-        if self.look_at and np.equal(self.look_at, position).all(-1).any():
-            raise InputError("look_at must differ from position_m")
-        elements: Any = self.elements_m
-        if self.shape:
-            spacing = self.spacing_m or np.multiply(self.spacing_wavelengths or 0.5, wavelength)
-            elements = planar_array(self.shape, spacing)  # type: ignore[arg-type]
-        normal = np.subtract(self.look_at, position) if self.look_at else self.normal
-        rotation = self.rotation or facing((0, 0, 1) if normal is None else normal, self.up)
-        made: dict[str, nn.Module | str] = {"cosine": CosinePattern(self.directivity)}
-        made |= {name: load(name) if load else "isotropic" for name in self.pattern_files}
-        own = self.pattern
+        position = self.position_m if positions is None else positions
+        patterns: dict[str, nn.Module | str] = {name: name for name in self.patterns}
+        patterns["cosine"] = CosinePattern(self.directivity)
+        for name in self.pattern_files:
+            patterns[name] = load(name) if load else "isotropic"
         return Panel(
-            elements,
+            self._element_positions(wavelength),
             position,
-            rotation,
-            made.get(own, own) if isinstance(own, str) else [made.get(name, name) for name in own],
+            self._rotation(position),
+            self._substitute_patterns(patterns),
             math.radians(self.max_zenith_deg),
             polarisation=self.polarisation,
             mount=self.mount,
             roll=self.roll,
             linked=self.linked,
         )
+
+    def _element_positions(self, wavelength: float) -> Any:
+        """Return ``[A, 3]`` in the panel's frame [m]. The default spacing is half a wavelength."""
+        if self.shape is None:
+            return self.elements_m
+        spacing: Any = self.spacing_m or np.multiply(self.spacing_wavelengths or 0.5, wavelength)
+        return planar_array(self.shape, spacing)
+
+    def _rotation(self, position: Any) -> Any:
+        """Return the rotation of a panel at ``position``. By default it faces along +z."""
+        if self.rotation:
+            return self.rotation
+        if not self.look_at:
+            return facing(self.normal or (0, 0, 1), self.up)
+        if np.equal(self.look_at, position).all(-1).any():
+            raise InputError("look_at must differ from position_m")
+        return facing(np.subtract(self.look_at, position), self.up)
+
+    def _substitute_patterns(self, substitutes: Mapping[str, Any]) -> Any:
+        """Return ``pattern``, which is one name or a list, with each name replaced."""
+        if isinstance(self.pattern, str):
+            return substitutes[self.pattern]
+        return [substitutes[name] for name in self.pattern]
 
 
 class ScattererSection(Schema):

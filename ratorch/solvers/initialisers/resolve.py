@@ -1,129 +1,111 @@
-"""What the argument ``init`` of :func:`ratorch.solve` stands for, and whether it fits."""
+"""Converting the argument ``init`` of :func:`ratorch.solve` into a start for the search."""
 
-import math
-from collections.abc import Mapping
 from functools import partial
-from types import MappingProxyType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ratorch.errors import InputError, unknown_name, warn
-from ratorch.model import cap
-from ratorch.model.channel import orientation_pair
+from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes
 from ratorch.nn.network import Network
 from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS, Initialiser
-from ratorch.solvers.initialisers.custom import start_from
+from ratorch.solvers.initialisers.custom import (
+    Orientations,
+    parse_boresights,
+    start_from,
+    warn_if_infeasible,
+)
 from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.methods import METHODS
-from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import Pair, search
+from ratorch.solvers.search import search
 from ratorch.solvers.solution import Solution
 
-# Boresights this far outside the cap are no longer the rounding of a table or a small step [rad].
-_OUTSIDE = math.radians(2)
+Start = Initialiser | Orientations
+"""A function that the search calls for each chunk, or the orientations of the whole batch."""
+
+check_caps = warn_if_infeasible
+
 # A stored capacity may be off by this share, as after float32 or a table's rounded angles.
-_SAME_CAPACITY = 1e-3
-_SAME_BORESIGHT = 1e-6
+_CAPACITY_TOLERANCE = 1e-3
 
 
-class StoredBoresights(tuple[Tensor, Tensor]):
-    """A pair ``(tx, rx)`` that remembers the rolls, capacities and settings stored with it."""
+def resolve_init(
+    init: Any, scenes: Scenes, search_scenes: Scenes, options: Options
+) -> tuple[Start, str]:
+    """Return the start that ``init`` stands for, and its name for the solution's settings.
 
-    capacity: Tensor | None = None
-    tx_roll: Tensor | None = None
-    rx_roll: Tensor | None = None
-    settings: Mapping[str, Any] = MappingProxyType({})
-
-
-def resolve_init(scenes: Scenes, init: Any, options: Options) -> tuple[Initialiser | Pair, str]:
-    """What ``init`` asks for, and its name for the record."""
+    Args:
+        scenes: The scenes as the caller gave them, which is how a user's module expects them.
+        search_scenes: The same scenes on the device of the search, where the start must be.
+    """
+    device = search_scenes.device
     if isinstance(init, str):
         name = METHODS[options.method].start if init == "auto" else init
         if name not in INITIALISERS:
             raise unknown_name("init", init, ("auto", *INITIALISERS))
         return INITIALISERS[name if any(options.rotates) else "upright"], name
     if isinstance(init, Network):
-        return partial(learned, network=inference_copy(init, scenes.device)), "a given network"
+        return partial(learned, network=inference_copy(init, device)), "a given network"
     if isinstance(init, nn.Module):
-        return start_from(init, scenes, options.rotates), "a given module"
-    given = (init.tx, init.rx) if isinstance(init, Solution) else init
-    if not isinstance(given, tuple | list) or len(given) not in (2, 4):
-        raise InputError(
-            "init must be a name, a module, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
-            f"not {type(init).__name__}"
-        )
-    rolls = given[2:] or (getattr(init, "tx_roll", None), getattr(init, "rx_roll", None))
-    try:
-        pair = orientation_pair(scenes, given[0], given[1], *rolls)
-    except InputError as error:
-        raise InputError(f"init: {error}") from None
-    _check_shared(pair, options.multi_user)
-    # A group's design is made for other scenes on purpose, and so is the start of one. A user's
-    # rate is no link's capacity.
-    made = getattr(init, "settings", {})
-    alone = options.multi_user.is_link and options.group == made.get("group", 1) == 1
-    claimed = getattr(init, "capacity", None) if alone and made.get("users", 1) == 1 else None
-    if len(scenes) and check_caps("init", scenes, pair) and claimed is not None:
-        _check_origin(scenes, pair, claimed, options.backend)
-    return pair, "given boresights"
-
-
-def check_caps(name: str, scenes: Scenes, pair: Pair) -> bool:
-    """Warn of orientations that the panels cannot take, and say whether there were none."""
-    inside = True
-    for end, panel, orientations in zip(("tx", "rx"), (scenes.tx, scenes.rx), pair, strict=True):
-        boresights, roll = orientations[..., :3], orientations[..., 3:]
-        if roll.numel() and not (panel.roll or panel.element.plain) and roll.any():
-            inside = False
-            warn(f"{name}: the {end} rolls are dropped, since that panel has no roll")
-        lowest = math.cos(panel.max_zenith + _OUTSIDE)
-        if count := int((boresights[..., 2] < lowest).sum()):
-            inside, widest = False, math.degrees(cap.to_angles(boresights)[0].max())
-            local = boresights @ panel.rotation.to(boresights)
-            advice = "boresights are in the panel's frame"
-            if (local[..., 2] >= lowest).all():
-                advice = "they look like global directions: give boresights @ panel.rotation"
-            warn(
-                f"{name}: {count} {end} boresights are up to {widest:.0f} degrees off the normal, "
-                f"and are projected on the cap of {math.degrees(panel.max_zenith):g}; {advice}"
-            )
-        if not _alike(orientations, panel.antenna_groups.tie(orientations)):
-            inside = False
-            warn(f"{name}: linked {end} antennas differ, so each follows the first of its set")
-    return inside
-
-
-def _check_shared(pair: Pair, multi_user: MultiUserConfig) -> None:
-    by_user = pair[multi_user.station_end].unflatten(
-        0, (len(pair[0]) // multi_user.users, multi_user.users)
+        tx, rx = start_from(init, scenes, options.rotates)
+        return (tx.to(device), rx.to(device)), "a given module"
+    if isinstance(init, Solution | tuple | list):
+        return _start_from_boresights(init, search_scenes, options), "given boresights"
+    raise InputError(
+        "init must be a name, a module, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
+        f"not {type(init).__name__}"
     )
-    if not _alike(by_user, by_user[:, :1]):
+
+
+def _start_from_boresights(init: Any, scenes: Scenes, options: Options) -> Orientations:
+    """Parse given boresights, and warn of each sign that they were not meant for these scenes."""
+    orientations = parse_boresights("init", scenes, init)
+    if len(scenes) == 0:
+        return orientations
+    if not options.multi_user.shares_station(orientations):
         warn(
             "init: the scenes of a cell give its base station different boresights, so its "
-            f"antenna n takes those of user n % {multi_user.users}"
+            f"antenna n takes those of user n % {options.multi_user.users}"
         )
+    is_feasible = warn_if_infeasible("init", scenes, orientations)
+    stored_capacity = _comparable_capacity(init, options)
+    if is_feasible and stored_capacity is not None:
+        _warn_if_made_for_other_scenes(scenes, orientations, stored_capacity, options.backend)
+    return orientations
 
 
-def _alike(orientations: Tensor, others: Tensor) -> bool:
-    return bool(((orientations - others).abs() <= _SAME_BORESIGHT).all())
+def _comparable_capacity(init: Any, options: Options) -> Tensor | None:
+    """Return the capacities stored with ``init``, if these scenes should give the same ones.
+
+    The boresights of a group are meant for other scenes, and so is the start of a group. The rate
+    of a user in a cell is not the capacity of its link.
+    """
+    settings = getattr(init, "settings", {})
+    was_single_link = settings.get("users", 1) == 1 and settings.get("group", 1) == 1
+    is_single_link = options.multi_user.is_link and options.group == 1
+    return getattr(init, "capacity", None) if was_single_link and is_single_link else None
 
 
-def _check_origin(scenes: Scenes, pair: Pair, claimed: Tensor, backend: str) -> None:
-    """A result's boresights give its own capacities on the scenes that it was made for."""
-    scoring = Options(rotate="none", backend=backend)
-    slices, _ = chunks.plan(scenes, 1, 1, None, links=backend == "torch")
-    found = torch.cat(
-        [search(scenes[s], (pair[0][s], pair[1][s]), scoring, None).capacity for s in slices]
-    )
-    claimed = claimed.to(found)
-    if count := int(((found - claimed).abs() > _SAME_CAPACITY * claimed.clamp_min(1)).sum()):
+def _warn_if_made_for_other_scenes(
+    scenes: Scenes, orientations: Orientations, stored: Tensor, backend: str
+) -> None:
+    """Compute the capacities at a result's boresights, and warn unless they are the stored ones."""
+    options = Options(rotate="none", backend=backend)
+    slices, _ = chunks.plan(scenes, 1, 1, None, backend == "torch")
+    parts = []
+    for rows in slices:
+        start = (orientations[TX][rows], orientations[RX][rows])
+        parts.append(search(scenes[rows], start, options, None).capacity)
+    found = torch.cat(parts)
+    stored = stored.to(found)
+    differs = (found - stored).abs() > _CAPACITY_TOLERANCE * stored.clamp_min(1)
+    if count := int(differs.sum()):
         warn(
             f"init: the result was made for other scenes or another scenario: {count} of "
             f"{len(found)} capacities differ, with a mean of {found.nanmean():.2f} bit/s/Hz here "
-            f"and {claimed.nanmean():.2f} there. If that is meant, give its (tx, rx)"
+            f"and {stored.nanmean():.2f} there. If that is meant, give its (tx, rx)"
         )

@@ -1,4 +1,4 @@
-"""Objectives of the user's own."""
+"""Objectives that the user writes as functions of the channels."""
 
 import math
 from itertools import product
@@ -10,7 +10,7 @@ import ratorch
 from benchmarks import sets
 from ratorch import solve
 from tests.cells.helpers import drawn
-from tests.helpers import UPRIGHT, assert_sound, scenario
+from tests.helpers import UPRIGHT, assert_consistent, scenario
 
 SMALL = scenario("directive", shape=[1, 2]).sample(3)
 
@@ -26,18 +26,18 @@ def channel(scenes, tx, rx):
 def test_the_capacity_as_a_function_reaches_the_built_in_one():
     scenes = sets.load("narrow")[0][:8]
     solution = solve(scenes, objective=ratorch.Capacity(1.0, 1.0))
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     torch.testing.assert_close(solution.objective, solution.capacity)
     assert solution.capacity.mean() >= 0.99 * solve(scenes).capacity.mean()
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e6, 0), (1, -1e3), (1, 1e3)])
 def test_any_scale_and_sign(scale, shift):
-    def merit(h):
+    def objective(h):
         return torch.linalg.slogdet(torch.eye(2) + h @ h.mH)[1]
 
-    plain = solve(SMALL, objective=merit).objective
-    found = solve(SMALL, objective=lambda h: scale * merit(h) + shift).objective
+    plain = solve(SMALL, objective=objective).objective
+    found = solve(SMALL, objective=lambda h: scale * objective(h) + shift).objective
     torch.testing.assert_close((found - shift) / scale, plain, atol=0, rtol=5e-3)
 
 
@@ -55,26 +55,26 @@ def test_users_and_a_codebook_reach_brute_force():
     def contrast(h):
         return energy(h[:, 0]).log1p() - energy(h[:, 1]).log1p()
 
-    scenes, book = drawn(6), ratorch.Codebook.fibonacci(5)
-    choices = book.entries(scenes.tx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
-    every = contrast(channel(scenes, choices[:, None], UPRIGHT).reshape(-1, 2, 1, 4))
-    solution = solve(scenes, users=2, objective=contrast, codebook=book)
-    torch.testing.assert_close(solution.objective[::2], every.view(-1, 3).amax(0))
+    scenes, codebook = drawn(6), ratorch.Codebook.fibonacci(5)
+    choices = codebook.entries(scenes.tx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
+    values = contrast(channel(scenes, choices[:, None], UPRIGHT).reshape(-1, 2, 1, 4))
+    solution = solve(scenes, users=2, objective=contrast, codebook=codebook)
+    torch.testing.assert_close(solution.objective[::2], values.view(-1, 3).amax(0))
 
 
 def test_the_optimum_is_differentiable_in_the_functions_parameters():
     price = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
 
-    def merit(h):
+    def objective(h):
         return energy(h).log() - price * energy(h[:, 0]).log1p()
 
-    layer = ratorch.OptimalCapacity(objective=merit, tolerance=1e-10)
+    layer = ratorch.OptimalCapacity(objective=objective, tolerance=1e-10)
     assert torch.autograd.gradcheck(lambda _: layer(SMALL), [price], eps=1e-4, atol=1e-3)
 
 
 def test_a_scene_where_it_is_nan_fails_alone():
-    dead = SMALL.replace(power=torch.tensor([0.0, 0.1, 0.1]))
-    solution = solve(dead, objective=lambda h: energy(h).log() + 0 / energy(h))
+    unpowered = SMALL.replace(power=torch.tensor([0.0, 0.1, 0.1]))
+    solution = solve(unpowered, objective=lambda h: energy(h).log() + 0 / energy(h))
     assert solution.status[0] == ratorch.Status.FAILED
     assert solution.objective[1:].isfinite().all()
     assert math.isnan(solution.objective[0])
@@ -103,13 +103,13 @@ def test_on_a_gpu(cuda):
 def test_the_function_may_keep_tensors_and_change_its_argument():
     kept = {}
 
-    def merit(h):
+    def objective(h):
         h *= kept.setdefault("scale", torch.full((1,), 2.0))
         return energy(h)
 
-    found = solve(SMALL, "ao", objective=merit, max_iterations=1)
+    found = solve(SMALL, "ao", objective=objective, max_iterations=1)
     torch.testing.assert_close(found.objective, 4 * energy(channel(SMALL, found.tx, found.rx)))
-    found = solve(SMALL, objective=merit, max_iterations=1)
+    found = solve(SMALL, objective=objective, max_iterations=1)
     torch.testing.assert_close(found.objective, 4 * energy(channel(SMALL, found.tx, found.rx)))
 
 

@@ -10,7 +10,7 @@ import torch
 
 import ratorch
 from ratorch import InputError, InputWarning, solve
-from tests.helpers import UPRIGHT, assert_sound, scenario
+from tests.helpers import UPRIGHT, assert_consistent, scenario
 
 SETUP = scenario("narrow", shape=[2, 2])
 
@@ -50,7 +50,7 @@ def test_covariances_take_their_memory_only_when_read(monkeypatch):
     assert len(pickle.dumps(solution)) < 4e6
     with pytest.raises(InputError, match=r"covariances need 0\.5 GB.*solution\[:8\]"):
         solution.covariance  # noqa: B018
-    assert_sound(scenes[:2], solution[:2])
+    assert_consistent(scenes[:2], solution[:2])
     assert dataclasses.replace(solution[:1], settings={}).covariance.shape == (1, 1024, 1024)
 
 
@@ -61,11 +61,11 @@ def test_solutions_that_cannot_fit_are_refused_at_once(monkeypatch):
         solve(one.replace(power=one.power.expand(100_000)))
 
 
-@pytest.mark.parametrize("poison", [1e200, math.nan])
-def test_an_overflowing_scene_spares_the_others_in_unrolled_steps(poison):
+@pytest.mark.parametrize("factor", [1e200, math.nan])
+def test_an_overflowing_scene_spares_the_others_in_unrolled_steps(factor):
     scenes, layer = scenario("street", shape=[2, 2]).read()[:4], ratorch.UnrolledSteps()
     expected = layer(scenes, UPRIGHT, UPRIGHT)[0]
-    scenes.paths.gains[1] *= poison
+    scenes.paths.gains[1] *= factor
     start = torch.tensor([0.0, 0, 1], dtype=torch.float64, requires_grad=True)
     found = layer(scenes, start, UPRIGHT)[0]
     torch.testing.assert_close(found[[0, 2, 3]], expected[[0, 2, 3]])

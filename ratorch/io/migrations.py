@@ -1,0 +1,38 @@
+"""The versions of the result format, and how the arrays of an older one become today's.
+
+- Version 1 has the boresights, the capacities, the covariances, the iterations and the status.
+- Version 2 adds the rolls, and may hold ``precoders`` beside or in place of the covariances.
+- Version 3 adds ``objective``, for cells and custom objectives.
+
+Scenarios, studies and recipes need no migration: a later version only adds keys, each marked
+with ``Since`` in its schema.
+"""
+
+from ratorch.solvers.solution import Solution
+
+RESULT_FORMAT = "ratorch-result"
+NEWEST_RESULT_VERSION = 3
+
+# The arrays that each version added to those that a file must have, with their numbers of axes.
+_ADDED_ARRAYS = {
+    1: {"tx": 3, "rx": 3, "capacity": 1, "iterations": 1, "status": 1},
+    2: {"tx_roll": 2, "rx_roll": 2},
+    3: {"objective": 1},
+}
+
+
+def required_arrays(version: float) -> dict[str, int]:
+    """List the arrays that a result of this ``version`` has, with their numbers of axes.
+
+    Those that came later keep the defaults of :class:`Solution`: no roll, and no objective.
+    """
+    arrays: dict[str, int] = {}
+    for added_in, added in _ADDED_ARRAYS.items():
+        if added_in <= version:
+            arrays |= added
+    return arrays
+
+
+def result_version(solution: Solution) -> int:
+    """Choose the oldest version that can hold ``solution``, so that older releases open it."""
+    return 2 if solution.objective is None else 3

@@ -1,0 +1,124 @@
+"""The top-level keys of a scenario file, and what follows from the keys alone."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ratorch import bundled_files
+from ratorch.errors import InputError
+from ratorch.io.patterns.load import content_name
+from ratorch.io.scenarios.schema import Document, Since, beside
+from ratorch.io.scenarios.sections import (
+    PANEL_ALTERNATIVES,
+    Decibels,
+    PanelSection,
+    ReadingSection,
+    ScattererSection,
+)
+from ratorch.io.scenarios.users import UserSection
+from ratorch.model.scenes import SPEED_OF_LIGHT
+from ratorch.solvers.multi_user import MultiUserConfig
+
+CARRIER_KEYS = ("wavelength_m", "frequency_hz")
+
+
+class ScenarioKeys(Document):
+    """The checked content of a scenario file. :class:`ratorch.Scenario` makes scenes from it."""
+
+    BUILT_IN: ClassVar[Path] = bundled_files.SCENARIOS
+    NEWEST: ClassVar[int] = 3
+
+    wavelength_m: float | None = Field(None, ge=1e-9, le=1e5)
+    frequency_hz: float | None = Field(None, ge=1e4, le=1e17)
+    power_dbm: Decibels
+    noise_dbm: Decibels
+    tx: PanelSection
+    rx: PanelSection
+    scatterers: ScattererSection | None = None
+    scattering: Literal["radar", "printed"] = "radar"
+    direct_ray: bool = True
+    scenes: str | None = None
+    reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
+    users: Annotated[UserSection | None, Since(3)] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of(*CARRIER_KEYS, required=True)
+        if self.tx.look_at == self.tx.position_m:
+            raise InputError("tx: look_at must differ from position_m")
+        # Users who are drawn in a region do not stand at rx.position_m.
+        if self.rx.look_at == self.rx.position_m and not has_user_region(self):
+            raise InputError("rx: look_at must differ from position_m")
+        return self
+
+    @property
+    def wavelength(self) -> float:
+        """The carrier's wavelength [m]."""
+        return self.wavelength_m or SPEED_OF_LIGHT / (self.frequency_hz or math.nan)
+
+    @property
+    def multi_user(self) -> MultiUserConfig:
+        """The section ``users`` as the solvers take it. Without one, each scene is a link."""
+        return self.users.to_config() if self.users else MultiUserConfig()
+
+    @property
+    def pattern_files(self) -> list[str]:
+        """The pattern files that the panels name."""
+        return [*self.tx.pattern_files, *self.rx.pattern_files]
+
+    def record(self) -> dict[str, Any]:
+        """Return the keys and values for the settings of a stored file.
+
+        The record holds no path: ``scenes`` is left out, and a digest of its content stands for
+        each pattern file.
+        """
+        with_digests = self._rename_pattern_files(content_name)
+        return with_digests.model_dump(mode="json", exclude_none=True, exclude={"scenes"})
+
+    def require_links(self, job: str) -> None:
+        """Raise an error if the scenario has users, for a ``job`` that knows only single links."""
+        if self.users:
+            raise InputError(
+                f"{job} is for single links, and this scenario has users: to take each scene as a "
+                "link, leave that section out, as with --set users=null"
+            )
+
+    def _require_links(self, job: str) -> None:
+        self.require_links(job)
+
+    @property
+    def _cell(self) -> UserSection:
+        return self.users or UserSection()
+
+    def _beside(self, folder: Path) -> Self:
+        scenario = self._rename_pattern_files(lambda name: beside(folder, name))
+        if self.scenes is None:
+            return scenario
+        scenes = beside(folder, self.scenes, bundled_files.SCENES)
+        return scenario.model_copy(update={"scenes": scenes})
+
+    def _rename_pattern_files(self, rename: Callable[[str], str]) -> Self:
+        panels = {"tx": self.tx.with_files(rename), "rx": self.rx.with_files(rename)}
+        return self.model_copy(update=panels)
+
+    @staticmethod
+    def _assign(section: dict[str, Any], key: str, value: Any) -> None:
+        """Set a key, and remove the keys that give the same thing in another way."""
+        for alternatives in (*PANEL_ALTERNATIVES, CARRIER_KEYS):
+            if key in alternatives:
+                for alternative in alternatives:
+                    section.pop(alternative, None)
+        section[key] = value
+
+
+def has_user_region(scenario: ScenarioKeys) -> bool:
+    """Tell whether the scenario gives a box in which to draw its users."""
+    return scenario.users is not None and scenario.users.low_m is not None
+
+
+def carrier_frequency(scenario: ScenarioKeys) -> float:
+    """Return the scenario's carrier frequency [Hz]."""
+    return scenario.frequency_hz or SPEED_OF_LIGHT / scenario.wavelength

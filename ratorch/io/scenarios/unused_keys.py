@@ -1,0 +1,202 @@
+"""Warnings about keys that cannot affect the scenes at hand, and about what is assumed instead.
+
+One scenario may serve for both sampling and reading, so a key in its file is reported only where it
+misleads. A key that was set or varied afterwards is reported wherever it has no effect. Each
+function here yields its messages.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from ratorch.io.readers.content import PathData, ScattererData, SceneData
+from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region
+from ratorch.io.scenarios.schema import changed_keys
+from ratorch.io.scenarios.sections import PanelSection, ReadingSection
+
+_SCATTERER_BOX = ("scatterers.low_m", "scatterers.high_m")
+_USER_BOX = ("users.low_m", "users.high_m")
+_COUNT, _RCS = "scatterers.count", "scatterers.rcs_m2"
+_XPR = ("scatterers.xpr_db", "scatterers.xpr_std_db")
+# A panel that faces within 30 degrees of straight up or down has no evident upper edge.
+_NEARLY_VERTICAL = math.cos(math.radians(30))
+
+
+def check_sampling(scenario: ScenarioKeys) -> Iterator[str]:
+    """Check a scenario whose scenes are sampled."""
+    yield from _check_panels(scenario)
+    yield from _check_xpr(scenario)
+    yield from _no_effect(_reading_keys(scenario.reading), "these scenes are sampled, not read")
+    if has_user_region(scenario):
+        keys = changed_keys(scenario, "rx.position_m")
+        yield from _no_effect(keys, "the users are drawn in their region")
+    else:
+        yield from _check_positions_differ(scenario)
+    if scenario.scatterers and scenario.scatterers.count == 0:
+        keys = changed_keys(scenario, *_SCATTERER_BOX, _RCS, *_XPR, "scattering")
+        yield from _no_effect(keys, "scatterers.count is 0")
+
+
+def check_reading(
+    scenario: ScenarioKeys, data: SceneData, options: ReadingSection, is_named_source: bool
+) -> Iterator[str]:
+    """Check a scenario whose scenes are read.
+
+    Args:
+        is_named_source: Whether the scenario's key ``scenes`` names the source. Such a scenario
+            never samples, so the keys for sampling in its file mislead too.
+    """
+    yield from _check_panels(scenario)
+    yield from _check_polarisation(scenario, data.content)
+    user_box = changed_keys(scenario, *_USER_BOX)
+    if is_named_source and has_user_region(scenario):
+        user_box = list(_USER_BOX)
+    yield from _no_effect(user_box, "these scenes are read, not sampled")
+    if isinstance(data.content, ScattererData):
+        yield from _check_read_scatterers(scenario, data.content, options, is_named_source)
+        return
+    yield from _check_read_paths(scenario, is_named_source)
+    if data.frequency is None and not _uses_carrier(scenario, data.content, options):
+        reason = "the gains stay as they were traced, and the antennas are spaced in wavelengths"
+        yield from _no_effect(changed_keys(scenario, *CARRIER_KEYS), reason)
+
+
+def _check_read_scatterers(
+    scenario: ScenarioKeys,
+    scatterers: ScattererData,
+    options: ReadingSection,
+    is_named_source: bool,
+) -> Iterator[str]:
+    if scenario.multi_user.users > 1:
+        yield "it holds scatterers and no users, so all of a cell stand at rx.position_m"
+    yield from _check_positions_differ(scenario)
+    yield from _no_effect(_reading_keys(options), "the file holds scatterers, not traced paths")
+    keys = changed_keys(scenario, _COUNT)
+    if is_named_source and scenario.scatterers and scenario.scatterers.low_m:
+        keys += _SCATTERER_BOX
+    else:
+        keys += changed_keys(scenario, *_SCATTERER_BOX)
+    if scatterers.rcs is not None:
+        keys += changed_keys(scenario, _RCS)
+    if scatterers.matrices is not None:
+        keys += changed_keys(scenario, *_XPR)
+    yield from _no_effect(keys, "the file gives the scatterers")
+    yield from _check_xpr(scenario)
+
+
+def _check_read_paths(scenario: ScenarioKeys, is_named_source: bool) -> Iterator[str]:
+    keys = changed_keys(scenario, _COUNT, *_SCATTERER_BOX, _RCS, *_XPR)
+    if is_named_source and scenario.scatterers:
+        keys = ["scatterers"]
+    yield from _no_effect(keys, "the scenes are traced paths")
+    positions = []
+    for end, panel in (("tx", scenario.tx), ("rx", scenario.rx)):
+        key = f"{end}.position_m"
+        # With look_at, the position still sets the direction in which the panel faces.
+        if not panel.look_at and (any(panel.position_m) or changed_keys(scenario, key)):
+            positions.append(key)
+    yield from _no_effect(positions, "traced paths hold only for the places where they were traced")
+
+
+def _uses_carrier(scenario: ScenarioKeys, paths: PathData, options: ReadingSection) -> bool:
+    """Tell whether the channel of traced paths depends on the scenario's carrier."""
+    in_metres = any(panel.spacing_m or panel.elements_m for panel in (scenario.tx, scenario.rx))
+    adds_carrier_phase = paths.carrier_included is False or options.carrier_included is False
+    takes_phase_from_delays = paths.phaseless and paths.delays is not None
+    return in_metres or adds_carrier_phase or takes_phase_from_delays
+
+
+def _check_positions_differ(scenario: ScenarioKeys) -> Iterator[str]:
+    """Notice an unplaced receiver. A scenario made for traced paths or users need not place it."""
+    tx, rx = scenario.tx, scenario.rx
+    if scenario.direct_ray and tx.shape and rx.shape and tx.position_m == rx.position_m:
+        yield (
+            "tx and rx stand in one place, so the direct ray is about as long as the antennas' "
+            "spacing: give rx.position_m"
+        )
+
+
+def _check_polarisation(scenario: ScenarioKeys, content: ScattererData | PathData) -> Iterator[str]:
+    """Notice a source with polarisation for panels without, or the reverse."""
+    if isinstance(content, PathData):
+        has_matrices = content.gains.ndim == 4
+    else:
+        has_matrices = content.matrices is not None
+    tx, rx = scenario.tx.polarisation, scenario.rx.polarisation
+    if has_matrices and not (tx or rx):
+        yield (
+            "it has 2 x 2 matrices, but the panels have no polarisation, so only the first entry "
+            "of each is used: set tx.polarisation and rx.polarisation"
+        )
+    elif isinstance(content, PathData) and not has_matrices and tx and rx:
+        yield (
+            "its gains are scalar, so each path is taken to keep both polarisations, as a direct "
+            "ray does, with the matrix diag(1, -1): give gains of shape [B, L, 2, 2]"
+        )
+
+
+def _check_xpr(scenario: ScenarioKeys) -> Iterator[str]:
+    has_xpr = scenario.scatterers and scenario.scatterers.xpr_db is not None
+    if has_xpr and not scenario.tx.polarisation:
+        yield from _no_effect(["scatterers.xpr_db"], "the panels have no polarisation")
+
+
+def _check_panels(scenario: ScenarioKeys) -> Iterator[str]:
+    yield from _check_panel(scenario, "tx", scenario.tx)
+    yield from _check_panel(scenario, "rx", scenario.rx)
+
+
+def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Iterator[str]:
+    def changed(*keys: str) -> list[str]:
+        return changed_keys(scenario, *(f"{end}.{key}" for key in keys))
+
+    if panel.shape == (1, 1):
+        keys = changed("spacing_wavelengths", "spacing_m", "linked")
+        yield from _no_effect(keys, "the panel has one antenna")
+    # A user who sets another pattern has no way to remove the file's directivity.
+    states_directivity = panel.directivity != 1 and not changed("pattern")
+    if "cosine" not in panel.patterns and (states_directivity or changed("directivity")):
+        yield from _no_effect([f"{end}.directivity"], "it is the exponent of the pattern cosine")
+    if not panel.roll_matters:
+        keys = [f"{end}.roll"] if panel.roll else []
+        if panel.mount != "arc":
+            keys.append(f"{end}.mount")
+        reason = "without polarisation, this pattern is the same all round its boresight"
+        yield from _no_effect(keys, reason)
+    if roll := _unintended_roll(panel):
+        yield (
+            f"{end} has no up, so the shortest arc to its normal leaves the panel rolled by "
+            f"{roll:.0f} degrees: to stand it upright, set {end}.up to [0, 0, 1]"
+        )
+
+
+def _unintended_roll(section: PanelSection) -> float:
+    """Return how far a panel without ``up`` is from upright [deg], or 0 if that does not matter."""
+    if section.up or section.rotation or section.look_at == section.position_m:
+        return 0.0
+    panel = section.panel(wavelength=1.0)
+    # The vertical components of the panel's three axes.
+    down, left, ahead = panel.rotation[2].tolist()
+    roll = abs(math.degrees(math.atan2(left, -down)))
+    narrow, wide = torch.linalg.eigvalsh(panel.elements[:, :2].T.cov(correction=0)).tolist()
+    is_oblong = wide > 1.01 * narrow + 1e-12
+    elements_have_sides = section.roll_matters and not section.roll
+    # Only a pattern from a file, with its tilt, can tell upright from upside down.
+    error = roll if section.pattern_files and elements_have_sides else min(roll, 180 - roll)
+    matters = (is_oblong or elements_have_sides) and abs(ahead) < _NEARLY_VERTICAL and error > 1
+    return roll if matters else 0.0
+
+
+def _reading_keys(options: ReadingSection) -> list[str]:
+    """List the keys of the section ``reading`` that have other values than their defaults."""
+    values = options.model_dump(exclude_none=True)
+    if values.get("transmitter") == 0:
+        del values["transmitter"]
+    return [f"reading.{key}" for key in values]
+
+
+def _no_effect(keys: list[str], reason: str) -> Iterator[str]:
+    if keys:
+        verb = "has" if len(keys) == 1 else "have"
+        yield f"{' and '.join(keys)} {verb} no effect: {reason}"
