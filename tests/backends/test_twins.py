@@ -1,13 +1,21 @@
-"""Each compiled kernel against its torch twin, on drawn links of every shape."""
+"""Each compiled kernel against its torch twin, on random links of every shape.
 
+Some draws leave nothing to compare, such as a link with no signal or a cap of zero width. They go
+through the same checks, but a final ``assume`` keeps them from counting as one of the examples.
+"""
+
+from typing import NamedTuple
+
+import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ratorch
 from ratorch.backends.llvm.link_problem import CompiledLinkProblem
 from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model import cap
+from ratorch.model.link import RX, TX
 from ratorch.model.mount import roll_of
 from ratorch.model.seeds import generator
 from ratorch.problem.point import Point
@@ -15,6 +23,7 @@ from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.training.synthetic import Synthetic
 from tests.helpers import capacity_at, random
 
+PROBLEMS = 4
 RANGES = {
     "shapes": [(1, 1), (1, 3), (2, 2), (3, 3), (1, 17)],
     "counts": [0, 1, 2, 7, 19],
@@ -22,123 +31,145 @@ RANGES = {
     "max_zeniths_deg": [0, 20, 70, 90],
     "snr_db": (-40, 50),
 }
-
-
 TABLE = ratorch.TablePattern(-3 - 6 * random(7, 9).abs())
+# Below this rate, the backends may differ in whether they count a gain as zero.
+MIN_RATE = 1e-30
 
 
-def real_antennas(scenes, draw):
+class Twins(NamedTuple):
+    """Both backends' problems for the same scenes, and a random starting point."""
+
+    compiled: CompiledLinkProblem
+    torch: TorchLinkProblem
+    start: Point
+
+
+def with_random_elements(scenes, draw):
+    """The scenes with other patterns, mounts and polarisations."""
     polarised = draw(st.booleans())
-    tx, rx = (
-        panel.replace(
+
+    def change(panel):
+        return panel.replace(
             pattern=draw(st.sampled_from([panel.pattern, "tr38901", "dipole", "isotropic", TABLE])),
             polarisation=draw(st.sampled_from(["V", "H", "VH", "cross"])) if polarised else None,
             mount=draw(st.sampled_from(["arc", "pan-tilt"])),
             roll=draw(st.booleans()),
         )
-        for panel in (scenes.tx, scenes.rx)
-    )
-    paths, matrices = scenes.paths, random(*scenes.paths.valid.shape, 2, 2, dtype=torch.complex128)
+
+    paths = scenes.paths
+    matrices = random(*paths.valid.shape, 2, 2, dtype=torch.complex128)
     if isinstance(paths, ratorch.Paths):
         paths.gains = paths.gains[..., None, None] * matrices
     else:
         paths.matrices = matrices
-    return scenes.replace(tx=tx, rx=rx)
+    return scenes.replace(tx=change(scenes.tx), rx=change(scenes.rx))
 
 
-def orientations(problem, end, count, source):
-    boresights = cap.sample((4, count), problem.panels[end].max_zenith, source)
-    return problem.to_orientations(boresights, end, 3 * random(4, count))
+def random_orientations(problem, end, count, source):
+    boresights = cap.sample((PROBLEMS, count), problem.panels[end].max_zenith, source)
+    return problem.to_orientations(boresights, end, 3 * random(PROBLEMS, count))
 
 
 @st.composite
-def twins(draw, rotates=((True, True), (True, False), (False, True))):
-    """Both backends' problems for the same scenes, and a random point."""
+def random_twins(draw, rotates=((True, True), (True, False), (False, True))):
     seed, group = draw(st.integers(0, 10**6)), draw(st.sampled_from([1, 1, 3]))
-    scenes = Synthetic(kind=draw(st.sampled_from(["scatterers", "paths"])), **RANGES).sample(
-        4, seed
-    )
+    kind = draw(st.sampled_from(["scatterers", "paths"]))
+    scenes = Synthetic(kind=kind, **RANGES).sample(PROBLEMS, seed)
     if draw(st.booleans()):
-        scenes = real_antennas(scenes, draw)
+        scenes = with_random_elements(scenes, draw)
     scenes = ratorch.realisations(scenes, group)
     options = {
         "rotates": draw(st.sampled_from(rotates)),
         "single_stream": draw(st.integers(0, 3)) == 3,
     }
-    compiled, eager = (
-        kind.of(scenes, group, **options) for kind in (CompiledLinkProblem, TorchLinkProblem)
-    )
+    compiled = CompiledLinkProblem.of(scenes, group, **options)
     source = generator(seed)
-    point = Point(
-        *(orientations(compiled, end, compiled.panels[end].count, source) for end in (0, 1))
+    tx = random_orientations(compiled, TX, scenes.tx.count, source)
+    rx = random_orientations(compiled, RX, scenes.rx.count, source)
+    return Twins(compiled, TorchLinkProblem.of(scenes, group, **options), Point(tx, rx))
+
+
+def assert_relatively_close(actual, expected, tolerance):
+    torch.testing.assert_close(actual, expected, atol=1e-12, rtol=tolerance)
+
+
+def improved(twins, point):
+    """``[B]`` whether ``point`` is clearly better than the start."""
+    start_value = twins.compiled.evaluate(twins.start).value
+    return (point.value > start_value * (1 + 1e-6)) & (start_value > MIN_RATE)
+
+
+@pytest.mark.slow
+@settings(max_examples=16)
+@given(random_twins())
+def test_water_filling(twins):
+    actual, precoder = twins.compiled.evaluate_with_precoder(twins.start)
+    expected, expected_precoder = twins.torch.evaluate_with_precoder(twins.start)
+    assert_relatively_close(actual.values, expected.values, 1e-7)
+    has_signal = actual.values > MIN_RATE
+    covariance = precoder @ precoder.mH
+    expected_covariance = expected_precoder @ expected_precoder.mH
+    torch.testing.assert_close(
+        covariance[has_signal], expected_covariance[has_signal], atol=2e-3, rtol=0
     )
-    return compiled, eager, point
-
-
-def assert_level(a, b, share):
-    torch.testing.assert_close(a, b, atol=1e-12, rtol=share)
-
-
-@settings(max_examples=16)
-@given(twins())
-def test_water_filling(case):
-    compiled, eager, point = case
-    (ours, root), (theirs, their_root) = (
-        p.evaluate_with_precoder(point) for p in (compiled, eager)
-    )
-    assert_level(ours.values, theirs.values, 1e-7)
-    heard = (ours.values > 1e-30)[..., None, None]
-    covariances = (heard * own @ own.mH for own in (root, their_root))
-    torch.testing.assert_close(*covariances, atol=2e-3, rtol=0)
-    if not compiled.single_stream:
-        tx, rx = (b.repeat_interleave(compiled.group, 0) for b in point.boresights)
-        true = capacity_at(compiled.scenes, tx[..., :3], rx[..., :3], roll_of(tx), roll_of(rx))
-        torch.testing.assert_close(ours.values.flatten(), true, atol=1e-7, rtol=0)
+    if not twins.compiled.single_stream:
+        tx = twins.start.tx.repeat_interleave(twins.compiled.group, 0)
+        rx = twins.start.rx.repeat_interleave(twins.compiled.group, 0)
+        orientations = tx[..., :3], rx[..., :3], roll_of(tx), roll_of(rx)
+        capacity = capacity_at(twins.compiled.scenes, *orientations)
+        torch.testing.assert_close(actual.values.flatten(), capacity, atol=1e-7, rtol=0)
+    assume(has_signal.any())
 
 
 @settings(max_examples=16)
-@given(twins())
-def test_a_joint_step(case):
-    compiled, eager, point = case
-    (ours, promise), (theirs, _) = (p.gradient_ascent(point, 1, 1e-9) for p in (compiled, eager))
-    start = compiled.evaluate(point).value
-    assert (ours.value >= start * (1 - 1e-12)).all()
-    assert promise.isfinite().all()
-    # Torch scores the step with a precoder that only follows, so it may turn a good one down.
-    taken = (theirs.value > start * (1 + 1e-6)) & (start > 1e-30)
-    torch.testing.assert_close(ours.tx[taken], theirs.tx[taken], atol=1e-3, rtol=0)
-    torch.testing.assert_close(ours.rx[taken], theirs.rx[taken], atol=1e-3, rtol=0)
+@given(random_twins())
+def test_one_gradient_step(twins):
+    actual, predicted_improvement = twins.compiled.gradient_ascent(twins.start, 1, 1e-9)
+    expected, _ = twins.torch.gradient_ascent(twins.start, 1, 1e-9)
+    assert (actual.value >= twins.compiled.evaluate(twins.start).value * (1 - 1e-12)).all()
+    assert predicted_improvement.isfinite().all()
+    # Torch evaluates the step with an approximate precoder, so it may reject a good step.
+    accepted = improved(twins, expected)
+    torch.testing.assert_close(actual.tx[accepted], expected.tx[accepted], atol=1e-3, rtol=0)
+    torch.testing.assert_close(actual.rx[accepted], expected.rx[accepted], atol=1e-3, rtol=0)
+    assume(accepted.any())
 
 
 @settings(max_examples=16)
-@given(twins())
-def test_a_climb_ends_where_the_twin_has_nothing_to_gain(case):
-    compiled, eager, point = case
-    summit = compiled.gradient_ascent(compiled.gradient_ascent(point, 300, 1e-8)[0], 300, 1e-8)[0]
-    further = eager.evaluate(eager.gradient_ascent(Point(*summit.boresights), 5, 0.0)[0])
-    smooth = all(getattr(panel.pattern, "directivity", 0) > 1 for panel in compiled.panels)
-    assert_level(further.value, summit.value, 1e-4 if smooth else 2e-2)
+@given(random_twins())
+def test_torch_cannot_improve_on_a_converged_gradient_ascent(twins):
+    converged = twins.start
+    for _ in range(2):
+        converged, _ = twins.compiled.gradient_ascent(converged, 300, 1e-8)
+    further, _ = twins.torch.gradient_ascent(Point(converged.tx, converged.rx), 5, 0.0)
+    smooth = all(getattr(panel.pattern, "directivity", 0) > 1 for panel in twins.compiled.panels)
+    tolerance = 1e-4 if smooth else 2e-2
+    assert_relatively_close(twins.torch.evaluate(further).value, converged.value, tolerance)
+    assume(improved(twins, converged).any())
 
 
+@pytest.mark.slow
 @settings(max_examples=16)
-@given(twins())
-def test_a_frank_wolfe_sweep(case):
-    compiled, eager, point = case
-    ours, theirs = (
-        compiled.evaluate(p.coordinate_pass(point, (FrankWolfe,) * 2)) for p in (compiled, eager)
-    )
-    assert_level(ours.value, theirs.value, 3e-3)
-    assert (ours.value >= compiled.evaluate(point).value * (1 - 1e-9)).all()
+@given(random_twins())
+def test_a_frank_wolfe_pass(twins):
+    rules = FrankWolfe, FrankWolfe
+    actual = twins.compiled.evaluate(twins.compiled.coordinate_pass(twins.start, rules))
+    expected = twins.compiled.evaluate(twins.torch.coordinate_pass(twins.start, rules))
+    assert_relatively_close(actual.value, expected.value, 3e-3)
+    assert (actual.value >= twins.compiled.evaluate(twins.start).value * (1 - 1e-9)).all()
+    assume(improved(twins, expected).any())
 
 
+@pytest.mark.slow
 @settings(max_examples=16)
-@given(twins(rotates=[(False, True)]), st.sampled_from([1, 3]), st.sampled_from([1, 15, 20]))
-def test_a_noisy_choice(case, rounds, options):
-    compiled, eager, point = case
-    panel = compiled.panels[1]
-    noise = 0.1 * random(2, rounds, panel.count, options + 1)
-    rule = BestCandidate(orientations(compiled, 1, options, generator(1)), noise)
+@given(random_twins(rotates=[(False, True)]), st.sampled_from([1, 3]), st.sampled_from([1, 15, 20]))
+def test_a_pass_that_chooses_among_candidates_under_noise(twins, rounds, count):
+    candidates = random_orientations(twins.compiled, RX, count, generator(1))
+    noise = 0.1 * random(2, rounds, twins.compiled.panels[RX].count, 1 + count)
+    rules = (BestCandidate(candidates, noise),) * 2
     power = torch.tensor([1.0, 30.0, 0.2, 1.0], dtype=torch.float64)
-    ours, theirs = (p.coordinate_pass(point, (rule, rule), power).rx for p in (compiled, eager))
-    heard = compiled.evaluate(point).value > 1e-30
-    assert torch.equal(ours[heard], theirs[heard])
+    actual = twins.compiled.coordinate_pass(twins.start, rules, power).rx
+    expected = twins.torch.coordinate_pass(twins.start, rules, power).rx
+    has_signal = twins.compiled.evaluate(twins.start).value > MIN_RATE
+    assert torch.equal(actual[has_signal], expected[has_signal])
+    assume(not torch.equal(expected[has_signal], twins.start.rx[has_signal]))

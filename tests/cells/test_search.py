@@ -1,4 +1,4 @@
-"""Cells with the other options of the search, and what is refused."""
+"""The search for cells: its compiled kernels, its options, and the input that it refuses."""
 
 import math
 from itertools import product
@@ -13,45 +13,85 @@ from ratorch import InputError, solve
 from ratorch.backends.llvm.cells.problem import CompiledCellProblem
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model import cap
-from ratorch.problem.updates import BestCandidate
+from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.solvers.initialisers import INITIALISERS, simple
 from ratorch.solvers.multi_user import MultiUserConfig
 from tests.cells.helpers import GOALS, assert_sound, drawn, facing, solved
 from tests.helpers import UPRIGHT, random, scenario
 
 
+def polarised_cells(users, changes):
+    """Downlink scenes of a base station with two dual-polarised antennas that roll."""
+    station = {"tx.polarisation": "cross", "tx.roll": True, "tx.shape": [1, 2]}
+    scenes = drawn(users, station | changes)
+    matrices = random(users, 3, 2, 2, dtype=torch.cdouble)
+    scenes.paths.gains = scenes.paths.gains[..., None, None] * matrices
+    return scenes
+
+
+def twin_problems(downlink_scenes, direction, objective):
+    """The compiled and the torch problem for groups of two cells of three users, and a start."""
+    scenes, config = facing(downlink_scenes, direction), MultiUserConfig(3, objective, direction)
+    settings = {
+        "panel_counts": config.panel_counts,
+        "objective": config.make_objective(scenes, False),
+        "rotates": (direction == "downlink", direction == "uplink"),
+    }
+    compiled = CompiledCellProblem.of(scenes, 2, **settings)
+    twin = TorchGeneralProblem.of(scenes, 2, **settings)
+    return compiled, twin, compiled.project_start(*simple.random(compiled, 1))
+
+
+def run_pass(problem, point, rule):
+    return problem.evaluate(problem.coordinate_pass(point, (rule, rule)))
+
+
+def assert_same_point(actual, expected, tolerance):
+    torch.testing.assert_close(actual.values, expected.values, atol=tolerance, rtol=0)
+    torch.testing.assert_close(actual.boresights, expected.boresights, atol=tolerance, rtol=0)
+
+
+def assert_frank_wolfe_passes_agree(compiled, twin, start):
+    actual, expected = run_pass(compiled, start, FrankWolfe), run_pass(twin, start, FrankWolfe)
+    assert (expected.value > 1.001 * twin.evaluate(start).value).all()
+    assert_same_point(actual, expected, tolerance=1e-4)
+
+
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 @pytest.mark.parametrize("changes", [{}, {"tx.linked": "rows"}], ids=["free", "linked"])
 def test_the_compiled_kernels_are_twins_of_torch(direction, objective, changes):
-    scenes, multi_user = (
-        facing(drawn(12, changes), direction),
-        MultiUserConfig(3, objective, direction),
-    )
-    settings = {
-        "panel_counts": multi_user.panel_counts,
-        "objective": multi_user.make_objective(scenes, False),
-    }
-    settings["rotates"] = (not multi_user.station_end, bool(multi_user.station_end))
-    twins = [kind.of(scenes, 2, **settings) for kind in (CompiledCellProblem, TorchGeneralProblem)]
-    point = twins[0].project_start(*simple.random(twins[0], 1))
+    compiled, twin, start = twin_problems(drawn(12, changes), direction, objective)
+    assert_same_point(compiled.optimise_precoders(start), twin.optimise_precoders(start), 1e-5)
+
     rule = BestCandidate(cap.fibonacci(9, 1.0).expand(2, -1, -1), random(1, 2, 4, 10) / 10)
     for operation in (
-        lambda problem: problem.optimise_precoders(point),
-        lambda problem: problem.gradient_ascent(point, 1, 0.0)[0],
-        lambda problem: problem.evaluate(problem.coordinate_pass(point, (rule, rule))),
+        lambda problem: problem.gradient_ascent(start, 1, 0.0)[0],
+        lambda problem: run_pass(problem, start, rule),
     ):
-        ours, theirs = map(operation, twins)
-        torch.testing.assert_close(ours.values, theirs.values, atol=1e-5, rtol=0)
-        torch.testing.assert_close(ours.boresights, theirs.boresights, atol=1e-5, rtol=0)
+        expected = operation(twin)
+        assert expected.value.sum() > twin.evaluate(start).value.sum()
+        assert_same_point(operation(compiled), expected, 1e-5)
+
+
+@pytest.mark.parametrize(("direction", "objective"), GOALS)
+@pytest.mark.parametrize("changes", [{}, {"tx.linked": "rows"}], ids=["free", "linked"])
+def test_the_compiled_frank_wolfe_pass_is_a_twin_of_torch(direction, objective, changes):
+    assert_frank_wolfe_passes_agree(*twin_problems(drawn(12, changes), direction, objective))
+
+
+@pytest.mark.slow
+def test_the_compiled_frank_wolfe_pass_also_rolls_polarised_antennas():
+    scenes = polarised_cells(12, {"rx.polarisation": "V"})
+    assert_frank_wolfe_passes_agree(*twin_problems(scenes, "uplink", "min-rate"))
 
 
 @pytest.mark.parametrize("init", INITIALISERS)
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
-def test_every_start(init, direction):
-    down = scenario("directive", {"rx.shape": [1, 1], "tx.shape": [2, 2]}).sample(4)
-    scenes, start = solved(down, 2, direction, init=init, max_iterations=0)
+def test_every_initialiser_gives_a_valid_warm_start(init, direction):
+    downlink = scenario("directive", {"rx.shape": [1, 1], "tx.shape": [2, 2]}).sample(4)
+    scenes, start = solved(downlink, 2, direction, init=init, max_iterations=0)
     assert_sound(scenes, start, 2)
-    further = solved(down, 2, direction, init=start, max_iterations=1)[1]
+    further = solved(downlink, 2, direction, init=start, max_iterations=1)[1]
     assert (further.objective >= start.objective - 1e-9).all()
 
 
@@ -68,7 +108,8 @@ def test_the_history_ends_at_the_rates(method, objective):
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_a_cell_does_not_depend_on_its_batch(direction, objective):
     scenes = drawn(9)
-    whole, alone = (solved(own, 3, direction, objective)[1] for own in (scenes, scenes[3:6]))
+    whole = solved(scenes, 3, direction, objective)[1]
+    alone = solved(scenes[3:6], 3, direction, objective)[1]
     torch.testing.assert_close(whole.capacity[3:6], alone.capacity, atol=1e-6, rtol=0)
     chunked = solved(scenes, 3, direction, objective, chunk_size=4)[1]
     torch.testing.assert_close(whole.capacity, chunked.capacity, atol=1e-6, rtol=0)
@@ -77,31 +118,33 @@ def test_a_cell_does_not_depend_on_its_batch(direction, objective):
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_thorough_is_no_worse(direction, objective):
     scenes = drawn(40, paths=6)
-    usual, thorough = (
-        solved(scenes, 5, direction, objective, effort=e)[1] for e in ("normal", "thorough")
-    )
-    assert (thorough.objective >= usual.objective - 1e-6).all()
+    normal = solved(scenes, 5, direction, objective, effort="normal")[1]
+    thorough = solved(scenes, 5, direction, objective, effort="thorough")[1]
+    assert (thorough.objective >= normal.objective - 1e-6).all()
 
 
 @pytest.mark.parametrize("objective", ["sum-capacity", "sum-rate", "min-rate"])
 def test_a_codebook_reaches_brute_force(objective, backend):
-    book = ratorch.Codebook.fibonacci(5)
-    scenes, solution = solved(drawn(9), 3, "uplink", objective, codebook=book, backend=backend)
+    codebook = ratorch.Codebook.fibonacci(5)
+    scenes, solution = solved(drawn(9), 3, "uplink", objective, codebook=codebook, backend=backend)
     assert_sound(scenes, solution, 3)
-    choices = book.entries(scenes.rx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
+    choices = codebook.entries(scenes.rx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
     h = ratorch.Channel(scenes)(UPRIGHT, choices[:, None]) * scenes.snr().sqrt()
-    merit = {
+    reference_objective = {
         "sum-capacity": reference.uplink_sum_capacity,
         "sum-rate": lambda h: reference.uplink_rates(h).sum(),
         "min-rate": lambda h: reference.uplink_rates(h).min(),
     }[objective]
-    best = np.max([[*map(merit, own)] for own in h.reshape(-1, 3, 3, 4).numpy()], 0)
-    # The search sees a smooth stand-in for the min rate.
-    slack = 2e-3 if objective == "min-rate" else 1e-6
-    np.testing.assert_allclose(solution.objective[::3], best, rtol=slack)
+    values = [
+        [reference_objective(cell) for cell in cells] for cells in h.reshape(-1, 3, 3, 4).numpy()
+    ]
+    best = np.max(values, 0)
+    # The search maximises a smooth approximation of the min rate.
+    tolerance = 2e-3 if objective == "min-rate" else 1e-6
+    np.testing.assert_allclose(solution.objective[::3], best, rtol=tolerance)
 
 
-def test_a_group_is_designed_for_all_its_cells():
+def test_a_group_is_optimised_for_all_its_cells():
     many = ratorch.realisations(drawn(4), 6, users=2)
     scenes, solution = solved(many, 2, group=6)
     assert_sound(scenes, solution, 2)
@@ -113,38 +156,41 @@ def test_a_group_is_designed_for_all_its_cells():
 
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
 @pytest.mark.parametrize("user", ["V", "VH"])
-def test_polarised_cells(direction, user):
-    changes = {"tx.polarisation": "cross", "tx.roll": True, "tx.shape": [1, 2]}
-    down = drawn(4, changes | {"rx.polarisation": user})
-    down.paths.gains = down.paths.gains[..., None, None] * random(4, 3, 2, 2, dtype=torch.cdouble)
-    scenes, solution = solved(down, 2, direction, max_iterations=2)
+def test_turning_improves_polarised_cells(direction, user):
+    downlink = polarised_cells(4, {"rx.polarisation": user})
+    scenes, solution = solved(downlink, 2, direction, max_iterations=2)
     assert_sound(scenes, solution, 2)
-    assert (solution.objective > solved(down, 2, direction, rotate="none")[1].objective).all()
+    assert (solution.objective > solved(downlink, 2, direction, rotate="none")[1].objective).all()
 
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_the_optimum_has_the_gradient_of_finite_differences(direction, objective):
-    down, change = drawn(6, {"tx.max_zenith_deg": 20}), random(6, 3, dtype=torch.complex128, seed=3)
-    goal = {"users": 3, "direction": direction, "objective": objective, "tolerance": 1e-10}
-    start = solve(facing(down, direction), **goal)
+    downlink, change = (
+        drawn(6, {"tx.max_zenith_deg": 20}),
+        random(6, 3, dtype=torch.complex128, seed=3),
+    )
+    options = {"users": 3, "direction": direction, "objective": objective, "tolerance": 1e-10}
+    start = solve(facing(downlink, direction), **options)
 
     def scenes(t):
         paths = ratorch.Paths(
-            down.paths.gains * (1 + t[0] * change), *(down.paths.departure, down.paths.arrival)
+            downlink.paths.gains * (1 + t[0] * change),
+            *(downlink.paths.departure, downlink.paths.arrival),
         )
-        return facing(down.replace(paths=paths, power=down.power * (1 + t[1])), direction)
+        return facing(downlink.replace(paths=paths, power=downlink.power * (1 + t[1])), direction)
 
     def total(rates):
         return rates.view(-1, 3).amin(1).sum() if objective == "min-rate" else rates.sum()
 
     t = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    rates = ratorch.OptimalCapacity(**goal)(scenes(t))
+    rates = ratorch.OptimalCapacity(**options)(scenes(t))
     torch.testing.assert_close(rates, start.capacity, atol=1e-8, rtol=0)
     total(rates).backward()
     for step, found in zip(1e-3 * torch.eye(2, dtype=torch.float64), t.grad, strict=True):
-        ahead, behind = (total(solve(scenes(s), **goal).capacity) for s in (step, -step))
-        slack = 1e-2 if objective == "min-rate" else 2e-3
-        torch.testing.assert_close(found, (ahead - behind) / 2e-3, rtol=slack, atol=0)
+        ahead = total(solve(scenes(step), **options).capacity)
+        behind = total(solve(scenes(-step), **options).capacity)
+        tolerance = 1e-2 if objective == "min-rate" else 2e-3
+        torch.testing.assert_close(found, (ahead - behind) / 2e-3, rtol=tolerance, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +212,7 @@ def test_the_optimum_has_the_gradient_of_finite_differences(direction, objective
     ],
     ids=str,
 )
-def test_refusals(options, message):
+def test_invalid_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         solve(drawn(6), **options)
 
@@ -184,13 +230,13 @@ def test_scenes_that_disagree_about_the_base_station_are_refused():
     torch.testing.assert_close(unequal.covariance.real.flatten(), other)
 
 
-def test_a_start_that_disagrees_about_the_base_station_is_doubted():
+def test_a_start_that_disagrees_about_the_base_station_gives_a_warning():
     scenes = drawn(4)
     with pytest.warns(ratorch.InputWarning, match="different boresights"):
         solve(scenes, users=2, init=solve(scenes), max_iterations=0)
 
 
-def test_no_cells_and_a_cell_that_overflows(backend):
+def test_an_empty_batch_works_and_an_overflow_fails_only_its_cell(backend):
     assert solve(drawn(4)[:0], users=2).objective.shape == (0,)
     scenes = drawn(4)
     scenes.paths.gains[0] = 1e200
@@ -219,11 +265,11 @@ def test_a_gpu_gives_the_values_of_torch_on_the_cpu(
     torch.testing.assert_close(found.capacity.cpu(), expected.capacity, atol=1e-5, rtol=0)
 
 
-def test_a_direction_that_the_scenes_do_not_have_is_doubted():
+def test_a_direction_that_the_scenes_do_not_have_gives_a_warning():
     scenes = drawn(4)
-    for own, direction in ((scenes, "uplink"), (scenes.reversed(), "downlink")):
+    for scenes_used, direction in ((scenes, "uplink"), (scenes.reversed(), "downlink")):
         with pytest.warns(ratorch.InputWarning, match="base station has one antenna"):
-            solve(own, users=2, direction=direction, rotate="none")
+            solve(scenes_used, users=2, direction=direction, rotate="none")
 
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
@@ -237,7 +283,7 @@ def test_single_precision_and_the_callers_modes_change_nothing(direction, object
 
 @pytest.mark.parametrize("objective", ["sum-rate", "sum-capacity"])
 @pytest.mark.parametrize("users", [2, 8])
-def test_a_weak_downlink_is_worth_its_best_user_alone(objective, users):
+def test_at_low_snr_a_downlink_reaches_the_capacity_of_its_best_user(objective, users):
     scenes = drawn(48 * users, {"tx.shape": [2, 4], "tx.directivity": 4}, paths=1, snr_db=-15)
     alone = solve(scenes).capacity.view(-1, users).amax(1)
     found = solve(scenes, users=users, objective=objective).objective[::users]

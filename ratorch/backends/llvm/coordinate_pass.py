@@ -1,123 +1,146 @@
-"""Turning each receive antenna in turn, as in :mod:`ratorch.backends.torch.coordinate_pass`."""
+"""The kernel that updates each receive antenna in turn: one half of the paper's Algorithm 2.
 
-import math
-from dataclasses import replace
+The other half is the same kernel on the transposed link, by the reciprocity of eq. (55). The torch
+twin is :mod:`ratorch.backends.torch.coordinate_pass`.
+"""
+
 from typing import Any, NamedTuple
 
-from torch.nn.functional import pad
-
-from ratorch.backends.llvm.antenna import Antenna
-from ratorch.backends.llvm.frank_wolfe import turn_each
-from ratorch.backends.llvm.geometry import Geometry
-from ratorch.backends.llvm.jit.algebra import Complex, Vector
+from ratorch.backends.llvm.candidates import CandidateTable
+from ratorch.backends.llvm.frank_wolfe import frank_wolfe, try_closed_forms
+from ratorch.backends.llvm.geometry import Geometry, PanelGeometry
+from ratorch.backends.llvm.jit.algebra import Vector
 from ratorch.backends.llvm.jit.arrays import Array, problems, scratch
 from ratorch.backends.llvm.jit.compiler import kernel
 from ratorch.backends.llvm.jit.flow import Lanes, lanes, loop, when
 from ratorch.backends.llvm.jit.functions import sqrt
-from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable, where
-from ratorch.backends.llvm.link import Links, for_each_port
-from ratorch.backends.llvm.modes import Modes
-from ratorch.backends.llvm.reception import Reception
+from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable
+from ratorch.backends.llvm.link import ProblemLinks, allocate_port_orientations, repeat_for_ports
+from ratorch.backends.llvm.subproblem import ReceiveSubproblem
+from ratorch.backends.llvm.water_filling import WaterFiller
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 
-class Task(NamedTuple):
-    """Which ``B`` problems to turn, at what multiple of their power, and whether for one stream."""
+class PassInputs(NamedTuple):
+    """The problems of a coordinate pass, and where they start.
+
+    Attributes:
+        rows: ``[B]`` the index of each problem in the geometry.
+        tx: ``[B, antennas, W]`` the transmit orientations, which stay fixed.
+        rx: ``[B, antennas, W]`` the receive orientations.
+        power: ``[B]`` the transmit power to assume, as a multiple of the true one.
+        single_stream: 1 to use the strongest mode alone, and otherwise 0.
+    """
 
     rows: Any
+    tx: Any
+    rx: Any
     power: Any
     single_stream: Any
 
 
 @kernel
-def turn(
-    scenes: Geometry, task: Task, tx: Array, rx: Array, rule: AntennaUpdate, out: Array
+def update_receive_antennas(
+    geometry: Geometry, inputs: PassInputs, rule: AntennaUpdate, out: Array
 ) -> None:
-    """Water-fill each problem, and write its turned receive orientations to ``out``."""
-    links = Links(scenes)
-    modes = Modes(links.m, links.n)
-    antenna = Antenna(links, Reception(links, modes))
-    kind, ends = scenes.rx.element.kind, (scenes.tx, scenes.rx)
-    sent, received = (scratch(end.antennas, kind=kind) for end in ends)
-    rows = [scratch(end.elements.shape[1], kind=kind, spare=WIDTH) for end in ends]
-    chooser = _Chooser(antenna, rule) if isinstance(rule, BestCandidate) else None
-    for b in problems(task.rows.shape[0]):
-        links.build(task.rows[b], sqrt(task.power[b]))
-        for end, own, given, repeated in zip(ends, (sent, received), (tx, rx), rows, strict=True):
-            for a in lanes(own.shape[0]):
-                own[a] = given.vectors(kind)[b, a]
-            for_each_port(own, end.element.ports, repeated)
-        leverage = Variable(0.0)
-        for member in loop(scenes.group):
-            links[member].channel(rows[0], rows[1], modes.h)
-            modes.water_fill(task.single_stream)
-            leverage += antenna.reception.prepare(member) / (scenes.group * antenna.count)
-            antenna.prepare(member)
-        if chooser:
-            chooser.choose_each(b, received, leverage.get())
+    """Water-fill each problem, update its receive antennas, and write them to ``out``."""
+    links = ProblemLinks(geometry)
+    water_filler = WaterFiller(links.m, links.n)
+    subproblem = ReceiveSubproblem(links, water_filler.max_streams)
+    tx, rx = PanelOrientations(geometry.tx), PanelOrientations(geometry.rx)
+    table = _allocate_table(subproblem, rule) if isinstance(rule, BestCandidate) else None
+    for b in problems(inputs.rows.shape[0]):
+        links.build(inputs.rows[b], sqrt(inputs.power[b]))
+        tx.load(inputs.tx[b])
+        rx.load(inputs.rx[b])
+        mean_leverage = Variable(0.0)
+        for scene in loop(links.count):
+            links[scene].compute_channel(tx.ports, rx.ports, water_filler.channel)
+            water_filler.solve(inputs.single_stream)
+            leverage = subproblem.start(scene, water_filler)
+            mean_leverage += leverage / (links.count * geometry.rx.antenna_count)
+        if table is None:
+            _run_frank_wolfe(subproblem, rx.antennas)
         else:
-            turn_each(antenna, received)
-        for index in loop(antenna.count):
-            out.vectors(kind)[b, index] = received[index]
+            _choose_candidates(subproblem, table, b, mean_leverage.get(), rx.antennas)
+        rx.store(out[b])
 
 
-def prepared(rule: AntennaUpdate) -> AntennaUpdate:
-    """``rule`` with room in its noise for whole lanes, which :func:`turn` relies on."""
-    if not isinstance(rule, BestCandidate):
-        return rule
-    return rule._replace(
-        noise=pad(rule.noise, (0, -rule.noise.shape[-1] % (2 * WIDTH))).contiguous()
+class PanelOrientations:
+    """The orientations of one panel in scratch memory, for its ``antennas`` and its ``ports``."""
+
+    def __init__(self, panel: PanelGeometry) -> None:
+        self._panel = panel
+        self.antennas = scratch(panel.antenna_count, kind=panel.element.orientation_type)
+        self.ports = allocate_port_orientations(panel)
+
+    def load(self, orientations: Array) -> None:
+        """Read both from ``orientations`` ``[antennas, W]``."""
+        for a in lanes(self._panel.antenna_count):
+            self.antennas[a] = orientations.vectors(self.antennas.kind)[a]
+        repeat_for_ports(self._panel, self.antennas, self.ports)
+
+    def store(self, out: Array) -> None:
+        """Write those of the antennas to ``out`` ``[antennas, W]``."""
+        for antenna in loop(self._panel.antenna_count):
+            out.vectors(self.antennas.kind)[antenna] = self.antennas[antenna]
+
+
+def _run_frank_wolfe(subproblem: ReceiveSubproblem, orientations: Array) -> None:
+    """Run Algorithm 1 on each antenna, from the best of its orientation and the closed forms."""
+    for antenna in loop(orientations.shape[0]):
+        subproblem.select(antenna)
+        subproblem.covariance.exclude(antenna)
+        if orientations.kind is Vector:
+            try_closed_forms(subproblem, orientations, antenna)
+        frank_wolfe(subproblem, orientations, antenna)
+
+
+def _allocate_table(subproblem: ReceiveSubproblem, rule: BestCandidate) -> CandidateTable:
+    """Reserve one entry ``[G, ports, S, C]`` for each antenna: its rows with each candidate."""
+    element, antennas = subproblem.element, subproblem.links.geometry.rx.antenna_count
+    return CandidateTable(
+        rule,
+        element.orientation_type,
+        antennas,
+        entries=antennas,
+        entries_per_update=1,
+        entry_shape=(subproblem.links.count, element.ports, subproblem.max_streams),
     )
 
 
-class _Chooser:
-    """A :class:`BestCandidate`. The first round finds each candidate's row, once."""
+def _choose_candidates(
+    subproblem: ReceiveSubproblem,
+    table: CandidateTable,
+    problem: Value,
+    temperature: Value,
+    orientations: Array,
+) -> None:
+    """In each round, give each antenna in turn its best candidate under the noise."""
+    covariance, antennas = subproblem.covariance, orientations.shape[0]
+    table.load_candidates(problem)
+    for round_index in loop(table.rounds):
+        for antenna in loop(antennas):
+            rows = table.entries_from(antenna)[0]
+            with when(round_index.equals(0)):
+                table.start_antenna(antenna, orientations[antenna])
+                subproblem.select(antenna)
+                for c in lanes(table.count):
+                    subproblem.write_rows(table.orientations[c], rows, c)
+            covariance.exclude(antenna)
+            _evaluate_candidates(subproblem, rows, table.values)
+            best = table.noisy_argmax(problem, round_index, antenna, temperature)
+            with when(~best.equals(table.chosen[antenna])):
+                covariance.replace(antenna, rows, best)
+                table.chosen[antenna] = best
+    for antenna in loop(antennas):
+        with when(table.chosen[antenna] > 0):
+            orientations[antenna] = table.orientations[table.chosen[antenna]]
 
-    def __init__(self, antenna: Antenna, rule: BestCandidate) -> None:
-        self.antenna, self.reception, self.options = antenna, antenna.reception, rule.candidates
-        self.noise = replace(rule.noise, padded=True)
-        self.rounds, self.count = rule.noise.shape[1], rule.candidates.shape[1] + 1
-        self.candidates = scratch(self.count, kind=antenna.element.kind)
-        self.chosen = scratch(antenna.count, kind=int)
-        # One round needs no table of all antennas, which a large codebook could not afford.
-        self.kept = where(self.rounds > 1, antenna.count, 1)
-        rows = antenna.group, antenna.element.ports, self.reception.modes.most
-        self.table = scratch(self.kept, *rows, self.count, kind=Complex, spare=WIDTH)
 
-    def choose_each(self, problem: Value, boresights: Array, leverage: Value) -> None:
-        for option in loop(self.count - 1):
-            self.candidates[option + 1] = self.options.vectors(self.candidates.kind)[
-                problem, option
-            ]
-        noise = self.noise[problem % self.noise.shape[0]]
-        for round_ in loop(self.rounds):
-            for index in loop(boresights.shape[0]):
-                rows = self.table[where(self.kept > 1, index, 0)]
-                with when(round_.equals(0)):
-                    self._tabulate(index, boresights[index], rows)
-                self.reception.single_out(index)
-                own_noise = noise[round_, where(noise.shape[1] > 1, index, 0)]
-                best = self._best(rows, own_noise, leverage)
-                with when(~best.equals(self.chosen[index])):
-                    self.reception.replace(index, rows, best)
-                    self.chosen[index] = best
-        for index in loop(boresights.shape[0]):
-            with when(self.chosen[index] > 0):
-                boresights[index] = self.candidates[self.chosen[index]]
-
-    def _tabulate(self, index: Value, boresight: Vector, rows: Array) -> None:
-        self.candidates[0], self.chosen[index] = boresight, 0
-        self.antenna.take(index)
-        for c in lanes(self.count):
-            self.antenna.listen(self.candidates[c], rows, c)
-
-    def _best(self, rows: Array, noise: Array, leverage: Value) -> Value:
-        best, record = Variable(0), Variable(-math.inf)
-        for start in loop(self.count, step=2 * WIDTH):
-            blocks = Lanes(start, self.count), Lanes(start + WIDTH, self.count)
-            for c, worth in zip(blocks, self.reception.worth(rows, blocks), strict=True):
-                values = where(c.real, worth + leverage * noise[c], -math.inf)
-                top = values.max()
-                best.set(where(top > record, c.start + (values >= top).first(), best))
-                record.set(where(top > record, top, record))
-        return best.get()
+def _evaluate_candidates(subproblem: ReceiveSubproblem, rows: Array, out: Array) -> None:
+    """Write to ``out`` ``[C]`` the rate that each candidate adds, two blocks at a time."""
+    count = out.shape[0]
+    for start in loop(count, step=2 * WIDTH):
+        first, second = Lanes(start, count), Lanes(start + WIDTH, count)
+        out[first], out[second] = subproblem.covariance.added_rate(rows, [first, second])

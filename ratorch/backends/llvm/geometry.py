@@ -1,89 +1,121 @@
-"""The scenes as a kernel takes them: the caller's tensors, with nothing derived from them."""
+"""The scenes as an argument of a kernel: positions and path weights, but no channel yet.
+
+A kernel builds each channel from these itself, which is faster than reading it from memory. The
+fields are tensors and numbers in Python, and become traced arrays and values within a kernel.
+"""
 
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ratorch.backends.llvm.cap import Cap
-from ratorch.backends.llvm.element import Oriented
-from ratorch.backends.llvm.pattern import Cosine, Sampled
+from ratorch.backends.llvm.cap import CapConstraint
+from ratorch.backends.llvm.element import OrientedElement
+from ratorch.backends.llvm.pattern import CosineElement, SampledElement
+from ratorch.model.link import RX, TX
 from ratorch.problem.problem import Problem, scene_waves
 
+CompiledElement = CosineElement | SampledElement | OrientedElement
 
-class End(NamedTuple):
-    """One panel in ``S`` scenes. Fields are tensors in Python, and arrays within a kernel.
+
+class PanelGeometry(NamedTuple):
+    """One panel in each scene.
 
     Attributes:
-        elements: ``[S, rows, 3]``, repeated for each port.
-        targets: ``[S, L, 3]`` the scatterers' positions, or the directions of plane waves.
-        axes: ``[S, L, 3]`` the component of the field that each takes, if there is polarisation.
+        port_positions: ``[scenes, A, 3]`` in the panel's frame [m].
+        position: ``[scenes, 3]`` of the panel [m].
+        rotation: ``[scenes, 3, 3]`` from the panel's frame to the global frame.
+        targets: ``[scenes, L, 3]`` the scatterers' positions, or the directions of plane waves.
+        axes: ``[scenes, L, 3]`` with polarisation, the component of the field that a path carries.
     """
 
-    elements: Any
+    port_positions: Any
     position: Any
     rotation: Any
     targets: Any
     axes: Any
-    element: Cosine | Sampled | Oriented
-    cap: Cap
+    element: CompiledElement
+    cap: CapConstraint
 
     @property
-    def antennas(self) -> Any:
-        """How many turn."""
-        return self.elements.shape[1] // self.element.ports
+    def port_count(self) -> Any:
+        """The number ``A`` of ports, which is the size of the channel at this end."""
+        return self.port_positions.shape[1]
+
+    @property
+    def antenna_count(self) -> Any:
+        """The number of antennas, each of which has one orientation."""
+        return self.port_count // self.element.ports
 
 
 class Geometry(NamedTuple):
-    """``S`` scenes in units of SNR.
+    """All scenes of a batch, in units of SNR.
 
     Attributes:
-        weights: ``[S, L]`` each path's own complex factor; zero for padding.
-        reference: ``[S]`` the direct ray's amplitude at one metre.
-        direct: How many direct rays lead to each far row: 1, 3 with polarisation, or none.
-        spherical: 1 for scatterers, 0 for plane waves.
-        group: How many consecutive scenes make one problem.
+        path_weights: ``[scenes, L]`` the complex factor of each path; zero for padding.
+        direct_amplitude: ``[scenes]`` the amplitude of the direct ray at one metre.
+        wavelength: ``[scenes]`` [m].
+        direct_components: The number of direct rays between two ports: none without a line of
+            sight, one in the scalar model, and one for each axis of space with polarisation.
+        spherical: 1 if the targets are scatterers, and 0 if they are plane waves.
+        scenes_per_problem: How many consecutive scenes share their orientations.
     """
 
-    tx: End
-    rx: End
-    weights: Any
-    reference: Any
+    tx: PanelGeometry
+    rx: PanelGeometry
+    path_weights: Any
+    direct_amplitude: Any
     wavelength: Any
-    direct: Any
+    direct_components: Any
     spherical: Any
-    group: Any
+    scenes_per_problem: Any
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Geometry":
+        """Describe all scenes of ``problem``, whichever of them its rows select."""
+        scenes, waves = problem.scenes, problem.cached(scene_waves)
+        count = len(scenes)
+        snr_scale = _per_scene(scenes.snr().sqrt(), count, ndim=0)
+        return cls(
+            tx=_describe_panel(problem, TX),
+            rx=_describe_panel(problem, RX),
+            path_weights=waves.weights * snr_scale[:, None],
+            direct_amplitude=snr_scale if waves.direct is None else snr_scale * waves.direct[:, 0],
+            wavelength=_per_scene(scenes.wavelength, count, ndim=0),
+            direct_components=waves.copies,
+            spherical=int(waves.spherical),
+            scenes_per_problem=problem.group * problem.users,
+        )
 
     def transposed(self) -> "Geometry":
-        """The scenes with their ends exchanged, whose channel is ``H^T``."""
+        """Return the scenes with their ends exchanged, whose channel is ``H^T``."""
         return self._replace(tx=self.rx, rx=self.tx)
 
 
-def geometry(problem: Problem) -> Geometry:
-    """The kernels' view of a problem's scenes."""
-    scenes, waves, count = problem.scenes, problem.cached(scene_waves), len(problem.scenes)
-
-    def each(tensor: Tensor, ndim: int) -> Tensor:
-        return tensor.double().resolve_neg().expand(count, *[-1] * ndim)
-
-    loudness = each(scenes.snr().sqrt(), 0)
-    plain = all(element.plain for element in problem.elements)
-    # With one kind at both ends, there is one set of kernels to compile.
-    twin: type[Cosine | Sampled] = Sampled if any(e.custom for e in problem.elements) else Cosine
-
-    def end(place: int) -> End:
-        panel = (scenes.tx, scenes.rx)[place]
-        pose = each(panel.by_port().elements, 2), each(panel.position, 1), each(panel.rotation, 2)
-        targets, axes = waves.targets[place], (waves.axes or waves.targets)[place]
-        element = twin.of(panel.pattern) if plain else Oriented.of(panel.element, panel.count, twin)
-        return End(*pose, targets, axes, element, Cap.of(panel.max_zenith))
-
-    return Geometry(
-        end(0),
-        end(1),
-        waves.weights * loudness[:, None],
-        loudness if waves.direct is None else loudness * waves.direct[:, 0],
-        each(scenes.wavelength, 0),
-        waves.copies,
-        int(waves.spherical),
-        problem.group * problem.users,
+def _describe_panel(problem: Problem, end: int) -> PanelGeometry:
+    panel, waves, count = problem.panels[end], problem.cached(scene_waves), len(problem.scenes)
+    return PanelGeometry(
+        port_positions=_per_scene(panel.by_port().elements, count, ndim=2),
+        position=_per_scene(panel.position, count, ndim=1),
+        rotation=_per_scene(panel.rotation, count, ndim=2),
+        targets=waves.targets[end],
+        # Without polarisation the axes are never read, and any tensor of their shape will do.
+        axes=(waves.axes or waves.targets)[end],
+        element=_describe_element(problem, end),
+        cap=CapConstraint.of(panel.max_zenith),
     )
+
+
+def _describe_element(problem: Problem, end: int) -> CompiledElement:
+    """Use the same class at both ends, so that there are fewer kernels to compile."""
+    element = problem.elements[end]
+    any_custom = any(either.custom for either in problem.elements)
+    symmetric_type: type[CosineElement | SampledElement]
+    symmetric_type = SampledElement if any_custom else CosineElement
+    if all(either.plain for either in problem.elements):
+        return symmetric_type.of(element.pattern)
+    return OrientedElement.of(element, problem.panels[end].count, symmetric_type)
+
+
+def _per_scene(tensor: Tensor, count: int, ndim: int) -> Tensor:
+    """Broadcast a quantity with ``ndim`` axes to ``count`` scenes, in float64."""
+    return tensor.double().resolve_neg().expand(count, *[-1] * ndim)

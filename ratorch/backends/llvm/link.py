@@ -1,230 +1,204 @@
-"""A scene's link in scratch memory: building it, its channel, and the channel's gradient.
+"""Building a scene's link in scratch memory, and computing its channel.
 
-The equations are those of :mod:`ratorch.model.link`. Antennas lie along the lanes.
+The torch twin is :mod:`ratorch.model.link`. With ``g`` for the pattern gains and ``a`` for the
+array responses, the channel of eqs. (8), (13) and (16) is
+
+    H[m, n] = direct[m, n] g_tx[m, n] g_rx[n, m] + sum_l a_rx[l, m] g_rx[l, m] a_tx[l, n] g_tx[l, n]
+
+Only the gains depend on the orientations. The SIMD lanes hold ports.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from ratorch.backends.llvm.cap import ZERO, unit
-from ratorch.backends.llvm.element import Oriented
-from ratorch.backends.llvm.geometry import End, Geometry
+from ratorch.backends.llvm.element import OrientedElement
+from ratorch.backends.llvm.geometry import Geometry, PanelGeometry
 from ratorch.backends.llvm.jit.algebra import Complex, Vector, product
 from ratorch.backends.llvm.jit.arrays import Array, scratch
 from ratorch.backends.llvm.jit.flow import each, lanes, loop, tiles, when
 from ratorch.backends.llvm.jit.functions import phasor, sqrt
 from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable, minimum, where
+from ratorch.backends.llvm.rays import PanelRays
 
 
-class Side(NamedTuple):
-    """What one panel's ``A`` antennas see along ``R`` rays: the direct ones, then ``L`` paths.
+class ProblemLinks:
+    """Scratch memory for the links of one problem's ``G`` scenes. Index it to get one link."""
 
-    Ray ``r`` of antenna ``a`` is ``(targets[r] - origins[a]) * nearness[r, a]``, in the panel's
-    frame. That is a third of the memory of the rays themselves.
-    """
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.count = geometry.scenes_per_problem
+        self.n, self.m = geometry.tx.port_count, geometry.rx.port_count
+        self.max_paths = geometry.path_weights.shape[1]
+        # A port has direct rays to every port of the other panel.
+        self.tx_direct_rays = self.m * geometry.direct_components
+        self.rx_direct_rays = self.n * geometry.direct_components
+        self.tx = PanelRays.allocate(self.count, self.n, self.tx_direct_rays, self.max_paths)
+        self.rx = PanelRays.allocate(self.count, self.m, self.rx_direct_rays, self.max_paths)
+        direct_rows = self.m * minimum(geometry.direct_components, 1)
+        self.direct = scratch(self.count, direct_rows, self.n, kind=Complex)
+        self.path_counts = scratch(self.count, kind=int)
 
-    offsets: Array  # [A] from the panel's position, in the global frame
-    origins: Array  # [A]
-    targets: Array  # [R]
-    axes: Array  # [R]
-    nearness: Array  # [R, A]
-    legs: Array  # [L, A]
-    gains: Array  # [R, A], at the boresights last looked along
-    slopes: Array  # [R, A], their derivatives in the cosines
-    served: Array  # [L, A], legs times gains
-
-    def ray(self, ray: Any, antenna: Any) -> Vector:
-        """A unit vector. Either index may be lanes."""
-        return (self.targets[ray] - self.origins[antenna]) * self.nearness[ray, antenna]
-
-
-class Links:
-    """Room for the link of each member of a group."""
-
-    def __init__(self, scenes: Geometry) -> None:
-        self.scenes = scenes
-        self.n, self.m = scenes.tx.elements.shape[1], scenes.rx.elements.shape[1]
-        self.most_paths = scenes.weights.shape[1]
-        self.sides = self._side(self.n, self.m), self._side(self.m, self.n)
-        self.direct = scratch(
-            scenes.group, self.m * minimum(scenes.direct, 1), self.n, kind=Complex
-        )
-        self.paths = scratch(scenes.group, kind=int)
-
-    def _side(self, antennas: Value, far: Value) -> Side:
-        group, paths = self.scenes.group, self.most_paths
-        rays = far * self.scenes.direct + paths
-        return Side(
-            offsets=scratch(group, antennas, kind=Vector),
-            origins=scratch(group, antennas, kind=Vector),
-            targets=scratch(group, rays, kind=Vector),
-            axes=scratch(group, rays, kind=Vector),
-            nearness=scratch(group, rays, antennas),
-            legs=scratch(group, paths, antennas, kind=Complex),
-            gains=scratch(group, rays + WIDTH, antennas),
-            slopes=scratch(group, rays, antennas),
-            served=scratch(group, paths, antennas, kind=Complex),
-        )
-
-    def __getitem__(self, member: Value) -> "Link":
-        return Link(self, member)
+    def __getitem__(self, scene: Value) -> "SceneLink":
+        return SceneLink(self, scene)
 
     def build(self, problem: Value, scale: Any = 1.0) -> None:
-        """Build the links of one problem, with their channels times ``scale``."""
-        for member in loop(self.scenes.group):
-            self.paths[member] = self[member].build(problem * self.scenes.group + member, scale)
+        """Build the links of problem number ``problem``, with their channels times ``scale``."""
+        for scene in loop(self.count):
+            self.path_counts[scene] = self[scene].build(problem * self.count + scene, scale)
 
 
-class Link:
-    """One member of :class:`Links`. Padded paths are left out of it."""
+class SceneLink:
+    """The link of one scene. Paths of zero weight are left out, so padding changes nothing.
 
-    def __init__(self, links: Links, member: Value) -> None:
-        self.scenes, self.n, self.m = links.scenes, links.n, links.m
-        self.tx, self.rx = (Side(*(array[member] for array in side)) for side in links.sides)
-        self.direct, self.paths = links.direct[member], links.paths[member]
-        # How many rays of a transmit and of a receive antenna lead straight to the far panel.
-        self.tx_direct, self.rx_direct = self.m * self.scenes.direct, self.n * self.scenes.direct
+    Attributes:
+        tx: The rays of the transmit ports.
+        rx: The rays of the receive ports. Their array response includes the path weights.
+        direct: ``[M, N]`` the line-of-sight channel between isotropic antennas.
+    """
+
+    def __init__(self, links: ProblemLinks, scene: Value) -> None:
+        self.geometry, self.n, self.m = links.geometry, links.n, links.m
+        self.tx, self.rx = links.tx.of_scene(scene), links.rx.of_scene(scene)
+        self.tx_direct_rays, self.rx_direct_rays = links.tx_direct_rays, links.rx_direct_rays
+        self.direct = links.direct[scene]
+        self.path_count = links.path_counts[scene]
 
     def build(self, scene: Value, scale: Any) -> Value:
-        """Fill the link from the geometry of ``scene``, and return its number of paths."""
-        scenes = self.scenes
-        tx, rx = _Pose(scenes, scenes.tx, scene, self.tx), _Pose(scenes, scenes.rx, scene, self.rx)
-        for copy in loop(scenes.direct):
-            axis = Vector(*(where(copy.equals(place), 1.0, 0.0) for place in range(3)))
-            for m in loop(self.m):
-                point, ray = rx.position - tx.position + self.rx.offsets[m], copy * self.m + m
-                tx.aim(ray, point, self.direct[m], Complex(scenes.reference[scene] * scale, 0.0))
-                tx.take_along(ray, axis)
-            for n in loop(self.n):
-                ray = copy * self.n + n
-                self.rx.targets[ray] = rx.local(tx.position - rx.position + self.tx.offsets[n])
-                rx.take_along(ray, axis)
-            for n, rows in tiles(self.n, self.m):
-                nearness = where(rows.real, self.tx.nearness[rows, n], 0.0)
-                self.rx.nearness[copy * self.n + n, rows] = nearness
+        """Fill the link from scene number ``scene`` of the batch. Return its number of paths."""
+        geometry = self.geometry
+        tx = _RayBuilder(geometry, geometry.tx, scene, self.tx)
+        rx = _RayBuilder(geometry, geometry.rx, scene, self.rx)
+        for component in loop(geometry.direct_components):
+            self._build_direct_rays(tx, rx, component, geometry.direct_amplitude[scene] * scale)
         count = Variable(0)
-        for path in loop(scenes.weights.shape[1]):
-            weight = scenes.weights[scene, path] * scale
+        for path in loop(geometry.path_weights.shape[1]):
+            weight = geometry.path_weights[scene, path] * scale
             with when(~weight.energy().equals(0.0)):
-                tx.add_path(path, self.tx_direct + count, self.tx.legs[count], Complex(1.0, 0.0))
-                rx.add_path(path, self.rx_direct + count, self.rx.legs[count], weight)
+                one = Complex(1.0, 0.0)
+                tx.add_path(path, self.tx_direct_rays + count, one, self.tx.array_response[count])
+                rx.add_path(
+                    path, self.rx_direct_rays + count, weight, self.rx.array_response[count]
+                )
                 count += 1
         return count.get()
 
-    def channel(self, tx: Array, rx: Array, h: Array) -> None:
-        """Write ``H`` ``[M, N]`` at the orientations of its ``[N]`` columns and ``[M]`` rows."""
-        self._look(self.tx, self.scenes.tx, tx, self.tx_direct)
-        self._look(self.rx, self.scenes.rx, rx, self.rx_direct)
-        sent, heard = self.tx.served, self.rx.served
-        for m, n, total in product(self.m, self.paths, self.n, lambda m, p: heard[p, m], sent.at):
-            h[m, n] = total
-        for copy in loop(self.scenes.direct):
-            tx_gains, rx_gains = self.direct_gains(copy)
+    def compute_channel(self, tx: Array, rx: Array, out: Array) -> None:
+        """Write ``H`` ``[M, N]`` to ``out``, for the ports' orientations ``[N]`` and ``[M]``."""
+        self._compute_responses(self.tx, self.geometry.tx, tx, self.tx_direct_rays)
+        self._compute_responses(self.rx, self.geometry.rx, rx, self.rx_direct_rays)
+        tx_response, rx_response = self.tx.path_response, self.rx.path_response
+        for m, n, scattered in product(
+            self.m, self.path_count, self.n, lambda m, path: rx_response[path, m], tx_response.at
+        ):
+            out[m, n] = scattered
+        for component in loop(self.geometry.direct_components):
+            tx_gains, rx_gains = self.direct_gains(component)
             for m, n in tiles(self.m, self.n):
                 gains = tx_gains[m, n] * where(n.real, rx_gains[n, m], 0.0)
-                h[m, n] += self.direct[m, n] * gains
+                out[m, n] += self.direct[m, n] * gains
 
-    def direct_gains(self, copy: Value) -> tuple[Array, Array]:
-        """``[M, N]`` at the transmitter and ``[N, M]`` at the receiver, along one copy."""
-        return self.tx.gains.after(copy * self.m), self.rx.gains.after(copy * self.n)
+    def direct_gains(self, component: Value) -> tuple[Array, Array]:
+        """Return the direct rays' gains: ``[M, N]`` to transmit, and ``[N, M]`` to receive."""
+        return self.tx.gains.after(component * self.m), self.rx.gains.after(component * self.n)
 
-    def _look(self, side: Side, end: End, orientations: Array, direct: Value) -> None:
-        end.element.look(side, orientations, direct + self.paths)
-        for path in loop(self.paths):
-            for a in lanes(orientations.shape[0]):
-                side.served[path, a] = side.legs[path, a] * side.gains[direct + path, a]
+    def _build_direct_rays(
+        self, tx: "_RayBuilder", rx: "_RayBuilder", component: Value, amplitude: Value
+    ) -> None:
+        """Join each pair of ports by a ray that carries one component of the field."""
+        axis = Vector(*(where(component.equals(index), 1.0, 0.0) for index in range(3)))
+        for m in loop(self.m):
+            ray = component * self.m + m
+            target = rx.position - tx.position + self.rx.offsets[m]
+            tx.add_spherical_wave(ray, target, Complex(amplitude, 0.0), self.direct[m])
+            tx.set_axis(ray, axis)
+        # The receiver's rays are the same ones reversed, so their lengths are known.
+        for n in loop(self.n):
+            ray = component * self.n + n
+            self.rx.targets[ray] = rx.to_local(tx.position - rx.position + self.tx.offsets[n])
+            rx.set_axis(ray, axis)
+        for n, rows in tiles(self.n, self.m):
+            inverse_distances = where(rows.real, self.tx.inverse_distances[rows, n], 0.0)
+            self.rx.inverse_distances[component * self.n + n, rows] = inverse_distances
 
-
-def for_each_port(orientations: Array, ports: Any, rows: Array) -> None:
-    """Repeat the antennas' ``orientations`` in the ``rows`` of their ports, with spare room."""
-    count = orientations.shape[0]
-    for port in each(ports):
-        for a in lanes(count):
-            rows[a + port * count] = orientations[a]
-
-
-class Gradient:
-    """The gradient of ``Re sum(pull * H)`` in the orientations, where the link last looked."""
-
-    def __init__(self, links: Links) -> None:
-        m, n, scenes = links.m, links.n, links.scenes
-        self.pull = scratch(m, n, kind=Complex)
-        self._turned = scratch(n, m, kind=Complex)
-        self._direct = scratch(links.direct.shape[1], n)
-        # The derivative in each gain.
-        self._tx = scratch(m * scenes.direct + links.most_paths, n)
-        self._rx = scratch(n * scenes.direct + links.most_paths, m)
-
-    def add(self, link: Link, at: Sequence[Array], out: Sequence[Array]) -> None:
-        """Add it to ``out``. That and the orientations ``at`` are for the columns and the rows."""
-        for copy in loop(link.scenes.direct):
-            self._along_direct_rays(link, copy)
-        for n, m in tiles(link.n, link.m):
-            self._turned[n, m] = self.pull[m, n]
-        for end, (side, far, pull, direct, by_gain) in enumerate(
-            (
-                (link.tx, link.rx, self.pull, link.tx_direct, self._tx),
-                (link.rx, link.tx, self._turned, link.rx_direct, self._rx),
-            )
-        ):
-            for path, a, through in product(
-                link.paths, pull.shape[0], pull.shape[1], far.served.at, pull.at
-            ):
-                by_gain[direct + path, a] = side.legs[path, a].real_of(through)
-            link.scenes[end].element.pull(side, at[end], direct + link.paths, by_gain, out[end])
-
-    def _along_direct_rays(self, link: Link, copy: Value) -> None:
-        tx_gains, rx_gains = link.direct_gains(copy)
-        for m, columns in tiles(link.m, link.n):
-            both = self.pull[m, columns].real_of(link.direct[m, columns])
-            self._tx[copy * link.m + m, columns] = both * rx_gains[columns, m]
-            self._direct[m, columns] = both * tx_gains[m, columns]
-        for n, rows in tiles(link.n, link.m):
-            self._rx[copy * link.n + n, rows] = self._direct[rows, n]
+    def _compute_responses(
+        self, rays: PanelRays, panel: PanelGeometry, orientations: Array, direct_rays: Value
+    ) -> None:
+        panel.element.compute_gains(rays, orientations, direct_rays + self.path_count)
+        for path in loop(self.path_count):
+            for a in lanes(panel.port_count):
+                gain = rays.gains[direct_rays + path, a]
+                rays.path_response[path, a] = rays.array_response[path, a] * gain
 
 
-class _Pose:
-    """A panel in one scene, which fills its side of the link."""
+def allocate_port_orientations(panel: PanelGeometry) -> Array:
+    """Reserve ``[A]`` orientations, with the spare room that :func:`repeat_for_ports` needs."""
+    return scratch(panel.port_count, kind=panel.element.orientation_type, spare=WIDTH)
 
-    def __init__(self, scenes: Geometry, end: End, scene: Value, side: Side) -> None:
-        self.side, self.count, self.spherical = side, end.elements.shape[1], scenes.spherical
-        self.targets, self.position = end.targets.vectors()[scene], end.position.vectors()[scene]
-        self.axes = end.axes.vectors()[scene] if isinstance(end.element, Oriented) else None
-        self.rows = [end.rotation.vectors()[scene, row] for row in range(3)]
-        self.cycles = 1.0 / scenes.wavelength[scene]
-        for a in lanes(self.count):
-            element = end.elements.vectors()[scene, a]
-            side.offsets[a] = offset = Vector(*(row.dot(element) for row in self.rows))
-            side.origins[a] = self.local(offset).where(self.spherical > 0, ZERO)
 
-    def local(self, vector: Vector) -> Vector:
-        """A global vector in the panel's frame."""
-        return self.rows[0] * vector.x + self.rows[1] * vector.y + self.rows[2] * vector.z
+def repeat_for_ports(panel: PanelGeometry, orientations: Array, out: Array) -> None:
+    """Give each port in ``out`` ``[A]`` the orientation of its antenna."""
+    for port in each(panel.element.ports):
+        for a in lanes(panel.antenna_count):
+            out[a + port * panel.antenna_count] = orientations[a]
 
-    def take_along(self, ray: Value, axis: Vector) -> None:
-        """Make a global ``axis`` that of ``ray``, unless the element has no use for one."""
-        if self.axes is not None:
-            self.side.axes[ray] = self.local(axis)
 
-    def add_path(self, path: Value, ray: Value, legs: Array, weight: Complex) -> None:
-        """Make ``path`` the side's ray number ``ray``."""
-        if self.axes is not None:
-            self.take_along(ray, self.axes[path])
-        with when(self.spherical > 0):
-            self.aim(ray, self.targets[path] - self.position, legs, weight)
-        with when(self.spherical.equals(0)):
-            direction = unit(self.targets[path])
-            self.side.targets[ray] = self.local(direction)
-            for a in lanes(self.count):
-                self.side.nearness[ray, a] = present = where(a.real, 1.0, 0.0)
-                lead = self.side.offsets[a].dot(direction)
-                legs[a] = phasor(lead * self.cycles) * present * weight
+class _RayBuilder:
+    """Fills the :class:`PanelRays` of one panel in one scene, starting with its ports, eq. (1)."""
 
-    def aim(self, ray: Value, point: Vector, legs: Array, weight: Complex) -> None:
-        """A spherical wave ``weight exp(-j k r) / r``, to a ``point`` from the panel's position."""
-        self.side.targets[ray] = self.local(point)
-        for a in lanes(self.count):
-            gap = point - self.side.offsets[a]
-            distance = sqrt(gap.dot(gap))
-            self.side.nearness[ray, a] = nearness = where(a.real, 1.0 / distance, 0.0)
-            legs[a] = phasor(-distance * self.cycles) * nearness * weight
+    def __init__(
+        self, geometry: Geometry, panel: PanelGeometry, scene: Value, rays: PanelRays
+    ) -> None:
+        self.position = panel.position.vectors()[scene]
+        self._rays, self._ports = rays, panel.port_count
+        self._spherical = geometry.spherical > 0
+        self._targets = panel.targets.vectors()[scene]
+        self._axes = panel.axes.vectors()[scene]
+        self._needs_axes = isinstance(panel.element, OrientedElement)
+        self._rotation_rows = [panel.rotation.vectors()[scene, row] for row in range(3)]
+        self._cycles_per_metre = 1.0 / geometry.wavelength[scene]
+        for a in lanes(self._ports):
+            port_position = panel.port_positions.vectors()[scene, a]
+            offset = Vector(*(row.dot(port_position) for row in self._rotation_rows))
+            rays.offsets[a] = offset
+            rays.origins[a] = self.to_local(offset).where(self._spherical, ZERO)
+
+    def to_local(self, vector: Vector) -> Vector:
+        """Rotate a vector from the global frame to the panel's frame."""
+        first, second, third = self._rotation_rows
+        return first * vector.x + second * vector.y + third * vector.z
+
+    def set_axis(self, ray: Value, axis: Vector) -> None:
+        """Set a ray's polarisation ``axis``, which is given in the global frame."""
+        if self._needs_axes:
+            self._rays.axes[ray] = self.to_local(axis)
+
+    def add_path(self, path: Value, ray: Value, weight: Complex, response: Array) -> None:
+        """Make the scene's ``path`` ray number ``ray``, and write its array ``response``."""
+        self.set_axis(ray, self._axes[path])
+        with when(self._spherical):
+            self.add_spherical_wave(ray, self._targets[path] - self.position, weight, response)
+        with when(~self._spherical):
+            self._add_plane_wave(ray, unit(self._targets[path]), weight, response)
+
+    def add_spherical_wave(
+        self, ray: Value, target: Vector, weight: Complex, response: Array
+    ) -> None:
+        """Write ``weight exp(-j k r) / r``, for a ``target`` relative to the panel's position."""
+        self._rays.targets[ray] = self.to_local(target)
+        for a in lanes(self._ports):
+            to_target = target - self._rays.offsets[a]
+            distance = sqrt(to_target.dot(to_target))
+            inverse_distance = where(a.real, 1.0 / distance, 0.0)
+            self._rays.inverse_distances[ray, a] = inverse_distance
+            response[a] = phasor(-distance * self._cycles_per_metre) * inverse_distance * weight
+
+    def _add_plane_wave(
+        self, ray: Value, direction: Vector, weight: Complex, response: Array
+    ) -> None:
+        """Write ``weight exp(j k offset . direction)``."""
+        self._rays.targets[ray] = self.to_local(direction)
+        for a in lanes(self._ports):
+            mask = where(a.real, 1.0, 0.0)
+            self._rays.inverse_distances[ray, a] = mask
+            path_difference = self._rays.offsets[a].dot(direction)
+            response[a] = phasor(path_difference * self._cycles_per_metre) * mask * weight

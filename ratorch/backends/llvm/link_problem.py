@@ -1,13 +1,18 @@
-"""The compiled backend's operations, on tensors."""
+"""The compiled :class:`~ratorch.problem.problem.Problem` for single links, which calls the kernels.
+
+The torch twin is :mod:`ratorch.backends.torch.link_problem`.
+"""
 
 import torch
 from torch import Tensor
 
-from ratorch.backends.llvm.coordinate_pass import Task, prepared, turn
-from ratorch.backends.llvm.geometry import geometry
-from ratorch.backends.llvm.gradient_ascent import AscentResult, Limits, gradient_ascent
+from ratorch.backends.llvm.candidates import prepare_rule
+from ratorch.backends.llvm.coordinate_pass import PassInputs, update_receive_antennas
+from ratorch.backends.llvm.geometry import Geometry
+from ratorch.backends.llvm.gradient_ascent import AscentInputs, AscentResult, ascend_links
 from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.link_problem import TorchLinkProblem
+from ratorch.model.link import RX, TX
 from ratorch.problem.objectives.base import Outcome
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
@@ -15,65 +20,91 @@ from ratorch.problem.updates import AntennaUpdate
 
 
 class CompiledLinkProblem(Problem):
-    """A point's one hint is ``[B, G]`` its numbers of streams."""
+    """The capacity of links whose antennas each turn freely.
+
+    A point's ``warm_start`` holds one tensor ``[B, G]``: the number of streams in each scene.
+    """
 
     BATCHED = False
 
     def evaluate(self, point: Point) -> Point:
-        return point if point.values is not None else self.gradient_ascent(point, 0, 0.0)[0]
+        return point if point.values is not None else _to_point(self._ascend(point))
 
     def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
-        summit = self._summit(point, 0, 0.0, max(int(self.evaluate(point).warm_start[0].max()), 1))
-        return _point(summit), summit.precoder
+        (streams,) = self.evaluate(point).warm_start
+        result = self._ascend(point, precoder_columns=max(int(streams.max()), 1))
+        return _to_point(result), result.precoder
 
     def outcome(self, point: Point) -> tuple[Point, Outcome]:
         if not any(element.custom for element in self.elements):
             return super().outcome(point)
         # The search saw samples of the pattern. What is reported comes from the pattern itself.
-        return TorchLinkProblem(**vars(self)).outcome(Point(*point.boresights))
+        return TorchLinkProblem(**vars(self)).outcome(Point(point.tx, point.rx))
 
     def count_streams(self, point: Point) -> Tensor:
-        return self.evaluate(point).warm_start[0][:, 0]
+        (streams,) = self.evaluate(point).warm_start
+        return streams[:, 0]
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
-        summit = self._summit(point, steps, tolerance, 0)
-        return _point(summit), summit.to_gain
+        result = self._ascend(point, steps, tolerance)
+        return _to_point(result), result.predicted_improvement
 
     def coordinate_pass(
         self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
     ) -> Point:
-        power = point.tx.new_ones(len(self)) if power is None else power
-        task, pair = Task(self.rows, power, int(self.single_stream)), list(point.boresights)
-        for end, scenes in ((1, _forward), (0, _backward)):
-            if self.rotates[end]:
-                out = pair[end].new_empty(pair[end].shape)
-                turn(self.cached(scenes), task, pair[1 - end], pair[end], prepared(rules[end]), out)
-                pair[end] = out
-        return Point(pair[0], pair[1])
+        tx, rx = point.tx, point.rx
+        if power is None:
+            power = tx.new_ones(len(self))
+        if self.rotates[RX]:
+            rx = self._update_receivers(self.cached(_pack_geometry), tx, rx, rules[RX], power)
+        if self.rotates[TX]:
+            tx = self._update_receivers(self.cached(_pack_transposed), rx, tx, rules[TX], power)
+        return Point(tx, rx)
 
-    def _summit(self, point: Point, steps: int, tolerance: float, streams: int) -> AscentResult:
-        (tx, rx), shape = point.boresights, (len(self), self.group)
-        rows = tx.shape[1] * self.elements[0].ports
-        summit = AscentResult(
+    def _update_receivers(
+        self, geometry: Packed, tx: Tensor, rx: Tensor, rule: AntennaUpdate, power: Tensor
+    ) -> Tensor:
+        """Return the new orientations of the panel that receives in ``geometry``."""
+        inputs = PassInputs(self.rows, tx, rx, power, int(self.single_stream))
+        updated = rx.new_empty(rx.shape)
+        update_receive_antennas(geometry, inputs, prepare_rule(rule), updated)
+        return updated
+
+    def _ascend(
+        self, point: Point, steps: int = 0, tolerance: float = 0.0, precoder_columns: int = 0
+    ) -> AscentResult:
+        tx, rx, problems = point.tx, point.rx, len(self)
+        inputs = AscentInputs(
+            rows=self.rows,
+            tx=tx,
+            rx=rx,
+            steps=steps,
+            tolerance=float(tolerance),
+            tx_rotates=int(self.rotates[TX]),
+            rx_rotates=int(self.rotates[RX]),
+            single_stream=int(self.single_stream),
+        )
+        tx_ports = tx.shape[1] * self.elements[TX].ports
+        precoder_shape = (problems, self.group, tx_ports, precoder_columns)
+        result = AscentResult(
             tx=tx.new_empty(tx.shape),
             rx=rx.new_empty(rx.shape),
-            rates=tx.new_empty(shape),
-            streams=self.rows.new_empty(shape),
-            to_gain=tx.new_empty(len(self)),
-            precoder=tx.new_zeros((*shape, rows, streams), dtype=torch.complex128),
+            rates=tx.new_empty(problems, self.group),
+            streams=self.rows.new_empty(problems, self.group),
+            predicted_improvement=tx.new_empty(problems),
+            precoder=tx.new_zeros(precoder_shape, dtype=torch.complex128),
         )
-        limits = Limits(steps, float(tolerance), *map(int, (*self.rotates, self.single_stream)))
-        gradient_ascent(self.cached(_forward), self.rows, tx, rx, limits, summit)
-        return summit
+        ascend_links(self.cached(_pack_geometry), inputs, result)
+        return result
 
 
-def _forward(problem: Problem) -> Packed:
-    return Packed(geometry(problem))
+def _pack_geometry(problem: Problem) -> Packed:
+    return Packed(Geometry.of(problem))
 
 
-def _backward(problem: Problem) -> Packed:
-    return Packed(problem.cached(_forward).argument.transposed())
+def _pack_transposed(problem: Problem) -> Packed:
+    return Packed(problem.cached(_pack_geometry).argument.transposed())
 
 
-def _point(summit: AscentResult) -> Point:
-    return Point(summit.tx, summit.rx, summit.rates, (summit.streams,))
+def _to_point(result: AscentResult) -> Point:
+    return Point(result.tx, result.rx, result.rates, warm_start=(result.streams,))

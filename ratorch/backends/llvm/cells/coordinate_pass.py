@@ -1,149 +1,153 @@
-"""Turning each of a base station's motors in turn, to the best of some candidates."""
+"""The kernel that updates each group of a base station's antennas in turn.
 
-import math
-from dataclasses import replace
+The torch twin is :mod:`ratorch.backends.torch.group_pass`.
+"""
 
-from ratorch.backends.llvm.cells.gradient_ascent import Cells
-from ratorch.backends.llvm.cells.powers import Plan, Powers
-from ratorch.backends.llvm.cells.station import Station, lower
-from ratorch.backends.llvm.cells.tracking import Tracker
-from ratorch.backends.llvm.cells.uplink import ALL
-from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum
+from ratorch.backends.llvm.candidates import CandidateTable
+from ratorch.backends.llvm.cells.inputs import CellBatch
+from ratorch.backends.llvm.cells.power_allocation import AllocationEffort, PowerAllocator
+from ratorch.backends.llvm.cells.station import StationChannels
+from ratorch.backends.llvm.cells.subproblem import StationSubproblem
+from ratorch.backends.llvm.coordinate_pass import PanelOrientations
+from ratorch.backends.llvm.element import differentiate
+from ratorch.backends.llvm.frank_wolfe import frank_wolfe
+from ratorch.backends.llvm.jit.algebra import Complex, Vector
 from ratorch.backends.llvm.jit.arrays import Array, problems, scratch
 from ratorch.backends.llvm.jit.compiler import kernel
-from ratorch.backends.llvm.jit.flow import Lanes, lanes, loop, when
+from ratorch.backends.llvm.jit.flow import lanes, loop, when
 from ratorch.backends.llvm.jit.functions import sqrt
-from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum, where
-from ratorch.backends.llvm.link import for_each_port
+from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum
+from ratorch.backends.llvm.subproblem import ALL_LANES
 from ratorch.backends.torch.general_problem import MIN_RELATIVE_SPREAD, TEMPERATURE_PER_SPREAD
-from ratorch.problem.updates import BestCandidate
+from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 
 @kernel
-def turn_cells(cells: Cells, plans: tuple[Plan, Plan], power: Array, rule: BestCandidate) -> None:
-    """Sweep at a multiple ``power`` ``[B]`` of the true one.
+def update_station_antennas(
+    batch: CellBatch,
+    first_effort: AllocationEffort,
+    later_effort: AllocationEffort,
+    power: Array,
+    rule: AntennaUpdate,
+) -> None:
+    """Alternate between the amplitudes and rounds over the groups, and update ``batch`` in place.
 
     Args:
-        plans: For the amplitudes: before the first round, and after each.
+        first_effort: For the amplitudes before the first round.
+        later_effort: For the amplitudes after each round.
+        power: ``[B]`` the transmit power to assume, as a multiple of the true one.
     """
-    station, end = Station(cells.scenes, cells.users.shape[1], cells.sets), cells.scenes.tx
-    powers = Powers(cells.merit, station.users)
-    own = scratch(end.antennas, kind=end.element.kind)
-    rows = scratch(station.n, kind=end.element.kind, spare=WIDTH)
-    chooser = _Chooser(station, powers, rule)
-    for b in problems(cells.rows.shape[0]):
-        station.build(cells.rows[b], cells.users[b], sqrt(power[b]))
-        base = cells.base.vectors(own.kind)[b]
-        weights, amplitudes = cells.merit.weights[b], cells.amplitudes[b]
-        for a in lanes(end.antennas):
-            own[a] = base[a]
-        for_each_port(own, end.element.ports, rows)
-        station.look(rows)
-        for number in loop(chooser.rounds + 1):
-            plan = Plan(
-                *(where(number > 0, later, first) for first, later in zip(*plans, strict=True))
-            )
+    station = StationChannels(batch)
+    allocator = PowerAllocator(batch.objective, batch.users)
+    subproblem = StationSubproblem(batch, station, allocator)
+    orientations = PanelOrientations(batch.geometry.tx)
+    update: _CandidateUpdate | _FrankWolfeUpdate
+    if isinstance(rule, BestCandidate):
+        update = _CandidateUpdate(subproblem, rule)
+    else:
+        update = _FrankWolfeUpdate(subproblem)
+    for b in problems(batch.rows.shape[0]):
+        station.build(b, sqrt(power[b]))
+        orientations.load(batch.station_orientations[b])
+        station.compute_channels(orientations.ports)
+        weights, amplitudes = batch.objective.weights[b], batch.amplitudes[b]
+        # The amplitudes are optimised once more than there are rounds.
+        for round_index in loop(update.rounds + 1):
+            effort = first_effort.where(round_index.equals(0), later_effort)
             for cell in loop(station.cells):
-                powers.improve(station.gram[cell], weights[cell], amplitudes[cell], plan)
-            with when(number < chooser.rounds):
-                chooser.round(b, number, own, weights, amplitudes)
-        chooser.store(base)
+                allocator.optimise(station.gram[cell], weights[cell], amplitudes[cell], effort)
+            with when(round_index < update.rounds):
+                subproblem.start_round(b)
+                update.run_round(b, round_index, orientations.antennas)
+        orientations.store(batch.station_orientations[b])
 
 
-class _Chooser:
-    """A :class:`BestCandidate`. The first round finds each candidate's channels, once."""
+class _CandidateUpdate:
+    """The rule :class:`BestCandidate`. The table has an entry ``[G K, C]`` for each port."""
 
-    def __init__(self, station: Station, powers: Powers, rule: BestCandidate) -> None:
-        self.station, self.uplinks, self.sets = station, powers.uplinks, station.sets
-        self.tracker = Tracker(station, powers)
-        self.options, self.noise = rule.candidates, replace(rule.noise, padded=True)
-        self.rounds, self.count = rule.noise.shape[1], rule.candidates.shape[1] + 1
-        self.candidates = scratch(self.count, kind=station.element.kind)
-        self.values, self.chosen = scratch(self.count), scratch(self.sets.motors, kind=int)
-        # One round needs no table of all motors, which a large codebook could not afford.
-        kept = where(self.rounds > 1, station.n, self.sets.widest * station.element.ports)
-        self.table = scratch(kept, station.scenes.group, self.count, kind=Complex)
-
-    def round(
-        self, problem: Value, number: Value, own: Array, weights: Array, amplitudes: Array
-    ) -> None:
-        """Each motor takes its best candidate. The Gram matrices follow."""
-        sets, ports = self.sets, self.station.element.ports
-        for option in loop(where(number > 0, 0, self.count - 1)):
-            self.candidates[option + 1] = self.options.vectors(own.kind)[problem, option]
-        noise = self.noise[problem % self.noise.shape[0], number]
-        tracks = self.tracker.begin(weights, amplitudes) & (sets.widest * ports).equals(1)
-        for index in loop(sets.motors):
-            first, rows = sets.order[sets.bounds[index]], sets.size(index) * ports
-            table = self.table.after(where(self.rounds > 1, sets.bounds[index] * ports, 0))
-            with when(number.equals(0)):
-                self.candidates[0], self.chosen[index] = own[first], 0
-                self._tabulate(index, table)
-            self._add(table, rows, self.chosen[index], -1.0)
-            with when(tracks):
-                self.tracker.add(table[0], self.chosen[index], amplitudes, -1.0)
-            self._weigh(table, rows, weights, amplitudes, tracks)
-            self.chosen[index] = self._best(noise[where(noise.shape[0] > 1, first, 0)])
-            self._add(table, rows, self.chosen[index], 1.0)
-            with when(tracks):
-                self.tracker.add(table[0], self.chosen[index], amplitudes, 1.0)
-
-    def store(self, base: Array) -> None:
-        """Write the orientations that changed."""
-        for index in loop(self.sets.motors):
-            with when(self.chosen[index] > 0):
-                for antenna in self.sets.members(index):
-                    base[antenna] = self.candidates[self.chosen[index]]
-
-    def _tabulate(self, index: Value, table: Array) -> None:
-        place = Variable(0)
-        for row in self.station.rows(index):
-            for c in lanes(self.count):
-                self.station.listen(row, self.candidates[c], table[place], c)
-            place += 1
-
-    def _add(self, table: Array, rows: Value, candidate: Value, sign: float) -> None:
-        station = self.station
-        for cell in loop(station.cells):
-            for row in loop(rows):
-                own = table[row].after(cell * station.users)
-                for i, j in lower(station.users):
-                    station.gram[cell, i, j] += own[i, candidate] * own[j, candidate].conj() * sign
-
-    def _weigh(
-        self, table: Array, rows: Value, weights: Array, amplitudes: Array, tracks: Value
-    ) -> None:
-        for c in lanes(self.count):
-            total = Variable(ZEROS)
-            for cell in loop(self.station.cells):
-                with when(tracks):
-                    total += self.tracker.nats(cell, table[0], c, weights[cell], amplitudes[cell])
-                with when(~tracks):
-                    self._load(cell, table, rows, c, amplitudes[cell])
-                    total += self.uplinks.nats(weights[cell])
-            self.values[c] = where(c.real & (total >= 0.0), total, -math.inf)
-
-    def _load(self, cell: Value, table: Array, rows: Value, c: Lanes, amplitudes: Array) -> None:
-        first = cell * self.station.users
-        for i, j in lower(self.station.users):
-            gram = ComplexSum(self.station.gram[cell, i, j] + Complex(ZEROS, ZEROS))
-            for row in loop(rows):
-                gram.add(table[row, first + i, c], table[row, first + j, c].conj())
-            self.uplinks.loads[i, j, ALL] = gram * (amplitudes[i] * amplitudes[j])
-
-    def _best(self, noise: Array) -> Value:
-        top, total = Variable(ZEROS), Variable(ZEROS)
-        for c in lanes(self.count):
-            top.set(maximum(self.values[c], top))
-            total += maximum(self.values[c], 0.0)
-        heat = (
-            TEMPERATURE_PER_SPREAD * (top.max() - total.sum() / self.count)
-            + MIN_RELATIVE_SPREAD * top.max()
+    def __init__(self, subproblem: StationSubproblem, rule: BestCandidate) -> None:
+        self._subproblem, panel = subproblem, subproblem.panel
+        self._table = CandidateTable(
+            rule,
+            panel.element.orientation_type,
+            panel.antenna_count,
+            entries=panel.port_count,
+            entries_per_update=subproblem.max_ports,
+            entry_shape=(subproblem.scenes,),
         )
-        best, record = Variable(0), Variable(-math.inf)
-        for c in lanes(self.count):
-            values = self.values[c] + heat * noise[c]
-            highest = values.max()
-            best.set(where(highest > record, c.start + (values >= highest).first(), best))
-            record.set(maximum(highest, record))
-        return best.get()
+        self.rounds = self._table.rounds
+
+    def run_round(self, b: Value, round_index: Value, orientations: Array) -> None:
+        """Give each group its best candidate. The last round writes them to ``orientations``."""
+        subproblem, table, groups = self._subproblem, self._table, self._subproblem.groups
+        with when(round_index.equals(0)):
+            table.load_candidates(b)
+        for group in loop(groups.group_count):
+            subproblem.select(group)
+            antenna = groups.first_member(group)
+            channels = table.entries_from(groups.offsets[group] * subproblem.panel.element.ports)
+            with when(round_index.equals(0)):
+                table.start_antenna(antenna, orientations[antenna])
+                for c in lanes(table.count):
+                    subproblem.write_channels(table.orientations[c], channels, c)
+            subproblem.remove(channels, table.chosen[antenna])
+            for c in lanes(table.count):
+                table.values[c] = subproblem.evaluate(channels, c)
+            best = table.noisy_argmax(b, round_index, antenna, self._temperature())
+            table.chosen[antenna] = best
+            subproblem.add(channels, best)
+            with when(round_index.equals(self.rounds - 1) & (best > 0)):
+                for member in groups.members(group):
+                    orientations[member] = table.orientations[best]
+
+    def _temperature(self) -> Value:
+        """Scale the noise by how far the best candidate is above the mean one."""
+        table, lane_maxima, total = self._table, Variable(ZEROS), Variable(ZEROS)
+        for c in lanes(table.count):
+            lane_maxima.set(maximum(table.values[c], lane_maxima))
+            total += maximum(table.values[c], 0.0)
+        highest = lane_maxima.max()
+        spread = highest - total.sum() / table.count
+        return TEMPERATURE_PER_SPREAD * spread + MIN_RELATIVE_SPREAD * highest
+
+
+class _FrankWolfeUpdate:
+    """The rule :class:`FrankWolfe`, with gradients by finite differences.
+
+    This is also the objective that :func:`frank_wolfe` maximises for the selected group.
+    """
+
+    rounds = 1
+
+    def __init__(self, subproblem: StationSubproblem) -> None:
+        self._subproblem, self.cap = subproblem, subproblem.panel.cap
+        shape = (subproblem.max_ports, subproblem.scenes, WIDTH)
+        # The channels at the group's orientation are in lane 0.
+        self._channels = scratch(*shape, kind=Complex)
+        self._trial_channels = scratch(*shape, kind=Complex)
+
+    def run_round(self, b: Value, round_index: Value, orientations: Array) -> None:
+        """Run Algorithm 1 on each group, and update ``orientations`` in place."""
+        subproblem, groups = self._subproblem, self._subproblem.groups
+        for group in loop(groups.group_count):
+            subproblem.select(group)
+            antenna = groups.first_member(group)
+            in_every_lane = orientations[antenna].map(lambda coordinate: coordinate + ZEROS)
+            subproblem.write_channels(in_every_lane, self._channels, ALL_LANES)
+            subproblem.remove(self._channels, 0)
+            frank_wolfe(self, orientations, antenna)
+            subproblem.add(self._channels, 0)
+            for member in groups.members(group):
+                orientations[member] = orientations[antenna]
+
+    def value_and_gradient(self, orientation: Vector) -> tuple[Value, Vector]:
+        return differentiate(self.evaluate, orientation, self._subproblem.panel.element.rolls)
+
+    def evaluate(self, orientations: Vector) -> Value:
+        self._subproblem.write_channels(orientations, self._trial_channels, ALL_LANES)
+        return self._subproblem.evaluate(self._trial_channels, ALL_LANES)
+
+    def accept(self, lane: Value) -> None:
+        for port in loop(self._subproblem.ports):
+            for scene in loop(self._subproblem.scenes):
+                self._channels[port, scene, 0] = self._trial_channels[port, scene, lane]

@@ -1,135 +1,141 @@
-"""Joint steps of a base station's antennas."""
+"""The kernel that maximises a cell's objective by gradient steps of all antennas at once.
+
+This file has the objective and its gradient; :mod:`ratorch.backends.llvm.projected_gradient` has
+the steps. The torch twin is the gradient ascent of :mod:`ratorch.backends.torch.general_problem`.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ratorch.backends.llvm.cap import ZERO
-from ratorch.backends.llvm.cells.powers import Plan, Powers
-from ratorch.backends.llvm.cells.station import Sets, Station
-from ratorch.backends.llvm.cells.uplink import Merit
-from ratorch.backends.llvm.geometry import Geometry
-from ratorch.backends.llvm.gradient_ascent import Moving, ascend
+from ratorch.backends.llvm.cells.inputs import CellBatch
+from ratorch.backends.llvm.cells.power_allocation import AllocationEffort, PowerAllocator
+from ratorch.backends.llvm.cells.station import StationChannels
 from ratorch.backends.llvm.jit.algebra import Complex, product
 from ratorch.backends.llvm.jit.arrays import Array, problems, scratch
 from ratorch.backends.llvm.jit.compiler import kernel
 from ratorch.backends.llvm.jit.flow import each, loop, when
 from ratorch.backends.llvm.jit.values import Value, Variable, where
+from ratorch.backends.llvm.projected_gradient import PanelAscent, ascend
 from ratorch.problem.constants import MAX_CHANNEL_NORM
 
 
-class Cells(NamedTuple):
-    """``B`` problems, and where their search stands.
+class CellAscentSettings(NamedTuple):
+    """When the ascent stops, and how hard it optimises the amplitudes at each point.
 
     Attributes:
-        base: ``[B, N, W]`` the base station's orientations, which the kernel changes.
-        users: ``[B, K, W]``.
-        amplitudes: ``[B, G, K]``, which it changes too.
+        first_effort: For the amplitudes at the start.
+        later_effort: For the amplitudes after each step.
     """
 
-    scenes: Geometry
-    sets: Sets
-    merit: Merit
-    rows: Any
-    base: Any
-    users: Any
-    amplitudes: Any
+    steps: Any
+    tolerance: Any
+    first_effort: AllocationEffort
+    later_effort: AllocationEffort
 
 
 @kernel
-def climb_cells(
-    cells: Cells, plans: tuple[Plan, Plan], steps: Value, tolerance: Value, out: tuple[Array, Array]
+def ascend_cells(
+    batch: CellBatch, settings: CellAscentSettings, values: Array, predicted_improvement: Array
 ) -> None:
-    """Climb, and write the values ``[B, G]`` and what the next step promises ``[B]`` to ``out``.
+    """Run the gradient ascent of each problem, and update ``batch`` in place.
 
     Args:
-        plans: For the amplitudes: at the start, and at each later point.
+        values: ``[B, G]`` receives the objective of each cell [bit/s/Hz].
+        predicted_improvement: ``[B]`` receives that of one more step [bit/s/Hz].
     """
-    station = Station(cells.scenes, cells.users.shape[1], cells.sets)
-    panel = Moving(cells.scenes.tx, steps)
-    trial = _Trial(station, cells.merit, panel, plans, steps > 0)
-    for b in problems(cells.rows.shape[0]):
-        station.build(cells.rows[b], cells.users[b])
-        panel.begin(cells.base.vectors(panel.kind)[b], steps > 0)
-        out[1][b] = ascend(
-            [panel],
-            lambda step, b=b: trial.evaluate(step, cells.merit.weights[b], cells.amplitudes[b]),
-            lambda b=b: trial.report(out[0][b], cells.amplitudes[b]),
-            steps,
-            tolerance,
-        )
-        panel.store(cells.base.vectors(panel.kind)[b])
+    station = StationChannels(batch)
+    will_step = settings.steps > 0
+    panel = PanelAscent(batch.geometry.tx, rotates=will_step)
+    objective = _MeanCellObjective(batch, station, panel, settings, values)
+    for b in problems(batch.rows.shape[0]):
+        station.build(b)
+        panel.load(batch.station_orientations[b], will_step)
+        predicted_improvement[b] = ascend(objective, b, settings.steps, settings.tolerance)
+        panel.store(batch.station_orientations[b])
 
 
-class _Trial:
-    """The objective and its gradient at the panel's trial orientations."""
+class _MeanCellObjective:
+    """The objective of :func:`ascend`: that of the cells, averaged over them [bit/s/Hz]."""
 
     def __init__(
-        self, station: Station, merit: Merit, panel: Moving, plans: tuple[Plan, Plan], climbs: Value
+        self,
+        batch: CellBatch,
+        station: StationChannels,
+        panel: PanelAscent,
+        settings: CellAscentSettings,
+        out: Array,
     ) -> None:
-        self.station, self.merit, self.panel, self.plans = station, merit, panel, plans
-        self.climbs, self.powers = climbs, Powers(merit, station.users)
-        self.values, self.amplitudes = scratch(station.cells), scratch(station.cells, station.users)
-        self._filters, self._pull = (
-            scratch(station.users, station.n, kind=Complex) for _ in range(2)
-        )
+        self.panels: Sequence[PanelAscent] = [panel]
+        self._batch, self._station, self._panel = batch, station, panel
+        self._settings, self._out = settings, out
+        self._allocator = PowerAllocator(batch.objective, batch.users)
+        self._values, self._amplitudes = scratch(station.cells), scratch(station.cells, batch.users)
+        self._weighted_filters = scratch(batch.users, station.n, kind=Complex)
+        self._grad_channels = scratch(batch.users, station.n, kind=Complex)
 
-    def evaluate(self, step: Value, weights: Array, amplitudes: Array) -> Value:
-        station, total = self.station, Variable(0.0)
-        plan = Plan(
-            *(where(step > 0, later, first) for first, later in zip(*self.plans, strict=True))
-        )
-        self.panel.spread()
-        station.look(self.panel.rows)
+    def evaluate(self, b: Value, step: Value) -> Value:
+        station, settings, total = self._station, self._settings, Variable(0.0)
+        effort = settings.first_effort.where(step.equals(0), settings.later_effort)
+        station.compute_channels(self._panel.port_orientations)
         for cell in loop(station.cells):
-            gram, own, energy = station.gram[cell], self.amplitudes[cell], Variable(0.0)
+            gram, weights = station.gram[cell], self._batch.objective.weights[b, cell]
+            amplitudes, energy = self._amplitudes[cell], Variable(0.0)
             for k in loop(station.users):
-                own[k] = amplitudes[cell, k]
+                amplitudes[k] = self._batch.amplitudes[b, cell, k]
                 energy += gram[k, k].real
-            nats = self.powers.improve(gram, weights[cell], own, plan)
-            self.values[cell] = where(energy < MAX_CHANNEL_NORM, nats / math.log(2), math.nan)
-            total += self.values[cell]
-            with when(self.climbs):
-                self._add_gradient(cell, weights[cell], plan)
-        self._share_gradients()
-        self.panel.find_ascent(1.0 / station.cells)
+            nats = self._allocator.optimise(gram, weights, amplitudes, effort)
+            self._values[cell] = where(energy < MAX_CHANNEL_NORM, nats / math.log(2), math.nan)
+            total += self._values[cell]
+            with when(settings.steps > 0):
+                # After several starts, the allocator describes the last one and not the best.
+                with when(effort.last_start > effort.first_start):
+                    self._allocator.evaluate(gram, weights, amplitudes)
+                self._add_gradient(cell, amplitudes)
+        self._average_gradient_in_groups()
+        self._panel.compute_direction(scale=1.0 / station.cells)
         return total / station.cells
 
-    def report(self, values: Array, amplitudes: Array) -> None:
-        for cell in loop(self.station.cells):
-            values[cell] = self.values[cell]
-            for k in loop(self.station.users):
-                amplitudes[cell, k] = self.amplitudes[cell, k]
+    def record(self, b: Value) -> None:
+        for cell in loop(self._station.cells):
+            self._out[b, cell] = self._values[cell]
+            for k in loop(self._station.users):
+                self._batch.amplitudes[b, cell, k] = self._amplitudes[cell, k]
 
-    def _add_gradient(self, cell: Value, weights: Array, plan: Plan) -> None:
-        """``pull = 2 conj(P W P Y)``, where ``W`` is ``E``, or ``E (slopes / E_kk) E``."""
-        station, powers, own = self.station, self.powers, self.amplitudes[cell]
-        users, errors, linear = station.users, powers.matrix, ~self.merit.is_("sum-capacity")
-        with when(plan.stop > plan.first + 1):
-            powers.take_up(station.gram[cell], weights, own)
+    def _add_gradient(self, cell: Value, amplitudes: Array) -> None:
+        """Add one cell's gradient, with its amplitudes ``P`` held fixed, to that of the ports.
+
+        The gradient in ``H`` is ``2 / ln(2) conj(P W P H)``. For the sum capacity ``W = E``, and
+        for a function of the rates ``W = E diag(grad_rates / mse) E``.
+        """
+        station, panel, uplinks = self._station, self._panel, self._allocator.uplinks
+        users, mse_matrix = station.users, self._allocator.mse_matrix
         channels = station.channels.after(cell * users)
-        for k, n, total in product(
-            users, users, station.n, lambda k, j: errors[k, j] * own[j], channels.at
+        for k, n, mmse_filter in product(
+            users, users, station.n, lambda k, j: mse_matrix[k, j] * amplitudes[j], channels.at
         ):
-            self._filters[k, n] = total * (
-                powers.uplinks.slopes[k, 0] / powers.uplinks.errors[k, 0]
-            )
-            self._pull[k, n] = total.conj() * (own[k] * (2 / math.log(2)))
-        for k, n, total in product(
-            where(linear, users, 0), users, station.n, errors.at, self._filters.at
-        ):
-            self._pull[k, n] = total.conj() * (own[k] * (2 / math.log(2)))
+            weight = uplinks.grad_rates[k, 0] / uplinks.mse[k, 0]
+            self._weighted_filters[k, n] = mmse_filter * weight
+            self._grad_channels[k, n] = mmse_filter.conj() * (amplitudes[k] * (2 / math.log(2)))
+        with when(~self._batch.objective.is_named("sum-capacity")):
+            for k, n, entry in product(
+                users, users, station.n, mse_matrix.at, self._weighted_filters.at
+            ):
+                self._grad_channels[k, n] = entry.conj() * (amplitudes[k] * (2 / math.log(2)))
         for k in loop(users):
-            station.pull(cell * users + k, self._pull[k], self.panel.rows, self.panel.rows_uphill)
+            scene, grad_channel = cell * users + k, self._grad_channels[k]
+            station.add_gradient(scene, grad_channel, panel.port_orientations, panel.port_gradient)
 
-    def _share_gradients(self) -> None:
-        """Each antenna takes the mean gradient of its set."""
-        sets, uphill = self.station.sets, self.panel.rows_uphill
-        for index in loop(where(sets.widest > 1, sets.motors, 0)):
-            for port in each(self.panel.ports):
-                shift, size = port * self.panel.count, sets.size(index)
-                sums = [Variable(0.0) for _ in ZERO.like(uphill[0])]
-                for antenna in sets.members(index):
-                    for total, part in zip(sums, uphill[antenna + shift], strict=True):
-                        total += part / size
-                for antenna in sets.members(index):
-                    uphill[antenna + shift] = self.panel.kind(*sums)
+    def _average_gradient_in_groups(self) -> None:
+        """Give each antenna the mean gradient of its group, so that they turn together."""
+        groups, gradient = self._batch.groups, self._panel.port_gradient
+        for group in loop(where(groups.max_size > 1, groups.group_count, 0)):
+            for port in each(self._batch.geometry.tx.element.ports):
+                offset, size = port * self._panel.antennas, groups.size(group)
+                means = [Variable(0.0) for _ in ZERO.like(gradient[0])]
+                for antenna in groups.members(group):
+                    for mean, coordinate in zip(means, gradient[offset + antenna], strict=True):
+                        mean += coordinate / size
+                for antenna in groups.members(group):
+                    gradient[offset + antenna] = gradient.kind(*means)

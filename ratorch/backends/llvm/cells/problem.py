@@ -1,29 +1,32 @@
-"""The compiled operations for cells, on tensors. What they leave out is torch's."""
+"""The compiled :class:`~ratorch.problem.problem.Problem` for cells, which calls the kernels.
 
-from itertools import accumulate, chain
-from typing import Any
+It inherits from its torch twin, which still computes the reported rates and precoders.
+"""
 
 import torch
 from torch import Tensor
 
-from ratorch.backends.llvm.cells.coordinate_pass import turn_cells
-from ratorch.backends.llvm.cells.gradient_ascent import Cells, climb_cells
-from ratorch.backends.llvm.cells.powers import Plan
-from ratorch.backends.llvm.cells.station import Sets
-from ratorch.backends.llvm.cells.uplink import Merit
-from ratorch.backends.llvm.coordinate_pass import prepared
-from ratorch.backends.llvm.geometry import geometry
+from ratorch.backends.llvm.candidates import prepare_rule
+from ratorch.backends.llvm.cells.coordinate_pass import update_station_antennas
+from ratorch.backends.llvm.cells.gradient_ascent import CellAscentSettings, ascend_cells
+from ratorch.backends.llvm.cells.inputs import CellBatch, GroupArrays, ObjectiveSettings
+from ratorch.backends.llvm.cells.power_allocation import AllocationEffort
+from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
+from ratorch.model.link import RX, TX
 from ratorch.problem.objectives import cell
 from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
-from ratorch.problem.updates import AntennaUpdate, BestCandidate
+from ratorch.problem.updates import AntennaUpdate
 
 
 class CompiledCellProblem(TorchGeneralProblem):
-    """Cells whose users each have one port, which does not turn."""
+    """Cells whose users each have one port, which does not turn.
+
+    A point's ``warm_start`` holds the users' amplitudes, as complex precoders ``[B, G, K, 1, 1]``.
+    """
 
     BATCHED = False
 
@@ -31,78 +34,97 @@ class CompiledCellProblem(TorchGeneralProblem):
         return point if point.values is not None else self.gradient_ascent(point, 0, 0.0)[0]
 
     def optimise_precoders(self, point: Point) -> Point:
-        point = self._climbed(point, cell.SETTLING, 0, 0.0)[0]
-        if not self._cell.selects:
+        point, _ = self._ascend(point, cell.SETTLING)
+        if not self._cell_objective.selects:
             return point
-        start = Point(*point.boresights, warm_start=self._cell.choices(self.channel(point))[:1])
-        other = self._climbed(start, cell.SETTLING._replace(afresh=False), 0, 0.0)[0]
-        # Each cell of a group has precoders of its own.
+        # Also start from the best choice of users, and keep the better result for each cell.
+        best_choice = self._cell_objective.choices(self.channel(point))[:1]
+        start = Point(point.tx, point.rx, warm_start=best_choice)
+        other, _ = self._ascend(start, cell.SETTLING._replace(afresh=False))
         assert point.values is not None
         assert other.values is not None
-        wins = other.values > point.values * (1 + cell.PRECODER_TIE_TOLERANCE)
-        warm_start = (other.warm_start[0].where(wins[..., None, None, None], point.warm_start[0]),)
-        return Point(*point.boresights, other.values.where(wins, point.values), warm_start)
+        is_better = other.values > point.values * (1 + cell.PRECODER_TIE_TOLERANCE)
+        precoders = other.warm_start[0].where(is_better[..., None, None, None], point.warm_start[0])
+        return Point(point.tx, point.rx, other.values.where(is_better, point.values), (precoders,))
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
-        return self._climbed(
-            point, cell.FOLLOWING if point.warm_start else cell.FRESH, steps, tolerance
-        )
+        search = cell.FOLLOWING if point.warm_start else cell.FRESH
+        return self._ascend(point, search, steps, tolerance)
 
     def coordinate_pass(
         self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
     ) -> Point:
-        if not isinstance(rule := rules[self._base], BestCandidate):
-            return super().coordinate_pass(point, rules, power)
-        cells, hinted = self._cells(point), bool(point.warm_start) and power is None
-        first = cell.OPENING if power is not None else cell.FOLLOWING if hinted else cell.FRESH
-        plans = self._plan(first, hinted), self._plan(cell.RECONSIDERING, True)
-        turn_cells(
-            cells, plans, point.tx.new_ones(len(self)) if power is None else power, prepared(rule)
-        )
-        return self._point(cells, None)
+        if power is None:
+            power = point.tx.new_ones(len(self))
+            warm = bool(point.warm_start)
+            first_effort = self._effort(cell.FOLLOWING if warm else cell.FRESH, warm)
+        else:
+            # Amplitudes for the true power say little about those for another.
+            first_effort = self._effort(cell.OPENING, warm=False)
+        later_effort = self._effort(cell.RECONSIDERING, warm=True)
+        batch, rule = self._to_batch(point), prepare_rule(rules[_station_end(self)])
+        update_station_antennas(batch, first_effort, later_effort, power, rule)
+        return self._to_point(batch, values=None)
 
     @property
-    def _base(self) -> int:
-        return self.panel_counts.index(1)
-
-    @property
-    def _cell(self) -> CellObjective:
+    def _cell_objective(self) -> CellObjective:
         assert isinstance(self._objective, CellObjective)
         return self._objective
 
-    def _climbed(
-        self, point: Point, effort: PrecoderSearch, steps: int, tolerance: float
+    def _ascend(
+        self, point: Point, search: PrecoderSearch, steps: int = 0, tolerance: float = 0.0
     ) -> tuple[Point, Tensor]:
-        cells = self._cells(point)
-        out = point.tx.new_empty(len(self), self.group), point.tx.new_empty(len(self))
-        plans = self._plan(effort, bool(point.warm_start)), self._plan(cell.FOLLOWING, True)
-        climb_cells(cells, plans, steps, float(tolerance), out)
-        return self._point(cells, out[0]), out[1]
-
-    def _plan(self, effort: PrecoderSearch, hinted: bool) -> Plan:
-        return Plan.of(effort, hinted, self._cell.selects)
-
-    def _cells(self, point: Point) -> Cells:
-        own, ends = self._cell, self.tie(point).boresights
-        merit = Merit(cell.NAMES.index(own.name), int(own.downlink), own.sharpness, own.weights)
-        amplitudes = (
-            point.warm_start[0].real[..., 0, 0]
-            if point.warm_start
-            else torch.ones_like(own.weights)
+        """Optimise the amplitudes by ``search``, and then take up to ``steps`` gradient steps."""
+        settings = CellAscentSettings(
+            steps=steps,
+            tolerance=float(tolerance),
+            first_effort=self._effort(search, warm=bool(point.warm_start)),
+            later_effort=self._effort(cell.FOLLOWING, warm=True),
         )
-        base = ends[self._base].clone(memory_format=torch.contiguous_format)
-        scenes, sets = self.cached(_packed)
-        return Cells(scenes, sets, merit, self.rows, base, ends[1 - self._base], amplitudes.clone())
+        batch = self._to_batch(point)
+        values = point.tx.new_empty(len(self), self.group)
+        predicted_improvement = point.tx.new_empty(len(self))
+        ascend_cells(batch, settings, values, predicted_improvement)
+        return self._to_point(batch, values), predicted_improvement
 
-    def _point(self, cells: Cells, values: Tensor | None) -> Point:
-        tx, rx = (cells.users, cells.base) if self._base else (cells.base, cells.users)
-        return Point(tx, rx, values, (cells.amplitudes[..., None, None].to(torch.complex128),))
+    def _effort(self, search: PrecoderSearch, warm: bool) -> AllocationEffort:
+        return AllocationEffort.of(search, warm, self._cell_objective.selects)
+
+    def _to_batch(self, point: Point) -> CellBatch:
+        """Return the argument of a kernel, with copies of the tensors that it updates in place."""
+        objective, point = self._cell_objective, self.tie(point)
+        station, users = (point.tx, point.rx) if _station_end(self) == TX else (point.rx, point.tx)
+        if point.warm_start:
+            amplitudes = point.warm_start[0].real[..., 0, 0].clone()
+        else:
+            amplitudes = torch.ones_like(objective.weights)
+        geometry, groups = self.cached(_pack_geometry), self.cached(_pack_groups)
+        return CellBatch(
+            geometry=geometry,  # type: ignore[arg-type]
+            groups=groups,  # type: ignore[arg-type]
+            objective=ObjectiveSettings.of(objective),
+            rows=self.rows,
+            station_orientations=station.clone(memory_format=torch.contiguous_format),
+            user_orientations=users,
+            amplitudes=amplitudes,
+        )
+
+    def _to_point(self, batch: CellBatch, values: Tensor | None) -> Point:
+        station, users = batch.station_orientations, batch.user_orientations
+        tx, rx = (station, users) if _station_end(self) == TX else (users, station)
+        precoders = batch.amplitudes[..., None, None].to(torch.complex128)
+        return Point(tx, rx, values, warm_start=(precoders,))
 
 
-def _packed(problem: Problem) -> tuple[Any, Any]:
-    base, scenes = problem.panel_counts.index(1), geometry(problem)
-    sets = problem.antenna_groups[base].members
-    order = problem.rows.new_tensor([*chain(*sets)])
-    bounds = problem.rows.new_tensor([0, *accumulate(map(len, sets))])
-    widest = max(map(len, sets))
-    return Packed(scenes.transposed() if base else scenes), Packed(Sets(order, bounds, widest))
+def _station_end(problem: Problem) -> int:
+    """Return the end that has a single panel, which is the base station's."""
+    return TX if problem.panel_counts[TX] == 1 else RX
+
+
+def _pack_geometry(problem: Problem) -> Packed:
+    geometry = Geometry.of(problem)
+    return Packed(geometry if _station_end(problem) == TX else geometry.transposed())
+
+
+def _pack_groups(problem: Problem) -> Packed:
+    return Packed(GroupArrays.of(problem.antenna_groups[_station_end(problem)]))

@@ -1,119 +1,112 @@
-"""A base station's channels to its users, in scratch memory."""
+"""The channels between a base station and its users, in scratch memory.
+
+A user has one port that does not turn. So the channel of :mod:`ratorch.backends.llvm.link` becomes
+
+    h[n] = sum_r ray_coefficients[r, n] * gain(orientation of port n, ray r)
+"""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-from ratorch.backends.llvm.geometry import Geometry
+from ratorch.backends.llvm.cells.inputs import CellBatch
 from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum, Vector
 from ratorch.backends.llvm.jit.arrays import Array, scratch
-from ratorch.backends.llvm.jit.flow import Lanes, each, lanes, loop
+from ratorch.backends.llvm.jit.flow import Lanes, lanes, loop
 from ratorch.backends.llvm.jit.values import Value, where
-from ratorch.backends.llvm.link import Links
+from ratorch.backends.llvm.link import ProblemLinks
 
 
-class Sets(NamedTuple):
-    """The antennas that each motor turns: ``order[bounds[s] : bounds[s + 1]]``."""
-
-    order: Any
-    bounds: Any
-    widest: Any
-
-    @property
-    def motors(self) -> Value:
-        """How many there are."""
-        return self.bounds.shape[0] - 1
-
-    def size(self, index: Value) -> Value:
-        """How many antennas one has."""
-        return self.bounds[index + 1] - self.bounds[index]
-
-    def members(self, index: Value) -> Iterator[Value]:
-        """The antennas of one."""
-        for place in loop(self.bounds[index + 1], start=self.bounds[index]):
-            yield self.order[place]
-
-
-class Station:
-    """Scene ``g K + k`` of a problem is user ``k`` of cell ``g``.
+class StationChannels:
+    """The channels of one problem. Its scene ``g K + k`` is user ``k`` of cell ``g``.
 
     Attributes:
-        channels: ``[G K, N]`` at the orientations last looked along.
-        gram: ``[G, K, K]`` their Gram matrices, on and below the diagonal.
+        channels: ``[G K, N]`` at the latest orientations.
+        gram: ``[G, K, K]`` the lower triangle of ``H H^H``, where ``H`` has a row for each user.
     """
 
-    def __init__(self, scenes: Geometry, users: Value, sets: Sets) -> None:
-        self.links, self.scenes, self.sets = Links(scenes), scenes, sets
-        self.users, self.cells, self.element = users, scenes.group // users, scenes.tx.element
-        rays, self.n = scenes.direct + self.links.most_paths, self.links.n
-        # What each ray brings to a row of the channel for a gain of one, with the user's own gain.
-        self._factors = scratch(scenes.group, rays, self.n, kind=Complex)
-        self._by_gain = scratch(rays, self.n)
-        self._user = scratch(1, kind=scenes.rx.element.kind)
-        self.channels = scratch(scenes.group, self.n, kind=Complex)
-        self.gram = scratch(self.cells, users, users, kind=Complex)
+    def __init__(self, batch: CellBatch) -> None:
+        self._batch, self._geometry = batch, batch.geometry
+        self._links = ProblemLinks(batch.geometry)
+        self._element = batch.geometry.tx.element
+        self.scenes, self.users, self.n = self._links.count, batch.users, self._links.n
+        self.cells = self.scenes // self.users
+        max_rays = self._geometry.direct_components + self._links.max_paths
+        self._ray_coefficients = scratch(self.scenes, max_rays, self.n, kind=Complex)
+        self._grad_gains = scratch(max_rays, self.n)
+        self._user_orientation = scratch(1, kind=batch.geometry.rx.element.orientation_type)
+        self.channels = scratch(self.scenes, self.n, kind=Complex)
+        self.gram = scratch(self.cells, self.users, self.users, kind=Complex)
 
-    def build(self, problem: Value, orientations: Array, scale: Any = 1.0) -> None:
-        """Build one problem, whose users are at ``orientations`` ``[K, W]``."""
-        self.links.build(problem, scale)
-        for scene in loop(self.scenes.group):
-            link, factors = self.links[scene], self._factors[scene]
-            self._user[0] = orientations.vectors(self._user.kind)[scene % self.users]
-            self.scenes.rx.element.look(link.rx, self._user, link.rx_direct + link.paths)
-            for copy in loop(self.scenes.direct):
-                for n in lanes(self.n):
-                    gains = where(n.real, link.direct_gains(copy)[1][n, 0], 0.0)
-                    factors[copy, n] = link.direct[0, n] * gains
-            for path in loop(link.paths):
-                own = link.rx.legs[path, 0] * link.rx.gains[link.rx_direct + path, 0]
-                for n in lanes(self.n):
-                    factors[self.scenes.direct + path, n] = link.tx.legs[path, n] * own
+    def build(self, b: Value, scale: Any = 1.0) -> None:
+        """Build problem ``b`` of the batch, with its channels times ``scale``."""
+        self._links.build(self._batch.rows[b], scale)
+        orientations = self._batch.user_orientations.vectors(self._user_orientation.kind)[b]
+        for scene in loop(self.scenes):
+            self._user_orientation[0] = orientations[scene % self.users]
+            self._compute_ray_coefficients(scene)
 
-    def look(self, rows: Array) -> None:
-        """Find the channels and the Gram matrices at the orientation of each of the ``rows``."""
-        for scene in loop(self.scenes.group):
-            side, rays = self.links[scene].tx, self._rays(scene)
-            self.element.look(side, rows, rays)
+    def compute_channels(self, orientations: Array) -> None:
+        """Set ``channels`` and ``gram`` for the ports' ``orientations`` ``[N]``."""
+        for scene in loop(self.scenes):
+            rays, ray_count = self._links[scene].tx, self._ray_count(scene)
+            self._element.compute_gains(rays, orientations, ray_count)
             for n in lanes(self.n):
-                total = ComplexSum()
-                for r in loop(rays):
-                    total.add(self._factors[scene, r, n], side.gains[r, n])
-                self.channels[scene, n] = total.where(n.real)
+                channel = ComplexSum()
+                for r in loop(ray_count):
+                    channel.add(self._ray_coefficients[scene, r, n], rays.gains[r, n])
+                self.channels[scene, n] = channel.where(n.real)
         for cell in loop(self.cells):
             channels = self.channels.after(cell * self.users)
-            for i, j in lower(self.users):
-                total = ComplexSum()
+            for i, j in lower_triangle(self.users):
+                inner_product = ComplexSum()
                 for n in lanes(self.n):
-                    total.add(channels[i, n], channels[j, n].conj())
-                self.gram[cell, i, j] = total.sum()
+                    inner_product.add(channels[i, n], channels[j, n].conj())
+                self.gram[cell, i, j] = inner_product.sum()
 
-    def pull(self, scene: Value, pull: Array, rows: Array, out: Array) -> None:
-        """Add to ``out`` the gradient of ``Re sum(pull * channel)`` of one scene."""
-        for r in loop(self._rays(scene)):
+    def add_gradient(
+        self, scene: Value, grad_channel: Array, orientations: Array, out: Array
+    ) -> None:
+        """Add to ``out`` ``[N]`` the gradient of ``Re sum(grad_channel * h)`` for one scene."""
+        rays, ray_count = self._links[scene].tx, self._ray_count(scene)
+        for r in loop(ray_count):
             for n in lanes(self.n):
-                self._by_gain[r, n] = pull[n].real_of(self._factors[scene, r, n])
-        self.element.pull(self.links[scene].tx, rows, self._rays(scene), self._by_gain, out)
+                coefficient = self._ray_coefficients[scene, r, n]
+                self._grad_gains[r, n] = grad_channel[n].real_of(coefficient)
+        self._element.add_gradient(rays, orientations, ray_count, self._grad_gains, out)
 
-    def listen(self, row: Value, orientations: Vector, out: Array, candidates: Lanes) -> None:
-        """Write to ``out`` ``[G K, C]`` the channels of a row at the orientation in each lane."""
-        gain = self.element.gain(orientations, row)
-        for scene in loop(self.scenes.group):
-            side, total = self.links[scene].tx, ComplexSum()
-            for r in loop(self._rays(scene)):
-                total.add(self._factors[scene, r, row], gain(side.ray(r, row), side.axes[r]))
-            out[scene, candidates] = total
+    def write_port_channels(self, n: Value, orientations: Vector, out: Array, block: Lanes) -> None:
+        """Write port ``n``'s channels at each lane's orientation to a block of ``[G K, C]``."""
+        gain = self._element.gain_function(orientations, n)
+        for scene in loop(self.scenes):
+            rays, channel = self._links[scene].tx, ComplexSum()
+            for r in loop(self._ray_count(scene)):
+                ray_gain = gain(rays.direction(r, n), rays.axes[r])
+                channel.add(self._ray_coefficients[scene, r, n], ray_gain)
+            out[scene, block] = channel
 
-    def rows(self, index: Value) -> Iterator[Value]:
-        """The rows of the channel that a motor turns."""
-        for antenna in self.sets.members(index):
-            for port in each(self.element.ports):
-                yield antenna + port * self.scenes.tx.antennas
+    def _compute_ray_coefficients(self, scene: Value) -> None:
+        """Multiply together all factors of each ray but the base station's gain."""
+        link, coefficients = self._links[scene], self._ray_coefficients[scene]
+        user_ray_count = link.rx_direct_rays + link.path_count
+        self._geometry.rx.element.compute_gains(link.rx, self._user_orientation, user_ray_count)
+        for component in loop(self._geometry.direct_components):
+            _, user_gains = link.direct_gains(component)
+            for n in lanes(self.n):
+                user_gain = where(n.real, user_gains[n, 0], 0.0)
+                coefficients[component, n] = link.direct[0, n] * user_gain
+        for path in loop(link.path_count):
+            user_gain = link.rx.gains[link.rx_direct_rays + path, 0]
+            user_response = link.rx.array_response[path, 0] * user_gain
+            ray = self._geometry.direct_components + path
+            for n in lanes(self.n):
+                coefficients[ray, n] = link.tx.array_response[path, n] * user_response
 
-    def _rays(self, scene: Value) -> Value:
-        return self.scenes.direct + self.links.paths[scene]
+    def _ray_count(self, scene: Value) -> Value:
+        return self._geometry.direct_components + self._links.path_counts[scene]
 
 
-def lower(size: Value) -> Iterator[tuple[Value, Value]]:
-    """The places on and below the diagonal of a matrix."""
+def lower_triangle(size: Value) -> Iterator[tuple[Value, Value]]:
+    """Loop over the rows and columns of a square matrix, on and below its diagonal."""
     for i in loop(size):
         for j in loop(i + 1):
             yield i, j

@@ -1,122 +1,136 @@
-"""The objective of one uplink in each lane, as in :mod:`ratorch.problem.objectives.uplink`."""
+"""A cell's objective, for a different uplink in each SIMD lane.
+
+The torch twin is :mod:`ratorch.problem.objectives.uplink`. With the users' amplitudes on the
+diagonal of ``P``, everything follows from the MSE matrix of the linear MMSE receiver,
+
+    E = (I + P H H^H P)^-1.
+
+User ``k`` has the SINR ``(1 - E_kk) / E_kk``, and the sum capacity is ``-log det E``. The
+factorisation ``E^-1 = L D L^H`` gives ``E = T^H D^-1 T``, with ``T = L^-1``.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-from ratorch.backends.llvm.cells.station import lower
+from ratorch.backends.llvm.cells.inputs import ObjectiveSettings
+from ratorch.backends.llvm.cells.station import lower_triangle
 from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum
 from ratorch.backends.llvm.jit.arrays import Array, scratch
-from ratorch.backends.llvm.jit.flow import Lanes, loop, when
+from ratorch.backends.llvm.jit.flow import loop, when
 from ratorch.backends.llvm.jit.functions import exp, log, log1p
 from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum, minimum, where
-from ratorch.problem.objectives.cell import MIN_RATE, NAMES
+from ratorch.backends.llvm.subproblem import ALL_LANES
+from ratorch.problem.objectives.cell import MIN_RATE
 
-ALL = Lanes(0, WIDTH)
-
-
-class Merit(NamedTuple):
-    """A :class:`CellObjective`, with its name as a place in ``NAMES``. ``downlink`` is 0 or 1."""
-
-    name: Any
-    downlink: Any
-    sharpness: Any
-    weights: Any
-
-    def is_(self, name: str) -> Value:
-        """Whether it is the one of that name."""
-        return self.name.equals(NAMES.index(name))
+# Terms of the soft minimum are at least the exponential of this, to avoid slow denormal numbers.
+_MIN_LOG_TERM = -200.0
 
 
-class Uplinks:
-    """Factors ``I + loads = L D L^H``, from which ``E = T^H D^-1 T`` with ``T = L^-1``.
+class UplinkLanes:
+    """Evaluates one uplink in each lane. Fill ``gram``, and then call :meth:`evaluate`.
 
     Attributes:
-        loads: ``[K, K, lanes]`` to be filled on and below the diagonal before each :meth:`nats`.
-        errors: ``[K, lanes]`` the diagonal of ``E``.
-        signal: ``[K, lanes]`` one less that, with all its digits at any low SNR.
-        slopes: ``[K, lanes]`` the objective's derivative in each rate.
+        gram: ``[K, K, lanes]`` the lower triangle of ``P H H^H P``. Evaluating overwrites it.
+        mse: ``[K, lanes]`` the diagonal of ``E``.
+        one_minus_mse: ``[K, lanes]``, computed apart so that it keeps its digits at low SNR.
+        rates: ``[K, lanes]`` [nat/s/Hz].
+        grad_rates: ``[K, lanes]`` the derivative of the objective in each rate.
     """
 
-    def __init__(self, merit: Merit, users: Value) -> None:
-        self.merit, self.users = merit, users
-        self.loads, self._factor, self._inverse = (
-            scratch(users, users, WIDTH, kind=Complex) for _ in range(3)
-        )
-        self._excess, self._reciprocal, self.errors, self.signal, self.rates, self.slopes = (
-            scratch(users, WIDTH) for _ in range(6)
-        )
+    def __init__(self, objective: ObjectiveSettings, users: Value) -> None:
+        self.objective, self._users = objective, users
+        self.gram = scratch(users, users, WIDTH, kind=Complex)
+        self._l = scratch(users, users, WIDTH, kind=Complex)
+        self._l_inverse = scratch(users, users, WIDTH, kind=Complex)
+        self._d_minus_one, self._d_inverse = scratch(users, WIDTH), scratch(users, WIDTH)
+        self.mse, self.one_minus_mse = scratch(users, WIDTH), scratch(users, WIDTH)
+        self.rates, self.grad_rates = scratch(users, WIDTH), scratch(users, WIDTH)
 
-    def nats(self, weights: Array) -> Value:
-        """The objective in each lane. The sum capacity finds no rates on its way."""
-        self._decompose()
-        total = Variable(ZEROS)
-        with when(self.merit.is_("sum-capacity")):
-            for k in loop(self.users):
-                total += log1p(self._excess[k, ALL])
-        with when(~self.merit.is_("sum-capacity")):
-            self.invert()
-            total.set(self.of_rates(weights))
-        return where(total >= 0.0, total, -math.inf)
+    def evaluate(self, weights: Array) -> Value:
+        """Return the objective in each lane [nat/s/Hz], or minus infinity if it is not a number.
 
-    def of_rates(self, weights: Array) -> Value:
-        """The sum rate or the min rate in each lane, from ``signal`` and ``errors``."""
-        total = Variable(ZEROS)
-        for k in loop(self.users):
-            self.rates[k, ALL] = log1p(maximum(self.signal[k, ALL] / self.errors[k, ALL], 0.0))
-            self.slopes[k, ALL] = weights[k]
-            total += self.rates[k, ALL] * weights[k]
-        with when(self.merit.is_("min-rate")):
-            total.set(self._power_mean(weights))
-        return total.get()
+        The sum capacity needs none of the other attributes, and does not set them.
+        """
+        self._factorise()
+        value, is_sum_capacity = Variable(ZEROS), self.objective.is_named("sum-capacity")
+        with when(is_sum_capacity):
+            for k in loop(self._users):
+                value += log1p(self._d_minus_one[k, ALL_LANES])
+        with when(~is_sum_capacity):
+            self._compute_mse()
+            value.set(self.evaluate_from_mse(weights))
+        return where(value >= 0.0, value, -math.inf)
 
-    def invert(self) -> None:
-        """Find ``T`` and the diagonal of ``E``."""
-        for j in loop(self.users):
-            self._inverse[j, j, ALL] = Complex(1.0, 0.0)
-            hidden = Variable(ZEROS)
-            for i in loop(self.users, start=j + 1):
-                total = ComplexSum()
-                for k in loop(i, start=j):
-                    total.add(self._factor[i, k, ALL], self._inverse[k, j, ALL])
-                self._inverse[i, j, ALL] = total * -1.0
-                hidden += total.energy() * self._reciprocal[i, ALL]
-            self.errors[j, ALL] = self._reciprocal[j, ALL] + hidden
-            self.signal[j, ALL] = self._excess[j, ALL] * self._reciprocal[j, ALL] - hidden
+    def evaluate_from_mse(self, weights: Array) -> Value:
+        """Return the sum rate or the soft minimum rate, from ``mse`` and ``one_minus_mse``."""
+        value = Variable(ZEROS)
+        for k in loop(self._users):
+            sinr = self.one_minus_mse[k, ALL_LANES] / self.mse[k, ALL_LANES]
+            self.rates[k, ALL_LANES] = log1p(maximum(sinr, 0.0))
+            self.grad_rates[k, ALL_LANES] = weights[k]
+            value += self.rates[k, ALL_LANES] * weights[k]
+        with when(self.objective.is_named("min-rate")):
+            value.set(self._soft_minimum(weights))
+        return value.get()
 
-    def error_matrix(self, lane: Any, out: Array) -> None:
-        """Write all of one lane's ``E`` to ``out`` ``[K, K]``."""
-        with when(self.merit.is_("sum-capacity")):
-            self.invert()
-        for i, j in lower(self.users):
-            total = ComplexSum(Complex(0.0, 0.0))
-            for k in loop(self.users, start=i):
-                scaled = self._inverse[k, j, lane] * self._reciprocal[k, lane]
-                total.add(self._inverse[k, i, lane].conj(), scaled)
-            out[i, j], out[j, i] = total, total.conj()
+    def write_mse_matrix(self, lane: Any, out: Array) -> None:
+        """Write the whole of ``E`` to ``out`` ``[K, K]``, for one lane of the last evaluation."""
+        with when(self.objective.is_named("sum-capacity")):
+            self._compute_mse()
+        for i, j in lower_triangle(self._users):
+            entry = ComplexSum(Complex(0.0, 0.0))
+            for k in loop(self._users, start=i):
+                scaled = self._l_inverse[k, j, lane] * self._d_inverse[k, lane]
+                entry.add(self._l_inverse[k, i, lane].conj(), scaled)
+            out[i, j], out[j, i] = entry, entry.conj()
 
-    def _decompose(self) -> None:
-        """``loads`` is used up: below its diagonal, it ends as ``-L D``."""
-        for j in loop(self.users):
-            for i in loop(self.users, start=j):
-                total = ComplexSum(self.loads[i, j, ALL])
+    def _factorise(self) -> None:
+        """Find ``L`` and ``D``, column by column. Finished columns of ``gram`` hold ``-L D``."""
+        for j in loop(self._users):
+            for i in loop(self._users, start=j):
+                entry = ComplexSum(self.gram[i, j, ALL_LANES])
                 for k in loop(j):
-                    total.add(self.loads[i, k, ALL], self._factor[j, k, ALL].conj())
+                    entry.add(self.gram[i, k, ALL_LANES], self._l[j, k, ALL_LANES].conj())
                 with when(i.equals(j)):
-                    self._excess[j, ALL] = maximum(total.real, 0.0)
-                    self._reciprocal[j, ALL] = 1.0 / (1.0 + self._excess[j, ALL])
-                self._factor[i, j, ALL] = total * self._reciprocal[j, ALL]
-                self.loads[i, j, ALL] = total * -1.0
+                    d_minus_one = maximum(entry.real, 0.0)
+                    self._d_minus_one[j, ALL_LANES] = d_minus_one
+                    self._d_inverse[j, ALL_LANES] = 1.0 / (1.0 + d_minus_one)
+                self._l[i, j, ALL_LANES] = entry * self._d_inverse[j, ALL_LANES]
+                self.gram[i, j, ALL_LANES] = entry * -1.0
 
-    def _power_mean(self, weights: Array) -> Value:
-        least, total, sharpness = Variable(ZEROS + math.inf), Variable(ZEROS), self.merit.sharpness
-        for k in loop(self.users):
-            self.rates[k, ALL] = maximum(self.rates[k, ALL], MIN_RATE)
-            least.set(where(weights[k] > 0.0, minimum(self.rates[k, ALL], least), least))
-        for k in loop(self.users):
-            term = exp(maximum(sharpness * log(least / self.rates[k, ALL]), -200.0))
-            self.slopes[k, ALL] = where(weights[k] > 0.0, term, 0.0)
-            total += self.slopes[k, ALL]
-        mean = where(total > 0.0, least * exp(log(total) / -sharpness), 0.0)
-        for k in loop(self.users):
-            self.slopes[k, ALL] *= mean / (maximum(total, 1.0) * self.rates[k, ALL])
-        return mean
+    def _compute_mse(self) -> None:
+        """Invert ``L`` by forward substitution, and find ``E_jj = sum_i |T_ij|^2 / D_i``."""
+        for j in loop(self._users):
+            self._l_inverse[j, j, ALL_LANES] = Complex(1.0, 0.0)
+            off_diagonal = Variable(ZEROS)
+            for i in loop(self._users, start=j + 1):
+                entry = ComplexSum()
+                for k in loop(i, start=j):
+                    entry.add(self._l[i, k, ALL_LANES], self._l_inverse[k, j, ALL_LANES])
+                self._l_inverse[i, j, ALL_LANES] = entry * -1.0
+                off_diagonal += entry.energy() * self._d_inverse[i, ALL_LANES]
+            d_inverse, d_minus_one = self._d_inverse[j, ALL_LANES], self._d_minus_one[j, ALL_LANES]
+            self.mse[j, ALL_LANES] = d_inverse + off_diagonal
+            self.one_minus_mse[j, ALL_LANES] = d_minus_one * d_inverse - off_diagonal
+
+    def _soft_minimum(self, weights: Array) -> Value:
+        """Return ``(sum_k rate_k^-p)^(-1/p)`` over the users who count, and set ``grad_rates``.
+
+        The rates are divided by the lowest one first, so that no power overflows.
+        """
+        p = self.objective.sharpness
+        lowest, total = Variable(ZEROS + math.inf), Variable(ZEROS)
+        for k in loop(self._users):
+            rate = maximum(self.rates[k, ALL_LANES], MIN_RATE)
+            self.rates[k, ALL_LANES] = rate
+            lowest.set(where(weights[k] > 0.0, minimum(rate, lowest), lowest))
+        for k in loop(self._users):
+            log_term = maximum(p * log(lowest / self.rates[k, ALL_LANES]), _MIN_LOG_TERM)
+            term = where(weights[k] > 0.0, exp(log_term), 0.0)
+            self.grad_rates[k, ALL_LANES] = term
+            total += term
+        value = where(total > 0.0, lowest * exp(log(total) / -p), 0.0)
+        for k in loop(self._users):
+            rate = self.rates[k, ALL_LANES]
+            self.grad_rates[k, ALL_LANES] *= value / (maximum(total, 1.0) * rate)
+        return value
