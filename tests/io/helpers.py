@@ -37,6 +37,13 @@ def assert_capacities(scenes, expected=CAPACITIES):
     assert found.tolist() == pytest.approx(expected, abs=1e-4)
 
 
+def gain_dbi(pattern, zenith, azimuth):
+    """Evaluate a pattern at the antenna's zenith angles and azimuths, which are in degrees."""
+    down, left = np.broadcast_arrays(np.radians(zenith), np.radians(azimuth))
+    rest = np.stack([-np.cos(down), np.sin(down) * np.sin(left), np.sin(down) * np.cos(left)], -1)
+    return 20 * pattern(torch.tensor(rest)).log10().numpy()
+
+
 def warns(message):
     return pytest.warns(ratorch.InputWarning, match=message)
 

@@ -84,7 +84,12 @@ SAMPLES = {
             "v73.mat",
             "path-table.csv",
             "path-table.xlsx",
+            "one.paths.p2m",
         )
+    },
+    **{
+        name: ((CASES / name).read_bytes(), ratorch.load_pattern)
+        for name in ("cst.txt", "hfss.csv", "hfss.ffd", "insite.uan")
     },
     "v73-nested.mat": ((DATA / "v73-nested.mat").read_bytes(), PAPER.read),
     "nested.mat": (matlab({"s": cells([structs([POINTS, POINTS]), "text"])}), PAPER.read),

@@ -30,7 +30,7 @@ from tests.io.helpers import (
     warns,
 )
 
-pytestmark = WARNINGS_ARE_ERRORS
+pytestmark = [WARNINGS_ARE_ERRORS, pytest.mark.lowest]
 USERS = [{key: rows[user, :n] for key, rows in PLAIN.items()} for user, n in enumerate(LENGTHS)]
 RAYS = [structs([{k: v[i] for k, v in u.items()} for i in range(len(u["a"]))]) for u in USERS]
 NOTHING = np.zeros((0, 0))

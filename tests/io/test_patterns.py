@@ -1,5 +1,8 @@
 """Pattern files, against the formulas that their samples were written from."""
 
+import hashlib
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -8,18 +11,13 @@ from openpyxl import Workbook
 import ratorch
 from ratorch.cli import app
 from ratorch.io.decoding import limits
+from ratorch.io.patterns.load import PatternFile
 from tests.helpers import DATA
-from tests.io.helpers import WARNINGS_ARE_ERRORS, refused, saved, warns
+from tests.io.helpers import WARNINGS_ARE_ERRORS, gain_dbi, refused, saved, warns
 
 pytestmark = WARNINGS_ARE_ERRORS
 SECTOR = (DATA / "patterns/sector.msi").read_text()
 ZENITH, AZIMUTH = np.arange(0, 181, 15.0), np.arange(-180, 181, 22.5)
-
-
-def gain_dbi(pattern, zenith, azimuth):
-    down, left = np.broadcast_arrays(np.radians(zenith), np.radians(azimuth))
-    rest = np.stack([-np.cos(down), np.sin(down) * np.sin(left), np.sin(down) * np.cos(left)], -1)
-    return 20 * pattern(torch.tensor(rest)).log10().numpy()
 
 
 def from_text(folder, text, name="file.msi", encoding="utf-8"):
@@ -90,10 +88,10 @@ def test_implausible_patterns_give_a_warning(tmp_path):
     with warns("times the power that it is fed"):
         from_text(tmp_path, SECTOR.replace("7.85", "17.85"))
     flat = "0 4\n90 4\n180 4\n270 4\n"
-    with warns("8.0 dB below its GAIN"):
+    with warns("4.0 dB below its GAIN"):
         from_text(tmp_path, f"GAIN 0 dBi\nHORIZONTAL\n{flat}VERTICAL\n{flat}")
     angles = {"theta": ZENITH, "phi": [0]}
-    with warns("the boresight is at zenith 90"):
+    with warns(r'boresight="\+z"'):
         ratorch.load_pattern(saved(tmp_path / "z.npz", **angles, gain_dbi=5 - ZENITH / 5))
     with warns("normalised"):
         ratorch.load_pattern(saved(tmp_path / "n.npz", **angles, gain_dbi=-abs(ZENITH - 90)))
@@ -124,7 +122,7 @@ def test_tables_of_gain(form, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"zenith": np.radians(ZENITH)}, "from 0 to 180"),
+        ({"zenith": np.radians(ZENITH)}, "from 0 to 180 degrees"),
         ({"zenith": ZENITH - 90}, "run from -90 to 90"),
         ({"azimuth": np.radians(AZIMUTH)}, "give all directions, in degrees"),
         ({"azimuth": AZIMUTH[1:]}, r"has shape \[13, 17\], but needs \[13, 16\]"),
@@ -168,3 +166,117 @@ def test_the_command_draws_the_patterns_and_the_polarised_scene(tmp_path, monkey
 def test_a_pattern_in_place_of_the_path_is_refused(pattern):
     with pytest.raises(ratorch.InputError, match="the pattern second"):
         ratorch.plot_pattern(pattern, "patterns.png")
+
+
+def save_beam(path, zenith, azimuth, exponent=4):
+    """Save a beam of 6 dBi that points to the given angles, in steps of 5 degrees."""
+    theta, phi = np.radians(np.mgrid[0:181:5, 0:360:5])
+    peak_theta, peak_phi = np.radians([zenith, azimuth])
+    cosine = np.cos(theta) * np.cos(peak_theta)
+    cosine += np.sin(theta) * np.sin(peak_theta) * np.cos(phi - peak_phi)
+    gains = 6 + 10 * np.log10(((1 + cosine) / 2) ** exponent + 1e-4)
+    return saved(path, theta=np.degrees(theta), phi=np.degrees(phi), gain_dbi=gains)
+
+
+@pytest.mark.parametrize(
+    ("boresight", "zenith", "azimuth", "expected"),
+    [
+        ("-x", 80, 200, (80, 20)),
+        ("+y", 80, 110, (80, 20)),
+        ("-y", 80, 290, (80, 20)),
+        ("+z", 20, 180, (70, 0)),
+        ("+z", 20, 90, (90, 20)),
+        ("-z", 160, 0, (70, 0)),
+        ("-z", 160, 90, (90, 20)),
+    ],
+)
+def test_each_boresight_is_suggested_and_turned_ahead(
+    boresight, zenith, azimuth, expected, tmp_path
+):
+    path = save_beam(tmp_path / "beam.npz", zenith, azimuth)
+    with warns(f"theta {zenith} and phi {azimuth} .*" + re.escape(f'boresight="{boresight}"')):
+        ratorch.load_pattern(path)
+    upright = ratorch.load_pattern(save_beam(tmp_path / "upright.npz", *expected))
+    found = ratorch.load_pattern(path, boresight=boresight)
+    torch.testing.assert_close(found.amplitudes, upright.amplitudes, atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("beam", "boresight", "message"),
+    [
+        ((90, 60, 4), "+x", r'boresight="\+y"'),
+        ((90, 0, 4), "+z", r'along the boresight \+z .* boresight="\+x"'),
+        ((90, 40, 100), "+x", "no other axis is nearer"),
+    ],
+)
+def test_a_peak_away_from_the_boresight_gives_a_warning(beam, boresight, message, tmp_path):
+    with warns(message):
+        ratorch.load_pattern(save_beam(tmp_path / "beam.npz", *beam), boresight)
+
+
+@pytest.mark.parametrize("tilt", [0, 10])
+def test_an_omnidirectional_antenna_faces_ahead(tilt, tmp_path):
+    zenith, azimuth = np.mgrid[0:181:5, 0:360:5]
+    gains = 5 - ((zenith - 90 - tilt) / 8) ** 2 - 0.2 * np.cos(np.radians(azimuth))
+    path = saved(tmp_path / "omni.npz", theta=zenith, phi=azimuth, gain_dbi=gains)
+    assert gain_dbi(ratorch.load_pattern(path), 90 + tilt, 0) == pytest.approx(4.8)
+
+
+@pytest.mark.parametrize(
+    "options", [{"boresight": "z"}, {"boresight": [0, 0, 1]}, {"frequency": "3.5"}]
+)
+def test_wrong_options_are_refused(options):
+    with refused(f"{next(iter(options))} must be"):
+        ratorch.load_pattern(DATA / "patterns/sector.msi", **options)
+
+
+def test_the_poles_show_the_order_of_a_square_array(tmp_path):
+    angles = {"theta": ZENITH, "phi": np.arange(0, 361, 30)}
+    zenith, azimuth = np.meshgrid(*angles.values(), indexing="ij")
+    gains = lopsided(zenith, azimuth)
+    stored = ratorch.load_pattern(saved(tmp_path / "a.npz", **angles, gain_dbi=gains))
+    with warns(r"read as \[azimuth, zenith\]"):
+        transposed = ratorch.load_pattern(saved(tmp_path / "b.npz", **angles, gain_dbi=gains.T))
+    for pattern in (stored, transposed):
+        np.testing.assert_allclose(gain_dbi(pattern, zenith, azimuth), gains, atol=1e-6)
+
+
+@pytest.mark.parametrize(("boresight", "turn"), [("+x", 0), ("-x", 180)])
+def test_cuts_through_one_sphere_give_back_a_separable_pattern(boresight, turn, tmp_path):
+    def loss(zenith, azimuth):
+        return (
+            np.minimum(((zenith - 100) / 10) ** 2, 20) + (((azimuth + 150) % 360 - 180) / 40) ** 2
+        )
+
+    angles = np.arange(0, 360, 5)
+    horizontal = loss(90, -angles - turn)
+    in_front = np.cos(np.radians(angles)) >= 0
+    vertical = loss(90 + np.degrees(np.arcsin(np.sin(np.radians(angles)))), 180 * ~in_front - turn)
+    text = "GAIN 8 dBi"
+    for name, losses in (("HORIZONTAL", horizontal), ("VERTICAL", vertical)):
+        text += f"\n{name}\n" + "\n".join(
+            f"{a} {x:.6f}" for a, x in zip(angles, losses, strict=True)
+        )
+    (tmp_path / "file.msi").write_text(text)
+    pattern = ratorch.load_pattern(tmp_path / "file.msi", boresight)
+    zenith, azimuth = np.mgrid[5:180:5, 0:360:5]
+    np.testing.assert_allclose(
+        gain_dbi(pattern, zenith, azimuth), 8 - loss(zenith, azimuth), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.ffe", "##File Type: Far Field\n0 0 1 0"), ("a.csv", "theta,phi,E\n0,0,1")],
+)
+def test_an_unknown_pattern_file_is_told_what_is_read(name, text, tmp_path):
+    with refused("ratorch reads MSI/Planet files, CST.*Save any other pattern as a .csv file"):
+        from_text(tmp_path, text, name)
+
+
+def test_the_digest_of_a_pattern_file_depends_on_its_options():
+    path = DATA / "patterns/sector.msi"
+    options = [(), ("+z",), ("-z",), ("+x", 3.5e9), ("+z", 3.5e9)]
+    digests = [PatternFile(str(path), *values).digest() for values in options]
+    assert digests[0] == "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()
+    assert len(set(digests)) == len(options)

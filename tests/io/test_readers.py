@@ -17,6 +17,7 @@ from ratorch.io.readers.content import ANGLES
 from tests.helpers import DATA, scenario
 from tests.io.helpers import assert_same, channel, recorded_sionna
 
+pytestmark = pytest.mark.lowest
 POINTS = np.array([[1, 2, 10], [-3, 1, 20]])
 PHASES = np.array([0.5, 4.25])
 CSV = "x_m,y_m,z_m,rcs_m2,phase_rad\n1,2,10,7,0.5\n-3,1,20,7,4.25\n"

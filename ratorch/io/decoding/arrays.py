@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ratorch.errors import InputError
 from ratorch.io.decoding import limits
-from ratorch.io.decoding.matlab import MatlabFile
+from ratorch.io.decoding.matlab import OCTAVE_MARKS, MatlabFile
 from ratorch.io.decoding.nesting import Shape, Tree, require_array
 from ratorch.storage import PathLike, atomic, check_format
 
@@ -146,6 +146,14 @@ class ArrayFile:
             raise
         except (*format_errors, *parser_errors, OSError, AttributeError, MemoryError) as error:
             raise InputError(f"the file is damaged or cut short ({error})") from None
+
+
+def is_array_file(path: Path) -> bool:
+    """Tell from its first bytes whether NumPy, MATLAB or Octave wrote a file."""
+    with path.open("rb") as file:
+        start = file.read(128)
+    marks = (b"PK", b"\x93NUMPY", b"MATLAB", *OCTAVE_MARKS)
+    return start.startswith(marks) or start[126:] in (b"IM", b"MI")
 
 
 def as_numbers(name: str, tree: Tree, dtype: type = np.float64) -> Array:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -14,6 +14,10 @@ IGNORED = "note"
 """The name of every column that is known, and is not read."""
 MAX_HEADER_ROW = 50
 _NOTE_HEADERS = ("note", "notes", "comment", "comments", "remark", "remarks")
+
+
+class UnknownHeaderError(InputError):
+    """A table has no header that is known. The caller can add how to bring such a table in."""
 
 
 def normalise_name(name: str) -> str:
@@ -34,30 +38,38 @@ class TableLayout:
         required: The columns that must be present.
         ignored: The headers of columns that do not affect the result.
         typical: The columns of a typical table, where ``required`` is too few to describe one.
+        user_columns: The header that the user states for a column. It overrules ``spellings``.
+        user_ignored: The headers that the user wants to leave out, even if they are known.
     """
 
     spellings: Mapping[str, Sequence[str]]
     required: Sequence[str] = ()
     ignored: Sequence[str] = ()
     typical: Sequence[str] = ()
+    user_columns: Mapping[str, str] = field(default_factory=dict)
+    user_ignored: Sequence[str] = ()
 
     @cached_property
     def column_of(self) -> dict[str, str]:
         """The column that each normalised header means."""
         spellings = {IGNORED: (*_NOTE_HEADERS, *self.ignored), **self.spellings}
-        return {
-            normalise_name(header): column
-            for column, headers in spellings.items()
-            for header in (column, *headers)
-        }
+        pairs = [(header, name) for name, others in spellings.items() for header in (name, *others)]
+        pairs += [(header, IGNORED) for header in self.user_ignored]
+        pairs += [(header, name) for name, header in self.user_columns.items()]
+        return {normalise_name(header): name for header, name in pairs}
 
     def name_columns(self, cells: Sequence[str]) -> list[str]:
         """Return the column that each cell of a header row means, or ``""`` for an empty cell."""
+        headers = [normalise_name(cell) for cell in cells]
+        for column, stated in self.user_columns.items():
+            if normalise_name(stated) not in headers:
+                found = ", ".join(repr(cell.strip()) for cell in cells[:40])
+                raise InputError(f"it has no column {stated!r} for {column}, only {found}")
         columns: list[str] = []
-        for cell in cells:
-            header = normalise_name(cell)
+        for cell, header in zip(cells, headers, strict=True):
             if header and header not in self.column_of:
-                raise unknown_name("column", cell.strip(), [*self.spellings, IGNORED], header)
+                error = unknown_name("column", cell.strip(), [*self.spellings, IGNORED], header)
+                raise UnknownHeaderError(str(error))
             column = self.column_of.get(header, "")
             if column in columns and column not in ("", IGNORED):
                 raise InputError(f"duplicate column {cell.strip()!r}: keep one {column}")

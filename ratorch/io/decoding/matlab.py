@@ -34,6 +34,8 @@ _DTYPES |= {12: "i8", 13: "u8", _UTF8: "u1", 17: "u2", 18: "u4"}
 _CELL, _STRUCT, _TEXT, _NUMBERS, _OPAQUE = 1, 2, 4, range(6, 16), 17
 _COMPLEX_FLAG = 0x800
 _HEADER_BYTES = 1024
+OCTAVE_MARKS = (b"# Created by Octave", b"# name: ", b"Octave-1-")
+"""The first bytes of the formats that only Octave reads."""
 
 
 class _ArrayHeader(NamedTuple):
@@ -191,7 +193,7 @@ class MatlabFile:
 
 def _read_byte_order(header: bytes) -> str:
     """Return < or > from the first 128 bytes of a MAT file, and refuse any other file."""
-    if header.startswith((b"# Created by Octave", b"# name: ", b"Octave-1-")):
+    if header.startswith(OCTAVE_MARKS):
         raise InputError(
             "it is in Octave's own format. In Octave, load it and save it again with "
             "save('-v7', 'scenes.mat')"

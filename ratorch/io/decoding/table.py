@@ -15,7 +15,14 @@ from numpy.typing import NDArray
 
 from ratorch.errors import InputError
 from ratorch.io.decoding import limits
-from ratorch.io.decoding.headers import IGNORED, HeaderMatch, TableLayout, find_header
+from ratorch.io.decoding.headers import (
+    IGNORED,
+    MAX_HEADER_ROW,
+    HeaderMatch,
+    TableLayout,
+    UnknownHeaderError,
+    find_header,
+)
 from ratorch.io.decoding.spreadsheet import is_workbook, read_sheets
 from ratorch.io.decoding.text import read_text
 from ratorch.storage import PathLike, atomic
@@ -113,7 +120,9 @@ def read_any_table(path: Path, layouts: Sequence[TableLayout]) -> Table:
         rows = split_rows(text, delimiter)
     if not header.known_columns:
         examples = [", ".join(layout.typical or layout.required) for layout in layouts]
-        raise InputError(f"no header row found: it needs the columns {'; or '.join(examples)}")
+        raise UnknownHeaderError(
+            f"no header row found: it needs the columns {'; or '.join(examples)}"
+        )
     remarks = dict(islice(rows, header.row))
     _, heading = next(rows)
     if delimiter == " " and heading[:1] == ["#"]:
@@ -126,6 +135,34 @@ def read_any_table(path: Path, layouts: Sequence[TableLayout]) -> Table:
     body = ((line, row) for line, row in rows if row != heading)
     fill_table(table, header.layout.name_columns(heading), body)
     return table
+
+
+def read_table_by_position(path: Path, layout: TableLayout, positions: Mapping[str, int]) -> Table:
+    """Read the columns at the given ``positions``, which count from 1. No header is needed.
+
+    The table starts at the first row that has numbers in most of these columns.
+    """
+    if is_workbook(path):
+        sheets = [rows for rows in read_sheets(path).values() if rows]
+        if len(sheets) != 1:
+            raise InputError("to read columns by their numbers, keep one sheet in the workbook")
+        candidates: dict[str, NumberedRows] = {",": enumerate(sheets[0], 1)}
+    else:
+        text = read_text(path, limits.CSV_BYTES)
+        # The comma comes late, because it may be a decimal mark.
+        candidates = {delimiter: split_rows(text, delimiter) for delimiter in ";\t|, "}
+    column_at = {position - 1: column for column, position in positions.items()}
+    for delimiter, rows in candidates.items():
+        table = Table({}, [], delimiter, layout, {})
+        for line, row in islice(rows, MAX_HEADER_ROW):
+            cells = [row[index].strip() for index in column_at] if len(row) > max(column_at) else []
+            numbers = [cell for cell in cells if NUMBER.fullmatch(cell) or cell.lower() == "nan"]
+            if len(numbers) > len(column_at) / 2 and not row[0].startswith("#"):
+                names = [column_at.get(index, IGNORED) for index in range(len(row))]
+                fill_table(table, names, chain([(line, row)], rows))
+                return table
+            table.remarks[line] = row
+    raise InputError(f"it has no row of numbers in the columns {sorted(positions.values())}")
 
 
 def split_rows(text: str, delimiter: str) -> NumberedRows:

@@ -16,10 +16,19 @@ _NUMBERS = {
     r"|[-+]?\.(inf|Inf|INF|nan|NaN|NAN)$",
 }
 _MERGE = "tag:yaml.org,2002:merge"
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 
 class _StrictLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
-    """PyYAML's safe loader, which also refuses duplicate keys."""
+    """PyYAML's safe loader, which also refuses duplicate keys and text that was not decoded."""
+
+    def construct_scalar(self, node: yaml.ScalarNode) -> Any:
+        if _UNDECODED in node.value:
+            raise InputError(
+                f"line {node.start_mark.line + 1} has text in a legacy encoding, such as "
+                "Shift-JIS, GBK or Windows-1252: save the file as UTF-8"
+            )
+        return super().construct_scalar(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         lines: dict[str, int] = {}
@@ -49,7 +58,10 @@ _StrictLoader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.
 
 def read_yaml(path: Path) -> Any:
     """Read the one YAML document in a file."""
-    return parse_yaml(read_text(path, limits.YAML_BYTES))
+    # Shift-JIS, GBK and the Windows code pages use bytes that are control characters in Latin-1.
+    # YAML refuses those even in a comment, where they do no harm.
+    text = re.sub("[\x80-\x9f]", _UNDECODED, read_text(path, limits.YAML_BYTES))
+    return parse_yaml(text)
 
 
 def parse_yaml(text: str) -> Any:

@@ -1,110 +1,153 @@
-"""MSI/Planet files: a peak gain, and the losses below it along two cuts."""
+"""Reads MSI/Planet files: a peak gain, and the losses below it along two cuts."""
 
 import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ratorch.errors import InputError
-from ratorch.io.patterns.sphere import Array, check_gaps, distinct, grid, wrapped
-from ratorch.io.readers.doubts import doubt
+from ratorch.io.decoding.arrays import Array
+from ratorch.io.decoding.deferred_warnings import defer_warning
+from ratorch.io.decoding.table import to_float
+from ratorch.io.patterns.sphere import check_gaps, choose_grid, merge_repeats, wrap_angles
 
-_CUTS = ("HORIZONTAL", "VERTICAL")
 _DIPOLE_DBI = 2.15
+# Two cuts through one sphere agree to their rounding where they cross [dB].
+_CROSSING_TOLERANCE = 0.05
+_MAX_LINE_LENGTH = 200
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:E[-+]?\d{1,2})?"
-_CUT = re.compile(r"(HORIZONTAL|VERTICAL)(?:[\s;,]+(\d{1,9})\b[\s;,.\d]*)?", re.ASCII)
-_GAIN = re.compile(
+_CUT_LINE = re.compile(r"(HORIZONTAL|VERTICAL)(?:[\s;,]+(\d{1,9})\b[\s;,.\d]*)?", re.ASCII)
+_GAIN_LINE = re.compile(
     rf"GAIN[\s;:=]*(?:\(?(DB[ID]?)\)?[\s;:=]*)?({_NUMBER})[\s;]*\(?(DB[ID]?)?\)?", re.ASCII
 )
-# A comma parts the two numbers only where nothing else does.
-_ROWS = [
-    re.compile(rf"({_NUMBER})(?:,?\s+|\s*;\s*)({_NUMBER})", re.ASCII),
-    re.compile(r"([-+]?\d+(?:\.\d*)?),([-+]?(?:\d+(?:\.\d*)?|\.\d+))", re.ASCII),
-]
-_LONGEST_LINE = 200
+# A comma separates the two numbers of a row only if nothing else does.
+_ROW = re.compile(rf"({_NUMBER})(?:,?\s+|\s*;\s*)({_NUMBER})", re.ASCII)
+_CSV_ROW = re.compile(r"([-+]?\d+(?:\.\d*)?),([-+]?(?:\d+(?:\.\d*)?|\.\d+))", re.ASCII)
+
+
+class _Cut(NamedTuple):
+    """Sorted angles, and the losses at them [dB]."""
+
+    angles: Array
+    losses: Array
+
+    def loss_at(self, angles: Array | float) -> Array:
+        return np.asarray(np.interp(angles, self.angles, self.losses, period=360))
 
 
 def is_msi(text: str) -> bool:
-    """Whether a line of ``text`` starts a cut."""
-    return any(_CUT.fullmatch(line) for _, line in _lines(text))
+    """Tell whether a line of ``text`` starts a cut."""
+    return any(_CUT_LINE.fullmatch(line) for _, line in _iter_lines(text))
 
 
 def read_msi(text: str) -> Array:
-    """Gains [dBi] as ``TablePattern`` takes them: the peak, less the losses of both cuts."""
-    peaks, cuts = _sections(text)
-    if missing := [name for name in _CUTS if name not in cuts]:
+    """Estimate the gains over the sphere from the two cuts.
+
+    ``gain(zenith, azimuth) = GAIN - HORIZONTAL(-azimuth) - VERTICAL(zenith - 90) + shared``
+
+    The file's angles grow to the right, and downwards from the horizon. The cuts cross ahead and
+    behind. If they agree at both crossings, they are cuts through one sphere, and the loss that
+    they share at the crossing must count only once. Otherwise each cut passes through the peak,
+    and ``shared`` is 0.
+    """
+    peak, horizontal, vertical = _parse(text)
+    zenith, azimuth = choose_grid(vertical.angles, horizontal.angles)
+    one_sphere = all(
+        abs(horizontal.loss_at(angle) - vertical.loss_at(angle)) <= _CROSSING_TOLERANCE
+        for angle in (0, 180)
+    )
+    crossing = 0
+    vertical_loss = vertical.loss_at(zenith - 90)
+    peaks_behind = vertical_loss.min() > vertical.losses.min() + 3
+    if peaks_behind and one_sphere:
+        crossing = 180
+        vertical_loss = vertical.loss_at(270 - zenith)
+    losses = vertical_loss[:, None] + horizontal.loss_at(-azimuth)
+    shared = np.minimum(horizontal.loss_at(crossing), vertical.loss_at(crossing))
+    if one_sphere and shared > 0:
+        # Off the two cuts, the estimate must not pass the stated peak.
+        losses = np.maximum(losses - shared, 0)
+    if peaks_behind and not one_sphere:
+        defer_warning(
+            "the VERTICAL cut peaks behind the antenna, and only its front half is used: "
+            "0 must be the horizon ahead, and 90 the ground"
+        )
+    elif losses.min() > 3:
+        defer_warning(
+            f"its cuts do not reach 0 dB, so the pattern peaks {losses.min():.1f} dB below its GAIN"
+        )
+    # A pole is a single direction, through which the vertical cut passes.
+    losses[[0, -1]] = losses[[0, -1]][:, azimuth == crossing]
+    return peak - losses
+
+
+def _iter_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield the number and the text, in upper case, of each line that is not blank."""
+    for number, raw_line in enumerate(text.split("\n"), 1):
+        line = raw_line.strip().rstrip(";,").upper()
+        if line:
+            yield number, line[:_MAX_LINE_LENGTH]
+
+
+def _parse(text: str) -> tuple[float, _Cut, _Cut]:
+    """Return the peak gain [dBi], the horizontal cut and the vertical cut."""
+    peaks: set[float] = set()
+    counts: dict[str, int] = {}
+    rows: dict[str, list[list[float]]] = {}
+    current = None
+    for number, line in _iter_lines(text):
+        if start := _CUT_LINE.fullmatch(line):
+            current = start[1]
+            if current in rows:
+                raise InputError(f"line {number} starts a second {current} cut: keep one pattern")
+            counts[current], rows[current] = int(start[2] or 0), []
+        elif re.match(r"GAIN\b", line):
+            peaks.add(_parse_peak(number, line))
+        elif current and line[0] in "0123456789+-.,":
+            row = _ROW.fullmatch(line) or _CSV_ROW.fullmatch(line)
+            if not row:
+                raise InputError(f"line {number} is {line[:40]!r}, not an angle and a loss")
+            rows[current].append([to_float(cell) for cell in row.groups()])
+    names = ("HORIZONTAL", "VERTICAL")
+    missing = [name for name in names if name not in rows]
+    if missing:
         raise InputError(
             f"it has no {' and no '.join(missing)} cut: a pattern needs both, each with rows of "
             "an angle and a loss"
         )
-    if len(set(peaks)) != 1:
+    if len(peaks) != 1:
         raise InputError("it needs one line with the peak gain, such as 'GAIN 17.5 dBi'")
-    horizontal, vertical = (_cut(name, *cuts[name]) for name in _CUTS)
-    zenith, azimuth = grid(vertical[0], horizontal[0])
-    # The file's angles grow to the right, and downwards from the horizon.
-    across = np.interp(-azimuth, *horizontal, period=360)
-    down = np.interp(zenith - 90, *vertical, period=360)
-    if down.min() > vertical[1].min() + 3:
-        doubt(
-            "the VERTICAL cut peaks behind the antenna, and only its front half is used: "
-            "0 must be the horizon ahead, and 90 the ground"
-        )
-    elif (short := down.min() + across.min()) > 3:
-        doubt(f"its cuts do not reach 0 dB, so the pattern peaks {short:.1f} dB below its GAIN")
-    gains = peaks[0] - down[:, None] - across
-    # A pole is one direction, which the vertical cut has passed through.
-    gains[[0, -1]] = gains[[0, -1], :1]
-    return gains
+    horizontal, vertical = (_build_cut(name, counts[name], rows[name]) for name in names)
+    return peaks.pop(), horizontal, vertical
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
-    lines = (line.strip().rstrip(";,").upper() for line in text.split("\n"))
-    return [(number, line[:_LONGEST_LINE]) for number, line in enumerate(lines, 1) if line]
-
-
-def _sections(text: str) -> tuple[list[float], dict[str, tuple[int, list[list[float]]]]]:
-    """The peak gains stated [dBi], and for each cut its stated count, or 0, and its rows."""
-    peaks: list[float] = []
-    cuts: dict[str, tuple[int, list[list[float]]]] = {}
-    rows: list[list[float]] | None = None
-    for number, line in _lines(text):
-        if cut := _CUT.fullmatch(line):
-            if cut[1] in cuts:
-                raise InputError(f"line {number} starts a second {cut[1]} cut: keep one pattern")
-            cuts[cut[1]] = int(cut[2] or 0), (rows := [])
-        elif re.match(r"GAIN\b", line):
-            peaks.append(_peak(number, line))
-        elif rows is not None and line[0] in "0123456789+-.,":
-            if not (row := _ROWS[0].fullmatch(line) or _ROWS[1].fullmatch(line)):
-                raise InputError(f"line {number} is {line[:40]!r}, not an angle and a loss")
-            rows.append([_number(cell) for cell in row.groups()])
-    return peaks, cuts
-
-
-def _number(text: str) -> float:
-    return float(text.replace(",", "."))
-
-
-def _peak(number: int, line: str) -> float:
-    if not (gain := _GAIN.fullmatch(line)):
+def _parse_peak(number: int, line: str) -> float:
+    match = _GAIN_LINE.fullmatch(line)
+    if not match:
         raise InputError(f"line {number} is {line[:40]!r}, not like 'GAIN 17.5 dBi'")
-    unit = gain[3] or gain[1]
+    unit_before, gain, unit_after = match.groups()
+    unit = unit_after or unit_before
     if unit == "DB":
-        doubt("its GAIN is in dB, which is taken for dBd, the format's default: write dBi or dBd")
-    return _number(gain[2]) + (0 if unit == "DBI" else _DIPOLE_DBI)
+        defer_warning(
+            "its GAIN is in dB, which is taken for dBd, the format's default: write dBi or dBd"
+        )
+    return to_float(gain) + (0 if unit == "DBI" else _DIPOLE_DBI)
 
 
-def _cut(name: str, count: int, rows: list[list[float]]) -> tuple[Array, Array]:
-    """Sorted angles, and the losses at them [dB]."""
+def _build_cut(name: str, count: int, rows: list[list[float]]) -> _Cut:
+    """Check the rows of a cut. ``count`` is the number that the file states, or else 0."""
     if not rows:
         raise InputError(f"the {name} cut has no rows")
     angles, losses = np.transpose(rows)
-    angles, levels = distinct(f"the {name} cut", wrapped(f"the {name} angles", angles), -losses)
+    angles = wrap_angles(f"the {name} angles", angles)
+    angles, gains = merge_repeats(f"the {name} cut", angles, -losses)
     if count not in (0, len(rows), len(angles)):
         raise InputError(f"the {name} cut states {count} rows, but has {len(rows)}")
-    # Makers' rounding leaves a loss a little below zero.
+    # A maker's rounding may leave a loss a little below zero.
     if losses.min() < -0.5:
         raise InputError(
             f"the {name} cut holds {losses.min():g}: give losses below GAIN, which are positive"
         )
-    check_gaps(f"the {name} cut", angles, turn=True)
-    return angles, -levels
+    check_gaps(f"the {name} cut", angles, periodic=True)
+    return _Cut(angles, -gains)

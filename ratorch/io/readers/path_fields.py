@@ -1,7 +1,7 @@
 """Converts named arrays or columns to paths, from the forms and units that their names state."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,10 @@ from ratorch.io.readers.path_names import STANDARD_NAMES, field_name, parse_name
 _TO_SI = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "mhz": 1e6, "ghz": 1e9}
 # A received power equals the path gain if the transmitter sends 1 mW, or 1 W. This is that [dBm].
 _REFERENCE_DBM = {"dbm": 0.0, "mw": 0.0, "dbw": 30.0, "w": 30.0}
+# Angles in radians may pass one turn, as when a spread is added to an azimuth, but not two.
+_TWO_TURNS = 4 * math.pi
+# Two levels in whole decibels may differ by this much from rounding alone [dB].
+_LEVEL_TOLERANCE = 1.0
 # The roles that every source needs, and other names to suggest for them.
 _REQUIRED = {
     "a": "power_db with phase_deg",
@@ -48,6 +52,7 @@ class PathFields:
         read_scalar: Returns the one value that a name has for all paths.
         only_paths: Whether everything in the source describes the paths, as in a table. A saved
             workspace holds other variables too.
+        stated: The names that the user has stated in ``reading.columns``.
     """
 
     names: dict[str, list[str]]
@@ -55,6 +60,7 @@ class PathFields:
     read: Callable[[str, type], Array]
     read_scalar: Callable[[str], float]
     only_paths: bool = False
+    stated: Collection[str] = ()
 
 
 def convert_paths(fields: PathFields) -> SceneData:
@@ -77,7 +83,7 @@ class _PathConverter:
     """Converts one source. It knows which paths are valid, and the unit of unlabelled angles."""
 
     def __init__(self, fields: PathFields) -> None:
-        self.fields, self.names = fields, fields.names
+        self.fields, self.names = fields, dict(fields.names)
         self.valid = fields.present
         if "valid" in self.names:
             mask = self._convert_role("valid", lambda name: as_booleans(name, self._read(name)))
@@ -86,12 +92,11 @@ class _PathConverter:
         self.angles_prove_degrees = self._angles_prove_degrees()
         units = {parse_name(name).unit for name in self.angle_names}
         self.angles_in_degrees = "deg" in units or ("" in units and self.angles_prove_degrees)
-        first = self.angle_names[0]
-        if units == {"deg"} and not self.angles_prove_degrees and self._largest(first):
-            defer_warning(f"{first} and the other angles are all small enough to be radians")
+        self._warn_if_angles_may_be_radians(units)
 
     def convert(self) -> SceneData:
         angles = [self._convert_role(role, self._convert_angle) for role in ANGLES]
+        self.names["a"] = self._prefer_received_power(self.names["a"])
         gains, phases = self._convert_gains()
         delays = self._convert_optional("tau", self._convert_delays)
         valid = self.valid
@@ -138,7 +143,10 @@ class _PathConverter:
                 pass
             if "." in preferred and field_name(preferred) == field_name(other):
                 raise InputError(f"{preferred} and {other} differ: save only the one that is meant")
-            defer_warning(f"{other} is not used, and does not agree with {preferred}, which is")
+            message = f"{other} is not used, and does not agree with {preferred}, which is"
+            if self.fields.only_paths:
+                message += ": list the header of the wrong one in reading.ignore_columns"
+            defer_warning(message)
         return values
 
     def _convert_optional(self, role: str, convert: Callable[[str], Any]) -> Any:
@@ -168,7 +176,21 @@ class _PathConverter:
 
     def _angles_prove_degrees(self) -> bool:
         """Tell whether the angles are too large to be radians."""
-        return any(self._largest(name) > FULL_TURN for name in self.angle_names)
+        theta_t, phi_t, theta_r, phi_r = (self._largest(name) for name in self.angle_names)
+        polar, azimuth = max(theta_t, theta_r), max(phi_t, phi_r)
+        if max(polar, azimuth) <= FULL_TURN:
+            return False
+        return polar > FULL_TURN / 2 or azimuth > _TWO_TURNS
+
+    def _warn_if_angles_may_be_radians(self, units: set[str]) -> None:
+        zod, _, zoa, _ = self.angle_names
+        if units == {"deg"} and not self.angles_prove_degrees and self._largest(zod):
+            defer_warning(f"{zod} and the other angles are all small enough to be radians")
+        elif all(parse_name(name).form in ("zod", "zoa") for name in (zod, zoa)):
+            # In degrees, these paths would go nearly straight up from both ends.
+            is_small = 0 < max(self._largest(zod), self._largest(zoa)) <= FULL_TURN / 2
+            if is_small and parse_name(zod).unit != "rad":
+                defer_warning(f"{zod} and {zoa} are read as degrees, but look like radians")
 
     def _convert_angle(self, name: str) -> Array:
         """Convert to a zenith angle or an azimuth [rad]."""
@@ -179,6 +201,7 @@ class _PathConverter:
         if not unit and not self.angles_prove_degrees:
             raise InputError(
                 f"{name} could be degrees or radians: name it {form}_deg or {form}_rad"
+                + (", in the file or in reading.columns" if self.fields.only_paths else "")
             )
         if unit != "rad":
             values = np.radians(values)
@@ -212,6 +235,28 @@ class _PathConverter:
             f"{' and '.join(names)} could be elevations or zenith angles: "
             "name elevations eod and eoa, or zenith angles zod and zoa"
         )
+
+    def _prefer_received_power(self, names: list[str]) -> list[str]:
+        """Put a received power before a path loss, unless they differ only by a constant.
+
+        The constant would be the transmit power. Any other path loss is not that of each path: it
+        may be the link's, or that of a beam which is steered along the path.
+        """
+        loss = names[0]
+        received = [name for name in names if parse_name(name).unit in _REFERENCE_DBM]
+        if parse_name(loss).form != "path_loss" or loss in self.fields.stated or not received:
+            return names
+        try:
+            ratio = self._convert_amplitudes(received[0]) / self._convert_amplitudes(loss)
+        except InputError:
+            return names
+        offsets = 20 * np.log10(ratio)
+        known = self.valid & np.isfinite(offsets)
+        highest = offsets.max(1, where=known, initial=-np.inf)
+        lowest = offsets.min(1, where=known, initial=np.inf)
+        if not (highest - lowest > _LEVEL_TOLERANCE).any():
+            return names
+        return [received[0], *(name for name in names if name != received[0])]
 
     def _convert_gains(self) -> tuple[Array, Array | None]:
         """Return the amplitudes, and the phases to add to them if they are magnitudes."""
@@ -292,14 +337,17 @@ class _PathConverter:
         name = self.names["phase"][0]
         _, form, unit = parse_name(name)
         phases = self._convert_role("phase", self._convert_phases, lambda p: np.exp(1j * p))
-        taken_for_radians = not unit and not looks_like_degrees(self._read(name)[self.valid])
+        # Within two turns, the size of a phase does not prove that it is in degrees.
+        largest = self._largest(name)
+        is_ambiguous = not unit and largest > 0 and not _TWO_TURNS < largest <= 360
         if form == "phase_shift":
             defer_warning(
                 f"{name} is taken for a lag, as in MATLAB's rays: name it phase_lag, or phase"
             )
-        elif taken_for_radians and self.angles_in_degrees and largest_magnitude(phases):
+        elif is_ambiguous and self.angles_in_degrees:
+            assumed = "degrees" if FULL_TURN < largest <= 360 else "radians"
             defer_warning(
-                f"{name} is taken for radians, beside angles in degrees: put its unit in its name"
+                f"{name} is taken for {assumed}, beside angles in degrees: put its unit in its name"
             )
         return phases
 

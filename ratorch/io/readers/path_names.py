@@ -1,6 +1,6 @@
 """The names that people and ray tracers give to the quantities of a path, with their meanings."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ratorch.io.decoding.headers import normalise_name
@@ -132,15 +132,17 @@ def parse_name(name: str) -> Quantity:
     return _VOCABULARY.get(normalise_name(field_name(name)), Quantity())
 
 
-def group_by_role(sizes: Mapping[str, int]) -> dict[str, list[str]]:
+def group_by_role(sizes: Mapping[str, int], stated: Collection[str] = ()) -> dict[str, list[str]]:
     """Group the known names by role, with the preferred one first.
 
     Args:
         sizes: The number of values under each name. A larger array is preferred.
+        stated: The names that the user has stated, which come before all others.
     """
 
-    def rank(name: str) -> tuple[bool, bool, int, int]:
+    def rank(name: str) -> tuple[int, ...]:
         return (
+            name not in stated,
             name not in STANDARD_NAMES,
             field_name(name) not in STANDARD_NAMES,
             -sizes[name],

@@ -2,17 +2,19 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ratorch.errors import InputError
+from ratorch.errors import InputError, unknown_name
 from ratorch.io.decoding.arrays import Array, as_numbers
 from ratorch.io.decoding.deferred_warnings import defer_warning
-from ratorch.io.decoding.headers import TableLayout
-from ratorch.io.decoding.table import Table, read_any_table, to_float
+from ratorch.io.decoding.headers import IGNORED, TableLayout, UnknownHeaderError, normalise_name
+from ratorch.io.decoding.table import Table, read_any_table, read_table_by_position, to_float
 from ratorch.io.readers import path_names
 from ratorch.io.readers.content import (
     ANGLES,
@@ -23,6 +25,11 @@ from ratorch.io.readers.content import (
 )
 from ratorch.io.readers.path_fields import PathFields, convert_paths
 
+HOW_TO_NAME_COLUMNS = (
+    "For any other table, state its columns and their units in the scenario, by header or by "
+    "number, as in reading: {columns: {power_dbm: 'P rx', aod_deg: 'Az tx'}}, and list the headers "
+    "to leave out in reading.ignore_columns"
+)
 _AXES = ("x_m", "y_m", "z_m")
 _SCATTERER_LAYOUT = TableLayout(
     {
@@ -60,10 +67,20 @@ _LEVEL = re.compile(r"\d\W*db|db[imw]?\W+\d|(offset|loss|gain|power)\W+\d|carrie
 _FREQUENCY = re.compile(r"(\d+(?:[.,]\d+)?(?:e\+?\d\d?)?) ?([gm]?)hz|freq\w*\W+(\d+\.?\d*e\+?\d+)")
 
 
-def read_scene_table(path: Path) -> SceneData:
-    """Read a table. Its scenes come in the order of their first rows."""
-    table = read_any_table(path, [_SCATTERER_LAYOUT, _PATH_LAYOUT])
-    scatterers = table.layout is _SCATTERER_LAYOUT
+def read_scene_table(
+    path: Path,
+    columns: Mapping[str, str | int] | None = None,
+    ignore_columns: Sequence[str | int] | None = None,
+) -> SceneData:
+    """Read a table. Its scenes come in the order of their first rows.
+
+    Args:
+        columns: For some of ratorch's names, such as ``aod_deg``, the file's header. Or else, for
+            every column to read, its position from 1.
+        ignore_columns: The headers of columns to leave out.
+    """
+    table = _read_table(path, columns or {}, [str(header) for header in ignore_columns or ()])
+    scatterers = table.layout.required == _AXES
     if not table.lines:
         raise InputError(f"it has a header but no {'scatterers' if scatterers else 'paths'}")
     scenes = _group_rows(table)
@@ -77,6 +94,50 @@ def read_scene_table(path: Path) -> SceneData:
         data = convert_paths(_read_path_fields(table, row_index, present))
     _warn_about_remarks(table)
     return data._replace(mentioned=_find_frequencies(table))
+
+
+def _read_table(path: Path, columns: Mapping[str, str | int], ignored: list[str]) -> Table:
+    """Read the cells, with the columns that the user has named."""
+    layouts = _layouts_with(columns)
+    if any(isinstance(place, int) for place in columns.values()):
+        layout = layouts[0]
+        positions = _rename_keys(layout, columns)
+        if not all(isinstance(place, int) and place >= 1 for place in positions.values()):
+            raise InputError("reading.columns must hold only headers, or only numbers from 1")
+        missing = [name for name in layout.required if name not in positions]
+        if missing:
+            raise InputError(f"reading.columns needs the number of the column {missing[0]}")
+        return read_table_by_position(path, layout, positions)
+    if columns or ignored:
+        layouts = [
+            replace(layout, user_columns=_rename_keys(layout, columns), user_ignored=ignored)
+            for layout in layouts
+        ]
+    try:
+        return read_any_table(path, layouts)
+    except UnknownHeaderError as error:
+        raise InputError(f"{error}. {HOW_TO_NAME_COLUMNS}") from None
+
+
+def _layouts_with(names: Iterable[str]) -> list[TableLayout]:
+    """Return the layouts that have all of these columns."""
+    layouts = [_SCATTERER_LAYOUT, _PATH_LAYOUT]
+    for name in names:
+        known = dict.fromkeys(column for layout in layouts for column in layout.spellings)
+        key = normalise_name(name)
+        layouts = [layout for layout in layouts if layout.column_of.get(key, IGNORED) != IGNORED]
+        if not layouts:
+            raise unknown_name("name in reading.columns", name, known)
+    return layouts
+
+
+def _rename_keys(layout: TableLayout, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``columns`` under the names that ``layout`` uses, and refuse any repetition."""
+    renamed = {layout.column_of[normalise_name(name)]: place for name, place in columns.items()}
+    places = {normalise_name(str(place)) for place in renamed.values()} - {""}
+    if len(places) < len(columns):
+        raise InputError("reading.columns must give each quantity once, each with its own column")
+    return renamed
 
 
 def _group_rows(table: Table) -> list[list[int]]:
@@ -137,7 +198,7 @@ def _read_path_fields(table: Table, row_index: Array, present: NDArray[np.bool_]
         elif role == "a" and any(re.search(r"\d[ij]\)?$", cell) for cell in cells):
             columns[name] = _parse_complex_column(table, name)
     columns |= table.numbers([name for name in known if name not in columns], allow_nan=True)
-    names = path_names.group_by_role(dict.fromkeys(known, 1))
+    names = path_names.group_by_role(dict.fromkeys(known, 1), table.layout.user_columns)
     if "valid" not in names:
         required = [names[role][0] for role in ("a", *ANGLES) if role in names]
         _check_stray_nan({name: columns[name] for name in required}, table.lines)
@@ -151,7 +212,8 @@ def _read_path_fields(table: Table, row_index: Array, present: NDArray[np.bool_]
             raise InputError(f"{name} must be the same on every row")
         return float(values[0])
 
-    return PathFields(names, present, read, read_scalar, only_paths=True)
+    stated = table.layout.user_columns
+    return PathFields(names, present, read, read_scalar, only_paths=True, stated=stated)
 
 
 def _parse_complex_column(table: Table, name: str) -> Array:
