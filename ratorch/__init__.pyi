@@ -23,6 +23,7 @@ from .nn.network import Network as Network
 from .nn.weights import load_network as load_network
 from .nn.weights import save_network as save_network
 from .plotting.pattern import plot_pattern as plot_pattern
+from .plotting.scene import plot_scene as plot_scene
 from .solvers.codebook import Codebook as Codebook
 from .solvers.layers import OptimalCapacity as OptimalCapacity
 from .solvers.layers import UnrolledSteps as UnrolledSteps

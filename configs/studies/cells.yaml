@@ -7,7 +7,7 @@ schemes: [auto, zf, mrt, rigid, linked, random, foa, isotropic]
 figure:
   panels: 1
   bands: false
-  legend: {auto: Each antenna turns, foa: Fixed}
+  legend: {auto: Each antenna turns, foa: Fixed antennas}
 plots:
   - name: users
     vary: users.count

@@ -1,4 +1,4 @@
-"""``ratorch compare``."""
+"""The command ``ratorch compare``, which times one solver from each kind of start."""
 
 import math
 from pathlib import Path
@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from ratorch import Scenario
     from ratorch.studies.start_report import Comparison
 
-_SEEDS_TRIED = 100
+_DEFAULT_COUNT = 64
+_MAX_SEEDS_TRIED = 100
 
 
 def compare(
@@ -60,7 +61,7 @@ def compare(
     from ratorch.training.overlap import known_scenes
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
-    setup._require_links("compare")
+    setup.require_links("compare")
     source, folder = scenes or setup.scenes, shared.folder(out, "compare", scenario)
     check_outputs(
         report_files(folder), [scenario, source, checkpoint, dataset, *setup.pattern_files]
@@ -68,9 +69,9 @@ def compare(
     network = None if checkpoint is None else ratorch.load_network(checkpoint)
     labelled = None if dataset is None else ratorch.Dataset.load(dataset)
     if not source:
-        count = 64 if count is None else count
+        count = _DEFAULT_COUNT if count is None else count
         if seed is None:
-            seed = _unseen_seed(setup, count, known_scenes(network, labelled))
+            seed = _find_unseen_seed(setup, count, known_scenes(network, labelled))
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
     batch = setup.scenes_from(scenes, count, seed or 0, **choice)
     with progress_bar("Comparing") as progress:
@@ -94,56 +95,73 @@ def compare(
     )
     _print_summary(comparison)
     comparison.save(folder)
-    print(f"Wrote {folder}")
+    print(f"Wrote {folder}. Times are for one scene, and include finding the start.\n")
+    print(comparison.verdict())
 
 
-def _unseen_seed(setup: "Scenario", number: int, known: dict[str, frozenset[bytes]]) -> int:
-    """The first seed that samples none of the ``known`` scenes."""
+def _find_unseen_seed(setup: "Scenario", count: int, known: dict[str, frozenset[bytes]]) -> int:
+    """Find the first seed that samples none of the scenes that a network or a dataset has seen.
+
+    Args:
+        known: The digests of those scenes, under the words that begin a warning about them.
+    """
     from ratorch.training.overlap import among
 
-    def knowers(seed: int) -> list[str]:
-        scenes = setup.scenes_from(None, number, seed)
-        return [who for who, own in known.items() if among(scenes, own).any()]
+    def overlaps(seed: int) -> list[str]:
+        scenes = setup.scenes_from(None, count, seed)
+        return [holder for holder, digests in known.items() if among(scenes, digests).any()]
 
-    if not (first := knowers(0)):
+    default_overlaps = overlaps(0)
+    if not default_overlaps:
         return 0
-    # In a box of no size every seed gives the same scenes, and compare itself then warns.
-    seed = next((seed for seed in range(1, _SEEDS_TRIED) if not knowers(seed)), 0)
-    if seed:
-        warn(f"{first[0]} scenes of the default seed 0: comparing on those of --seed {seed}")
-    return seed
+    for seed in range(1, _MAX_SEEDS_TRIED):
+        if not overlaps(seed):
+            holder = default_overlaps[0]
+            warn(f"{holder} scenes of the default seed 0: comparing on those of --seed {seed}")
+            return seed
+    # In a box of no size every seed gives the same scenes. Then compare itself warns.
+    return 0
 
 
 def _print_summary(comparison: "Comparison") -> None:
-    def reach(row: dict[str, float], target: str) -> str:
-        needed = row[f"iterations_to_{target}"]
-        return f"{'-' if math.isnan(needed) else f'{needed:.0f}'} ({row[f'never_{target}']:.0%})"
-
-    def milliseconds(name: str, column: str) -> str:
-        seconds = table[name][column]
-        mark = "*" * (name in comparison.stored)
-        return "never" if math.isnan(seconds) else f"{1e3 * seconds / total:.2f}{mark}"
-
     table, total = comparison.summary(), len(comparison.best)
     method, seed = comparison.settings["method"], comparison.settings["seed"]
     print(f"{total} scenes, method {method}, seed {seed}. Capacities are means in bit/s/Hz.")
     print_pathless(int(table["learned"]["scenes_without_path"]), total)
-    header = ("Start", "At\nstart", "After\n1 it.", "At\nend", "End less\nlearned (95%)")
-    rows = [
-        (
-            name,
-            *(f"{row[stage]:.2f}" for stage in ("start", "one_iteration", "converged")),
-            f"{row['converged_vs_learned']:+.2f} +- {row['converged_ci95']:.2f}"
-            * (name != "learned"),
-            reach(row, "99"),
-            reach(row, "99.9"),
-            milliseconds(name, "seconds_to_upright"),
-            milliseconds(name, "seconds"),
+
+    def format_time(name: str, column: str) -> str:
+        seconds = table[name][column]
+        footnote = "*" if name in comparison.stored else ""
+        return "never" if math.isnan(seconds) else f"{1e3 * seconds / total:.2f}{footnote}"
+
+    header = (
+        "Start",
+        "At\nstart",
+        "After\n1 it.",
+        "At\nend",
+        "End less\nupright (95%)",
+        "Median it. to 99%\nof best (never)",
+        "ms to reach\nupright's end",
+        "ms a\nscene",
+    )
+    rows = []
+    for name, row in table.items():
+        difference = f"{row['converged_vs_upright']:+.2f} +- {row['converged_vs_upright_ci95']:.2f}"
+        iterations = (
+            "-" if math.isnan(row["iterations_to_99"]) else f"{row['iterations_to_99']:.0f}"
         )
-        for name, row in table.items()
-    ]
-    iterations = ("Median it. to\n99% (never)", "To 99.9%\n(never)")
-    print_table((*header, *iterations, "ms to reach\nupright's end", "ms a\nscene"), rows)
+        rows.append(
+            (
+                name,
+                f"{row['start']:.2f}",
+                f"{row['one_iteration']:.2f}",
+                f"{row['converged']:.2f}",
+                "" if name == "upright" else difference,
+                f"{iterations} ({row['never_99']:.0%})",
+                format_time(name, "seconds_to_upright"),
+                format_time(name, "seconds"),
+            )
+        )
+    print_table(header, rows)
     if comparison.stored:
         print("* The solver's time only: these boresights were read from a file.")
-    print(comparison.verdict())

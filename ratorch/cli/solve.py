@@ -14,7 +14,7 @@ from ratorch.storage import check_outputs
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ratorch import Scenario, Scenes, Solution
+    from ratorch import Scenario, Scenes
     from ratorch.solvers.multi_user import MultiUserConfig
 
 
@@ -151,7 +151,7 @@ def solve(
         ratorch.save_solution(out, recorded, batch)
         print(f"Wrote {out}")
     if plot:
-        _draw(plot, batch, solution, plot_scene, setup)
+        ratorch.plot_scene(batch, solution, plot_scene, path=plot)
         print(f"Wrote {plot}")
 
 
@@ -220,17 +220,3 @@ def _compute_bounds(
     return ratorch.upper_bound(
         scenes, options["rotate"], options["codebook"], **config.bound_arguments()
     )
-
-
-def _draw(
-    path: Path, scenes: "Scenes", solution: "Solution", index: int, scenario: "Scenario"
-) -> None:
-    from ratorch.plotting.cell import draw_cell
-    from ratorch.plotting.scene import draw_scene
-
-    config = scenario.multi_user
-    rows = slice(index * config.users, (index + 1) * config.users)
-    if config.is_cell:
-        draw_cell(path, scenes[rows], solution[rows], scenario._cell)
-    else:
-        draw_scene(path, scenes[rows], solution[rows])

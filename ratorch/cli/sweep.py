@@ -1,4 +1,4 @@
-"""``ratorch sweep``."""
+"""The command ``ratorch sweep``, which runs a study and prints its means."""
 
 from typing import Annotated
 
@@ -22,26 +22,21 @@ def sweep(
     """
     import ratorch
     from ratorch.storage import check_outputs
-    from ratorch.studies.sweep import report_files
+    from ratorch.studies.sweep_report import report_files
 
-    chosen = ratorch.Study.load(study).with_values(shared.changes(assignments))
-    folder = shared.folder(out, "sweep", study, "-quick" * quick)
-    check_outputs(report_files(chosen, folder), [study])
+    loaded = ratorch.Study.load(study).with_values(shared.changes(assignments))
+    folder = shared.folder(out, "sweep", study, "-quick" if quick else "")
+    check_outputs(report_files(loaded, folder), [study])
     with progress_bar("Sweeping") as progress:
-        rows = ratorch.sweep(
-            chosen.quick() if quick else chosen,
+        result = ratorch.sweep(
+            loaded.quick() if quick else loaded,
             folder,
             device=shared.usable(device, scheduler),
             scheduler=scheduler,
             progress=progress,
         )
-    for plot in chosen.plots:
-        # In a convergence plot, the last iteration's row replaces the others.
-        means: dict[str, dict[str, str]] = {}
-        for row in (row for row in rows if row["plot"] == plot.name):
-            means.setdefault(row["scheme"], {})[str(row["value"])] = f"{row['capacity_mean']:.2f}"
-        shown = chosen._objective(plot).lower() or "capacity"
-        print(f"{plot.name}: mean {shown} (bit/s/Hz) against {' and '.join(plot.keys)}")
-        header = ("Scheme", *next(iter(means.values())))
-        print_table(header, [(scheme, *values.values()) for scheme, values in means.items()])
+    for table in result.tables:
+        print(table.title)
+        rows = [(label, *(f"{mean:.2f}" for mean in means)) for label, means in table.means]
+        print_table(("Scheme", *table.values), rows)
     print(f"Wrote {folder}")

@@ -1,1 +1,5 @@
-"""Experiments: the paper's schemes and sweeps, the comparison of starts, and their figures."""
+"""Experiments: sweeps of a scenario over several schemes, and comparisons of starts.
+
+A sweep begins in ``sweep.py``, and a comparison in ``compare.py``. Both hand plain data to
+``ratorch.plotting``, which draws the figures.
+"""

@@ -1,11 +1,13 @@
-"""The user's own boresights, from a function or a file. Only ratorch scores them."""
+"""Loading and calling the user's algorithm, which is a function or a file of boresights.
+
+An algorithm only proposes boresights. ratorch checks them and computes every rate itself.
+"""
 
 import inspect
 import os
 import re
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -17,174 +19,184 @@ from torch import Tensor
 
 from ratorch.errors import InputError, warn
 from ratorch.io.decoding.arrays import ArrayFile
-from ratorch.io.scenarios.users import UserSection
 from ratorch.model import cap
-from ratorch.model.channel import orientation_pair
 from ratorch.model.mount import roll_of
+from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.initialisers.resolve import check_caps
-from ratorch.solvers.solution import Solution
+from ratorch.solvers.initialisers.custom import parse_boresights, warn_if_infeasible
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.storage import reading
 
 Algorithm = Callable[..., Any]
-"""From scenes to ``(tx, rx)``, ``(tx, rx, tx_roll, rx_roll)`` or a solution."""
+"""A function from scenes to ``(tx, rx)``, ``(tx, rx, tx_roll, rx_roll)`` or a solution."""
 
-_FIELDS = ("tx", "rx", "tx_roll", "rx_roll")
-# Orientations that should be one may differ by this much, as after float32.
-_SAME = 1e-5
-_FUNCTION = re.compile(r"(.+\.py|\w+(?:\.\w+)*):(\w+(?:\.\w+)*)")
+# Matches "package.module:function" and "folder/file.py:function".
+_FUNCTION_REFERENCE = re.compile(r"(?P<module>.+\.py|\w+(?:\.\w+)*):(?P<function>\w+(?:\.\w+)*)")
+# Boresights that should be equal may differ by this much, as after rounding to float32.
+_BORESIGHT_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class Stored:
-    """The algorithm that answers with the arrays of a file."""
+class BoresightFile:
+    """An algorithm that returns the arrays of a file, cut to the number of scenes."""
 
-    arrays: tuple[Tensor | None, ...]
+    tx: Tensor
+    rx: Tensor
+    tx_roll: Tensor | None = None
+    rx_roll: Tensor | None = None
 
     def __call__(self, scenes: Scenes) -> tuple[Tensor | None, ...]:
-        return tuple(
-            own[: len(scenes)] if own is not None and own.ndim == rank else own
-            for own, rank in zip(self.arrays, (3, 3, 2, 2), strict=True)
-        )
+        def cut(array: Tensor | None, batched_ndim: int) -> Tensor | None:
+            is_batched = array is not None and array.ndim == batched_ndim
+            return array[: len(scenes)] if array is not None and is_batched else array
+
+        return cut(self.tx, 3), cut(self.rx, 3), cut(self.tx_roll, 2), cut(self.rx_roll, 2)
+
+    def check(self, name: str, scenes: Scenes, multi_user: MultiUserConfig) -> None:
+        """Refuse a file that does not fit ``scenes``. This is cheap, so it precedes any solve."""
+        feasible_orientations(name, scenes, self(scenes), multi_user)
+        if self.tx.ndim == 3 and len(self.tx) > len(scenes):
+            warn(
+                f"{name}: the file is for {len(self.tx)} scenes, and its first {len(scenes)} "
+                "are used"
+            )
 
 
 def is_file(source: object) -> bool:
-    """Whether ``source`` names stored boresights."""
+    """Tell whether ``source`` names a file of boresights."""
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in (".npz", ".mat")
 
 
 def is_algorithm(source: object) -> bool:
-    """Whether :func:`load` takes ``source``. Nothing is read or run."""
-    named = isinstance(source, str) and _FUNCTION.fullmatch(source)
-    return callable(source) or is_file(source) or bool(named)
+    """Tell whether :func:`load_algorithm` accepts ``source``, without reading or running it."""
+    is_reference = isinstance(source, str) and _FUNCTION_REFERENCE.fullmatch(source) is not None
+    return callable(source) or is_file(source) or is_reference
 
 
-def name_of(source: Any) -> str:
-    """What to call an algorithm that was given no name."""
+def default_name(source: Any) -> str:
+    """Name an algorithm after its function, its class or its file."""
     if callable(source):
-        function = getattr(source, "func", source)
+        function = getattr(source, "func", source)  # Looks inside a functools.partial.
         return getattr(function, "__name__", type(function).__name__).strip("<>")
     return Path(source).stem if is_file(source) else source.rpartition(":")[2]
 
 
-def located(source: Any, folder: Path) -> Any:
-    """``source`` with the path of its file, if that is in ``folder``."""
+def resolve_path(source: Any, folder: Path) -> Any:
+    """Return ``source`` with an absolute path if it refers to a file relative to ``folder``."""
     if is_file(source):
         return str((folder / Path(source).expanduser()).absolute())
-    if isinstance(source, str) and (match := _FUNCTION.fullmatch(source)):
-        module, function = match.groups()
-        file = folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
-        in_package = not module.endswith(".py") and "." in module
-        if module.endswith(".py") or (file.is_file() and not in_package):
-            return f"{file.absolute()}:{function}"
-    return source
+    reference = _FUNCTION_REFERENCE.fullmatch(source) if isinstance(source, str) else None
+    if reference is None:
+        return source
+    module = reference["module"]
+    if module.endswith(".py"):
+        file = folder / module
+    elif "." not in module and (folder / f"{module}.py").is_file():
+        file = folder / f"{module}.py"
+    else:
+        return source
+    return f"{file.absolute()}:{reference['function']}"
 
 
-def load(source: Any) -> Algorithm:
-    """The algorithm that a callable, ``module:function`` or a file's name stands for."""
+def load_algorithm(source: Any) -> Algorithm:
+    """Return the algorithm that a callable, ``module:function`` or a file name stands for."""
     if not is_algorithm(source):
         raise InputError(f"{source!r} is no function, module:function, .npz or .mat file")
     if callable(source):
         return source
     if is_file(source):
-        with reading(source):
-            file = ArrayFile(Path(source))
-            wanted = [name for name in _FIELDS if name in file or name in _FIELDS[:2]]
-            arrays = {name: torch.from_numpy(file.numbers(name).copy()) for name in wanted}
-        return Stored(tuple(map(arrays.get, _FIELDS)))
-    place, _, name = located(source, Path()).rpartition(":")
+        return _read_boresights(Path(source))
+
+    module_name, _, function_name = resolve_path(source, Path()).rpartition(":")
     try:
-        function: Any = _module(place)
+        function: Any = _load_module(module_name)
     except ModuleNotFoundError as error:
         raise InputError(f"{source}: {error}") from None
-    for part in name.split("."):
-        function = getattr(function, part, None)
+    for attribute in function_name.split("."):
+        function = getattr(function, attribute, None)
     if not callable(function):
-        raise InputError(f"{source}: the module has no function {name!r}")
+        raise InputError(f"{source}: the module has no function {function_name!r}")
     return function
 
 
-def _module(place: str) -> ModuleType:
-    """A file is run afresh: an import may give its last edit, or another folder's namesake."""
-    file = Path(place) if place.endswith(".py") else None
-    folder, module = str(file.parent if file else Path.cwd()), ModuleType("_ratorch_algorithm")
+def _read_boresights(path: Path) -> BoresightFile:
+    with reading(path):
+        file = ArrayFile(path)
+        names = ["tx", "rx", *(name for name in ("tx_roll", "rx_roll") if name in file)]
+        arrays = {name: torch.from_numpy(file.numbers(name).copy()) for name in names}
+    return BoresightFile(**arrays)
+
+
+def _load_module(name: str) -> ModuleType:
+    """Import a module, or run a ``.py`` file, with the user's folder on the search path."""
+    is_script = name.endswith(".py")
+    folder = str(Path(name).parent if is_script else Path.cwd())
     sys.path.insert(0, folder)
     try:
-        if file is None:
-            return import_module(place)
-        with reading(file):
-            code = compile(file.read_bytes(), place, "exec")
-        # Dataclasses look for their module while they are made.
-        module.__file__, sys.modules[module.__name__] = place, module
-        exec(code, vars(module))
-        return module
+        return _run_file(Path(name)) if is_script else import_module(name)
     finally:
         sys.path.remove(folder)
+
+
+def _run_file(file: Path) -> ModuleType:
+    """Run a file as a new module. An import could return an old edit, or another folder's file."""
+    with reading(file):
+        code = compile(file.read_bytes(), str(file), "exec")
+    module = ModuleType("_ratorch_algorithm")
+    module.__file__ = str(file)
+    # A dataclass looks up its module while it is being defined.
+    sys.modules[module.__name__] = module
+    try:
+        exec(code, vars(module))
+    finally:
         sys.modules.pop(module.__name__, None)
+    return module
 
 
-def private_copy(scenes: Scenes) -> Scenes:
-    """Scenes for an algorithm, whose changes to their tensors must not reach the scoring."""
+def clone_scenes(scenes: Scenes) -> Scenes:
+    """Copy the scenes, so that an algorithm which changes them cannot change its own score."""
     return scenes.map(lambda tensor: tensor.detach().clone())
 
 
-def ask(algorithm: Algorithm, scenes: Scenes, cell: UserSection | None) -> Any:
-    """Call an algorithm, with those of the cell's arguments of ``solve`` that it names."""
-    known, wanted = cell.arguments if cell else {}, {}
-    # Some callables have no signature.
-    with suppress(ValueError, TypeError):
-        function = algorithm.forward if isinstance(algorithm, torch.nn.Module) else algorithm
-        named = list(inspect.signature(function).parameters.values())[1:]
-        takes_all = any(own.kind is own.VAR_KEYWORD for own in named)
-        wanted = known if takes_all else {p.name: known[p.name] for p in named if p.name in known}
-    return algorithm(private_copy(scenes), **wanted)
-
-
-def orientations(
-    name: str, scenes: Scenes, answer: Any, cell: UserSection | None = None
-) -> tuple[Tensor, Tensor]:
-    """An algorithm's ``answer``, checked and on the caps, as two tensors ``[B, A, 3 or 4]``."""
-    if isinstance(answer, Solution):
-        answer = [getattr(answer, field) for field in _FIELDS]
-    if not isinstance(answer, tuple | list) or len(answer) not in (2, 4):
-        raise InputError(
-            f"{name} must give (tx, rx), (tx, rx, tx_roll, rx_roll) or a solution, "
-            f"not {type(answer).__name__}"
-        )
-    rolls = answer[2:] or [getattr(answer, field, None) for field in _FIELDS[2:]]
+def call_algorithm(algorithm: Algorithm, scenes: Scenes, available: dict[str, Any]) -> Any:
+    """Call ``algorithm`` on a copy of the scenes, with the ``available`` keywords that it takes."""
+    function = algorithm.forward if isinstance(algorithm, torch.nn.Module) else algorithm
     try:
-        tx, rx = orientation_pair(scenes, answer[0], answer[1], *rolls)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    check_caps(name, scenes, (tx.detach(), rx.detach()))
-    tx, rx = (
-        cap.project(own.detach() if panel.roll else own.detach()[..., :3], panel.max_zenith)
-        for own, panel in ((tx, scenes.tx), (rx, scenes.rx))
-    )
-    for end, own, panel in (("tx", tx, scenes.tx), ("rx", rx, scenes.rx)):
-        if not own.allclose(panel.antenna_groups.tie(own), atol=_SAME):
-            warn(f"{name}: linked {end} antennas differ, and each set is turned as its first")
-    if cell is not None:
-        base = (tx if cell.downlink else rx).unflatten(0, (-1, cell.count))
-        if not base.allclose(base[:, :1], atol=_SAME):
-            raise InputError(
-                f"{name}: the users of a cell share the base station, so each {cell.count} scenes "
-                f"need the same {'tx' if cell.downlink else 'rx'} boresights"
-            )
-    return tx, rx
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+    except (ValueError, TypeError):  # Some built-in callables have no signature.
+        parameters = []
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        keywords = available
+    else:
+        names = {parameter.name for parameter in parameters}
+        keywords = {name: value for name, value in available.items() if name in names}
+    return algorithm(clone_scenes(scenes), **keywords)
+
+
+def feasible_orientations(
+    name: str, scenes: Scenes, output: Any, multi_user: MultiUserConfig
+) -> tuple[Tensor, Tensor]:
+    """Check an algorithm's ``output``, and project it on the caps.
+
+    Returns:
+        The orientations ``[B, A, 3]`` of each end, or ``[B, A, 4]`` with the roll.
+    """
+    tx, rx = parse_boresights(name, scenes, output)
+    tx, rx = tx.detach(), rx.detach()
+    warn_if_infeasible(name, scenes, (tx, rx))
+    orientations = _project(tx, scenes.tx), _project(rx, scenes.rx)
+    if not multi_user.shares_station(orientations, _BORESIGHT_TOLERANCE):
+        raise InputError(
+            f"{name}: the users of a cell share the base station, so each {multi_user.users} "
+            f"scenes need the same {'tx' if multi_user.downlink else 'rx'} boresights"
+        )
+    return orientations
+
+
+def _project(orientations: Tensor, panel: Panel) -> Tensor:
+    return cap.project(orientations if panel.roll else orientations[..., :3], panel.max_zenith)
 
 
 def as_init(tx: Tensor, rx: Tensor) -> tuple[Tensor, ...]:
-    """Orientations in the form that ``solve(init=)`` takes."""
+    """Split orientations into ``(tx, rx, tx_roll, rx_roll)``, as ``solve(init=)`` takes them."""
     return tx[..., :3], rx[..., :3], roll_of(tx), roll_of(rx)
-
-
-def check_stored(
-    name: str, algorithm: Algorithm, scenes: Scenes, cell: UserSection | None = None
-) -> None:
-    """Look at a file's boresights before any work is done."""
-    if isinstance(algorithm, Stored):
-        orientations(name, scenes, algorithm(scenes), cell)
-        tx = algorithm.arrays[0]
-        if tx is not None and tx.ndim == 3 and len(tx) > len(scenes):
-            warn(f"{name}: the file is for {len(tx)} scenes, and its first {len(scenes)} are used")

@@ -1,4 +1,4 @@
-"""The schemes that a study compares: the paper's seven, ours, other baselines, and the user's."""
+"""The schemes that a study compares: the paper's seven, ours, other baselines and the user's."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,37 +10,43 @@ from torch import Tensor
 
 from ratorch.bound.upper_bound import upper_bound
 from ratorch.errors import InputError, unknown_name, warn
-from ratorch.io.scenarios.users import UserSection
 from ratorch.model.channel import Channel
-from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.options import ROTATIONS
 from ratorch.solvers.solve import solve
-from ratorch.studies import algorithms, trials
+from ratorch.studies import algorithms, baselines
 from ratorch.studies.scoring import Scoring
 
-FIELDS = ("capacity", "single_stream_rate", "iterations", "history")
+SCORE_ONLY = {"max_iterations": 0}
+
 _SEARCH_OPTIONS = ("method", "effort", "tolerance")
 _SCORING_OPTIONS = ("precoding", "backend")
-_OPTIONS = (
+_SOLVE_OPTIONS = (
     *_SEARCH_OPTIONS,
     *_SCORING_OPTIONS,
     *("rotate", "codebook", "init", "max_iterations", "seed", "group", "chunk_size"),
 )
-_FEWER_OPTIONS = {"bound": ("rotate", "codebook"), "rigid": ("rotate", *_SCORING_OPTIONS)}
-SCORE_ONLY = {"max_iterations": 0}
+_OPTIONS_BY_KIND = {
+    "solve": _SOLVE_OPTIONS,
+    "random": _SOLVE_OPTIONS,
+    "rigid": ("rotate", *_SCORING_OPTIONS),
+    "bound": ("rotate", "codebook"),
+}
 
 
 class Scheme(NamedTuple):
-    """A line in a figure.
+    """One way to orient the antennas, which is one line in a figure.
 
     Attributes:
-        options: Arguments of :func:`solve`, or of :func:`upper_bound`; and ``precoding``.
+        label: What a legend calls it.
+        options: Arguments of :func:`solve` or of :func:`upper_bound`, and ``precoding``.
         kind: ``"solve"``; ``"random"``, which starts from the best of many draws; ``"rigid"``,
             which turns whole panels; or ``"bound"``.
-        hardware: Changes the scenario's scenes first. It is told whether they are cells.
-        algorithm: The user's, which gives the start.
+        hardware: Replaces the antennas of the scenario's scenes before anything else. Its second
+            argument says whether the scenario has a section ``users``.
+        algorithm: The user's algorithm, which gives the start.
     """
 
     label: str
@@ -50,41 +56,59 @@ class Scheme(NamedTuple):
     algorithm: algorithms.Algorithm | None = None
 
     def with_options(self, options: Mapping[str, Any]) -> "Scheme":
-        """The scheme with ``options`` in place of its own."""
-        known = _FEWER_OPTIONS.get(self.kind, _OPTIONS)
-        for key in options.keys() - set(known):
-            raise unknown_name("option", key, known)
+        """Return the scheme with ``options`` laid over its own, after checking their names."""
+        allowed = _OPTIONS_BY_KIND[self.kind]
+        for key in options:
+            if key not in allowed:
+                raise unknown_name("option", key, allowed)
         if "init" in options and (self.kind == "random" or self.algorithm is not None):
             raise InputError("init is no option here: the scheme gives the start itself")
         merged = {**self.options, **options}
-        if merged.get("max_iterations") == 0 or merged.get("rotate") == "none":
-            for key in (key for key in _SEARCH_OPTIONS if key in options):
+        never_searches = merged.get("max_iterations") == 0 or merged.get("rotate") == "none"
+        for key in _SEARCH_OPTIONS:
+            if never_searches and key in options:
                 warn(
                     f"{self.label}: {key} has no effect without max_iterations, or a panel to turn"
                 )
         return self._replace(options=merged)
 
-    def check(self, scenes: Scenes, users: UserSection | None = None) -> None:
+    def check(self, scenes: Scenes, multi_user: MultiUserConfig) -> None:
         """Refuse options or stored boresights that do not suit ``scenes``, without solving."""
-        scoring, options = self.parts(users)
-        scenes = scoring.cell.directed(scenes)
+        scoring, options = self.split_options(multi_user)
+        scenes = multi_user.orient(scenes)
         scoring.check(scenes)
-        if scoring.cell.options and options.get("method") == "sepm":
+        if multi_user.is_cell and options.get("method") == "sepm":
             raise InputError(
                 "it is for single links; give a study of cells its own list of schemes"
             )
+        # An empty batch makes these two check their arguments and do nothing else.
         if self.kind == "bound":
-            upper_bound(scenes[:0], **options, **scoring.cell.bound_options())
+            upper_bound(scenes[:0], **options, **multi_user.bound_arguments())
         else:
-            solve(scenes[:0], **options, **scoring.options)
-        if self.algorithm is not None:
-            algorithms.check_stored(self.label, self.algorithm, scenes, scoring.cell)
+            solve(scenes[:0], **options, **scoring.solve_arguments)
+        if isinstance(self.algorithm, algorithms.BoresightFile):
+            self.algorithm.check(self.label, scenes, multi_user)
 
-    def parts(self, users: UserSection | None) -> tuple[Scoring, dict[str, Any]]:
-        """How the scheme is scored, and its other options."""
+    def split_options(self, multi_user: MultiUserConfig) -> tuple[Scoring, dict[str, Any]]:
+        """Return how the scheme is scored, and the options that remain for the search."""
         options = dict(self.options)
-        own = {key: options.pop(key) for key in _SCORING_OPTIONS if key in options}
-        return Scoring(users or UserSection(), **own), options
+        scoring_options = {key: options.pop(key) for key in _SCORING_OPTIONS if key in options}
+        return Scoring(multi_user, **scoring_options), options
+
+
+class SchemeResult(NamedTuple):
+    """The result of a scheme for each link or cell. A stored point has these arrays.
+
+    Attributes:
+        capacity: A link's capacity or a cell's objective [bit/s/Hz].
+        single_stream_rate: The rate of a link's strongest eigenmode alone; NaN for a cell.
+        history: ``capacity`` at the start and after each iteration, along the second axis.
+    """
+
+    capacity: Tensor
+    single_stream_rate: Tensor
+    iterations: Tensor
+    history: Tensor
 
 
 def run_scheme(
@@ -92,94 +116,113 @@ def run_scheme(
     scenes: Scenes,
     seed: int,
     device: str = "cpu",
-    users: UserSection | None = None,
+    multi_user: MultiUserConfig | None = None,
 ) -> dict[str, NDArray[Any]]:
-    """The ``FIELDS`` of each of a scenario's scenes under a scheme, or with ``users`` each cell."""
-    scheme = BUILT_IN[scheme] if isinstance(scheme, str) else scheme
-    scenes, (scoring, options) = scenes.to(device), scheme.parts(users)
-    scenes = scheme.hardware(scenes, users is not None) if scheme.hardware else scenes
-    scenes = scoring.cell.directed(scenes)
-    if scheme.kind == "bound":
-        cell = scoring.cell
-        bound = upper_bound(scenes, **options, **cell.bound_options())[:: cell.count]
-        values = bound, bound * math.nan, torch.zeros_like(bound, dtype=torch.long), bound[:, None]
-    else:
-        scenes, options = _started(scheme, scenes, users, seed)
-        values = _solved(scenes, scoring, options)
-    return {field: own.numpy(force=True) for field, own in zip(FIELDS, values, strict=True)}
+    """Run a scheme, and return the fields of its :class:`SchemeResult` as NumPy arrays.
 
-
-def _started(
-    scheme: Scheme, scenes: Scenes, users: UserSection | None, seed: int
-) -> tuple[Scenes, dict[str, Any]]:
-    """The scenes and the options with which the solver finishes what a scheme began."""
-    scoring, options = scheme.parts(users)
-    options, turns = {"seed": seed} | options, ROTATIONS[options.get("rotate", "both")]
-    if scheme.kind == "rigid":
-        return trials.turned_rigidly(scenes, scoring, turns), {"rotate": "none"}
-    if scheme.algorithm is not None:
-        answer = algorithms.ask(scheme.algorithm, scenes, users)
-        start = algorithms.orientations(scheme.label, scenes, answer, scoring.cell)
-        return scenes, options | {"init": algorithms.as_init(*start)}
-    if scheme.kind == "random":
-        draws = trials.best_of_random(scenes, scoring, turns, options["seed"])
-        return scenes, options | {"init": algorithms.as_init(*draws)}
-    return scenes, options
-
-
-def _solved(
-    scenes: Scenes, scoring: Scoring, options: dict[str, Any]
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    found, users = solve(scenes, history=True, **options, **scoring.options), scoring.cell.count
-    assert found.history is not None
-    orientations = found.tx, found.rx, found.tx_roll, found.rx_roll
-    if scoring.precoding:
-        value, history = scoring.at(scenes, orientations), found.history[::users]
-    else:
-        value = scoring.of_rates(found.capacity[:, None])[:, 0]
-        history = scoring.of_rates(found.history)
-    single = value * math.nan
-    if users == 1:
-        strongest = torch.linalg.matrix_norm(Channel(scenes)(*orientations), 2)
-        single = torch.log1p(strongest.square() * scenes.power / scenes.noise) / math.log(2)
-    return value, single, found.iterations[::users], history
-
-
-def _isotropic(scenes: Scenes, cells: bool) -> Scenes:
-    """Antennas with p = 0, which radiate evenly over the front half-space. Their ports stay.
-
-    The users of a cell keep theirs, since those need not face the base station.
+    Args:
+        scenes: As the scenario gives them, so with the base station as ``tx``.
+        multi_user: The scenario's section ``users``, if it has one.
     """
+    scheme = BUILT_IN[scheme] if isinstance(scheme, str) else scheme
+    scoring, options = scheme.split_options(multi_user or MultiUserConfig())
+    scenes = scenes.to(device)
+    if scheme.hardware is not None:
+        scenes = scheme.hardware(scenes, multi_user is not None)
+    scenes = scoring.multi_user.orient(scenes)
 
-    def even(panel: Panel) -> Panel:
-        return panel.replace(pattern=CosinePattern(0))
+    rotates = ROTATIONS[options.get("rotate", "both")]
+    if scheme.kind == "bound":
+        result = _bound(scenes, scoring.multi_user, options)
+    elif scheme.kind == "rigid":
+        turned = baselines.rotate_rigid_panels(scenes, scoring, rotates)
+        result = _solve(turned, scoring, {"rotate": "none"})
+    else:
+        options.setdefault("seed", seed)
+        if scheme.algorithm is not None:
+            keywords = multi_user.arguments if multi_user else {}
+            output = algorithms.call_algorithm(scheme.algorithm, scenes, keywords)
+            start = algorithms.feasible_orientations(
+                scheme.label, scenes, output, scoring.multi_user
+            )
+            options["init"] = algorithms.as_init(*start)
+        elif scheme.kind == "random":
+            start = baselines.best_of_random(scenes, scoring, rotates, options["seed"])
+            options["init"] = algorithms.as_init(*start)
+        result = _solve(scenes, scoring, options)
+    return {name: values.numpy(force=True) for name, values in result._asdict().items()}
 
-    return scenes.replace(tx=even(scenes.tx), rx=scenes.rx if cells else even(scenes.rx))
+
+def _bound(scenes: Scenes, multi_user: MultiUserConfig, options: dict[str, Any]) -> SchemeResult:
+    bound = upper_bound(scenes, **options, **multi_user.bound_arguments())[:: multi_user.users]
+    return SchemeResult(
+        capacity=bound,
+        single_stream_rate=torch.full_like(bound, math.nan),
+        iterations=torch.zeros_like(bound, dtype=torch.long),
+        history=bound[:, None],
+    )
 
 
-def _linked(scenes: Scenes, cells: bool) -> Scenes:
+def _solve(scenes: Scenes, scoring: Scoring, options: dict[str, Any]) -> SchemeResult:
+    users = scoring.multi_user.users
+    solution = solve(scenes, history=True, **options, **scoring.solve_arguments)
+    assert solution.history is not None
+    orientations = solution.tx, solution.rx, solution.tx_roll, solution.rx_roll
+    if scoring.precoding is None:
+        value = scoring.combine_rates(solution.capacity)
+        history = scoring.combine_rates(solution.history)
+    else:
+        # The history of a custom objective is the cell's value, repeated for each user.
+        value, history = scoring.evaluate(scenes, orientations), solution.history[::users]
+
+    if users == 1:
+        largest_singular_value = torch.linalg.matrix_norm(Channel(scenes)(*orientations), 2)
+        snr = largest_singular_value.square() * scenes.power / scenes.noise
+        single_stream_rate = torch.log1p(snr) / math.log(2)
+    else:
+        single_stream_rate = torch.full_like(value, math.nan)
+    return SchemeResult(value, single_stream_rate, solution.iterations[::users], history)
+
+
+def _with_hemispherical_antennas(scenes: Scenes, has_users: bool) -> Scenes:
+    """Give the antennas the cosine pattern with p = 0, which the paper calls isotropic.
+
+    It radiates evenly over the front half-space, so its gain is 3 dBi. The users of a cell keep
+    their own antennas, which need not face the base station.
+    """
+    tx = scenes.tx.replace(pattern=CosinePattern(0))
+    rx = scenes.rx if has_users else scenes.rx.replace(pattern=CosinePattern(0))
+    return scenes.replace(tx=tx, rx=rx)
+
+
+def _with_linked_antennas(scenes: Scenes, has_users: bool) -> Scenes:
     return scenes.replace(tx=scenes.tx.replace(linked="all"), rx=scenes.rx.replace(linked="all"))
 
 
-PUBLISHED = {
+# FOA stands for fixed-orientation antennas. RFOA fixes only the receiver, and TFOA the transmitter.
+PAPER_SCHEMES = {
     "ao": Scheme("Proposed AO", {"method": "ao"}),
     "foa": Scheme("FOA (both fixed)", {"rotate": "none"}),
-    "rfoa": Scheme("RFOA (tx turns)", {"method": "ao", "rotate": "tx"}),
-    "tfoa": Scheme("TFOA (rx turns)", {"method": "ao", "rotate": "rx"}),
+    "rfoa": Scheme("RFOA (receiver fixed)", {"method": "ao", "rotate": "tx"}),
+    "tfoa": Scheme("TFOA (transmitter fixed)", {"method": "ao", "rotate": "rx"}),
     "sepm": Scheme("SEPM", {"method": "sepm"}),
-    "random": Scheme(f"Best of {trials.RANDOM_DRAWS} random", SCORE_ONLY, "random"),
-    "isotropic": Scheme("Isotropic", {"rotate": "none"}, hardware=_isotropic),
+    "random": Scheme(f"Best of {baselines.RANDOM_DRAWS} random", SCORE_ONLY, "random"),
+    "isotropic": Scheme(
+        "Hemispherical (3 dBi)", {"rotate": "none"}, hardware=_with_hemispherical_antennas
+    ),
 }
-# Those of a study that names none. The bound is too slow to be one.
-SCHEMES = PUBLISHED | {
+# A study that lists no schemes runs these.
+DEFAULT_SCHEMES = PAPER_SCHEMES | {
     "auto": Scheme("ratorch default", {}),
-    "learned": Scheme("Network alone", {"init": "learned", **SCORE_ONLY}),
+    "learned": Scheme("Learned start alone", {"init": "learned", **SCORE_ONLY}),
 }
-# No scheme of the user's may have one of these names. Studies already give theirs the others.
-RESERVED = SCHEMES | {"bound": Scheme("Upper bound", {}, "bound")}
-BUILT_IN = RESERVED | {
+BUILT_IN = DEFAULT_SCHEMES | {
+    "bound": Scheme("Upper bound", {}, "bound"),
     "rigid": Scheme("Panel turns as one body", {}, "rigid"),
-    "linked": Scheme("One boresight for all", {}, hardware=_linked),
+    "linked": Scheme("One boresight for all", {}, hardware=_with_linked_antennas),
     "zf": Scheme("Zero forcing", {"precoding": "zf"}),
     "mrt": Scheme("Maximum ratio", {"precoding": "mrt"}),
 }
+# The user's schemes may not have these names. They may have the other built-in ones, because
+# stored studies use them so.
+RESERVED_NAMES = (*DEFAULT_SCHEMES, "bound")

@@ -1,75 +1,70 @@
-"""What orientations are worth in a study, the same way for every scheme."""
+"""The value of given orientations in a study, computed in the same way for every scheme."""
 
-import warnings
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ratorch.errors import InputError, InputWarning, unknown_name
-from ratorch.io.scenarios.users import UserSection
+from ratorch.errors import InputError, unknown_name
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.solution import Solution
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.solve import solve
-from ratorch.studies.precoding import PRECODINGS, user_rates
-
-
-def with_fixed_antennas(scenes: Scenes, backend: str, **cell: Any) -> Solution:
-    """The baseline for scenes that have been solved, which gave the warnings about them."""
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        return solve(scenes, rotate="none", backend=backend, **cell)
+from ratorch.studies.linear_precoding import PRECODINGS, user_rates
 
 
 class Scoring(NamedTuple):
-    """The objective of each cell. A single link is a cell of one user.
+    """How a study evaluates each cell. A single link counts as a cell of one user.
 
     Attributes:
-        precoding: One of ``PRECODINGS`` in place of the solver's own.
+        multi_user: The cell and its objective.
+        precoding: A key of ``PRECODINGS``, to use in place of the objective's optimised precoders.
     """
 
-    cell: UserSection
+    multi_user: MultiUserConfig
     precoding: str | None = None
     backend: str = "auto"
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The arguments that make :func:`ratorch.solve` search for the highest score."""
-        own: dict[str, Any] = self.cell.options
-        if self.precoding:
-            own = {"users": self.cell.count, "direction": self.cell.direction}
-            own["objective"] = self._precoded
-        return own | {"backend": self.backend}
+    def solve_arguments(self) -> dict[str, Any]:
+        """The arguments that make :func:`ratorch.solve` maximise this score."""
+        if self.precoding is None:
+            return self.multi_user.solve_arguments | {"backend": self.backend}
+        return {
+            "users": self.multi_user.users,
+            "direction": self.multi_user.direction,
+            "objective": self._precoded_objective,
+            "backend": self.backend,
+        }
 
     def check(self, scenes: Scenes) -> None:
         """Refuse an objective or a precoding that ``scenes`` cannot have."""
-        solve(scenes[:0], **self.cell.options)
+        solve(scenes[:0], **self.multi_user.solve_arguments)
         if self.precoding is not None and self.precoding not in tuple(PRECODINGS):
             raise unknown_name("precoding", self.precoding, PRECODINGS)
-        downlink = self.cell.directed(scenes[:0])
-        ports, streams = downlink.tx.by_port().count, self.cell.count * downlink.rx.by_port().count
+        downlink = self.multi_user.orient(scenes[:0])
+        ports = downlink.tx.by_port().count
+        streams = self.multi_user.users * downlink.rx.by_port().count
         if self.precoding == "zf" and streams > ports:
             raise InputError(
-                f"zero forcing cannot part {streams} streams, one for each port of each user, "
+                f"zero forcing cannot separate {streams} streams, one for each port of each user, "
                 f"with the base station's {ports} ports"
             )
 
-    def at(self, scenes: Scenes, orientations: tuple[Tensor, ...]) -> Tensor:
-        """``[cells]`` at ``(tx, rx, tx_roll, rx_roll)``."""
-        if not self.precoding:
-            rates = solve(scenes, init=orientations, rotate="none", **self.options).capacity
-            return self.of_rates(rates[:, None])[:, 0]
+    def evaluate(self, scenes: Scenes, orientations: tuple[Tensor, ...]) -> Tensor:
+        """Return each cell's objective [bit/s/Hz] at ``(tx, rx, tx_roll, rx_roll)``."""
+        if self.precoding is None:
+            solution = solve(scenes, init=orientations, rotate="none", **self.solve_arguments)
+            return self.combine_rates(solution.capacity)
         h = Channel(scenes)(*orientations) * scenes.snr().sqrt().reshape(-1, 1, 1)
-        return self._precoded(h.unflatten(0, (-1, self.cell.count)))
+        return self._precoded_objective(h.unflatten(0, (-1, self.multi_user.users)))
 
-    def of_rates(self, rates: Tensor) -> Tensor:
-        """``[cells, T]`` from the rate ``[B, T]`` of each scene's user."""
-        return self._total(rates.unflatten(0, (-1, self.cell.count)).mT)
+    def combine_rates(self, rates: Tensor) -> Tensor:
+        """Turn the rate ``[B, ...]`` of each scene's user into the objective ``[cells, ...]``."""
+        by_cell = rates.unflatten(0, (-1, self.multi_user.users))
+        return self.multi_user.combine_rates(by_cell.movedim(1, -1))
 
-    def _precoded(self, h: Tensor) -> Tensor:
-        h = h if h.ndim == 4 else h[:, None]
-        return self._total(user_rates(str(self.precoding), h, self.cell))
-
-    def _total(self, rates: Tensor) -> Tensor:
-        if self.cell.objective == "min-rate":
-            return rates.amin(-1)
-        return (rates * rates.new_tensor(self.cell.weights or 1)).sum(-1)
+    def _precoded_objective(self, h: Tensor) -> Tensor:
+        # For a single link, solve leaves out the axis of the users.
+        by_user = h if h.ndim == 4 else h[:, None]
+        rates = user_rates(str(self.precoding), by_user, self.multi_user)
+        return self.multi_user.combine_rates(rates)

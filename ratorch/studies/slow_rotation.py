@@ -1,4 +1,4 @@
-"""What boresights chosen for a group of realisations are worth on fresh ones."""
+"""Boresights that turn more slowly than the channel changes, and what they achieve."""
 
 from typing import Any
 
@@ -6,60 +6,62 @@ from torch import Tensor
 
 from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.solution import Solution, replace_fields
+from ratorch.solvers.solution import Solution, objective_values, replace_fields
 from ratorch.solvers.solve import solve
-from ratorch.studies.statistics import objective_values
 
-_SCORING = ("users", "objective", "direction", "weights", "backend")
+_SCORING_OPTIONS = ("users", "objective", "direction", "weights", "backend")
 
 
 def slow_rotation(
     scenes: Scenes, count: int, variation: dict[str, Any], **options: Any
 ) -> tuple[Solution, dict[str, Tensor]]:
-    """Design for ``count`` realisations of each scene or cell, and score on as many others.
+    """Optimise one set of boresights for ``count`` realisations, and test it on as many others.
 
     Args:
         variation: Arguments of :func:`realisations`.
         options: Arguments of :func:`solve`.
 
     Returns:
-        The design, with its rates and covariances on the scenes as given; and for it and three
-        rivals, the mean :func:`objective_values` of each scene or cell over the fresh realisations.
+        The design, with its rates and covariances on the scenes as given. Then, for that design and
+        three baselines, the mean objective of each scene or cell over the test realisations.
     """
     seed, users = options.get("seed", 0), options.get("users", 1)
-    seen, fresh = (
-        realisations(scenes, count, seed=2 * seed + k, users=users, **variation) for k in (0, 1)
-    )
-    rows = original_indices(len(scenes), count, users, scenes.device)
-    scoring: dict[str, Any] = {key: options[key] for key in _SCORING if key in options}
+    design_set = realisations(scenes, count, seed=2 * seed, users=users, **variation)
+    test_set = realisations(scenes, count, seed=2 * seed + 1, users=users, **variation)
+    scene_of_realisation = original_indices(len(scenes), count, users, scenes.device)
+    first_realisation = scene_of_realisation.argsort(stable=True)[::count]
+    scoring: dict[str, Any] = {key: options[key] for key in _SCORING_OPTIONS if key in options}
 
-    def score(batch: Scenes, **how: Any) -> Solution:
-        return solve(batch, max_iterations=0, **how, **scoring)
+    def score(batch: Scenes, **arguments: Any) -> Solution:
+        return solve(batch, max_iterations=0, **arguments, **scoring)
 
-    def repeated(design: Solution) -> tuple[Tensor, ...]:
-        return _orientations(design[rows])
+    def for_each_realisation(design: Solution) -> tuple[Tensor, ...]:
+        return _orientations(design[scene_of_realisation])
 
     snapshot = solve(scenes, **options)
     if isinstance(options.get("init"), tuple | list | Solution):
-        options = options | {"init": repeated(score(scenes, init=options["init"]))}
-    # The scene as given is a better guide than any one of its realisations.
-    onward: dict[str, Any] = options | {"init": repeated(snapshot)}
-    first = rows.argsort(stable=True)[::count]
-    shared = solve(seen, group=count, **onward)[first]
-    outcomes = {
-        "fixed antennas": score(fresh, rotate="none"),
-        "designed for one snapshot": score(fresh, init=repeated(snapshot)),
-        "designed for the group": score(fresh, init=repeated(shared)),
-        "solved anew each time": solve(fresh, **options),
+        options = options | {"init": for_each_realisation(score(scenes, init=options["init"]))}
+    # The solution of the scene as given is a better start than that of any one realisation.
+    group_options: dict[str, Any] = options | {"init": for_each_realisation(snapshot)}
+    shared = solve(design_set, group=count, **group_options)[first_realisation]
+
+    tested = {
+        "fixed antennas": score(test_set, rotate="none"),
+        "designed for one snapshot": score(test_set, init=for_each_realisation(snapshot)),
+        "designed for the group": score(test_set, init=for_each_realisation(shared)),
+        "solved anew each time": solve(test_set, **options),
     }
-    nominal = score(scenes, init=_orientations(shared))
-    settings = snapshot.settings | {"group": count, "realisations": variation}
+    means = {
+        name: objective_values(solution)[::users].view(-1, count).mean(1)
+        for name, solution in tested.items()
+    }
     design = replace_fields(
-        nominal, iterations=shared.iterations, status=shared.status, settings=settings
+        score(scenes, init=_orientations(shared)),
+        iterations=shared.iterations,
+        status=shared.status,
+        settings=snapshot.settings | {"group": count, "realisations": variation},
     )
-    return design, {
-        name: objective_values(s)[::users].view(-1, count).mean(1) for name, s in outcomes.items()
-    }
+    return design, means
 
 
 def _orientations(design: Solution) -> tuple[Tensor, ...]:

@@ -1,4 +1,4 @@
-"""A study: which scenario keys to vary, over which schemes."""
+"""The description of a study: which keys of a scenario to vary, and which schemes to compare."""
 
 import math
 import os
@@ -15,23 +15,19 @@ from ratorch.io.scenarios.scenario import Scenario
 from ratorch.io.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
 from ratorch.model.panel import PATTERNS
 from ratorch.studies import algorithms
-from ratorch.studies.schemes import BUILT_IN, RESERVED, SCHEMES, SCORE_ONLY, Scheme
+from ratorch.studies.schemes import BUILT_IN, DEFAULT_SCHEMES, RESERVED_NAMES, SCORE_ONLY, Scheme
 
-_QUICK_COUNT, _QUICK_VALUES = 4, 3
-
-
-def _file_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w .-]{0,60}", name):
-        raise InputError(f"{name!r} names files, so keep to 60 letters, digits, spaces and dashes")
-    return name
+_QUICK_COUNT = 4
+# These options change how a scheme is computed, but not what it is, so its label leaves them out.
+_UNLABELLED_OPTIONS = ("backend", "chunk_size", "seed")
 
 
-class Entry(Schema):
-    """A scheme that is more than one of the usual names.
+class SchemeEntry(Schema):
+    """One item of a study's list of schemes.
 
     Attributes:
-        use: A built-in scheme, a function of scenes, ``module:function``, or stored boresights.
-        name: In tables and legends. By default that of the scheme, the function or the file.
+        use: A built-in scheme, a function of scenes, ``module:function``, or a file of boresights.
+        name: For tables and legends. By default that of the scheme, the function or the file.
         options: Arguments of :func:`ratorch.solve`, and ``precoding``.
     """
 
@@ -41,73 +37,103 @@ class Entry(Schema):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        use = os.fspath(self.use) if isinstance(self.use, os.PathLike) else self.use
-        built_in = isinstance(use, str) and use in BUILT_IN
-        if use is None:
+        if self.use is None:
             raise InputError("give use: a scheme, module:function, or a .npz or .mat file")
-        if not (built_in or algorithms.is_algorithm(use)):
-            raise unknown_name("scheme", use, (*BUILT_IN, "module:function", "a .npz or .mat file"))
-        name = self.name or (use if built_in else algorithms.name_of(use))
-        if name in RESERVED and name != use:
-            raise InputError(f"{name!r} is a built-in scheme: give this one another name")
-        vars(self).update(use=use, name=name)
+        # The model is frozen, so its defaults are filled in through vars().
+        if isinstance(self.use, os.PathLike):
+            vars(self)["use"] = os.fspath(self.use)
+        if self.is_algorithm and not algorithms.is_algorithm(self.use):
+            known = (*BUILT_IN, "module:function", "a .npz or .mat file")
+            raise unknown_name("scheme", self.use, known)
+        if not self.name:
+            default = algorithms.default_name(self.use) if self.is_algorithm else self.use
+            vars(self)["name"] = default
+        if self.name in RESERVED_NAMES and self.name != self.use:
+            raise InputError(f"{self.name!r} is a built-in scheme: give this one another name")
         return self
 
     @property
+    def is_algorithm(self) -> bool:
+        """Whether it uses a function or a file of the user's, and no built-in scheme."""
+        return not (isinstance(self.use, str) and self.use in BUILT_IN)
+
+    @property
     def built_in(self) -> bool:
-        """Whether this is a built-in scheme under its own name."""
-        return self.name in BUILT_IN and self.name == self.use
+        """Whether it is a built-in scheme under its usual name."""
+        return not self.is_algorithm and self.name == self.use
 
     @property
     def label(self) -> str:
-        """For legends and messages."""
-        return BUILT_IN[self.name].label if self.built_in else self.name
+        """The text for legends and messages. A built-in scheme's says which options changed it."""
+        if not self.built_in:
+            return self.name
+        scheme = BUILT_IN[self.name]
+        changes = [
+            f"{key}={Path(value).name}" if isinstance(value, str) else _describe(key, value)
+            for key, value in self.options.items()
+            if key not in _UNLABELLED_OPTIONS
+        ]
+        return f"{scheme.label} with {', '.join(changes)}" if changes else scheme.label
 
     def scheme(self, value: Any) -> Scheme:
-        """The scheme at a plot's ``value``. This runs the user's module, or reads their file."""
-        if isinstance(self.use, str) and self.use in BUILT_IN:
-            scheme = BUILT_IN[self.use]
+        """Build the scheme for one of a plot's values. This runs or reads the user's file."""
+        if self.is_algorithm:
+            source = self.use
+            if algorithms.is_file(source):
+                source = source.replace("{value}", format_value(value))
+            scheme = Scheme(self.name, SCORE_ONLY, algorithm=algorithms.load_algorithm(source))
         else:
-            stored = algorithms.is_file(self.use)
-            source = self.use.replace("{value}", as_text(value)) if stored else self.use
-            scheme = Scheme(self.name, SCORE_ONLY, algorithm=algorithms.load(source))
+            scheme = BUILT_IN[self.use]._replace(label=self.label)
         options = dict(self.options)
         if isinstance(options.get("codebook"), str):
             options["codebook"] = read_codebook(options["codebook"])
-        return scheme._replace(label=self.label).with_options(options)
+        return scheme.with_options(options)
 
     def beside(self, folder: Path) -> Self:
-        """The entry with its files taken from ``folder``."""
-        options, book = dict(self.options), self.options.get("codebook")
-        if isinstance(book, str) and (folder / book).is_file():
-            options["codebook"] = beside(folder, book)
-        use = algorithms.located(self.use, folder)
+        """Return the entry with its relative paths resolved against ``folder``."""
+        options = dict(self.options)
+        codebook = options.get("codebook")
+        if isinstance(codebook, str) and (folder / codebook).is_file():
+            options["codebook"] = beside(folder, codebook)
+        use = algorithms.resolve_path(self.use, folder)
         return self.model_copy(update={"use": use, "options": options})
 
 
-def _listed(given: Any) -> str | Entry:
-    if isinstance(given, Entry) or (isinstance(given, str) and given in SCHEMES):
-        return given
-    keys = given if isinstance(given, dict) else {"use": given}
-    return Entry(**{str(key): value for key, value in keys.items()})
+def _describe(key: str, value: Any) -> str:
+    """Write an option for a label. An array or a module is too long, and gets only its key."""
+    return f"{key}={value}" if isinstance(value, int | float) else f"a given {key}"
 
 
-def as_text(value: Any) -> str:
-    """A plot's value as a label or a file's name has it: the shape ``[2, 8]`` is ``2x8``."""
-    whole = isinstance(value, list | tuple) and [type(own) for own in value] == [int, int]
-    return "x".join(map(str, value)) if whole else str(value)
+def _parse_entry(item: Any) -> str | SchemeEntry:
+    # A default scheme stays a plain name, so that a study which has only those stays version 1.
+    if isinstance(item, SchemeEntry) or (isinstance(item, str) and item in DEFAULT_SCHEMES):
+        return item
+    keys = item if isinstance(item, dict) else {"use": item}
+    return SchemeEntry(**{str(key): value for key, value in keys.items()})
 
 
-Schemes = Annotated[list[Annotated[Any, AfterValidator(_listed)]], Field(min_length=1)]
+def _check_file_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]{0,60}", name):
+        raise InputError(f"{name!r} names files, so keep to 60 letters, digits, spaces and dashes")
+    return name
 
 
-class Look(Schema):
-    """How figures are drawn.
+def format_value(value: Any) -> str:
+    """Write one of a plot's values for a label or a file name. The shape ``[2, 8]`` is ``2x8``."""
+    is_shape = isinstance(value, list | tuple) and [type(item) for item in value] == [int, int]
+    return f"{value[0]}x{value[1]}" if is_shape else str(value)
+
+
+SchemeList = Annotated[list[Annotated[Any, AfterValidator(_parse_entry)]], Field(min_length=1)]
+
+
+class FigureSection(Schema):
+    """The section ``figure``, which says how the figures are drawn.
 
     Attributes:
         style: ``"ieee"`` fits one column of a journal.
-        panels: The second has each scheme's gain over FOA, if that is among the schemes.
-        bands: Whether to shade the 95% intervals.
+        panels: A second panel shows each scheme's improvement over FOA, if that is a scheme.
+        bands: Whether to shade the 95% confidence intervals.
         legend: What to call each scheme, by its name.
     """
 
@@ -118,23 +144,23 @@ class Look(Schema):
 
 
 class Plot(Schema):
-    """One figure.
+    """One figure of a study.
 
     Attributes:
-        name: Names its files.
+        name: The name of its files.
         vary: A dotted scenario key, or several that take each value together.
         set: Other keys to change for this figure.
-        schemes: The study's, unless given here.
+        schemes: By default the study's.
         convergence: Plot capacity against iteration, with a line for each value.
-        label: Of the varied quantity, with its unit. Known keys have one already.
+        label: The name and unit of the varied quantity. Common keys have one already.
         figure: Keys of the study's ``figure`` to change for this one.
     """
 
-    name: Annotated[str, AfterValidator(_file_name)]
+    name: Annotated[str, AfterValidator(_check_file_name)]
     vary: str | Annotated[list[str], Field(min_length=1)]
     values: list[Any] = Field(min_length=1)
     set: dict[str, Any] = Field(default_factory=dict)
-    schemes: Schemes | None = None
+    schemes: SchemeList | None = None
     convergence: bool = False
     label: str | None = None
     figure: Annotated[dict[str, Any], Since(2)] = Field(default_factory=dict)
@@ -145,14 +171,23 @@ class Plot(Schema):
         return [self.vary] if isinstance(self.vary, str) else self.vary
 
     def position(self, value: Any) -> float | str:
-        """Where ``value`` goes on the axis: a number, a shape's antenna count, or its text."""
+        """Return where ``value`` goes on the axis: itself, a shape's antenna count, or its text."""
         if self.keys[0].endswith("shape"):
             return math.prod(value)
         return value if type(value) in (int, float) else str(value)
 
 
 class Study(Document):
-    """Figures on one scenario. The fields are the keys of its YAML file."""
+    """Figures that compare schemes on one scenario. :func:`sweep` runs it.
+
+    The fields are the keys of a study's YAML file.
+
+    Example:
+        >>> plot = {"name": "power", "vary": "power_dbm", "values": [0, 10, 20]}
+        >>> Study(scenario="paper", count=8, schemes=["foa", "ao"], plots=[plot])
+        Study of the scenario paper: count 8, seed 0, schemes foa, ao
+          power: power_dbm = 0, 10, 20
+    """
 
     BUILT_IN: ClassVar[Path] = bundled_files.STUDIES
     NEWEST: ClassVar[int] = 2
@@ -162,113 +197,135 @@ class Study(Document):
     scenes: str | None = None
     count: PositiveInt = 100
     seed: Seed = 0
-    schemes: Schemes = Field(default_factory=lambda: list(SCHEMES))
+    schemes: SchemeList = Field(default_factory=lambda: list(DEFAULT_SCHEMES))
     plots: list[Plot] = Field(min_length=1)
-    figure: Annotated[Look, Since(2)] = Look()
+    figure: Annotated[FigureSection, Since(2)] = FigureSection()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        names = [plot.name for plot in self.plots]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"plots: the name {twice[0]!r} is used twice")
-        named: dict[str, Entry] = {}
-        for entry in (entry for plot in self.plots for entry in self.entries(plot)):
-            if named.setdefault(entry.name, entry) != entry:
-                raise InputError(f"schemes: two are called {entry.name!r}; give each its own name")
-        for name in (name for plot in self.plots for name in self.look(plot).legend):
-            if name not in named and name not in BUILT_IN:
-                raise unknown_name("scheme in figure.legend", name, named)
+        plot_names = [plot.name for plot in self.plots]
+        entries: dict[str, SchemeEntry] = {}
+        for plot in self.plots:
+            if plot_names.count(plot.name) > 1:
+                raise InputError(f"plots: the name {plot.name!r} is used twice")
+            for entry in self.entries(plot):
+                if entries.setdefault(entry.name, entry) != entry:
+                    raise InputError(
+                        f"schemes: two are called {entry.name!r}; give each its own name"
+                    )
+        for plot in self.plots:
+            for name in self.look(plot).legend:
+                if name not in entries and name not in BUILT_IN:
+                    raise unknown_name("scheme in figure.legend", name, entries)
         return self
 
-    def model_dump(self, **how: Any) -> dict[str, Any]:
-        """The keys and values. Functions have no JSON form, and stay as they are."""
+    def __repr__(self) -> str:
+        def list_schemes(items: list[Any]) -> str:
+            return "schemes " + ", ".join(getattr(item, "name", item) for item in items)
+
+        def list_changes(changes: dict[str, Any]) -> list[str]:
+            return [f"{key} = {format_value(value)}" for key, value in flattened(changes)]
+
+        settings = [f"count {self.count}", f"seed {self.seed}", *list_changes(self.set)]
+        if self.scenes:
+            settings.append(f"scenes from {self.scenes}")
+        settings.append(list_schemes(self.schemes))
+        lines = [f"Study of the scenario {self.scenario}: {', '.join(settings)}"]
+        for plot in self.plots:
+            values = ", ".join(format_value(value) for value in plot.values)
+            parts = [f"{' and '.join(plot.keys)} = {values}", *list_changes(plot.set)]
+            if plot.schemes:
+                parts.append(list_schemes(plot.schemes))
+            lines.append(f"  {plot.name}: {'; '.join(parts)}")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return repr(self)
+
+    def model_dump(self, **arguments: Any) -> dict[str, Any]:
+        """Return the keys and values. Functions have no JSON form, and stay as they are."""
         if self.version > 1:
-            how["mode"] = "python"
-        return super().model_dump(**how)
+            arguments["mode"] = "python"
+        return super().model_dump(**arguments)
 
-    def entries(self, plot: Plot) -> list[Entry]:
-        """The schemes of ``plot``."""
-        listed = plot.schemes or self.schemes
-        return [own if isinstance(own, Entry) else Entry(use=own) for own in listed]
+    def entries(self, plot: Plot) -> list[SchemeEntry]:
+        """List the schemes of ``plot``."""
+        items = plot.schemes or self.schemes
+        return [item if isinstance(item, SchemeEntry) else SchemeEntry(use=item) for item in items]
 
-    def look(self, plot: Plot) -> Look:
-        """How ``plot`` is drawn."""
-        own = Look(**self.figure.model_dump() | plot.figure)
-        return own.model_copy(update={"legend": self.figure.legend | own.legend})
+    def look(self, plot: Plot) -> FigureSection:
+        """Return the study's section ``figure`` with the changes that ``plot`` makes to it."""
+        merged = FigureSection(**self.figure.model_dump() | plot.figure)
+        return merged.model_copy(update={"legend": self.figure.legend | merged.legend})
 
     def scenarios(self, plot: Plot) -> list[Scenario]:
-        """The scenario at each of the plot's values."""
+        """Build the scenario for each of the plot's values."""
         base = Scenario.load(self.scenario)
-        self._check_overruled(plot)
+        self._warn_of_overridden_keys(plot)
         try:
             return [base.with_values(self._changes(plot, value)) for value in plot.values]
         except InputError as error:
             raise InputError(f"plot {plot.name!r}: {error}") from None
 
-    def _objective(self, plot: Plot) -> str:
-        """What a plot of cells shows, for a heading; nothing for one of single links."""
-        base = Scenario.load(self.scenario)
-        cells = (base.with_values(self._changes(plot, value))._cell for value in plot.values)
-        titles = {cell.title for cell in cells if cell.options}
-        return "Objective" if len(titles) > 1 else "".join(titles)
-
     def quick(self) -> Self:
-        """The study on a few scenes, at each plot's first, middle and last value."""
-        plots = [
-            plot.model_copy(update={"values": [values[0], values[len(values) // 2], values[-1]]})
-            if len(values := plot.values) > _QUICK_VALUES
-            else plot
-            for plot in self.plots
-        ]
+        """Return the study on a few scenes, at each plot's first, middle and last value."""
+        plots = []
+        for plot in self.plots:
+            values = plot.values
+            if len(values) > 3:
+                values = [values[0], values[len(values) // 2], values[-1]]
+            plots.append(plot.model_copy(update={"values": values}))
         return self.model_copy(update={"count": min(self.count, _QUICK_COUNT), "plots": plots})
 
     def _changes(self, plot: Plot, value: Any) -> dict[str, Any]:
-        """The study's keys, the plot's and the varied ones, in the order in which they apply."""
+        """Merge the study's keys, the plot's and the varied ones, in the order that they apply."""
         changes: dict[str, Any] = {}
-        for layer in (self.set, plot.set, dict.fromkeys(plot.keys, value)):
-            for key, own in flattened(layer):
-                changes.pop(key, None)
-                changes[key] = own
+        for section in (self.set, plot.set, dict.fromkeys(plot.keys, value)):
+            for key, new_value in flattened(section):
+                changes.pop(key, None)  # A key that is set again moves to the end.
+                changes[key] = new_value
         return changes
 
-    def _check_overruled(self, plot: Plot) -> None:
+    def _warn_of_overridden_keys(self, plot: Plot) -> None:
         for key, _ in flattened(plot.set):
             if key in plot.keys:
                 warn(f"plot {plot.name!r}: set.{key} has no effect, as the plot varies it")
         for key, _ in flattened(self.set):
-            if all(key in own.keys or key in dict(flattened(own.set)) for own in self.plots):
+            if all(key in other.keys or key in dict(flattened(other.set)) for other in self.plots):
                 warn(f"set.{key} has no effect, as every plot varies it or sets it again")
 
     def _beside(self, folder: Path) -> Self:
-        scenario = beside(folder, self.scenario, bundled_files.SCENARIOS)
-        scenes = self.scenes and beside(folder, self.scenes, bundled_files.SCENES)
-
-        def placed(schemes: list[Any] | None) -> dict[str, Any]:
-            entries = [s.beside(folder) if isinstance(s, Entry) else s for s in schemes or ()]
-            return {"schemes": entries or None}
-
-        plots = [
-            plot.model_copy(
-                update=placed(plot.schemes)
-                | {"set": _patterns_beside(folder, "", plot.set)}
-                | {"values": _patterns_beside(folder, plot.keys[0], plot.values)}
-            )
-            for plot in self.plots
-        ]
-        files = {
-            "set": _patterns_beside(folder, "", self.set),
-            "scenario": scenario,
-            "scenes": scenes,
-            "plots": plots,
-        }
-        return self.model_copy(update=files | placed(self.schemes))
+        plots = []
+        for plot in self.plots:
+            resolved = {
+                "schemes": plot.schemes and _resolve_scheme_files(folder, plot.schemes),
+                "set": _resolve_pattern_files(folder, "", plot.set),
+                "values": _resolve_pattern_files(folder, plot.keys[0], plot.values),
+            }
+            plots.append(plot.model_copy(update=resolved))
+        return self.model_copy(
+            update={
+                "scenario": beside(folder, self.scenario, bundled_files.SCENARIOS),
+                "scenes": self.scenes and beside(folder, self.scenes, bundled_files.SCENES),
+                "schemes": _resolve_scheme_files(folder, self.schemes),
+                "set": _resolve_pattern_files(folder, "", self.set),
+                "plots": plots,
+            }
+        )
 
 
-def _patterns_beside(folder: Path, key: str, value: Any) -> Any:
-    """``value`` for a scenario's ``key``, with any pattern files in it taken from ``folder``."""
+def _resolve_scheme_files(folder: Path, items: list[Any]) -> list[Any]:
+    return [item.beside(folder) if isinstance(item, SchemeEntry) else item for item in items]
+
+
+def _resolve_pattern_files(folder: Path, key: str, value: Any) -> Any:
+    """Resolve against ``folder`` any pattern files in the ``value`` of a scenario's ``key``."""
     if isinstance(value, dict):
-        return {inner: _patterns_beside(folder, str(inner), own) for inner, own in value.items()}
+        return {
+            inner_key: _resolve_pattern_files(folder, str(inner_key), inner_value)
+            for inner_key, inner_value in value.items()
+        }
     if isinstance(value, list):
-        return [_patterns_beside(folder, key, own) for own in value]
+        return [_resolve_pattern_files(folder, key, item) for item in value]
     is_file = key.endswith("pattern") and isinstance(value, str) and value not in PATTERNS
     return beside(folder, value) if is_file else value

@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 
 import ratorch
 from ratorch import InputError, InputWarning, Study, sweep
-from ratorch.io.scenarios.users import UserSection
 from ratorch.model import cap
 from ratorch.model.seeds import generator
-from ratorch.studies.precoding import user_rates
+from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.studies.linear_precoding import user_rates
 from ratorch.studies.schemes import BUILT_IN, run_scheme
 from tests.helpers import UPRIGHT, random, scenario
 
@@ -21,7 +21,7 @@ AIR = scenario("cells-air", {"users.direction": "uplink"})
 def run(name, setup=AIR, scenes=None, **options):
     scenes = setup.scenes_from(count=2) if scenes is None else scenes
     scheme = BUILT_IN[name].with_options(options)
-    return run_scheme(scheme, scenes, 0, users=setup.users)["capacity"]
+    return run_scheme(scheme, scenes, 0, multi_user=setup.multi_user)["capacity"]
 
 
 def study(*schemes, **keys):
@@ -30,7 +30,7 @@ def study(*schemes, **keys):
 
 
 def channels(cell, body=None, boresight=(0, 0, 1), p=4):
-    """``[..., K, N]`` of an upward panel that is turned by ``body`` ``[..., 3, 3]``."""
+    """Compute the channels ``[..., K, N]`` of an upward panel that is turned by ``body``."""
     body = np.eye(3) if body is None else body
     gains = (cell.paths.gains * cell.paths.valid * cell.snr().sqrt()).numpy()
     local = cell.paths.departure.numpy() @ body[..., None, :, :]
@@ -46,15 +46,16 @@ def mmse_sum_rate(h):
 
 
 def linear_rates(h, name, downlink, powers):
-    """Of each row of ``h``, with the beams written out."""
+    """Compute the rate of each row of ``h`` from explicit beamforming vectors."""
     beams = np.linalg.pinv(h) if name == "zf" else h.conj().T
-    heard = abs(h @ (beams / np.linalg.norm(beams, axis=0))) ** 2
-    heard = (heard if downlink else heard.T) * powers
-    return np.log2((1 + heard.sum(1)) / (1 + heard.sum(1) - heard.diagonal()))
+    power_gains = abs(h @ (beams / np.linalg.norm(beams, axis=0))) ** 2
+    received = (power_gains if downlink else power_gains.T) * powers
+    signal = received.diagonal()
+    return np.log2(1 + signal / (1 + received.sum(1) - signal))
 
 
-def precoded(h, name, **section):
-    cell, given = UserSection(count=len(h), **section), torch.as_tensor(h)[None]
+def precoded(h, name, **arguments):
+    cell, given = MultiUserConfig(len(h), **arguments), torch.as_tensor(h)[None]
     return user_rates(name, given if cell.downlink else given.mT, cell)[0].numpy()
 
 
@@ -65,8 +66,8 @@ def test_precoders_and_combiners(ports):
     ).numpy()
     rows, weights = h.reshape(-1, 7), [1, 3, 1]
 
-    def expected(*how):
-        return linear_rates(rows, *how).reshape(3, ports).sum(1)
+    def expected(name, downlink, powers):
+        return linear_rates(rows, name, downlink, powers).reshape(3, ports).sum(1)
 
     for name in ("zf", "mrt"):
         found = precoded(h, name, direction="uplink")
@@ -84,34 +85,34 @@ def test_precoders_and_combiners(ports):
     assert found[2] == 0
 
 
-def test_zero_forcing_levels_the_rates_with_all_the_power():
+def test_zero_forcing_equalises_the_rates_with_all_the_power():
     h = random(3, 1, 4, dtype=torch.complex128).numpy()
     rates = precoded(h, "zf", objective="min-rate")
     powers = (2**rates - 1) * np.linalg.norm(np.linalg.pinv(h[:, 0]), axis=0) ** 2
     assert (np.ptp(rates), powers.sum()) == pytest.approx((0, 1), abs=1e-9)
 
 
-def test_zero_forcing_serves_neither_twins_nor_a_user_without_a_channel():
+def test_zero_forcing_serves_neither_identical_users_nor_a_user_without_a_channel():
     a, b = 100 * random(2, 1, 4, dtype=torch.complex128).numpy()
     rates = precoded(np.stack([a, b, b, 0 * a]), "zf", direction="uplink")
     alone = linear_rates(np.concatenate([a, b]), "zf", False, 1)[0]
     np.testing.assert_allclose(rates, [alone, 0, 0, 0], atol=1e-6)
 
 
-def test_fixed_isotropic_and_precoded_schemes():
+def test_fixed_hemispherical_and_precoded_schemes():
     scenes = AIR.scenes_from(count=2)
     cells = [scenes[:4], scenes[4:]]
-    np.testing.assert_allclose(run("foa"), [mmse_sum_rate(channels(own)) for own in cells])
+    np.testing.assert_allclose(run("foa"), [mmse_sum_rate(channels(cell)) for cell in cells])
     np.testing.assert_allclose(run("isotropic"), [mmse_sum_rate(channels(c, p=0)) for c in cells])
     for name in ("zf", "mrt"):
-        fixed = [linear_rates(channels(own), name, False, 1).sum() for own in cells]
+        fixed = [linear_rates(channels(cell), name, False, 1).sum() for cell in cells]
         np.testing.assert_allclose(run("foa", precoding=name), fixed)
     assert (run("mrt", max_iterations=1) > 1.2 * np.array(fixed)).all()
 
 
 def test_whole_panels_reach_the_best_of_a_fine_grid():
     cell = AIR.scenes_from(count=1)
-    zenith, azimuth = (own.ravel() for own in np.radians(np.mgrid[0:61:1.5, 0:360:2]))
+    zenith, azimuth = (angle.ravel() for angle in np.radians(np.mgrid[0:61:1.5, 0:360:2]))
     axes = np.stack([-np.sin(azimuth), np.cos(azimuth), 0 * azimuth], -1)
     bodies = Rotation.from_rotvec(zenith[:, None] * axes).as_matrix()
     for name, h in (
@@ -132,8 +133,8 @@ def test_rigid_panels_of_a_link_face_and_roll_towards_each_other():
 
 
 def test_random_keeps_each_cells_best_draw(monkeypatch):
-    monkeypatch.setattr("ratorch.studies.trials.RANDOM_DRAWS", 20)
-    monkeypatch.setattr("ratorch.studies.trials._AT_ONCE", 1000)
+    monkeypatch.setattr("ratorch.studies.baselines.RANDOM_DRAWS", 20)
+    monkeypatch.setattr("ratorch.studies.baselines._BATCH_ELEMENTS", 1000)
     source = generator(0)
     _, draws = (cap.sample((20, 1, count), np.pi / 3, source) for count in (4, 8))
     scenes = AIR.scenes_from(count=2)
@@ -161,15 +162,15 @@ def test_an_algorithm_is_told_about_the_cell_and_may_be_called_zf(tmp_path):
     rows = sweep(study(zf, "auto", ratorch.solve), tmp_path)
     assert [row["scenes"] for row in rows] == [2] * 6
     scenes = scenario("cells", {"users.count": 3}).sample(2)
-    held = ratorch.solve(scenes, users=3, init=zf(scenes, 3), rotate="none")
-    assert rows[3]["capacity_mean"] == pytest.approx(held.capacity.sum().item() / 2)
+    fixed = ratorch.solve(scenes, users=3, init=zf(scenes, 3), rotate="none")
+    assert rows[3]["capacity_mean"] == pytest.approx(fixed.capacity.sum().item() / 2)
     assert rows[4]["capacity_mean"] == pytest.approx(rows[5]["capacity_mean"], abs=1e-3)
     drawn = rows.figures["users"]
     assert drawn.legends[0].texts[0].get_text() == "zf"
     assert (drawn.axes[0].get_xlabel(), drawn.axes[0].get_ylabel()[:8]) == ("Users", "Sum rate")
 
 
-def each_its_own(scenes):
+def aim_at_each_user(scenes):
     return scenes.tx.project(scenes.rx.position)[:, None], UPRIGHT
 
 
@@ -177,10 +178,10 @@ def each_its_own(scenes):
     ("scheme", "message"),
     [
         ("sepm", "is for single links"),
-        ("zf", "cannot part 3 streams"),
+        ("zf", "cannot separate 3 streams"),
         ({"use": "foa", "options": {"precoding": "mmse"}}, "unknown precoding"),
         ({"use": "rigid", "options": {"effort": "thorough"}}, "unknown option"),
-        (each_its_own, "share the base station"),
+        (aim_at_each_user, "share the base station"),
     ],
 )
 def test_what_a_cell_cannot_have_is_refused(scheme, message, tmp_path):

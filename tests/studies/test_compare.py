@@ -1,3 +1,5 @@
+"""The comparison of starts: its runs, its statistics and its verdict."""
+
 import csv
 import time
 
@@ -6,8 +8,11 @@ import pytest
 import torch
 
 import ratorch
-from ratorch.studies.start_report import Comparison, Trace
+from ratorch.studies.start_report import Comparison
+from ratorch.studies.traces import Trace
 from tests.helpers import DATA, UPRIGHT, capacity_at, scenario
+
+pytestmark = pytest.mark.lowest
 
 
 def made_up(learned, upright, seconds):
@@ -18,7 +23,7 @@ def made_up(learned, upright, seconds):
     return Comparison(traces, {"tolerance": 1e-4})
 
 
-def test_the_figures_of_merit():
+def test_the_summary_statistics():
     comparison = made_up([[9, 9.95, 10], [5, 6, 7]], [[1, 2, 9.95], [20, 20, 20]], 2)
     learned, upright = comparison.summary().values()
     assert (learned["start"], learned["converged"]) == (7, 8.5)
@@ -28,21 +33,49 @@ def test_the_figures_of_merit():
     assert (upright["iterations_to_99.9"], upright["never_99.9"]) == (0, 0.5)
     assert upright["converged_vs_learned"] == pytest.approx(6.475)
     assert upright["converged_ci95"] == pytest.approx(12.7062 * 6.525, rel=1e-5)
+    assert learned["converged_vs_upright"] == pytest.approx(-6.475)
+    assert learned["converged_vs_upright_ci95"] == upright["converged_ci95"]
+
+
+# Four scenes whose mean capacity is 4.5 at the start, and 5.5 and 6.5 after each iteration.
+HISTORY = np.arange(12.0).reshape(4, 3)
+NOISE = np.array([[-9], [1], [0], [2]])
 
 
 @pytest.mark.parametrize(
-    ("lead", "seconds", "words"),
+    ("upright_lead", "upright_seconds", "answer"),
     [
-        (1, 9, "A simple start wins: upright"),
-        (-1, 2, "The learned start wins: "),
-        (0, 2, "A simple start wins on time"),
-        (0, 9, "wins on time only"),
-        (np.array([[-9], [1], [0], [2]]), 2, "cannot tell"),
+        (-1, 9, "Yes, in capacity and in time."),
+        (-1, 1.5, "In capacity, but not in time."),
+        (1, 9, "No: upright ends higher."),
+        (0, 9, "In time only"),
+        (0, 2, "No: it saves no time"),
+        (NOISE, 9, "In time only: these scenes cannot tell"),
+        (-NOISE, 9, "No: it saves no time, and these scenes cannot tell"),
     ],
 )
-def test_the_verdict_is_plain(lead, seconds, words):
-    history = np.arange(12.0).reshape(4, 3)
-    assert words in made_up(history, history + lead, seconds).verdict()
+def test_the_verdict_first_answers_the_question(upright_lead, upright_seconds, answer):
+    verdict = made_up(HISTORY, HISTORY + upright_lead, upright_seconds).verdict()
+    assert verdict.startswith(f"Does the learned start beat AO's own starts? {answer}")
+
+
+def test_the_verdict_gives_the_capacity_and_the_time_against_the_best_simple_start():
+    comparison = made_up(HISTORY, HISTORY - 2, 8)
+    comparison.traces["spread"] = Trace(HISTORY - 1, np.array([0.1, 0.5, 1]))
+    comparison.traces["random-restarts"] = Trace(HISTORY - 3, np.array([1.0, 4, 5]))
+    assert comparison.verdict().splitlines() == [
+        "Does the learned start beat AO's own starts? In capacity, but not in time.",
+        "  It ends 2.00 +- 0.00 bit/s/Hz above upright, and reaches that capacity in 250.00 ms "
+        "against 2000.00 ms (8.0 times as fast).",
+        "  It ends 1.00 +- 0.00 bit/s/Hz above spread, the best simple start, and reaches that "
+        "capacity in 500.00 ms against 250.00 ms (2.0 times as long).",
+        "  But spread reaches upright's capacity sooner, in 125.00 ms.",
+        "  It ends 4.00 +- 0.00 bit/s/Hz above random restarts that get the same time.",
+    ]
+
+
+def test_one_scene_gives_no_significant_difference():
+    assert "cannot tell" in made_up([[1, 5, 9]], [[1, 2, 3]], 9).verdict()
 
 
 def test_the_time_to_reach_the_end_of_upright():
@@ -53,18 +86,18 @@ def test_the_time_to_reach_the_end_of_upright():
 
 
 @pytest.mark.parametrize(
-    ("leads", "delay", "words"),
+    ("lead", "time_ratio", "answer"),
     [
-        ([2, 0, 0], 5, "beats the network before the first iteration (by 2.00 bit/s/Hz)."),
-        ([0, 0, 1], 0.5, "at the end (by 1.00 bit/s/Hz) and in the time to upright's final"),
-        ([-1, 0, 0], 5, "Annealing is not ahead"),
+        (2, 5, "in capacity only. It ends 2.00 +- 0.00 bit/s/Hz above it"),
+        (1, 0.5, "in capacity and in time."),
+        (0, 0.5, "in time only."),
+        (-1, 5, "no. It ends 1.00 +- 0.00 bit/s/Hz below it"),
     ],
 )
-def test_the_verdict_says_where_annealing_beats_the_network(leads, delay, words):
-    history = np.arange(12.0).reshape(4, 3)
-    comparison = made_up(history, history - 1, 9)
-    comparison.traces["annealed"] = Trace(history + leads, delay * np.array([1.0, 2, 3]))
-    assert words in comparison.verdict()
+def test_the_verdict_says_where_annealing_is_better(lead, time_ratio, answer):
+    comparison = made_up(HISTORY, HISTORY - 1, 9)
+    comparison.traces["annealed"] = Trace(HISTORY + lead, time_ratio * np.array([1.0, 2, 3]))
+    assert f"Than learned: {answer}" in comparison.verdict()
 
 
 def test_the_users_starts_are_scored_and_timed(tmp_path):
@@ -90,6 +123,8 @@ def test_the_users_starts_are_scored_and_timed(tmp_path):
     np.testing.assert_allclose(traces["kept"].history[:, 0], found.capacity)
     assert traces["slow"].seconds[0] >= 0.05
     assert comparison.stored == ("kept",)
+    assert "read from a file, so its time is unknown" in comparison.verdict().splitlines()[-1]
+    assert len(repr(comparison)) < 1000
     drawn = comparison.figure("time", ieee=True)
     assert drawn.get_figwidth() == 3.5
     assert "kept (solver's time only)" in [text.get_text() for text in drawn.legends[0].texts]
@@ -97,17 +132,18 @@ def test_the_users_starts_are_scored_and_timed(tmp_path):
         ratorch.compare(scenes, starts={"upright": slow})
 
 
-def test_a_comparison_keeps_the_columns_of_version_3():
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_comparison_keeps_the_columns_of_stored_versions(version):
     table = made_up([[1, 6, 9], [3, 6, 9]], [[1, 2, 5], [1, 2, 9]], 8).summary()
-    rows = list(
-        csv.DictReader((DATA / "formats/comparison-3/summary.csv").read_text().splitlines())
-    )
+    stored_text = (DATA / f"formats/comparison-{version}/summary.csv").read_text()
+    rows = list(csv.DictReader(stored_text.splitlines()))
     assert len(rows) == 2
     for row in rows:
         stored = {key: float(row[key]) for key in list(row)[1:-3]}
         assert {key: table[row["init"]][key] for key in stored} == pytest.approx(stored)
 
 
+@pytest.mark.slow
 def test_every_start_runs_the_same_solver(tmp_path):
     setup = scenario("narrow", shape=[1, 3])
     scenes = setup.sample(6)

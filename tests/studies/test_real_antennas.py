@@ -6,14 +6,15 @@ import torch
 
 import ratorch
 from ratorch.model import cap
-from ratorch.studies.schemes import SCHEMES, SCORE_ONLY, Scheme, run_scheme
+from ratorch.studies.schemes import BUILT_IN, SCORE_ONLY, Scheme, run_scheme
 from ratorch.studies.slow_rotation import slow_rotation
 from ratorch.training.dataset import Dataset
-from tests.helpers import UPRIGHT, random, scenario
+from tests.helpers import UPRIGHT, capacity_at, random, scenario
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-# One more compiled kind of element would cost more than all of these tests.
+# Compiling kernels for one more kind of element would take longer than all of these tests.
 BRIEF = {"backend": "torch", "max_iterations": 1}
+ANGLES = ("theta_t", "phi_t", "theta_r", "phi_r")
 
 
 def with_panels(scenes, **changes):
@@ -25,22 +26,15 @@ def scenes():
     scalar = scenario("street", shape=[1, 2]).read()[:2]
     with np.load(ratorch.bundled_files.SCENES / "canyon-polarised.npz") as file:
         a, valid = torch.from_numpy(file["a"][:2, :4]), file["valid"][:2, :4]
-        ends = [
-            cap.from_angles(
-                *(torch.from_numpy(file[f"{angle}_{end}"][:2, :4]) for angle in ("theta", "phi"))
-            )
-            for end in "tr"
-        ]
+        angles = {name: torch.from_numpy(file[name][:2, :4]) for name in ANGLES}
+    departure = cap.from_angles(angles["theta_t"], angles["phi_t"])
+    arrival = cap.from_angles(angles["theta_r"], angles["phi_r"])
     real = with_panels(scalar, polarisation="V", pattern="tr38901", roll=True, mount="pan-tilt")
-    return real.replace(paths=ratorch.Paths(a.cdouble(), *ends, valid))
-
-
-def capacity(scenes, *orientations):
-    return ratorch.Capacity(scenes.power, scenes.noise)(ratorch.Channel(scenes)(*orientations))
+    return real.replace(paths=ratorch.Paths(a.cdouble(), departure, arrival, valid))
 
 
 def run(name, scenes, **options):
-    return run_scheme(SCHEMES[name].with_options({"backend": "torch"} | options), scenes, 0)
+    return run_scheme(BUILT_IN[name].with_options({"backend": "torch"} | options), scenes, 0)
 
 
 def test_the_single_stream_rate_is_that_of_the_rolled_antennas(scenes):
@@ -50,9 +44,9 @@ def test_the_single_stream_rate_is_that_of_the_rolled_antennas(scenes):
     np.testing.assert_allclose(result["single_stream_rate"], result["capacity"])
 
 
-def test_isotropic_antennas_keep_their_ports(scenes):
+def test_hemispherical_antennas_keep_their_ports(scenes):
     crossed = with_panels(scenes, polarisation="cross")
-    expected = capacity(with_panels(crossed, pattern=ratorch.CosinePattern(0)), UPRIGHT, UPRIGHT)
+    expected = capacity_at(with_panels(crossed, pattern=ratorch.CosinePattern(0)), UPRIGHT, UPRIGHT)
     np.testing.assert_allclose(run("isotropic", crossed)["capacity"], expected)
 
 
@@ -65,12 +59,14 @@ def test_random_draws_roll_the_panels_that_roll_and_turn(scenes):
 
 
 def test_the_users_rolls_count_only_where_a_panel_rolls(scenes):
-    answer = UPRIGHT, UPRIGHT, [0.3, 1.0], [2.0, -1.0]
-    own = Scheme("mine", BRIEF | SCORE_ONLY, algorithm=lambda scenes: answer)
-    np.testing.assert_allclose(run_scheme(own, scenes, 0)["capacity"], capacity(scenes, *answer))
+    orientations = UPRIGHT, UPRIGHT, [0.3, 1.0], [2.0, -1.0]
+    custom = Scheme("mine", BRIEF | SCORE_ONLY, algorithm=lambda scenes: orientations)
+    np.testing.assert_allclose(
+        run_scheme(custom, scenes, 0)["capacity"], capacity_at(scenes, *orientations)
+    )
     with pytest.warns(ratorch.InputWarning, match="mine: the .x rolls are dropped"):
-        found = run_scheme(own, with_panels(scenes, roll=False), 0)["capacity"]
-    np.testing.assert_allclose(found, capacity(scenes, UPRIGHT, UPRIGHT))
+        found = run_scheme(custom, with_panels(scenes, roll=False), 0)["capacity"]
+    np.testing.assert_allclose(found, capacity_at(scenes, UPRIGHT, UPRIGHT))
 
 
 @pytest.mark.usefixtures("one_proposal")
@@ -90,7 +86,7 @@ def test_compare_starts_where_solve_does():
         expected = ratorch.solve(scenes, "ao", name, **options).capacity
         np.testing.assert_allclose(traces[name].history[:, 0], expected)
     np.testing.assert_allclose(traces["mine"].history[:, 0], found.capacity)
-    expected = capacity(scenes, found.tx, found.rx)
+    expected = capacity_at(scenes, found.tx, found.rx)
     np.testing.assert_allclose(traces["nearest-neighbour"].history[:, 0], expected)
 
 

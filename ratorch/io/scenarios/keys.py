@@ -89,10 +89,6 @@ class ScenarioKeys(Document):
     def _require_links(self, job: str) -> None:
         self.require_links(job)
 
-    @property
-    def _cell(self) -> UserSection:
-        return self.users or UserSection()
-
     def _beside(self, folder: Path) -> Self:
         scenario = self._rename_pattern_files(lambda name: beside(folder, name))
         if self.scenes is None:

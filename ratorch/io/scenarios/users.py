@@ -1,13 +1,12 @@
 """The section ``users``, which makes cells of a scenario's scenes."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ratorch.io.decoding import limits
 from ratorch.io.scenarios.schema import Schema
 from ratorch.io.scenarios.sections import Vector, check_box
-from ratorch.model.scenes import Scenes
 from ratorch.solvers.multi_user import MultiUserConfig
 
 
@@ -34,31 +33,3 @@ class UserSection(Schema):
     def to_config(self) -> MultiUserConfig:
         """Build the configuration that the solvers take."""
         return MultiUserConfig(self.count, self.objective, self.direction, self.weights)
-
-    @property
-    def downlink(self) -> bool:
-        """See :class:`MultiUserConfig`."""
-        return self.to_config().downlink
-
-    @property
-    def title(self) -> str:
-        """See :class:`MultiUserConfig`."""
-        return self.to_config().title
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """See :class:`MultiUserConfig`."""
-        return self.to_config().arguments
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """See :class:`MultiUserConfig`."""
-        return self.arguments if self.to_config().is_cell else {}
-
-    def bound_options(self) -> dict[str, Any]:
-        """See :class:`MultiUserConfig`."""
-        return self.to_config().bound_arguments()
-
-    def directed(self, scenes: Scenes) -> Scenes:
-        """See :class:`MultiUserConfig`."""
-        return self.to_config().orient(scenes)

@@ -27,8 +27,6 @@ from ratorch.solvers.solution import Solution
 Start = Initialiser | Orientations
 """A function that the search calls for each chunk, or the orientations of the whole batch."""
 
-check_caps = warn_if_infeasible
-
 # A stored capacity may be off by this share, as after float32 or a table's rounded angles.
 _CAPACITY_TOLERANCE = 1e-3
 

@@ -1,4 +1,4 @@
-"""The user's algorithm as a scheme, and the points that are kept of it."""
+"""The user's algorithm as a scheme, and when its stored points are solved again."""
 
 import csv
 import shutil
@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 import ratorch
 from ratorch import InputError, InputWarning, Study, sweep
-from ratorch.studies.identity import digest
+from ratorch.studies.digests import digest
 from tests.helpers import DATA, UPRIGHT, capacity_at, scenario
 
 pytestmark = [
@@ -33,7 +33,7 @@ def study(*schemes):
 
 
 def run(chosen, folder):
-    """Each scheme's mean, and the number of points that were solved."""
+    """Return each scheme's mean, and the number of points that were solved."""
     solved = []
     rows = sweep(chosen, folder, progress=lambda *state: solved.append(state))
     return {row["scheme"]: row["capacity_mean"] for row in rows}, len(solved)
@@ -43,36 +43,40 @@ def leaning(scenes, lean=0.2):
     return torch.tensor([lean, 0, 1], dtype=torch.float64), UPRIGHT
 
 
-def worth(lean):
+def mean_capacity(lean):
     return pytest.approx(capacity_at(SCENES, *leaning(SCENES, lean)).mean().item())
 
 
-def test_functions_and_files_are_scored_by_us(tmp_path):
-    tx, rx = (own.expand(3, 2, 3).numpy() for own in leaning(SCENES, 0.1))
+def test_functions_and_files_are_scored_by_ratorch(tmp_path):
+    tx, rx = (end.expand(3, 2, 3).numpy() for end in leaning(SCENES, 0.1))
     np.savez(tmp_path / "at-10.npz", tx=tx, rx=rx, capacity=[99, 99, 99])
     savemat(tmp_path / "matlab.mat", {"tx": tx, "rx": rx})
     files = {"use": tmp_path / "at-{value}.npz", "name": "numpy"}, str(tmp_path / "matlab.mat")
     chosen = study(leaning, *files).with_values({"seed": 0})
     assert (chosen.version, study("ao").version) == (2, 1)
     means, _ = run(chosen, tmp_path)
-    assert means == {"leaning": worth(0.2), "numpy": worth(0.1), "matlab": worth(0.1)}
+    assert means == {
+        "leaning": mean_capacity(0.2),
+        "numpy": mean_capacity(0.1),
+        "matlab": mean_capacity(0.1),
+    }
     np.savez(tmp_path / "at-10.npz", tx=rx, rx=rx)
-    assert run(chosen, tmp_path) == (means | {"numpy": worth(0)}, 1)
+    assert run(chosen, tmp_path) == (means | {"numpy": mean_capacity(0)}, 1)
 
 
-def test_boresights_off_the_cap_gain_nothing(tmp_path):
+def test_boresights_off_the_cap_are_projected(tmp_path):
     with pytest.warns(InputWarning, match="leaning: 6 tx boresights are up to 79 degrees"):
         means, _ = run(study(partial(leaning, lean=5)), tmp_path)
-    assert means == {"leaning": worth(3**-0.5)}
+    assert means == {"leaning": mean_capacity(3**-0.5)}
 
 
 def test_an_edit_of_the_module_drops_its_points_alone(tmp_path):
-    text = f"scenario: paper\nset: {SMALL}\ncount: 3\nschemes: [foa, 'own:aim']\nplots: [{PLOT}]"
+    text = f"scenario: paper\nset: {SMALL}\ncount: 3\nschemes: [foa, 'custom:aim']\nplots: [{PLOT}]"
     (tmp_path / "study.yaml").write_text(text)
     for lean, solved in ((0.1, 2), (0.1, 0), (0.3, 1)):
-        (tmp_path / "own.py").write_text(MODULE.format(lean))
+        (tmp_path / "custom.py").write_text(MODULE.format(lean))
         found = run(Study.load(tmp_path / "study.yaml"), tmp_path / "out")
-        assert found == ({"foa": worth(0), "aim": worth(lean)}, solved)
+        assert found == ({"foa": mean_capacity(0), "aim": mean_capacity(lean)}, solved)
 
 
 def test_a_digest_follows_what_a_function_holds():
@@ -85,18 +89,20 @@ def test_a_digest_follows_what_a_function_holds():
     network.weight.data[20, 20] += 1
     others = [network, 1, 2, np.zeros(3), np.ones(3), partial(pow, 2), partial(pow, 3)]
     others += [np.random.default_rng(0), np.random.default_rng(1), lambda: 1, lambda: 2]
-    assert len({before, *(digest(holding(own)) for own in others)}) == 1 + len(others)
+    assert len({before, *(digest(holding(value)) for value in others)}) == 1 + len(others)
 
 
+@pytest.mark.slow
 def test_a_digest_is_the_same_in_another_process():
     code = (
         "import torch, numpy as np\n"
         "class Net(torch.nn.Module):\n"
         "    def forward(self, x): return np.sin(torch.ones(1)) if x in {'a', 'b'} else super()\n"
-        "from ratorch.studies.identity import digest\n"
+        "from ratorch.studies.digests import digest\n"
         "found = digest(Net())\n"
     )
-    exec(code, names := {"__name__": "unlisted"})
+    names = {"__name__": "unlisted"}
+    exec(code, names)
     command = [sys.executable, "-c", f"__name__ = 'unlisted'\n{code}print(found)"]
     assert subprocess.check_output(command, text=True).strip() == names["found"]
 
@@ -111,7 +117,7 @@ def test_any_scheme_takes_options_of_solve(tmp_path):
         "leaning": ratorch.solve(SCENES, "ao", leaning(SCENES), max_iterations=2).capacity,
         "bound": ratorch.upper_bound(SCENES, "none"),
     }
-    assert means == pytest.approx({name: own.mean().item() for name, own in expected.items()})
+    assert means == pytest.approx({name: rates.mean().item() for name, rates in expected.items()})
     assert run(study("rfoa", refined), tmp_path)[1] == 1
 
 
@@ -136,10 +142,10 @@ def test_bad_schemes_are_named_before_any_work(schemes, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("answer", [None, ([0, 0, np.nan], UPRIGHT), (np.ones((5, 3)), UPRIGHT)])
-def test_a_bad_answer_is_refused(answer, tmp_path):
+@pytest.mark.parametrize("output", [None, ([0, 0, np.nan], UPRIGHT), (np.ones((5, 3)), UPRIGHT)])
+def test_a_bad_output_is_refused(output, tmp_path):
     with pytest.raises(InputError, match=r"^lambda"):
-        sweep(study(lambda scenes: answer), tmp_path)
+        sweep(study(lambda scenes: output), tmp_path)
 
 
 def test_another_solvers_points_never_pass_for_new_ones(tmp_path, monkeypatch):
@@ -154,7 +160,7 @@ def test_another_solvers_points_never_pass_for_new_ones(tmp_path, monkeypatch):
 
     old.unlink()
     assert [run(stored, folder)[1] for _ in range(2)] == [1, 0]
-    monkeypatch.setattr("ratorch.studies.sweep.solver_digest", lambda: "edited")
+    monkeypatch.setattr("ratorch.studies.sweep_points.solver_digest", lambda: "edited")
     assert run(stored, folder)[1] == 2
 
 

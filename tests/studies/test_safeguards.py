@@ -1,4 +1,4 @@
-"""The commands spare their inputs, and say when a mean would mislead."""
+"""The commands never overwrite their inputs, and they warn when a mean would mislead."""
 
 import csv
 import json
@@ -28,9 +28,9 @@ STUDY = "scenario: paper\nschemes: [foa]\nplots: [{name: p, vary: power_dbm, val
 
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
-    """Runs a command that draws no comparison, and gives what it printed and its errors."""
+    """Return a function that runs a command, without a comparison's figures, for its output."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ratorch.studies.start_report.Comparison._draw", lambda *_: None)
+    monkeypatch.setattr("ratorch.studies.start_report.plot_comparison", lambda *_, **__: None)
 
     def command(line, code=0):
         lenient = warnings.catch_warnings(action="always", category=InputWarning)
@@ -48,7 +48,7 @@ def summary(folder):
     return {row["init"]: row for row in rows}
 
 
-def tuned(folder, source, base="learned"):
+def fine_tune(folder, source, base="learned"):
     validation = [{"scenario": "narrow", "count": 1}]
     sizes = {"batch_size": 1, "batches_per_epoch": 1, "trainer": {"max_epochs": 1}}
     recipe = Recipe(fine_tune=base, train=[source], validation=validation, **sizes)
@@ -74,7 +74,11 @@ def tuned(folder, source, base="learned"):
     ],
 )
 def test_outputs_are_checked_before_any_work(line, message, run, monkeypatch):
-    for work in ("studies.sweep.run_scheme", "learn.teacher._label_shard", "learn.train._fit"):
+    for work in (
+        "studies.sweep.run_scheme",
+        "training.teacher._label_shard",
+        "training.train._fit",
+    ):
         monkeypatch.setattr(f"ratorch.{work}", lambda *_, **__: pytest.fail("began to work"))
     monkeypatch.setattr(ratorch, "compare", lambda *_, **__: pytest.fail("began to work"))
     Path("scenes.csv").write_text("x,y,z\n1,2,10\n")
@@ -93,13 +97,13 @@ def test_outputs_are_checked_before_any_work(line, message, run, monkeypatch):
 
 
 @pytest.mark.parametrize("line", ["label paper --count 1", "sweep paper --quick", "train quick"])
-def test_a_second_writer_is_turned_away(line, run):
+def test_a_second_writer_is_refused(line, run):
     with lock_folder("busy"):
         assert "busy is in use by another run" in run(f"{line} --out busy", code=2).err
     assert not list(Path("busy").iterdir())
 
 
-def test_turning_only_the_fixed_users_of_an_uplink_gets_a_word(run):
+def test_turning_only_the_fixed_users_of_an_uplink_gives_a_warning(run):
     line = "solve cells --count 1 --direction uplink --max-iterations 0 --backend torch --rotate"
     assert "--rotate tx turns nothing" in run(f"{line} tx").err
     assert not run(f"{line} rx").err
@@ -116,31 +120,33 @@ def test_a_device_that_is_not_there_is_named_in_python(tmp_path):
         ratorch.label(SMALL, tmp_path, count=1, device="cuda:99")
 
 
+@pytest.mark.slow
 def test_the_default_seeds_never_score_a_network_on_its_training_scenes(run):
     run(f"label narrow --count 3 --starts 1 --out labels {SHAPES}")
-    tuned("tuned", {"dataset": "labels"})
+    fine_tune("tuned", {"dataset": "labels"})
     compare = f"compare narrow --count 4 --out out {SHAPES}"
-    for knower in ("--checkpoint tuned/weights.safetensors", "--dataset labels"):
-        assert "comparing on those of --seed 1" in run(f"{compare} {knower}").err
+    for flag in ("--checkpoint tuned/weights.safetensors", "--dataset labels"):
+        assert "comparing on those of --seed 1" in run(f"{compare} {flag}").err
         assert json.loads(summary("out")["learned"]["settings"])["seed"] == 1
-        assert "3 of these 4 scenes" in run(f"{compare} {knower} --seed 0").err
+        assert "3 of these 4 scenes" in run(f"{compare} {flag} --seed 0").err
     printed = run(compare)
     assert ("seed 0" in printed.out, printed.err) == (True, "")
 
 
+@pytest.mark.slow
 def test_a_network_remembers_its_scenes_through_files_and_fine_tuning(tmp_path):
     scenes = SMALL.sample(6, seed=7)
     for name, rows in (("first", [4, 1]), ("second", [2])):
         np.savez(tmp_path / name, scatterers=scenes.paths.positions[rows].numpy())
-    tuned(tmp_path / "a", {"scenario": "narrow", "scenes": str(tmp_path / "first.npz")})
+    fine_tune(tmp_path / "a", {"scenario": "narrow", "scenes": str(tmp_path / "first.npz")})
     base = str(tmp_path / "a" / "weights.safetensors")
-    network = tuned(
+    network = fine_tune(
         tmp_path / "b", {"scenario": "narrow", "scenes": str(tmp_path / "second.npz")}, base
     )
     ratorch.save_network(tmp_path / "copy.safetensors", network)
-    for own in (network, ratorch.load_network(tmp_path / "copy.safetensors")):
+    for model in (network, ratorch.load_network(tmp_path / "copy.safetensors")):
         with pytest.warns(InputWarning, match="trained on 3 of these 6 scenes"):
-            ratorch.compare(scenes, network=own, max_iterations=0)
+            ratorch.compare(scenes, network=model, max_iterations=0)
     ratorch.compare(scenes[[0, 3, 5]], network=network, max_iterations=0)
 
 
@@ -155,7 +161,7 @@ def test_traced_scenes_are_known_whatever_their_padding_and_order():
     assert among(scenes.replace(paths=padded), known).tolist() == [True, False, True, False]
 
 
-def test_validation_on_training_scenes_gets_a_word(tmp_path):
+def test_validation_on_training_scenes_gives_a_warning(tmp_path):
     sources = {
         "train": [{"scenario": "street", "count": 3}],
         "validation": [{"scenario": "street"}],
@@ -166,7 +172,7 @@ def test_validation_on_training_scenes_gets_a_word(tmp_path):
 
 @pytest.fixture
 def city(tmp_path):
-    """Five traced users, of whom the second and the fourth have no path."""
+    """Write five traced users, of whom the second and the fourth have no path."""
     with np.load(ratorch.bundled_files.SCENES / "canyon.npz") as file:
         arrays = {name: value[:5] if value.ndim else value for name, value in file.items()}
     arrays["valid"][[1, 3]] = False
@@ -175,14 +181,14 @@ def city(tmp_path):
 
 
 def test_users_with_no_path_are_counted_apart(city, run):
-    street, apart = f"street --scenes {city} {SHAPES}", "2 of 5 scenes have no path"
+    street, notice = f"street --scenes {city} {SHAPES}", "2 of 5 scenes have no path"
     everyone = run(f"label {street} --out all").out
     connected = run(f"label {street} --receivers 0,2,4 --out some").out
-    assert apart in everyone
+    assert notice in everyone
     assert "no path" not in connected
     assert everyone.splitlines()[0][1:] == connected.splitlines()[0][1:]
 
-    assert apart in run(f"compare {street} --out all").out
+    assert notice in run(f"compare {street} --out all").out
     run(f"compare {street} --receivers 0,2,4 --out some")
     found, expected = summary("all")["upright"], summary("some")["upright"]
     assert (found["scenes"], found["scenes_without_path"]) == ("3", "2")
@@ -202,4 +208,4 @@ def test_sweeps_and_trainings_say_that_they_count_users_with_no_path(city, tmp_p
     with pytest.warns(InputWarning, match="2 of 5 scenes have no path"):
         ratorch.sweep(study, tmp_path / "sweep")
     with pytest.warns(InputWarning, match="train.0: 2 of 5 scenes have no path"):
-        tuned(tmp_path / "run", {"scenario": "street", "scenes": city})
+        fine_tune(tmp_path / "run", {"scenario": "street", "scenes": city})
