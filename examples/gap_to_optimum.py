@@ -1,4 +1,4 @@
-"""How far can the paper's method and the default solver be from the true optimum?"""
+"""Prove how close the paper's method and the default solver come to the global optimum."""
 
 import ratorch
 
@@ -7,4 +7,4 @@ bound = ratorch.upper_bound(scenes)
 
 for name, method in (("The paper's AO", "ao"), ("The default", "auto")):
     share = ratorch.solve(scenes, method).capacity / bound
-    print(f"{name} has at least {share.mean():.1%} of the optimum")
+    print(f"{name} reaches at least {share.mean():.1%} of the optimum")

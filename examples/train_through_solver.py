@@ -1,4 +1,4 @@
-"""Train a start of your own through the solver's steps, and score it on fresh scenes."""
+"""Train a start of your own through the solver's steps, and test it on new scenes."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ steps = ratorch.UnrolledSteps(steps=2)
 
 
 class Start(torch.nn.Module):
-    """One learned boresight for each antenna. Put a network of the scenes in its place."""
+    """Learns one boresight for each antenna. Replace it by a network that reads the scenes."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,12 +25,13 @@ def mean_capacity(start: Start, scenes: ratorch.Scenes) -> Tensor:
     return ratorch.Capacity(scenes.power, scenes.noise)(h).mean()
 
 
-start, fresh = Start(), scenario.sample(32, seed=0)
-print(f"Before: {mean_capacity(start, fresh):.2f} bit/s/Hz")
+start, test_scenes = Start(), scenario.sample(32, seed=0)
+print(f"Before: {mean_capacity(start, test_scenes):.2f} bit/s/Hz")
 
 optimiser = torch.optim.Adam(start.parameters(), lr=0.03)
 for seed in range(1, 21):
     optimiser.zero_grad()
-    (-mean_capacity(start, scenario.sample(8, seed=seed))).backward()
+    loss = -mean_capacity(start, scenario.sample(8, seed=seed))
+    loss.backward()
     optimiser.step()
-print(f"After: {mean_capacity(start, fresh):.2f} bit/s/Hz")
+print(f"After: {mean_capacity(start, test_scenes):.2f} bit/s/Hz")

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ratorch.plotting.style import figure
+from ratorch.plotting.style import BLUE, ORANGE, figure
 
-BLUE, ORANGE = "#0072B2", "#D55E00"
 TILT = math.radians(-28)
-TURN = np.array([[math.cos(TILT), -math.sin(TILT)], [math.sin(TILT), math.cos(TILT)]])
+ROTATION = np.array([[math.cos(TILT), -math.sin(TILT)], [math.sin(TILT), math.cos(TILT)]])
 # An oblique view of three axes on the page.
 AXES = np.array([[1.0, 0.0], [0.5, 0.42], [0.0, 1.0]])
 ORIGIN = np.array([3.6, 1.9])
 
 
 def local(*point):
-    return ORIGIN + np.array(point) @ AXES @ TURN.T
+    """Project a point of the panel's frame onto the page."""
+    return ORIGIN + np.array(point) @ AXES @ ROTATION.T
 
 
-def arrow(axes, start, end, text="", color="black"):
+def draw_arrow(axes, start, end, text="", color="black"):
     axes.annotate("", end, start, arrowprops={"arrowstyle": "-|>", "color": color, "shrinkA": 0})
     axes.text(*(end + np.array([0.04, 0.03])), text, color=color)
 
@@ -29,12 +29,12 @@ with figure(Path(__file__).with_suffix(".png"), size=(6.4, 4.0)) as canvas:
     axes.set(xlim=(-0.2, 7.6), ylim=(-0.3, 4.9), aspect="equal")
     axes.axis("off")
     for name, axis in zip("xyz", AXES, strict=True):
-        arrow(axes, np.zeros(2), axis, name)
-        arrow(
+        draw_arrow(axes, np.zeros(2), axis, name)
+        draw_arrow(
             axes,
             ORIGIN,
-            ORIGIN + 2.2 * axis @ TURN.T,
-            f"local {name}" + ", the normal" * (name == "z"),
+            ORIGIN + 2.2 * axis @ ROTATION.T,
+            "local z, the normal" if name == "z" else f"local {name}",
         )
     axes.text(0, -0.28, "global frame")
     axes.plot(*np.stack([np.zeros(2), ORIGIN], 1), color="0.5", linestyle=":", marker="")
@@ -56,8 +56,8 @@ with figure(Path(__file__).with_suffix(".png"), size=(6.4, 4.0)) as canvas:
         )
     axes.plot(*np.transpose(rim), color=BLUE, marker="", linestyle="-", linewidth=0.8)
     axes.text(4.0, 4.2, "cap: up to max_zenith off the normal", color=BLUE)
-    arrow(axes, local(*element, 0), local(-1.65, 0.6, 2.0), "boresight f", BLUE)
-    arrow(
+    draw_arrow(axes, local(*element, 0), local(-1.65, 0.6, 2.0), "boresight f", BLUE)
+    draw_arrow(
         axes,
         local(*element, 0),
         np.array([0.5, 3.7]),

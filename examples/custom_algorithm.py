@@ -1,4 +1,4 @@
-"""An algorithm of your own against the baselines, in a figure for an IEEE column."""
+"""Compare your own algorithm with the baselines, in a figure for one IEEE column."""
 
 from torch import Tensor
 
@@ -6,9 +6,9 @@ import ratorch
 
 
 def facing_each_other(scenes: ratorch.Scenes) -> tuple[Tensor, Tensor]:
-    """Every antenna looks at the far panel. Boresights are in their own panel's frame."""
-    gap = scenes.rx.position - scenes.tx.position
-    return gap @ scenes.tx.rotation, -gap @ scenes.rx.rotation
+    """Point every antenna at the other panel. Boresights are given in their panel's frame."""
+    tx_to_rx = scenes.rx.position - scenes.tx.position
+    return tx_to_rx @ scenes.tx.rotation, -tx_to_rx @ scenes.rx.rotation
 
 
 study = ratorch.Study(
@@ -22,5 +22,5 @@ study = ratorch.Study(
     },
     plots=[{"name": "power", "vary": ["power_dbm"], "values": [-10, 0, 10, 20]}],
 )
-ratorch.sweep(study, "runs/own-algorithm")
-print("The figure is runs/own-algorithm/power.pdf, and its numbers are in results.csv beside it")
+ratorch.sweep(study, "runs/custom-algorithm")
+print("The figure is runs/custom-algorithm/power.pdf; results.csv has its numbers")

@@ -1,6 +1,6 @@
-"""From a city traced with Sionna RT to the angles for each antenna's motors.
+"""Solve a city that was traced with Sionna RT, and save the angles of each antenna.
 
-    python examples/city_to_motors.py [paths.npz]
+    python examples/ray_traced_city.py [paths.npz]
 
 Without a file it takes the built-in street canyon. docs/files.md says how to trace and save yours.
 """
@@ -19,5 +19,5 @@ solution = ratorch.solve(scenes)
 print(f"Fixed antennas: {fixed.capacity.mean():.1f} bit/s/Hz")
 print(f"Turned and rolled: {solution.capacity.mean():.1f} bit/s/Hz")
 
-ratorch.save_solution("motors.csv", solution, scenes)
-print("Each antenna's angles are in motors.csv")
+ratorch.save_solution("angles.csv", solution, scenes)
+print("Each antenna's angles are in angles.csv")
