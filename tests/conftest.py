@@ -55,7 +55,7 @@ def no_figures(monkeypatch):
 @pytest.fixture
 def one_proposal(monkeypatch):
     """Let the network draw one start. This also shortens the random restarts of a comparison."""
-    monkeypatch.setattr("ratorch.solvers.initialisers.learned.DRAWS", 1)
+    monkeypatch.setattr("ratorch.Network.draws", property(lambda _: 1, lambda *_: None))
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""``ratorch label``."""
+"""The command ``ratorch label``."""
 
 from typing import Annotated
 

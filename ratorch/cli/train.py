@@ -1,4 +1,4 @@
-"""``ratorch train``."""
+"""The command ``ratorch train``."""
 
 import sys
 from typing import Annotated, Any
@@ -10,7 +10,9 @@ from ratorch.cli.printing import print_table
 
 
 def train(
-    recipe: Annotated[str, Argument(metavar="RECIPE", help="quick, default, or a YAML file.")],
+    recipe: Annotated[
+        str, Argument(metavar="RECIPE", help="quick, fast, default, or a YAML file.")
+    ],
     out: shared.Folder = None,
     seed: Annotated[int | None, Option(help="Replaces the recipe's seed.")] = None,
     assignments: shared.Changes = None,
@@ -27,29 +29,27 @@ def train(
         changes["trainer.accelerator"] = kind
         if index and kind != "cpu":
             changes["trainer.devices"] = [int(index)]
-    chosen = ratorch.Recipe.load(recipe).with_values(changes | shared.changes(assignments))
+    loaded = ratorch.Recipe.load(recipe).with_values(changes | shared.changes(assignments))
 
     from lightning.pytorch.utilities import rank_zero_only
 
     from ratorch.training.checkpoints import Stopped
-    from ratorch.training.first_weights import is_untrained
-    from ratorch.training.train import curve_names, learning_curve
+    from ratorch.training.initial_network import is_untrained
+    from ratorch.training.progress import labelled_curves
 
     folder = shared.folder(out, "train", recipe)
     try:
-        network = ratorch.train(chosen, folder, progress=sys.stdout.isatty())
+        network = ratorch.train(loaded, folder, progress=True if sys.stdout.isatty() else "lines")
     except (Stopped, KeyboardInterrupt):
         rank_zero_only(print)("Stopped: run the same command to go on.", file=sys.stderr)
         raise
     if getattr(rank_zero_only, "rank", 0) == 0:
-        names, curves = curve_names(chosen), learning_curve(folder)
         rows = [
-            (name, *(f"{curves[key][epoch(curves[key])]:.2f}" for epoch in (min, max)))
-            for key, name in names.items()
-            if key in curves
+            (label, f"{curve[min(curve)]:.2f}", f"{curve[max(curve)]:.2f}")
+            for label, curve in labelled_curves(loaded, folder).items()
         ]
         print_table(("Mean capacity (bit/s/Hz)", "At first", "Last epoch"), rows)
-        if is_untrained(network, chosen):
+        if is_untrained(network, loaded):
             print("No epoch validated better than the first weights, so those are kept.")
         else:
             print("The weights that validated best are kept.")

@@ -22,12 +22,14 @@ class DominantPaths:
         directions: For ``(tx, rx)``, ``[..., P, 3]`` in the panel's frame.
         steering: For ``(tx, rx)``, ``[..., A, P]`` steering vectors, with a mean square of one and
             zero phase at the first element.
+        index: ``[..., P]`` each path's place among the link's paths, where the direct ray is first.
     """
 
     strength: Tensor
     power: Tensor
     directions: tuple[Tensor, Tensor]
     steering: tuple[Tensor, Tensor]
+    index: Tensor
 
 
 def dominant_paths(link: Link, limit: int) -> DominantPaths:
@@ -64,6 +66,7 @@ def dominant_paths(link: Link, limit: int) -> DominantPaths:
         power=power.gather(-1, order),
         directions=(departure, arrival),
         steering=(steering_vectors(TX), steering_vectors(RX)),
+        index=order,
     )
 
 

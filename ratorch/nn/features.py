@@ -1,4 +1,9 @@
-"""The network's inputs. None depends on a path's phase, or on the azimuth of a panel's frame."""
+"""The network's inputs. None depends on a path's phase, or on the choice of a panel's x axis.
+
+Shapes use ``A`` for a panel's antennas and ``P`` for the dominant paths. The constant factors and
+offsets bring each feature to the order of one. Stored weights depend on every feature and on their
+order, so a change needs a new version of the weights format.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,193 +14,316 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.model import cap
-from ratorch.model.dominant_paths import DominantPaths, assign_paths, shuffled_quantiles
-from ratorch.model.link import Link, Side
+from ratorch.model.dominant_paths import (
+    DominantPaths,
+    assign_paths,
+    dominant_paths,
+    shuffled_quantiles,
+)
+from ratorch.model.link import RX, TX, Link
 from ratorch.model.pattern import amplitude, slope
+from ratorch.nn.surrogate import Surrogate, direct_ray_modes
 
-# The layers have no biases, so each kind of token has one input that is always one.
-ANTENNA_INPUTS = 14
-PATH_INPUTS = 16
-EDGE_CUES, ANTENNA_CUES, PATH_CUES = 9, 7, 7
+# How many features never change. The layers have no biases, so one of each kind is always one.
+STATIC_ANTENNA_FEATURES, STATIC_PATH_FEATURES = 14, 16
+# How many are computed in each round. The extended set has one more for edges and for paths.
+EDGE_FEATURES, ANTENNA_FEATURES, PATH_FEATURES = 9, 7, 7
+
+# With more pairs of antennas than this, the direct ray's modes of second order carry streams.
+_SECOND_ORDER_PAIRS = 2048
+# Power gains are kept between these limits, so that their logarithms fit in float32.
+_MIN_POWER, _MAX_POWER = 1e-12, 1e12
 
 
-class Cues(NamedTuple):
-    """How well the current boresights of one panel serve the paths."""
+class PathGains(NamedTuple):
+    """The gains of a panel's antennas along the paths, relative to the pattern's peak.
 
-    edges: Tensor  # [B, A, P, EDGE_CUES]
-    antennas: Tensor  # [B, A, ANTENNA_CUES]
-    paths: Tensor  # [B, P, PATH_CUES]
-    ascent: Tensor  # [B, A, 3], the way uphill
+    Attributes:
+        cosines: ``[B, A, P]`` between each boresight and each path.
+        amplitudes: ``[B, A, P]``.
+        powers: ``[B, A, P]`` their squares.
+        coverage: ``[B, P]`` the sum of the powers: in effect, how many antennas aim at a path.
+        log_coverage: ``[B, P]`` the same on the scale of a feature.
+    """
+
+    cosines: Tensor
+    amplitudes: Tensor
+    powers: Tensor
+    coverage: Tensor
+    log_coverage: Tensor
+
+
+class RoundFeatures(NamedTuple):
+    """How well the current boresights of one panel serve the paths.
+
+    Attributes:
+        edges: ``[B, A, P, F]`` for each pair of an antenna and a path.
+        antennas: ``[B, A, F]``.
+        paths: ``[B, P, F]``.
+        ascent: ``[B, A, 3]`` the surrogate's Riemannian gradient, scaled to at most unit length.
+    """
+
+    edges: Tensor
+    antennas: Tensor
+    paths: Tensor
+    ascent: Tensor
 
 
 @dataclass(frozen=True)
-class View:
-    """The ``P`` dominant paths as one panel sees them."""
+class PanelGraph:
+    """One panel's antennas and the dominant paths: all that does not depend on the boresights.
 
-    directions: Tensor  # [B, P, 3]
-    steering: Tensor  # [B, A, P], complex128
-    crossed: Tensor  # [B, A, 2 P P], each antenna's outer product of that, as real numbers
-    aimed: Tensor  # [B, P, P], the gains along all paths of an antenna aimed at each
-    snr: Tensor  # [B, P], of one stream between two antennas at their peak gains
-    share: Tensor  # [B, P], weights that sum to one over the paths in reach
-    mask: Tensor  # [B, 1, P], added to scores to rule out the other paths
-    along: Tensor  # [B, A, P], an element's offset from the centre along a path's direction
-    start: Tensor  # [B, A, 3]
-    antennas: Tensor  # [B, A, ANTENNA_INPUTS]
-    paths: Tensor  # [B, P, PATH_INPUTS]
+    Attributes:
+        directions: ``[B, P, 3]`` of the paths, in the panel's frame.
+        snr: ``[B, P]`` of one stream between two antennas at their peak gains.
+        share: ``[B, P]`` each path's share of the total rate.
+        reachable: ``[B, 1, P]`` false for padding, and for paths that no boresight can receive.
+        mask: ``[B, 1, P]`` zero for reachable paths and very negative for others, to add to scores.
+        offset_along_path: ``[B, A, P]`` an element's offset from the centre, along each direction.
+        start: ``[B, A, 3]`` the boresights before the first round.
+        antenna_features: ``[B, A, STATIC_ANTENNA_FEATURES]``.
+        path_features: ``[B, P, STATIC_PATH_FEATURES]``.
+        peak: The pattern's amplitude gain on boresight.
+        extended: Whether the network takes the extended features.
+    """
+
+    directions: Tensor
+    snr: Tensor
+    share: Tensor
+    reachable: Tensor
+    mask: Tensor
+    offset_along_path: Tensor
+    start: Tensor
+    antenna_features: Tensor
+    path_features: Tensor
+    surrogate: Surrogate
     pattern: nn.Module
     peak: Tensor
     max_zenith: float
+    extended: bool
 
-    def coverage(self, boresights: Tensor) -> Tensor:
-        """``[B, P]`` how many antennas' worth of gain each path gets."""
-        gains = amplitude(self.pattern, boresights @ self.directions.mT) / self.peak
-        return gains.square().sum(1)
-
-    def cues(self, boresights: Tensor, far_coverage: Tensor) -> Cues:
-        """The cues at ``boresights``, given the far panel's :meth:`coverage`."""
+    def path_gains(self, boresights: Tensor) -> PathGains:
+        """Evaluate the pattern along every path, for ``boresights`` ``[B, A, 3]``."""
         cosines = boresights @ self.directions.mT
-        gains = amplitude(self.pattern, cosines) / self.peak
-        powers = gains.square()
-        coverage, count = powers.sum(1), gains.shape[1]
-        with torch.no_grad():
-            snr = self.snr * (far_coverage + 1e-2)
-            pull, jump, leverage, unresolved = self._stand_in(gains, snr)
-            worth = torch.log1p(snr * unresolved)
-            force = (pull * slope(self.pattern, cosines) / self.peak) @ self.directions
-            ascent = cap.tangent(boresights, force) / (force.norm(dim=-1, keepdim=True) + 1e-3)
-            pull, jump = (squash(count * value) for value in (pull, jump))
+        amplitudes = amplitude(self.pattern, cosines) / self.peak
+        powers = amplitudes.square()
+        coverage = powers.sum(1)
+        return PathGains(cosines, amplitudes, powers, coverage, torch.log(coverage + 0.03) / 2)
 
-        edges = [cosines, gains, powers, pull, pull * gains, jump, self.along]
-        edges += [worth[:, None] * (1 - gains), 2 * ascent @ self.directions.mT]
+    def round_features(
+        self, boresights: Tensor, gains: PathGains, far_gains: PathGains
+    ) -> RoundFeatures:
+        """Compute the features at ``boresights``, from the gains of this panel and the far one."""
+        count = boresights.shape[1]
+        with torch.no_grad():
+            snr = self.snr * (far_gains.coverage + 1e-2)
+            gradient, improvement, leverage, unresolved = self.surrogate.sensitivity(
+                gains.amplitudes, snr
+            )
+            # What a path would add if the panel could tell it from the others [nat].
+            missed_rate = torch.log1p(snr * unresolved)
+            euclidean = (gradient * slope(self.pattern, gains.cosines)) @ self.directions
+            length = euclidean.norm(dim=-1, keepdim=True).add_(self.peak, alpha=1e-3)
+            ascent = cap.tangent(boresights, euclidean) / length
+            gradient, improvement = signed_log(count * torch.stack([gradient, improvement]))
+
+        edges = [
+            gains.cosines,
+            gains.amplitudes,
+            gains.powers,
+            gradient,
+            gradient * gains.amplitudes,
+            improvement,
+            self.offset_along_path,
+            missed_rate[:, None] * (1 - gains.amplitudes),
+            (2 * ascent) @ self.directions.mT,
+        ]
+        one = leverage.new_ones(())
         antennas = [
-            torch.ones_like(leverage),
+            one.expand_as(leverage),
             2 * leverage,
             torch.log(count * leverage + 0.03) / 2,
             2 * boresights[..., 2:] - 1,
             3 * ascent.norm(dim=-1, keepdim=True),
-            (powers * (self.mask == 0)).sum(-1, keepdim=True).log1p(),
-            (jump + self.mask).amax(-1, keepdim=True).clamp_min(-3),
+            (gains.powers * self.reachable).sum(-1, keepdim=True).log1p(),
+            (improvement + self.mask).amax(-1, keepdim=True).clamp_min(-3),
         ]
-        paths = [torch.ones_like(worth), worth, 3 * coverage / count]
-        paths += [-unresolved.log() / 5, 1 - unresolved]
-        paths += [torch.log(value + 0.03) / 2 for value in (coverage, far_coverage)]
-        return Cues(torch.stack(edges, -1), torch.cat(antennas, -1), torch.stack(paths, -1), ascent)
-
-    def _stand_in(self, gains: Tensor, snr: Tensor) -> tuple[Tensor, ...]:
-        """Probe ``log det(I + V^H V)``, a stand-in for the capacity that needs no path phases.
-
-        Column ``l`` of ``V`` is this panel's response to path ``l``, weighted by the ``snr`` that
-        the far panel gives the path.
-
-        Returns:
-            ``[B, A, P]`` half its derivative in each gain; ``[B, A, P]`` its change if one antenna
-            aimed at a path instead; ``[B, A, 1]`` each antenna's leverage; ``[B, P]`` the diagonal
-            of the inverse, which is near one for a path that the panel cannot tell from others.
-        """
-        weight = snr.double().sqrt()[:, None]
-        response = self.steering * weight
-        served = response * gains
-        eye = torch.eye(snr.shape[-1], dtype=torch.float64, device=snr.device)
-        inverse = torch.linalg.inv_ex(eye + served.mH.contiguous() @ served).inverse
-        overlap = response.conj() * (served @ inverse)
-        leverage = (overlap.real * gains).sum(-1, keepdim=True).clamp(0, 1)
-
-        aimed = self.aimed * weight
-        forms = (aimed[..., None] * aimed[..., None, :]) * inverse[:, None]
-        alone = self.crossed @ torch.view_as_real(forms).flatten(2).mT
-        shared = sum((part @ self.aimed.mT).square() for part in (overlap.real, overlap.imag))
-        jump = ((1 - leverage) * (1 + alone) + shared).clamp_min(1e-2).log()
-        unresolved = inverse.diagonal(dim1=1, dim2=2).real.clamp(1e-12, 1)
-        return tuple(value.to(gains.dtype) for value in (overlap.real, jump, leverage, unresolved))
+        paths = [
+            one.expand_as(missed_rate),
+            missed_rate,
+            gains.coverage * (3 / count),
+            unresolved.log() / -5,
+            1 - unresolved,
+            gains.log_coverage,
+            far_gains.log_coverage,
+        ]
+        if self.extended:
+            # All antennas move at once. Knowing its rank keeps each from taking the same path.
+            best_improvement = improvement.amax(1, keepdim=True)
+            edges.append(torch.exp(4 * (improvement - best_improvement)))
+            paths.append(best_improvement[:, 0])
+        # Stacking along the first axis copies whole blocks, which is several times as fast.
+        stacked_edges = torch.stack(edges).flatten(1).mT.unflatten(0, gradient.shape)
+        return RoundFeatures(stacked_edges, torch.cat(antennas, -1), torch.stack(paths, -1), ascent)
 
 
-def squash(values: Tensor) -> Tensor:
-    """Nearly linear around zero, and logarithmic beyond."""
-    return values.sign() * values.abs().log1p() * 0.6
+def signed_log(values: Tensor) -> Tensor:
+    """Compress ``values``: the result is nearly linear around zero, and logarithmic beyond."""
+    return 0.6 * values.abs().log1p().copysign(values)
 
 
-def views(
-    link: Link, dominant: DominantPaths, draws: Sequence[int], dtype: torch.dtype
-) -> tuple[View, View]:
-    """The transmitter's view and the receiver's. Each of ``draws`` has an equal run of the rows."""
-    sides = (link.tx, link.rx)
-    strength = dominant.strength.clamp_max(1e12).to(dtype)
-    in_reach = strength > 1e-12
-    probe = strength.new_tensor([1.0, math.cos(math.pi / 8), math.cos(math.pi / 4)])
-    lobes = [amplitude(side.pattern, probe).abs() for side in sides]
-    peaks = [lobe.amax().clamp_min(1e-6) for lobe in lobes]
-    directions = [direction.to(dtype) for direction in dominant.directions]
+def build_graphs(
+    link: Link, draws: Sequence[int], max_paths: int, dtype: torch.dtype, extended: bool = False
+) -> tuple[PanelGraph, PanelGraph]:
+    """Build the graphs of the transmit and the receive panel.
 
-    pairs = link.tx.count * link.rx.count
-    rate = torch.log1p(pairs * strength)
-    share = rate / rate.sum(-1, keepdim=True).clamp_min(1e-20)
-    streams = (-torch.expm1(-rate / 4)).sum(-1, keepdim=True)
-    streams = streams.clamp(1, min(link.tx.count, link.rx.count))
-    snr = (dominant.power * (peaks[0] * peaks[1]).square()).clamp_max(1e12).to(dtype)
-    snr = snr * in_reach / streams
-    rank = torch.arange(1, rate.shape[-1] + 1, dtype=dtype, device=rate.device).expand_as(rate)
-    relative = torch.log(strength / strength[:, :1].clamp_min(1e-12) + 1e-6) / 5
-    both = [rate / 8, (pairs * snr).log1p() / 8, 3 * share, relative, 1 / rank]
-    both += [streams.log().expand_as(rate), torch.ones_like(rate)]
+    Args:
+        link: ``[B]`` in units of SNR.
+        draws: Seeds of the antennas' random codes. Each serves an equal block of the ``B`` scenes.
+        max_paths: How many of the strongest paths to keep.
+        dtype: The network's precision.
+        extended: Whether to build the extended features.
+    """
+    builder = _GraphBuilder(link, dominant_paths(link, max_paths), dtype, extended)
+    return builder.build(TX, draws), builder.build(RX, draws)
 
-    def view(near: int) -> View:
-        side, far, direction = sides[near], sides[1 - near], directions[near]
-        lobe = lobes[near] / peaks[near]
-        setting = torch.cat(
-            [
-                lobe[1:],
-                peaks[near].log()[None] - 1,
-                lobe.new_tensor(
-                    [side.max_zenith, math.log(side.count) - 2, math.log(far.count) - 2]
-                ),
+
+class _GraphBuilder:
+    """Holds what the graphs of the two panels share."""
+
+    def __init__(
+        self, link: Link, dominant: DominantPaths, dtype: torch.dtype, extended: bool
+    ) -> None:
+        self.link, self.dominant, self.dtype, self.extended = link, dominant, dtype, extended
+        self.pairs = link.tx.count * link.rx.count
+        self.offsets = [side.offsets - side.offsets.mean(1, keepdim=True) for side in link.sides]
+        strength = dominant.strength.clamp_max(_MAX_POWER).to(dtype)
+        self.reachable = strength > _MIN_POWER
+        self.mask = (self.reachable[:, None].to(dtype) - 1) * 1e4
+
+        # Three samples describe a pattern: on boresight, and 22.5 and 45 degrees off it.
+        cosines = torch.linspace(0, math.pi / 4, 3, dtype=dtype, device=strength.device).cos()
+        self.lobes = [amplitude(side.pattern, cosines).abs() for side in link.sides]
+        self.peaks = [lobe.amax().clamp_min(1e-6) for lobe in self.lobes]
+
+        # Each path's rate if all antennas aimed at it [nat].
+        full_snr = self.pairs * strength
+        rate = full_snr.log1p()
+        self.direct_modes: list[Tensor] = []
+        if extended and link.direct is not None:
+            self.is_direct = (dominant.index == 0).to(dtype)
+            self.direct_modes = [
+                direct_ray_modes(side, offsets, self.pairs > _SECOND_ORDER_PAIRS)
+                for side, offsets in zip(link.sides, self.offsets, strict=True)
             ]
-        )
-        closeness = amplitude(side.pattern, direction @ direction.mT) / peaks[near]
-        cosines = cap.project(direction, side.max_zenith) @ direction.mT
-        reach = cosines.diagonal(dim1=1, dim2=2)[..., None]
-        own = [direction[..., 2:], reach, 2 * closeness @ share[..., None]]
-        paths = torch.cat([torch.stack(both, -1), *own, setting.expand(*rate.shape, -1)], -1)
+            mode_power = self.direct_modes[TX][..., :2].square().mean((1, 2))[:, None].to(dtype)
+            rate = rate.add(torch.log1p(full_snr * mode_power * self.is_direct), alpha=2)
+        self.share = rate / rate.sum(-1, keepdim=True).clamp_min(1e-20)
 
-        places = torch.stack(
-            [shuffled_quantiles(side.count, 2 * draw + near) for draw in draws]
-        ).to(rate)
-        places = places.repeat_interleave(len(rate) // len(draws), 0)
-        offsets, identity = _identity(side, places)
-        start = assign_paths(direction, share, places, side.max_zenith)
-        steering = dominant.steering[near].to(torch.complex128)
-        return View(
-            directions=direction,
-            steering=steering,
-            crossed=torch.view_as_real(steering.conj()[..., None] * steering[:, :, None]).flatten(
-                2
-            ),
-            aimed=(amplitude(side.pattern, cosines) / peaks[near]).double(),
-            snr=snr,
-            share=share,
-            mask=in_reach[:, None].to(dtype).sub(1).mul(1e4),
-            along=offsets @ direction.mT,
-            start=start,
-            antennas=torch.cat([identity, setting.expand(len(rate), side.count, -1)], -1),
-            paths=paths,
+        # The power is divided among the streams, of which a weak path counts as only a part.
+        streams = -torch.expm1(rate / -4).sum(-1, keepdim=True)
+        streams = streams.clamp(1, min(link.tx.count, link.rx.count))
+        peak_power = dominant.power * (self.peaks[TX] * self.peaks[RX]).square()
+        self.snr = peak_power.clamp_max(_MAX_POWER).to(dtype) * self.reachable / streams
+        self.shared_path_features = self._shared_path_features(strength, rate, streams)
+
+    def build(self, end: int, draws: Sequence[int]) -> PanelGraph:
+        """Build the graph of the panel at ``end``."""
+        side, peak = self.link.sides[end], self.peaks[end]
+        directions = self.dominant.directions[end].to(self.dtype)
+        batch, paths = self.share.shape
+        setting = self._setting_features(end)
+
+        aimed_cosines = cap.project(directions, side.max_zenith) @ directions.mT
+        closeness = amplitude(side.pattern, directions @ directions.mT) / peak
+        path_features = [
+            self.shared_path_features,
+            directions[..., 2:],
+            aimed_cosines.diagonal(dim1=1, dim2=2)[..., None],
+            2 * (closeness @ self.share[..., None]),
+            setting.expand(batch, paths, -1),
+        ]
+
+        quantiles = torch.stack([shuffled_quantiles(side.count, 2 * draw + end) for draw in draws])
+        codes = _code_features(quantiles.to(self.dtype))
+        # One copy to the device carries both.
+        codes = torch.cat([quantiles[..., None].to(self.dtype), codes], -1).to(directions.device)
+        codes = codes[:, None].expand(-1, batch // len(draws), -1, -1).flatten(0, 1)
+        offsets, position_features = _position_features(self.offsets[end].to(self.dtype))
+        antenna_features = [
+            position_features,
+            codes[..., 1:],
+            setting.expand(batch, side.count, -1),
+        ]
+
+        return PanelGraph(
+            directions=directions,
+            snr=self.snr,
+            share=self.share,
+            reachable=self.reachable[:, None],
+            mask=self.mask,
+            offset_along_path=offsets @ directions.mT,
+            start=assign_paths(directions, self.share, codes[..., 0], side.max_zenith),
+            antenna_features=torch.cat(antenna_features, -1),
+            path_features=torch.cat(path_features, -1),
+            surrogate=self._surrogate(end, amplitude(side.pattern, aimed_cosines) / peak),
             pattern=side.pattern,
-            peak=peaks[near],
+            peak=peak,
             max_zenith=side.max_zenith,
+            extended=self.extended,
         )
 
-    return view(0), view(1)
+    def _shared_path_features(self, strength: Tensor, rate: Tensor, streams: Tensor) -> Tensor:
+        """Return ``[B, P, 7]`` how strong each path is, by itself and beside the others."""
+        rank = torch.arange(1, rate.shape[-1] + 1, dtype=self.dtype, device=rate.device)
+        features = [
+            rate / 8,
+            (self.pairs * self.snr).log1p() / 8,
+            3 * self.share,
+            torch.log(strength / strength[:, :1].clamp_min(_MIN_POWER) + 1e-6) / 5,
+            rank.reciprocal().expand_as(rate),
+            streams.log().expand_as(rate),
+            torch.ones_like(rate),
+        ]
+        return torch.stack(features, -1)
+
+    def _setting_features(self, end: int) -> Tensor:
+        """Return ``[6]`` the panel's pattern and cap, and the sizes of both arrays."""
+        side, far_side = self.link.sides[end], self.link.sides[RX if end == TX else TX]
+        lobe, peak = self.lobes[end], self.peaks[end]
+        numbers = [side.max_zenith, math.log(side.count) - 2, math.log(far_side.count) - 2]
+        return torch.cat([lobe[1:] / peak, peak.log()[None] - 1, lobe.new_tensor(numbers)])
+
+    @torch.no_grad()
+    def _surrogate(self, end: int, aimed_gains: Tensor) -> Surrogate:
+        steering = self.dominant.steering[end]
+        if not self.direct_modes:
+            return Surrogate(steering, aimed_gains)
+        modes = self.direct_modes[end]
+        batch, paths = self.is_direct.shape
+        direct_steering = (steering * self.is_direct[:, None]).sum(-1, keepdim=True)
+        main_columns = torch.eye(paths, dtype=self.dtype, device=modes.device).expand(batch, -1, -1)
+        mode_columns = self.is_direct[..., None].expand(-1, -1, modes.shape[-1])
+        return Surrogate(
+            torch.cat([steering, direct_steering * modes], -1),
+            aimed_gains,
+            torch.cat([main_columns, mode_columns], -1),
+        )
 
 
-def _identity(side: Side, places: Tensor) -> tuple[Tensor, Tensor]:
-    """Offsets from the centre in units of the panel's radius, and what tells antennas apart."""
-    offsets = (side.offsets - side.offsets.mean(1, keepdim=True)).to(places.dtype)
+def _position_features(offsets: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ``offsets`` in units of the panel's radius, and ``[B, A, 3]`` features of them."""
     distance = offsets.norm(dim=-1, keepdim=True)
     radius = distance.square().mean(1, keepdim=True).sqrt() + 1e-3
-    angles = 2 * math.pi * places[..., None] * places.new_tensor([1.0, 3.0])
-    code = torch.cat([4 * places[..., None] - 2, angles.cos(), angles.sin()], -1)
-    parts = [
+    features = [
         2 * distance / radius - 2,
         radius.log1p().expand_as(distance),
         torch.ones_like(distance),
     ]
-    return offsets / radius, torch.cat([*parts, code], -1)
+    return offsets / radius, torch.cat(features, -1)
+
+
+def _code_features(quantiles: Tensor) -> Tensor:
+    """Return ``[..., A, 5]`` the random code that tells each antenna from its neighbours."""
+    angles = 2 * math.pi * torch.stack([quantiles, 3 * quantiles], -1)
+    return torch.cat([4 * quantiles[..., None] - 2, angles.cos(), angles.sin()], -1)

@@ -1,4 +1,8 @@
-"""Weight files: safetensors, with the format's version and the network's sizes in the header."""
+"""Weights files: safetensors, with the format's version and the network's settings in the header.
+
+Version 1 holds geometry rounds, version 2 adds channel rounds, and version 3 adds the extended
+features and the number of draws.
+"""
 
 import base64
 import json
@@ -7,77 +11,112 @@ from pathlib import Path
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import nn
+from torch import Tensor, nn
 
 from ratorch import bundled_files
 from ratorch.errors import InputError, expect
-from ratorch.nn.network import Network
+from ratorch.nn.network import DEFAULT_DRAWS, Network
 from ratorch.storage import PathLike, atomic, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-weights", 2
+FORMAT, VERSION = "ratorch-weights", 3
 _DIGEST_BYTES = 8
 # Safetensors reads no header past 100 MB.
-_MOST_DIGESTS = 8_000_000
+_MAX_DIGESTS = 8_000_000
+
+
+def shipped_weights() -> dict[str, Path]:
+    """Return the file of each shipped network, under the name by which ``init`` selects it."""
+    return {"learned": bundled_files.WEIGHTS, "learned-fast": bundled_files.FAST_WEIGHTS}
 
 
 def trained_on(network: nn.Module) -> frozenset[bytes]:
-    """Digests of the stored scenes that ``network`` was trained on, as far as it was told."""
+    """Return the digests of the stored scenes that ``network`` is known to have trained on."""
     return vars(network).get("_trained_on", frozenset())
 
 
 def record_training_scenes(network: nn.Module, digests: frozenset[bytes]) -> None:
-    """Add to :func:`trained_on`. The record follows the network into copies and weight files."""
+    """Add to :func:`trained_on`. The record follows the network into copies and weights files."""
     vars(network)["_trained_on"] = trained_on(network) | digests
 
 
 def save_network(path: PathLike, network: Network) -> None:
-    """Write the weights of ``network`` to a ``.safetensors`` file."""
+    """Write ``network`` to a ``.safetensors`` file, in the oldest version that can hold it."""
     expect("network", network, Network, "train or load_network")
+    version = _oldest_version(network)
     header = {
         "format": FORMAT,
-        # The oldest version that can hold it.
-        "format_version": str(1 if network.channel_round is None else VERSION),
+        "format_version": str(version),
         "ratorch_version": __version__,
         "sizes": json.dumps(network.sizes),
     }
-    if digests := sorted(trained_on(network))[:_MOST_DIGESTS]:
+    if version >= 3:
+        header["draws"] = str(network.draws)
+    if digests := sorted(trained_on(network))[:_MAX_DIGESTS]:
         header["trained_on"] = base64.b64encode(b"".join(digests)).decode()
+    state = {name: value.cpu() for name, value in network.state_dict().items()}
     with atomic(path) as scratch:
-        scratch.write_bytes(save({k: v.cpu() for k, v in network.state_dict().items()}, header))
+        scratch.write_bytes(save(state, header))
 
 
 def load_network(path: PathLike | None = None) -> Network:
-    """Read a network onto the CPU: by default the shipped one."""
-    path = Path(bundled_files.WEIGHTS if path is None else path)
+    """Read a network onto the CPU.
+
+    Args:
+        path: A weights file, or the name of a shipped network: ``"learned"``, which is the
+            default, or ``"learned-fast"``.
+
+    Example:
+        >>> load_network("learned-fast").draws
+        1
+    """
+    if path is None:
+        path = bundled_files.WEIGHTS
+    elif isinstance(path, str) and not Path(path).is_file():
+        path = shipped_weights().get(path, path)
     # Tensors made in inference mode could never be trained.
-    with reading(path), torch.inference_mode(False), torch.device("cpu"):
-        path.open("rb").close()
+    with reading(Path(path)), torch.inference_mode(False), torch.device("cpu"):
+        header, state = _read(Path(path))
         try:
-            with safe_open(path, framework="pt") as file:
-                header = file.metadata() or {}
-                check_format(header.get("format"), header.get("format_version"), FORMAT, VERSION)
-                state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        except SafetensorError as error:
-            raise InputError(f"it is cut short, or not a safetensors file ({error})") from None
-        try:
+            draws = int(header.get("draws", DEFAULT_DRAWS))
             # On the meta device nothing is allocated and no random number is drawn.
             with torch.device("meta"):
-                network = Network(**json.loads(header["sizes"]))
-            network.load_state_dict({k: v.float() for k, v in state.items()}, assign=True)
+                network = Network(**json.loads(header["sizes"]), draws=draws)
+            network.load_state_dict(state, assign=True)
         except (KeyError, TypeError, ValueError, RuntimeError):
             raise InputError(
                 "its tensors do not fit the network that its header describes"
             ) from None
         if not all(value.isfinite().all() for value in network.parameters()):
             raise InputError("its weights hold NaN or infinity")
-        record_training_scenes(network, _unpacked(header.get("trained_on", "")))
+        record_training_scenes(network, _decode_digests(header.get("trained_on", "")))
         return network
 
 
-def _unpacked(text: str) -> frozenset[bytes]:
+def _oldest_version(network: Network) -> int:
+    if network.sizes.get("extended_features") or network.draws != DEFAULT_DRAWS:
+        return 3
+    return 1 if network.channel_round is None else 2
+
+
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    """Return the header of a weights file, and its tensors in float32."""
+    # Python's errors say why a file cannot be opened, and those of safetensors do not.
+    path.open("rb").close()
+    try:
+        with safe_open(path, framework="pt") as file:
+            header = file.metadata() or {}
+            check_format(header.get("format"), header.get("format_version"), FORMAT, VERSION)
+            names = file.keys()
+            return header, {name: file.get_tensor(name).float().clone() for name in names}
+    except SafetensorError as error:
+        raise InputError(f"it is cut short, or not a safetensors file ({error})") from None
+
+
+def _decode_digests(text: str) -> frozenset[bytes]:
     try:
         packed = base64.b64decode(text, validate=True)
     except ValueError:
         raise InputError("the record of training scenes in its header is damaged") from None
-    return frozenset(packed[at : at + _DIGEST_BYTES] for at in range(0, len(packed), _DIGEST_BYTES))
+    starts = range(0, len(packed), _DIGEST_BYTES)
+    return frozenset(packed[start : start + _DIGEST_BYTES] for start in starts)

@@ -24,9 +24,9 @@ from ratorch.storage import PathLike, reading
 from ratorch.version import __version__
 
 FORMAT, VERSION = "ratorch-dataset", 2
-_STAMP = ("format", "format_version", "ratorch_version", "settings")
+_HEADER_KEYS = ("format", "format_version", "ratorch_version", "settings")
 ROLLS = ("tx_roll", "rx_roll")
-_PATTERN = "pattern_"
+_PATTERN_PREFIX = "pattern_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,81 +60,93 @@ class Dataset:
     def load(cls, folder: PathLike) -> "Dataset":
         """Read all shards of the dataset in ``folder``."""
         folder = Path(folder)
-        found = shard_settings(folder)
-        if not found:
-            raise InputError(f"{folder}: no dataset here; make one with ratorch label")
-        settings = next(iter(found.values()))
-        if any(other != settings for other in found.values()):
-            raise InputError(f"{folder}: its shards belong to different datasets")
-        if len(found) != settings["shards"]:
-            raise InputError(
-                f"{folder}: {len(found)} of {settings['shards']} shards are there; "
-                "run the same ratorch label command again to finish it"
-            )
-        shards = []
-        for index in range(len(found)):
-            with reading(path := shard_path(folder, index)):
-                file = ArrayFile(path)
-                shards.append({name: file.read(name) for name in file.shapes if name not in _STAMP})
+        settings = _complete_settings(folder)
+        shards = [_read_shard(shard_path(folder, index)) for index in range(settings["shards"])]
         with reading(folder):
             try:
                 scenario = _with_patterns(Scenario(**settings["scenario"]), shards[0])
-                arrays = {name: np.concatenate([s[name] for s in shards]) for name in shards[0]}
-                tx, rx, capacity = (
-                    torch.from_numpy(arrays.pop(k)) for k in ("tx", "rx", "capacity")
-                )
-                rolls = {k: torch.from_numpy(arrays.pop(k)) for k in ROLLS if k in arrays}
-                content = (
-                    Paths(**arrays)
-                    if "gains" in arrays
-                    else Scatterers(
-                        **arrays, direct=scenario.direct_ray, scattering=scenario.scattering
-                    )
-                )
+                arrays = {
+                    name: np.concatenate([shard[name] for shard in shards]) for name in shards[0]
+                }
+                tx, rx = torch.from_numpy(arrays.pop("tx")), torch.from_numpy(arrays.pop("rx"))
+                capacity = torch.from_numpy(arrays.pop("capacity"))
+                rolls = {
+                    name: torch.from_numpy(arrays.pop(name)) for name in ROLLS if name in arrays
+                }
+                paths = _paths_from(arrays, scenario)
             except (KeyError, TypeError, ValueError) as error:
                 raise InputError(f"its shards are damaged ({error})") from None
-            scenes = scenario.build(content)
+            scenes = scenario.build(paths)
+            # This checks the labels' shapes and values.
             orientation_pair(scenes, tx, rx, rolls.get("tx_roll"), rolls.get("rx_roll"))
             return cls(scenes, tx, rx, capacity, settings, **rolls)
 
 
+def _complete_settings(folder: Path) -> dict[str, Any]:
+    """Return the settings of the dataset in ``folder``, which must be there and be finished."""
+    by_shard = shard_settings(folder)
+    if not by_shard:
+        raise InputError(f"{folder}: no dataset here; make one with ratorch label")
+    settings = next(iter(by_shard.values()))
+    if any(other != settings for other in by_shard.values()):
+        raise InputError(f"{folder}: its shards belong to different datasets")
+    if len(by_shard) != settings["shards"]:
+        raise InputError(
+            f"{folder}: {len(by_shard)} of {settings['shards']} shards are there; "
+            "run the same ratorch label command again to finish it"
+        )
+    return settings
+
+
+def _read_shard(path: Path) -> dict[str, NDArray[Any]]:
+    with reading(path):
+        file = ArrayFile(path)
+        return {name: file.read(name) for name in file.shapes if name not in _HEADER_KEYS}
+
+
+def _paths_from(arrays: dict[str, Any], scenario: Scenario) -> Paths | Scatterers:
+    """Invert :func:`scene_arrays`."""
+    if "gains" in arrays:
+        return Paths(**arrays)
+    return Scatterers(**arrays, direct=scenario.direct_ray, scattering=scenario.scattering)
+
+
 def pattern_arrays(scenario: Scenario) -> dict[str, NDArray[Any]]:
-    """The amplitudes of a scenario's pattern files, which a dataset's first shard keeps."""
-    return {
-        content_name(name).replace(DIGEST, _PATTERN): scenario._patterns.get(
-            name
-        ).amplitudes.numpy()
-        for name in scenario.pattern_files
-    }
+    """Return the amplitudes of a scenario's pattern files, which a dataset's first shard keeps."""
+    arrays = {}
+    for name in scenario.pattern_files:
+        key = content_name(name).replace(DIGEST, _PATTERN_PREFIX)
+        arrays[key] = scenario._patterns.get(name).amplitudes.numpy()
+    return arrays
 
 
 def _with_patterns(scenario: Scenario, shard: dict[str, NDArray[Any]]) -> Scenario:
     """Move the :func:`pattern_arrays` out of ``shard``, into the scenario that names them."""
     for name in dict.fromkeys(scenario.pattern_files):
-        amplitudes = torch.from_numpy(shard.pop(name.replace(DIGEST, _PATTERN)))
+        amplitudes = torch.from_numpy(shard.pop(name.replace(DIGEST, _PATTERN_PREFIX)))
         pattern = scenario._patterns.known[name] = TablePattern(20 * amplitudes.log10())
-        # To the last digit, which the decibels have not kept.
+        # The round trip through decibels has changed the last digits.
         pattern.amplitudes.copy_(amplitudes)
     return scenario
 
 
 def shard_path(folder: Path, index: int) -> Path:
-    """Where shard ``index`` of a dataset is."""
+    """Return where shard ``index`` of a dataset is."""
     return folder / f"shard-{index:05d}.npz"
 
 
 def shard_files(folder: Path) -> list[Path]:
-    """The shards that are in ``folder``, in their order."""
+    """Return the shards that are in ``folder``, in their order."""
     return sorted(folder.glob("shard-*.npz"))
 
 
 def scene_arrays(scenes: Scenes) -> dict[str, NDArray[Any]]:
-    """The scatterers or paths of ``scenes``, under the names of their constructor's arguments."""
+    """Return the scatterers or paths of ``scenes``, named as their constructor's arguments."""
     return {name: value.numpy(force=True) for name, value, _ in scenes.paths.tensors()}
 
 
 def fingerprint(scenes: Scenes) -> str:
-    """A SHA-256 digest of the scatterers or paths of ``scenes``."""
+    """Return a SHA-256 digest of the scatterers or paths of ``scenes``."""
     digest = hashlib.sha256()
     for array in scene_arrays(scenes).values():
         digest.update(array.tobytes())
@@ -143,14 +155,17 @@ def fingerprint(scenes: Scenes) -> str:
 
 def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str, Any]) -> None:
     """Store one shard's scenes and labels, in the oldest version that can hold them."""
-    later = (name in (*ROLLS, "matrices") or name.startswith(_PATTERN) for name in arrays)
-    version = VERSION if any(later) or np.ndim(arrays.get("gains", 0)) == 4 else 1
-    stamp = (FORMAT, version, __version__, json.dumps(settings))
-    write_arrays(path, arrays | dict(zip(_STAMP, stamp, strict=True)))
+    has_polarised_paths = "matrices" in arrays or np.ndim(arrays.get("gains", 0)) == 4
+    has_rolls_or_patterns = any(
+        name in ROLLS or name.startswith(_PATTERN_PREFIX) for name in arrays
+    )
+    version = VERSION if has_polarised_paths or has_rolls_or_patterns else 1
+    header = (FORMAT, version, __version__, json.dumps(settings))
+    write_arrays(path, arrays | dict(zip(_HEADER_KEYS, header, strict=True)))
 
 
 def shard_settings(folder: Path) -> dict[Path, dict[str, Any]]:
-    """The settings that each shard in ``folder`` was made with."""
+    """Return the settings that each shard in ``folder`` was made with."""
     found = {}
     for path in shard_files(folder):
         with reading(path):

@@ -1,4 +1,4 @@
-"""What the network is trained to lower."""
+"""The loss functions that the network is trained to minimise."""
 
 from collections.abc import Sequence
 
@@ -8,92 +8,97 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import cross_entropy, pad
 
-from ratorch.nn.network import Choice
+from ratorch.nn.rounds import JumpScores
 
 # Keeps weak links from dominating the relative loss [bit/s/Hz].
-_FLOOR = 10.0
-# Kernels about 30, 15 and 7 degrees wide.
-_SHARPNESS = (4.0, 16.0, 64.0)
-# Within this angle of its label an antenna has the right path, and the pull fades out [rad].
-_NEAR = 0.1
-# The wanted score of a panel's best jump, where staying scores zero.
-_DECIDED = 8.0
-# At a shortfall of 1%, a radian towards the label is worth a tenth of the best jump.
-_CREDIT = 10.0
+_CAPACITY_OFFSET = 10.0
+# Of the imitation loss's kernels, which are then about 30, 15 and 7 degrees wide.
+_CONCENTRATIONS = (4.0, 16.0, 64.0)
+# Within this angle of its label an antenna has the right path, and the gradient fades out [rad].
+_SMOOTHING_ANGLE = 0.1
+# The target score of a panel's best jump. Not to jump has the score zero.
+_BEST_JUMP_SCORE = 8.0
+# At a shortfall of 1%, a radian towards the label counts as a tenth of the best jump.
+_LABEL_BONUS = 10.0
 # Puts the cross-entropy's gradient on the scale of the capacity loss's.
-_CHOICE = 0.005
+_JUMP_LOSS_WEIGHT = 0.005
 
 
 def capacity_loss(capacity: Tensor) -> Tensor:
-    """Falls as the capacities ``[..., B]`` rise, each in proportion to its own size."""
-    return -(capacity / (capacity.detach() + _FLOOR)).mean()
+    """Return minus the mean of the capacities ``[..., B]``, each relative to its own size."""
+    return -(capacity / (capacity.detach() + _CAPACITY_OFFSET)).mean()
 
 
 def imitation_loss(boresights: Tensor, labels: Tensor) -> Tensor:
-    """Squared kernel distance (MMD) between two sets ``[B, A, 3]`` of one panel's boresights.
+    """Return the squared maximum mean discrepancy between two sets ``[B, A, 3]`` of boresights.
 
-    Optima come in crowds that differ in which antenna takes which path. The distance ignores that
-    order, where regression would average the crowd into boresights that serve no path.
+    Many optima differ only in which antenna takes which path. This distance ignores that order.
+    Regression on the labels would average those optima into boresights that serve no path.
     """
 
-    def likeness(a: Tensor, b: Tensor) -> Tensor:
-        gap = a @ b.mT - 1
-        return sum(((sharpness * gap).exp().mean() for sharpness in _SHARPNESS), gap.new_zeros(()))
+    def mean_kernel(first: Tensor, second: Tensor) -> Tensor:
+        exponent = first @ second.mT - 1
+        kernels = [(concentration * exponent).exp().mean() for concentration in _CONCENTRATIONS]
+        return torch.stack(kernels).mean()
 
-    total = likeness(boresights, boresights) + likeness(labels, labels)
-    return (total - 2 * likeness(boresights, labels)) / len(_SHARPNESS)
+    within = mean_kernel(boresights, boresights) + mean_kernel(labels, labels)
+    return within - 2 * mean_kernel(boresights, labels)
 
 
-def matching_loss(
-    boresights: Sequence[Tensor], labels: Sequence[Tensor], shortfall: Tensor
-) -> Tensor:
-    """How far the antennas must turn to serve the teacher's paths, where the teacher does better.
+def matching_loss(boresights: Sequence[Tensor], labels: Sequence[Tensor], weight: Tensor) -> Tensor:
+    """Return how far the antennas must turn to serve the same paths as the teacher's.
 
-    For a scene, that is ``shortfall * mean |f_a - label_m(a)|``, summed over the two panels. The
-    one-to-one matching ``m`` has the least sum of squares. So antennas keep their paths, but for
-    those that the teacher has too few or too many on: moves that no gradient of the capacity shows.
+    For a scene, that is ``weight * mean |f_a - label_m(a)|``, summed over the two panels, where the
+    one-to-one matching ``m`` has the least sum of squares. So antennas keep their paths, except
+    where the teacher has more or fewer on a path. No gradient of the capacity shows such moves.
 
     Args:
         boresights: For tx and for rx, ``[B, A, 3]``.
-        labels: The teacher's.
-        shortfall: ``[B]`` from :func:`shortfall_from`.
+        labels: The teacher's boresights.
+        weight: ``[B]``, such as the :func:`relative_shortfall`.
     """
-    pairs = zip(boresights, labels, strict=True)
-    turns = torch.stack([_distance(own, _matched(own, theirs)).mean(1) for own, theirs in pairs])
-    return (shortfall * turns.sum(0)).mean()
+    mean_angles = [
+        _smooth_distance(panel, _match_labels(panel, panel_labels)).mean(1)
+        for panel, panel_labels in zip(boresights, labels, strict=True)
+    ]
+    return (weight * torch.stack(mean_angles).sum(0)).mean()
 
 
-def shortfall_from(taught: Tensor, capacity: Tensor) -> Tensor:
-    """``[B]`` the share of the teacher's capacity ``taught`` that the network lacks, or zero."""
-    return ((taught - capacity.detach()) / (taught + 1)).relu()
+def relative_shortfall(teacher_capacity: Tensor, capacity: Tensor) -> Tensor:
+    """Return ``[B]`` the share of the teacher's capacity that the network lacks, or zero."""
+    return ((teacher_capacity - capacity.detach()) / (teacher_capacity + 1)).relu()
 
 
-def choice_loss(
-    choice: Choice, labels: Tensor | None = None, trust: Tensor | None = None
+def jump_loss(
+    jumps: JumpScores, labels: Tensor | None = None, label_weight: Tensor | None = None
 ) -> Tensor:
-    """Cross-entropy of a channel round's scores, whose jumps have no gradient, against their worth.
+    """Return the cross-entropy of a channel round's scores, since its jumps have no gradient.
 
-    A jump is worth what it adds to the capacity at once. With ``labels``, it is worth more by
-    ``trust`` ``[B]`` times the angle that it brings the antenna nearer to its matched label.
+    The target favours the jumps that raise the capacity most. With ``labels``, a jump also gets a
+    bonus: ``label_weight`` ``[B]`` times the angle by which it nears the antenna's matched label.
     """
-    worth = choice.cues.merit
-    if labels is not None and trust is not None:
-        own = choice.boresights.detach()
-        goal = _matched(own, labels)
-        nearer = _distance(own, goal)[..., None] - _distance(choice.cues.aims, goal[:, :, None])
-        worth = worth + (_CREDIT * trust[:, None, None] * nearer).to(worth).clamp(-1, 1)
-    worth = (_DECIDED * worth).where(choice.cues.open, -1e4)
-    scores, wanted = (pad(own.flatten(1), (0, 1)) for own in (choice.scores, worth))
-    return _CHOICE * cross_entropy(scores, wanted.softmax(-1))
+    merit = jumps.features.merit
+    if labels is not None and label_weight is not None:
+        boresights = jumps.boresights.detach()
+        matched = _match_labels(boresights, labels)
+        before = _smooth_distance(boresights, matched)[..., None]
+        after = _smooth_distance(jumps.features.candidates, matched[:, :, None])
+        bonus = _LABEL_BONUS * label_weight[:, None, None] * (before - after)
+        merit = merit + bonus.to(merit).clamp(-1, 1)
+    target = (_BEST_JUMP_SCORE * merit).where(jumps.features.allowed, -1e4)
+    # The classes are all jumps of all the panel's antennas, and lastly no jump.
+    scores, target = pad(jumps.scores.flatten(1), (0, 1)), pad(target.flatten(1), (0, 1))
+    return _JUMP_LOSS_WEIGHT * cross_entropy(scores, target.softmax(-1))
 
 
-def _matched(boresights: Tensor, labels: Tensor) -> Tensor:
-    """``labels`` ``[B, A, 3]`` in the order that puts them nearest to ``boresights``."""
+def _match_labels(boresights: Tensor, labels: Tensor) -> Tensor:
+    """Return ``labels`` ``[B, A, 3]`` in the order that puts them nearest to ``boresights``."""
     labels = labels.to(boresights)
     cosines = (boresights @ labels.mT).numpy(force=True)
-    partners = np.stack([linear_sum_assignment(own, maximize=True)[1] for own in cosines])
-    return labels.take_along_dim(torch.from_numpy(partners).to(labels.device)[..., None], 1)
+    order = np.stack([linear_sum_assignment(scene, maximize=True)[1] for scene in cosines])
+    return labels.take_along_dim(torch.from_numpy(order).to(labels.device)[..., None], 1)
 
 
-def _distance(a: Tensor, b: Tensor) -> Tensor:
-    return ((a - b).square().sum(-1) + _NEAR**2).sqrt() - _NEAR
+def _smooth_distance(first: Tensor, second: Tensor) -> Tensor:
+    """Return the pseudo-Huber distance between unit vectors, which is smooth at zero."""
+    return ((first - second).square().sum(-1) + _SMOOTHING_ANGLE**2).sqrt() - _SMOOTHING_ANGLE

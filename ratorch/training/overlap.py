@@ -1,4 +1,4 @@
-"""Recognising scenes that a network was trained on, or that a dataset holds."""
+"""Recognises scenes that a network was trained on, or that a dataset holds."""
 
 import hashlib
 
@@ -19,34 +19,35 @@ _RESOLUTION = 1e-4
 
 
 def digests(scenes: Scenes) -> list[bytes | None]:
-    """Eight bytes for each scene's geometry, or None where nothing tells it from other scenes.
+    """Return eight bytes for each scene's geometry, or None for a scene with no path of its own.
 
-    Padding, phases, arrays and the link budget have no effect. Weight files hold these digests, so
+    Padding, phases, arrays and the link budget have no effect. Weights files hold these digests, so
     a change to them needs a new version of that format.
     """
     usable = (has_path(scenes) & scenes.paths.valid.any(1)).tolist()
     valid = scenes.paths.valid.numpy(force=True)
-    found: list[bytes | None] = []
-    for rows, present, use in zip(_geometry(scenes).numpy(force=True), valid, usable, strict=True):
-        grid = np.rint(rows[present] / _RESOLUTION).astype("<i8")
-        found.append(hashlib.blake2b(grid.tobytes(), digest_size=8).digest() if use else None)
-    return found
+    result: list[bytes | None] = []
+    for index, geometry in enumerate(_geometry(scenes).numpy(force=True)):
+        rounded = np.rint(geometry[valid[index]] / _RESOLUTION).astype("<i8")
+        digest = hashlib.blake2b(rounded.tobytes(), digest_size=8).digest()
+        result.append(digest if usable[index] else None)
+    return result
 
 
 def digest_set(*batches: Scenes) -> frozenset[bytes]:
-    """The :func:`digests` of all these scenes."""
+    """Return the :func:`digests` of all these scenes."""
     return frozenset(digest for scenes in batches for digest in digests(scenes) if digest)
 
 
 def among(scenes: Scenes, known: frozenset[bytes]) -> NDArray[np.bool_]:
-    """``[B]`` whether a scene's digest is one of ``known``."""
+    """Return ``[B]`` whether a scene's digest is one of ``known``."""
     if not known:
         return np.zeros(len(scenes), bool)
     return np.array([digest in known for digest in digests(scenes)], bool)
 
 
 def known_scenes(network: nn.Module | None, dataset: Dataset | None) -> dict[str, frozenset[bytes]]:
-    """The scenes that would flatter a start, each set under the words for who knows it."""
+    """Return the scenes on which a start would score too well, under a phrase that says why."""
     return {
         "the network was trained on": frozenset() if network is None else trained_on(network),
         "the nearest neighbour's dataset holds": (
@@ -56,17 +57,17 @@ def known_scenes(network: nn.Module | None, dataset: Dataset | None) -> dict[str
 
 
 def warn_if_known(scenes: Scenes, known: dict[str, frozenset[bytes]]) -> None:
-    """Say how many of the scenes that are about to be scored are ``known``."""
-    for who, own in known.items():
-        if count := among(scenes, own).sum():
+    """Warn of how many of the scenes that are about to be scored are ``known``."""
+    for reason, known_digests in known.items():
+        if count := among(scenes, known_digests).sum():
             warn(
-                f"{who} {count} of these {len(scenes)} scenes, so its score is too good: "
+                f"{reason} {count} of these {len(scenes)} scenes, so its score is too good: "
                 "score it on others, from another seed or other receivers"
             )
 
 
 def _geometry(scenes: Scenes) -> Tensor:
-    """``[B, L, K]`` what describes each scatterer or path."""
+    """Return ``[B, L, K]`` the numbers that describe each scatterer or path."""
     paths = scenes.paths
     if isinstance(paths, Scatterers):
         points = paths.positions.double()

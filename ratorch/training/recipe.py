@@ -1,4 +1,4 @@
-"""A recipe: the network, the losses, the scenes and the trainer of one training."""
+"""A recipe, which describes one training: the network, the losses, the scenes and the trainer."""
 
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -15,10 +15,11 @@ from pydantic import (
 from ratorch import bundled_files
 from ratorch.errors import InputError
 from ratorch.io.scenarios.schema import Document, Schema, Seed, Since, beside
+from ratorch.nn.weights import shipped_weights
 from ratorch.training.synthetic import Synthetic
 
-# The one size that a trained network can be given more of.
-_GROWS = {"channel_rounds"}
+# The settings of a trained network that a fine-tuning may change.
+_CHANGEABLE = {"channel_rounds", "draws"}
 
 
 class Source(Schema):
@@ -29,9 +30,10 @@ class Source(Schema):
         scenes: A file of scenes for that scenario.
         synthetic: Or draw from these ranges.
         dataset: Or read this folder, written by ``ratorch label``.
-        count: Draw this many scenes once, where training would otherwise draw anew for each batch.
+        count: Sample this many scenes once. By default, each training batch has fresh scenes.
         label_starts: Have the teacher label the scenario's scenes first, from this many starts.
         weight: How often training draws a batch from here, relative to the other sources.
+        batch_size: Replaces the recipe's for this training source, as large arrays may need.
     """
 
     scenario: str | None = None
@@ -41,6 +43,7 @@ class Source(Schema):
     count: PositiveInt | None = None
     label_starts: PositiveInt | None = None
     weight: PositiveFloat = 1.0
+    batch_size: Annotated[PositiveInt | None, Since(3)] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -56,17 +59,21 @@ class Source(Schema):
         return bool(self.dataset or self.label_starts)
 
     def beside(self, folder: Path) -> Self:
-        """The source with its relative paths taken from ``folder``."""
-        homes = {
+        """Return the source with its relative paths resolved against ``folder``."""
+        built_in_folders = {
             "scenario": bundled_files.SCENARIOS,
             "scenes": bundled_files.SCENES,
             "dataset": None,
         }
-        given = {key: value for key in homes if (value := getattr(self, key))}
-        return self.model_copy(update={k: beside(folder, v, homes[k]) for k, v in given.items()})
+        resolved = {
+            key: beside(folder, getattr(self, key), built_in)
+            for key, built_in in built_in_folders.items()
+            if getattr(self, key)
+        }
+        return self.model_copy(update=resolved)
 
 
-class Sizes(Schema):
+class NetworkSettings(Schema):
     """The arguments of :class:`ratorch.Network`. Those left out keep their defaults."""
 
     width: PositiveInt | None = None
@@ -74,9 +81,11 @@ class Sizes(Schema):
     rounds: PositiveInt | None = None
     max_paths: PositiveInt | None = None
     channel_rounds: Annotated[NonNegativeInt | None, Since(2)] = None
+    extended_features: Annotated[bool | None, Since(3)] = None
+    draws: Annotated[PositiveInt | None, Since(3)] = None
 
 
-class Losses(Schema):
+class LossWeights(Schema):
     """The weight of each loss. For ``matching``, the teacher labels any batch without labels."""
 
     capacity: NonNegativeFloat = 1.0
@@ -88,12 +97,12 @@ class Recipe(Document):
     """Everything that decides a training. The fields are the keys of its YAML file."""
 
     BUILT_IN: ClassVar[Path] = bundled_files.RECIPES
-    NEWEST: ClassVar[int] = 2
+    NEWEST: ClassVar[int] = 3
 
     seed: Seed = 0
-    network: Sizes | None = None
+    network: NetworkSettings | None = None
     fine_tune: str | None = None
-    losses: Losses = Losses()
+    losses: LossWeights = LossWeights()
     learning_rate: PositiveFloat = 2e-3
     batch_size: PositiveInt = 32
     batches_per_epoch: PositiveInt = 100
@@ -103,19 +112,22 @@ class Recipe(Document):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.network is None or self.network.model_dump(exclude_none=True).keys() != _GROWS:
+        settings = self.network.model_dump(exclude_none=True) if self.network else {}
+        if not settings or not settings.keys() <= _CHANGEABLE:
             self.one_of("network", "fine_tune")
         labelled = [source.labelled or bool(self.losses.matching) for source in self.train]
         if self.losses.imitation and not any(labelled):
             raise InputError("losses.imitation needs a source with a dataset or label_starts")
-        imitates = self.losses.imitation or self.losses.matching
-        if not self.losses.capacity and not (imitates and all(labelled)):
+        uses_labels = self.losses.imitation or self.losses.matching
+        if not self.losses.capacity and not (uses_labels and all(labelled)):
             raise InputError(
                 "without losses.capacity, give losses.imitation and label every source"
             )
         trained_on = {source.scenes or source.dataset for source in self.train} - {None}
         if any((source.scenes or source.dataset) in trained_on for source in self.validation):
             raise InputError("validation needs scenes of its own, apart from those in train")
+        if any(source.batch_size for source in self.validation):
+            raise InputError("batch_size is for sources in train: a validation source has a count")
         return self
 
     def _beside(self, folder: Path) -> Self:
@@ -123,6 +135,6 @@ class Recipe(Document):
             "train": [source.beside(folder) for source in self.train],
             "validation": [source.beside(folder) for source in self.validation],
         }
-        if self.fine_tune not in (None, "learned"):
-            changes["fine_tune"] = beside(folder, str(self.fine_tune))
+        if self.fine_tune is not None and self.fine_tune not in shipped_weights():
+            changes["fine_tune"] = beside(folder, self.fine_tune)
         return self.model_copy(update=changes)

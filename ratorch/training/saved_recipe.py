@@ -11,7 +11,7 @@ from ratorch.storage import atomic, reading
 from ratorch.training.recipe import Recipe
 
 # Every release has written these keys, even where they have their default values.
-_ALWAYS = {"version", "seed", "losses", "learning_rate", "batch_size", "batches_per_epoch"}
+_ALWAYS_WRITTEN = {"version", "seed", "losses", "learning_rate", "batch_size", "batches_per_epoch"}
 
 
 class SavedRecipe:
@@ -27,12 +27,16 @@ class SavedRecipe:
                 "with a Trainer of your own"
             ) from None
 
-    def check(self, resuming: bool) -> None:
+    def check_can_write(self, resuming: bool) -> None:
         """Refuse to overwrite a file that someone wrote or edited.
 
-        A recipe does not know which file it came from, so ours is told by its text.
+        A recipe does not know which file it came from, so the text shows who wrote it.
         """
-        if self.path.exists() and not self._is_ours() and not (resuming and self._is_current()):
+        if (
+            self.path.exists()
+            and not self._is_unedited_record()
+            and not (resuming and self._is_up_to_date())
+        ):
             raise InputError(
                 f"the training would overwrite {self.path}, which it did not write as it stands: "
                 "choose another folder, or rename that file"
@@ -40,34 +44,34 @@ class SavedRecipe:
 
     def write(self) -> None:
         """Write the record, unless it already says the same."""
-        if not self._is_current():
+        if not self._is_up_to_date():
             with atomic(self.path) as scratch:
-                scratch.write_text(_text(self.values), encoding="utf-8")
+                scratch.write_text(_to_yaml(self.values), encoding="utf-8")
 
     def has_another_trainer(self) -> bool:
-        """Whether the record's section ``trainer`` differs from the recipe's."""
-        stored = self._stored()
+        """Return whether the record's section ``trainer`` differs from the recipe's."""
+        stored = self._load()
         return stored is not None and stored.trainer != self.values["trainer"]
 
-    def _is_current(self) -> bool:
-        stored = self._stored()
+    def _is_up_to_date(self) -> bool:
+        stored = self._load()
         return (
             stored is not None and stored.model_dump(mode="json", exclude_none=True) == self.values
         )
 
-    def _stored(self) -> Recipe | None:
+    def _load(self) -> Recipe | None:
         try:
             return Recipe.load(self.path)
         except InputError:
             return None
 
-    def _is_ours(self) -> bool:
-        if self._stored() is None:
+    def _is_unedited_record(self) -> bool:
+        if self._load() is None:
             return False
         with reading(self.path):
             values, text = read_yaml(self.path), self.path.read_text("utf-8", errors="replace")
-        return values.keys() >= _ALWAYS and text == _text(values)
+        return values.keys() >= _ALWAYS_WRITTEN and text == _to_yaml(values)
 
 
-def _text(values: dict[str, Any]) -> str:
+def _to_yaml(values: dict[str, Any]) -> str:
     return yaml.safe_dump(values, sort_keys=False, default_flow_style=None)

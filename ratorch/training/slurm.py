@@ -1,4 +1,4 @@
-"""Who starts a training's processes inside a SLURM job: ``srun``, or Lightning itself."""
+"""Decides who starts a training's processes inside a SLURM job: ``srun``, or Lightning itself."""
 
 import os
 
@@ -13,17 +13,17 @@ from ratorch.errors import InputError, warn
 
 
 def slurm_environment(devices: int, nodes: int) -> ClusterEnvironment | None:
-    """The environment for ``devices`` processes on each of ``nodes``, or None outside SLURM.
+    """Return the environment for ``devices`` processes on each of ``nodes``; None outside SLURM.
 
-    Lightning alone takes every job for one that ``srun`` started with a task for each process. It
-    then waits for tasks that do not exist, or trains on fewer devices than were asked for.
+    By itself, Lightning assumes that ``srun`` started a task for each process. If it did not,
+    Lightning waits for tasks that do not exist, or trains on fewer devices than were asked for.
     """
     if TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
         return None
     processes = devices * nodes
-    tasks = _started_tasks(processes)
+    tasks = _count_started_tasks(processes)
     if processes > 1 and tasks == processes:
-        return _Tasks()
+        return _SrunEnvironment()
     if processes == 1 and tasks > 1:
         warn(
             f"each of SLURM's {tasks} tasks trains by itself: "
@@ -40,8 +40,8 @@ def slurm_environment(devices: int, nodes: int) -> ClusterEnvironment | None:
     return environment
 
 
-def _started_tasks(processes: int) -> int:
-    """How many copies of this program run. ``SLURM_NTASKS`` may only be how many could."""
+def _count_started_tasks(processes: int) -> int:
+    """Count the running copies of this program. ``SLURM_NTASKS`` may only be a reservation."""
     reserved = int(os.environ["SLURM_NTASKS"])
     if "SLURM_STEP_ID" in os.environ:
         return reserved
@@ -50,12 +50,12 @@ def _started_tasks(processes: int) -> int:
     return reserved if ranked and reserved == processes else 1
 
 
-class _Tasks(SLURMEnvironment):
+class _SrunEnvironment(SLURMEnvironment):
     """SLURM's tasks, whether they were asked for by ``--ntasks`` or ``--ntasks-per-node``."""
 
     @staticmethod
     def _validate_srun_variables() -> None:
-        """Lightning refuses ``--ntasks`` here. :meth:`validate_settings` judges its outcome."""
+        """Lightning refuses ``--ntasks`` here. :meth:`validate_settings` checks its outcome."""
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
         found = int(os.environ.get("SLURM_NNODES", num_nodes))

@@ -19,6 +19,7 @@ from scipy.spatial.transform import Rotation
 from ratorch.errors import InputError
 from ratorch.io.scenarios.schema import Schema, Since
 from ratorch.model.cap import from_angles
+from ratorch.model.link import RX, TX
 from ratorch.model.panel import Panel, facing, planar_array
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.propagation import Paths, Scatterers
@@ -36,7 +37,7 @@ _DISTANCE_M, _OFF_AXIS_DEG = (8.0, 100.0), (0.0, 70.0)
 class Synthetic(Schema):
     """Ranges of scenes. A batch shares its arrays, patterns and caps; all else varies by scene.
 
-    Each list is drawn from with equal chances, so an entry given twice comes twice as often.
+    Each list is sampled uniformly, so an entry given twice comes twice as often.
     ``snr_db`` is that of the direct ray or the strongest path between isotropic antennas.
 
     Attributes:
@@ -73,49 +74,53 @@ class Synthetic(Schema):
         return super()._later_keys() | ({"kind": 2} if self.kind in ("anywhere", "city") else {})
 
     def sample(self, count: int, seed: int) -> Scenes:
-        """``count`` scenes that depend on ``seed`` alone."""
+        """Sample ``count`` scenes that depend on ``seed`` alone."""
         rng = np.random.default_rng(seed)
         paths = int(rng.choice(self.counts))
         snr = 10 ** (rng.uniform(*self.snr_db, count) / 10)
         if self.kind == "anywhere":
-            return self._anywhere(rng, paths, snr)
+            return self._sample_anywhere(rng, paths, snr)
+        # A shape, a directivity and a cap for each panel. The receiver mostly has the same ones.
         lists: tuple[list[Any], ...] = (self.shapes, self.directivities, self.max_zeniths_deg)
-        first = [rng.integers(len(options)) for options in lists]
-        second = [
+        tx_indices = [rng.integers(len(options)) for options in lists]
+        rx_indices = [
             index if rng.random() < 0.7 else rng.integers(len(options))
-            for index, options in zip(first, lists, strict=True)
+            for index, options in zip(tx_indices, lists, strict=True)
         ]
         spacing = _WAVELENGTH * rng.choice([0.5, 0.5, 0.5, 0.5, 0.7, 1.0])
 
-        def panel(picks: list[np.int64], position: Array, pose: Rotation) -> Panel:
+        def panel(indices: list[np.int64], position: Array, pose: Rotation) -> Panel:
+            shape, directivity, max_zenith = indices
             return Panel(
-                planar_array(self.shapes[picks[0]], spacing),
+                planar_array(self.shapes[shape], spacing),
                 position,
                 pose.as_matrix(),
-                CosinePattern(self.directivities[picks[1]]),
-                math.radians(self.max_zeniths_deg[picks[2]]),
+                CosinePattern(self.directivities[directivity]),
+                math.radians(self.max_zeniths_deg[max_zenith]),
             )
 
-        between: Scatterers | Paths
-        far = np.zeros((count, 3))
+        propagation: Scatterers | Paths
+        rx_position = np.zeros((count, 3))
         if self.kind == "scatterers":
-            far[:, 2] = _log_uniform(rng, 12, 80, count)
-            between = _scatterers(rng, far[:, 2], paths)
-            snr *= (4 * math.pi * far[:, 2] / _WAVELENGTH) ** 2
-            poses = [_pose(rng, np.zeros(count) + pitch) for pitch in (0, math.pi)]
+            rx_position[:, 2] = _log_uniform(rng, 12, 80, count)
+            propagation = _scatterers_along_axis(rng, rx_position[:, 2], paths)
+            # The transmit power makes up for the free-space loss.
+            snr *= (4 * math.pi * rx_position[:, 2] / _WAVELENGTH) ** 2
+            poses = [_random_pose(rng, np.zeros(count) + pitch) for pitch in (0, math.pi)]
         elif self.kind == "city":
-            between = city_paths(rng, count, paths)
+            propagation = city_paths(rng, count, paths)
             poses = city_poses(rng, count)
         else:
-            between = _street(rng, count, paths)
+            propagation = _clustered_paths(rng, count, paths)
             # Panels on walls, facing +x, and on roofs.
             pitches = [math.pi / 2 * (rng.random(count) < wall) for wall in (0.75, 0.3)]
-            poses = [_pose(rng, pitch) for pitch in pitches]
-        tx, rx = panel(first, np.zeros(3), poses[0]), panel(second, far, poses[1])
-        return Scenes(tx, rx, between, wavelength=_WAVELENGTH, power=snr, noise=1.0)
+            poses = [_random_pose(rng, pitch) for pitch in pitches]
+        tx = panel(tx_indices, np.zeros(3), poses[TX])
+        rx = panel(rx_indices, rx_position, poses[RX])
+        return Scenes(tx, rx, propagation, wavelength=_WAVELENGTH, power=snr, noise=1.0)
 
-    def _anywhere(self, rng: np.random.Generator, paths: int, snr: Array) -> Scenes:
-        """Two unlike panels. The receiver faces the transmitter only roughly."""
+    def _sample_anywhere(self, rng: np.random.Generator, paths: int, snr: Array) -> Scenes:
+        """Sample two independent panels. The receiver faces the transmitter only roughly."""
         count, wavelength = len(snr), float(rng.choice(_WAVELENGTHS))
         nearest, farthest = self.distance_m or _DISTANCE_M
         least, most = self.off_axis_deg or _OFF_AXIS_DEG
@@ -123,7 +128,7 @@ class Synthetic(Schema):
         zenith = np.radians(rng.uniform(least, most, count))
         azimuth = rng.uniform(0, 2 * math.pi, count)
         bearing = from_angles(torch.from_numpy(zenith), torch.from_numpy(azimuth)).numpy()
-        far = bearing * distance[:, None]
+        rx_position = bearing * distance[:, None]
 
         def panel(position: Array, rotation: Any) -> Panel:
             shape = self.shapes[rng.integers(len(self.shapes))]
@@ -136,11 +141,11 @@ class Synthetic(Schema):
             )
 
         tx = panel(np.zeros(3), np.eye(3))
-        rx = panel(far, facing(rng.normal(-bearing, 0.3)))
+        rx = panel(rx_position, facing(rng.normal(-bearing, 0.3)))
         direct = rng.random() < (1 if self.direct_ray is None else self.direct_ray)
-        between = _around(rng, far, paths, direct or paths == 0)
+        propagation = _scatterers_around_panels(rng, rx_position, paths, direct or paths == 0)
         power = snr * (4 * math.pi * distance / wavelength) ** 2
-        return Scenes(tx, rx, between, wavelength=wavelength, power=power, noise=1.0)
+        return Scenes(tx, rx, propagation, wavelength=wavelength, power=power, noise=1.0)
 
 
 def _log_uniform(
@@ -149,16 +154,18 @@ def _log_uniform(
     return np.exp(rng.uniform(math.log(low), math.log(high), size))
 
 
-def _pose(rng: np.random.Generator, pitch: NDArray[Any]) -> Rotation:
-    """Panels pitched about y, then knocked off that pose; half of them are also rolled."""
+def _random_pose(rng: np.random.Generator, pitch: NDArray[Any]) -> Rotation:
+    """Pitch panels about y, roll half of them, and perturb each pose at random."""
     count = len(pitch)
-    knock = rng.normal(size=(count, 3)) * rng.choice([0.02, 0.2, 0.5], (count, 1))
+    perturbation = rng.normal(size=(count, 3)) * rng.choice([0.02, 0.2, 0.5], (count, 1))
     roll = rng.uniform(0, 2 * math.pi, count) * rng.integers(2, size=count)
-    return Rotation.from_rotvec(knock) * Rotation.from_euler("YZ", np.stack([pitch, roll], -1))
+    return Rotation.from_rotvec(perturbation) * Rotation.from_euler(
+        "YZ", np.stack([pitch, roll], -1)
+    )
 
 
-def _scatterers(rng: np.random.Generator, distance: Array, paths: int) -> Scatterers:
-    """Scatterers in a box around the line of sight, which runs along z."""
+def _scatterers_along_axis(rng: np.random.Generator, distance: Array, paths: int) -> Scatterers:
+    """Sample scatterers in a box around the line of sight, which runs along z."""
     count = len(distance)
     width = _log_uniform(rng, 0.12, 1.2, (count, 1, 1))
     across = width * rng.uniform(-1, 1, (count, paths, 2))
@@ -174,19 +181,21 @@ def _scatterers(rng: np.random.Generator, distance: Array, paths: int) -> Scatte
     )
 
 
-def _around(rng: np.random.Generator, far: Array, paths: int, direct: bool) -> Scatterers:
-    """Scatterers in a box around both panels, which is at least a room's size."""
-    shape, distance = (len(far), paths), np.linalg.norm(far, axis=-1, keepdims=True)
+def _scatterers_around_panels(
+    rng: np.random.Generator, rx_position: Array, paths: int, direct: bool
+) -> Scatterers:
+    """Sample scatterers in a box around both panels, which is at least a room's size."""
+    shape, distance = (len(rx_position), paths), np.linalg.norm(rx_position, axis=-1, keepdims=True)
     margin = np.maximum(distance, 5)
-    low = np.minimum(far, 0) - margin * [0.6, 0.6, 0]
-    high = np.maximum(far, 0) + margin * [0.6, 0.6, 0.2]
+    low = np.minimum(rx_position, 0) - margin * [0.6, 0.6, 0]
+    high = np.maximum(rx_position, 0) + margin * [0.6, 0.6, 0.2]
     points = rng.uniform(low[:, None], high[:, None], (*shape, 3))
-    rcs = _log_uniform(rng, 2, 15, (len(far), 1))
+    rcs = _log_uniform(rng, 2, 15, (len(rx_position), 1))
     return Scatterers(points, rcs, rng.uniform(0, 2 * math.pi, shape), direct=bool(direct))
 
 
-def _street(rng: np.random.Generator, count: int, paths: int) -> Paths:
-    """Plane waves near the horizon, in clusters that share an azimuth as ground bounces do."""
+def _clustered_paths(rng: np.random.Generator, count: int, paths: int) -> Paths:
+    """Sample plane waves near the horizon, in clusters that each share an azimuth."""
     shape = (count, paths)
     directions = []
     cluster = (rng.random(shape) * rng.uniform(0.3, 2, (count, 1)) * paths).astype(int)

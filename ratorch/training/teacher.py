@@ -1,4 +1,4 @@
-"""Labelling scenes with the Frank-Wolfe AO, best of several starts."""
+"""The teacher, which labels scenes by the best of several runs of the paper's AO (Algorithm 2)."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from ratorch.io.scenarios.scenario import Scenario
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solve import solve
 from ratorch.storage import PathLike, check_outputs, lock_folder
+from ratorch.training import migrations
 from ratorch.training.dataset import (
     ROLLS,
     Dataset,
@@ -44,7 +45,7 @@ def label(
     progress: Progress | None = None,
     **choice: Any,
 ) -> Dataset:
-    """Label scenes into the folder ``out``. Run again, it keeps the shards that are there.
+    """Label scenes into the folder ``out``. A second call resumes from the shards there.
 
     Args:
         count: Sample this many scenes from the scenario.
@@ -52,7 +53,7 @@ def label(
         seed: Seeds the scenes and the starts.
         starts: AO runs from this many annealed starts.
         max_iterations: Limit for each run.
-        tolerance: A run stops when an iteration gains no more [bit/s/Hz].
+        tolerance: A run stops when an iteration improves it by less [bit/s/Hz].
         shard_size: Scenes in a file, and in a task.
         device: Where to solve.
         scheduler: Address of a Dask scheduler to solve on.
@@ -65,10 +66,10 @@ def label(
     scenes = scenario.scenes_from(source, count, seed, **choice)
     size = whole_number("shard_size", shard_size, least=1)
     folder, starts = Path(out), whole_number("starts", starts, least=1)
-    solver, inits = {"starts": starts, "seed": seed, "init": "annealed"}, ["annealed"] * starts
-    if _names_no_start(folder):
-        del solver["init"]
-        inits = ["line-of-sight", *["spread"] * (starts - 1)]
+    solver: dict[str, Any] = {"starts": starts, "seed": seed}
+    inits = migrations.earlier_teacher_inits(folder, starts)
+    if inits is None:
+        solver["init"], inits = "annealed", ["annealed"] * starts
     limits: dict[str, Any] = {
         "max_iterations": whole_number("max_iterations", max_iterations),
         "tolerance": real_number("tolerance", tolerance),
@@ -89,7 +90,7 @@ def label(
         check_outputs(missing)
         with lock_folder(folder):
             tasks = {
-                path: partial(solve_shard, _own_copy(scenes, index, size))
+                path: partial(solve_shard, _shard_scenes(scenes, index, size))
                 for path, index in _missing_shards(folder, settings).items()
             }
             results = run_tasks(tasks, scheduler, device)
@@ -101,13 +102,8 @@ def label(
     return Dataset.load(folder)
 
 
-def _names_no_start(folder: Path) -> bool:
-    """Whether ``folder`` holds a dataset from before the annealed start, which keeps its own."""
-    return any("init" not in own.get("solver", ()) for own in shard_settings(folder).values())
-
-
 def _missing_shards(folder: Path, settings: dict[str, Any]) -> dict[Path, int]:
-    """The path and index of each shard still to make. Any other file of such a name is refused."""
+    """Return the path and index of each shard still to make. Refuse shards of other settings."""
     present = shard_settings(folder)
     for other in present.values():
         if changed := [key for key, value in settings.items() if other.get(key) != value]:
@@ -118,8 +114,10 @@ def _missing_shards(folder: Path, settings: dict[str, Any]) -> dict[Path, int]:
     return {path: index for path, index in paths.items() if path not in present}
 
 
-def teach(scenes: Scenes, inits: Sequence[str], seed: int, **limits: Any) -> dict[str, Tensor]:
-    """The labels of each scene's best run of AO, from one start for each of ``inits``."""
+def run_teacher(
+    scenes: Scenes, inits: Sequence[str], seed: int, **limits: Any
+) -> dict[str, Tensor]:
+    """Run AO once from each of ``inits``, and return each scene's best result as its labels."""
     runs = [
         solve(scenes, method="ao", init=init, seed=seed + index, **limits)
         for index, init in enumerate(inits)
@@ -134,10 +132,11 @@ def teach(scenes: Scenes, inits: Sequence[str], seed: int, **limits: Any) -> dic
 
 
 def _label_shard(scenes: Scenes, device: str, **solver: Any) -> dict[str, NDArray[Any]]:
-    labels = teach(scenes.to(device), **solver)
-    return scene_arrays(scenes) | {name: own.numpy(force=True) for name, own in labels.items()}
+    labels = run_teacher(scenes.to(device), **solver)
+    arrays = {name: values.numpy(force=True) for name, values in labels.items()}
+    return scene_arrays(scenes) | arrays
 
 
-def _own_copy(scenes: Scenes, index: int, size: int) -> Scenes:
-    # A view would take every scene along to the worker.
+def _shard_scenes(scenes: Scenes, index: int, size: int) -> Scenes:
+    # A view would send all scenes to the worker.
     return scenes[index * size : (index + 1) * size].map(torch.clone)

@@ -1,12 +1,17 @@
-"""From a recipe's section ``trainer`` to Lightning's ``Trainer``."""
+"""Builds Lightning's ``Trainer`` from a recipe's section ``trainer``."""
 
 import inspect
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import CPUAccelerator, CUDAAccelerator
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
@@ -15,7 +20,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from ratorch.errors import InputError, unknown_name, whole_number
 from ratorch.training.slurm import slurm_environment
 
-_EPOCHS = 10
+_DEFAULT_EPOCHS = 10
 _DEFAULTS = {
     "devices": 1,
     "num_nodes": 1,
@@ -23,8 +28,9 @@ _DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
-_OURS = ("default_root_dir", "reload_dataloaders_every_n_epochs", "plugins", "callbacks")
-# Lightning divides by these before it has looked at them.
+# A recipe cannot set these arguments.
+_RESERVED = ("default_root_dir", "reload_dataloaders_every_n_epochs", "plugins", "callbacks")
+# Lightning divides by these before it has checked them.
 _COUNTS = ("num_nodes", "accumulate_grad_batches", "check_val_every_n_epoch")
 _ACCELERATORS = {"cpu": CPUAccelerator, "cuda": CUDAAccelerator}
 _SHORT_PRECISIONS = {"64": "64-true", "32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}
@@ -38,8 +44,8 @@ def build_trainer(
     callbacks: list[Callback],
     checkpoints: CheckpointIO,
 ) -> Trainer:
-    """The trainer that ``section`` asks for. Nothing is written to ``folder`` yet."""
-    allowed = [name for name in inspect.signature(Trainer).parameters if name not in _OURS]
+    """Build the trainer that ``section`` asks for. Nothing is written to ``folder`` yet."""
+    allowed = [name for name in inspect.signature(Trainer).parameters if name not in _RESERVED]
     for key in section:
         if key not in allowed:
             raise unknown_name("key of trainer", key, allowed)
@@ -58,9 +64,33 @@ def build_trainer(
     environment = slurm_environment(devices, options["num_nodes"])
     plugins: list[Any] = [checkpoints, environment] if environment else [checkpoints]
     try:
-        return Trainer(**options, **dict(zip(_OURS, (folder, 1, plugins, callbacks), strict=True)))  # type: ignore[arg-type]
+        return Trainer(
+            **options,
+            default_root_dir=folder,
+            reload_dataloaders_every_n_epochs=1,
+            plugins=plugins,
+            callbacks=callbacks,
+        )
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"trainer: {error}") from None
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Suppress Lightning's banners, and its advice on loaders and logging, which does not apply."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=PossibleUserWarning)
+            warnings.filterwarnings("ignore", ".*LeafSpec")
+            warnings.filterwarnings("ignore", "You requested to overfit but enabled")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def _accelerator(name: Any) -> str:
@@ -99,7 +129,7 @@ def _precision(value: Any, accelerator: str) -> str:
 
 
 def _max_epochs(given: dict[str, Any]) -> int:
-    """The recipe's limit; none if steps or time end the training; and else our default."""
+    """Return the recipe's limit; else no limit if steps or time end the training; else 10."""
     for key in ("max_epochs", "max_steps"):
         if given.get(key, -1) != -1:
             whole_number(f"trainer.{key}", given[key], least=1)
@@ -109,11 +139,11 @@ def _max_epochs(given: dict[str, Any]) -> int:
         return int(given["max_epochs"])
     if given.get("max_steps", -1) != -1 or "max_time" in given:
         return -1
-    return max(_EPOCHS, whole_number("trainer.min_epochs", given.get("min_epochs", 0)))
+    return max(_DEFAULT_EPOCHS, whole_number("trainer.min_epochs", given.get("min_epochs", 0)))
 
 
 def _loggers(value: Any, folder: Path) -> list[Logger]:
-    """The loggers that ``value`` names, after the CSV one that the learning curve is read from."""
+    """Build the loggers that ``value`` names, and always the CSV one for the learning curve."""
     if value is False or value == []:
         return []
     installed = bool(find_spec("tensorboard") or find_spec("tensorboardX"))

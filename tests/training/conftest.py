@@ -1,3 +1,5 @@
+"""Small recipes, and a spy on the training steps."""
+
 import pytest
 import yaml
 
@@ -7,6 +9,7 @@ from tests.helpers import scenario
 
 @pytest.fixture
 def write_recipe(tmp_path):
+    """Writes a recipe for 2 x 2 arrays, whose keys the caller may change, and returns its path."""
     (tmp_path / "small.yaml").write_text(yaml.safe_dump(scenario("narrow", shape=[2, 2]).record()))
 
     def write(epochs=2, trainer=None, **changes):
@@ -26,7 +29,7 @@ def write_recipe(tmp_path):
 
 
 @pytest.fixture
-def tiny(write_recipe):
+def tiny_recipe(write_recipe):
     """Makes a recipe whose training takes a moment: by default 2 epochs of 4 steps."""
 
     def make(epochs=2, trainer=None, **changes):
@@ -41,8 +44,11 @@ def tiny(write_recipe):
     return make
 
 
-class Steps(list):
-    """The draw of each batch trained on. ``at`` maps a number of batches to what happens then."""
+class StepLog(list):
+    """Lists each training batch's draw, and its learning rate in ``rates``.
+
+    ``at`` maps a count of batches to a function of the trainer, which is called at that step.
+    """
 
     def __init__(self):
         self.at, self.rates = {}, []
@@ -50,19 +56,20 @@ class Steps(list):
 
 @pytest.fixture
 def steps(monkeypatch):
-    seen, usual = Steps(), WarmStart.training_step
+    """Records each training step in a :class:`StepLog`."""
+    log, original_step = StepLog(), WarmStart.training_step
 
     def training_step(self, batch, index):
-        seen.append(batch.draw)
-        seen.rates.append(self.trainer.optimizers[0].param_groups[0]["lr"])
-        seen.at.pop(len(seen), lambda trainer: None)(self.trainer)
-        return usual(self, batch, index)
+        log.append(batch.draw)
+        log.rates.append(self.trainer.optimizers[0].param_groups[0]["lr"])
+        log.at.pop(len(log), lambda trainer: None)(self.trainer)
+        return original_step(self, batch, index)
 
     monkeypatch.setattr(WarmStart, "training_step", training_step)
-    return seen
+    return log
 
 
 @pytest.fixture
 def no_figure(monkeypatch):
     """Drawing the learning curve takes longer than a tiny training."""
-    monkeypatch.setattr("ratorch.training.train._plot_curve", lambda *_: None)
+    monkeypatch.setattr("ratorch.training.train.plot_learning_curve", lambda *_: None)

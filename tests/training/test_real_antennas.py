@@ -8,7 +8,7 @@ import torch
 
 import ratorch
 from ratorch.training.data import Batch
-from ratorch.training.inputs import describe
+from ratorch.training.inputs import describe_inputs
 from ratorch.training.overlap import among, digest_set
 from tests.helpers import DATA, capacity_at, last_weights, scenario
 
@@ -20,7 +20,7 @@ def pattern(tmp_path):
     return shutil.copy(DATA / "patterns/sector.msi", tmp_path / "sector.msi")
 
 
-def test_a_dataset_keeps_its_rolls_and_outlives_its_pattern_file(pattern, tmp_path):
+def test_a_dataset_keeps_its_rolls_and_survives_its_pattern_file(pattern, tmp_path):
     setup = scenario("street-polarised", {"tx.pattern": str(pattern)}, shape=[1, 2], roll=True)
     ratorch.label(setup, tmp_path / "made", **BRIEF)
     scenes = setup.read()[:2]
@@ -30,9 +30,9 @@ def test_a_dataset_keeps_its_rolls_and_outlives_its_pattern_file(pattern, tmp_pa
     pattern.unlink()
     dataset = ratorch.Dataset.load((tmp_path / "made").rename(tmp_path / "moved"))
     assert dataset.tx_roll.any()
-    for own in (scenes, dataset.scenes):
-        h = ratorch.Channel(own)(dataset.tx, dataset.rx, dataset.tx_roll, dataset.rx_roll)
-        torch.testing.assert_close(ratorch.Capacity(own.power, own.noise)(h), dataset.capacity)
+    for batch in (scenes, dataset.scenes):
+        h = ratorch.Channel(batch)(dataset.tx, dataset.rx, dataset.tx_roll, dataset.rx_roll)
+        torch.testing.assert_close(ratorch.Capacity(batch.power, batch.noise)(h), dataset.capacity)
 
 
 def test_a_plain_dataset_stays_at_version_1(tmp_path):
@@ -41,10 +41,12 @@ def test_a_plain_dataset_stays_at_version_1(tmp_path):
     assert torch.equal(dataset.tx_roll, torch.zeros(2, 2).double())
 
 
-def test_the_network_is_scored_on_the_true_link_and_trains(tiny, pattern, tmp_path, no_figure):
+def test_the_network_is_scored_on_the_true_link_and_trains(
+    tiny_recipe, pattern, tmp_path, no_figure
+):
     text = (DATA / "formats/scenario-2-elements.yaml").read_text().replace("../patterns/", "")
     (tmp_path / "small.yaml").write_text(text)
-    recipe = tiny(epochs=1, batches_per_epoch=2)
+    recipe = tiny_recipe(epochs=1, batches_per_epoch=2)
     module, scenes = (
         ratorch.WarmStart(recipe),
         ratorch.Scenario.load(tmp_path / "small.yaml").sample(2),
@@ -59,9 +61,9 @@ def test_the_network_is_scored_on_the_true_link_and_trains(tiny, pattern, tmp_pa
         for name, first in module.state_dict().items()
         if "embed" in name
     )
-    before = describe(recipe)
+    before = describe_inputs(recipe)
     pattern.write_text(pattern.read_text().replace("7.85", "6"))
-    assert describe(recipe) != before
+    assert describe_inputs(recipe) != before
 
 
 def test_polarised_paths_are_recognised():

@@ -16,6 +16,7 @@ from tests.helpers import DATA, scenario
 
 STORED = DATA / "formats"
 pytestmark = [
+    pytest.mark.lowest,
     pytest.mark.filterwarnings("error::UserWarning"),
     pytest.mark.usefixtures("no_figure"),
 ]

@@ -1,3 +1,5 @@
+"""Labelling scenes, and resuming a labelling."""
+
 import pytest
 import torch
 
@@ -44,6 +46,7 @@ def test_labels_keep_linked_antennas_together(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_labelling_resumes_to_the_same_dataset(tmp_path):
     shapes = ("--set", "tx.shape=[1, 3]", "--set", "rx.shape=[1, 3]")
     first = tmp_path / "killed" / "shard-00000.npz"

@@ -14,8 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import ratorch
 from ratorch import InputError, InputWarning, train
 from ratorch.nn.weights import trained_on
+from ratorch.training.progress import learning_curve
 from ratorch.training.slurm import slurm_environment
-from ratorch.training.train import _quiet_lightning, learning_curve
+from ratorch.training.trainer import quiet_lightning
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
@@ -34,52 +35,53 @@ pytestmark = [
     ],
     ids=str,
 )
-def test_the_length_is_the_one_asked_for(trainer, count, tiny, steps, tmp_path):
-    train(tiny(None, trainer, batches_per_epoch=1), tmp_path / "run")
+def test_the_length_is_the_one_asked_for(trainer, count, tiny_recipe, steps, tmp_path):
+    train(tiny_recipe(None, trainer, batches_per_epoch=1), tmp_path / "run")
     assert len(steps) == count
     assert steps.rates[-1] == pytest.approx(1e-2 / count)
 
 
-def test_overfitting_repeats_its_batches(tiny, steps, tmp_path):
-    train(tiny(trainer={"overfit_batches": 2}), tmp_path / "run")
+def test_overfitting_repeats_its_batches(tiny_recipe, steps, tmp_path):
+    train(tiny_recipe(trainer={"overfit_batches": 2}), tmp_path / "run")
     assert steps[0] == steps[2] != steps[1] == steps[3]
 
 
-def test_max_epochs_that_cuts_max_steps_short_gets_a_word(tiny, tmp_path):
+def test_max_epochs_that_cuts_max_steps_short_gets_a_warning(tiny_recipe, tmp_path):
     with pytest.warns(InputWarning, match="after 4 steps, before max_steps"):
-        train(tiny(1, {"max_steps": 9}), tmp_path / "run")
+        train(tiny_recipe(1, {"max_steps": 9}), tmp_path / "run")
 
 
 @pytest.mark.parametrize("trainer", [{"max_epochs": -1}, {"max_time": "01:00:00:00"}], ids=str)
-def test_a_training_without_an_end_learns_and_leaves_weights(trainer, tiny, steps, tmp_path):
+def test_a_training_without_an_end_learns_and_leaves_weights(trainer, tiny_recipe, steps, tmp_path):
     steps.at[22] = lambda _: signal.raise_signal(signal.SIGTERM)
     with pytest.raises(SystemExit):
-        train(tiny(None, trainer), tmp_path / "run")
+        train(tiny_recipe(None, trainer), tmp_path / "run")
     assert steps.rates[0] > 0
     assert steps.rates[-1] == 1e-2
     assert ratorch.load_network(tmp_path / "run" / "weights.safetensors").sizes["width"] == 4
 
 
-def test_mixed_precision_has_its_short_names_and_changes_no_digit(tiny, tmp_path):
+def test_mixed_precision_has_its_short_names_and_changes_no_digit(tiny_recipe, tmp_path):
     full, *others = (
-        train(tiny(1, {"precision": name}), tmp_path / str(name)).state_dict()
+        train(tiny_recipe(1, {"precision": name}), tmp_path / str(name)).state_dict()
         for name in (32, 16, "bf16", "16-mixed")
     )
     torch.testing.assert_close(others, [full] * 3, atol=0, rtol=0)
 
 
-def test_a_mac_trains_on_its_cpu(tiny, steps, tmp_path, monkeypatch):
+def test_a_mac_trains_on_its_cpu(tiny_recipe, steps, tmp_path, monkeypatch):
     monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     devices = []
     steps.at[1] = lambda trainer: devices.append(trainer.strategy.root_device.type)
-    train(tiny(1, {"accelerator": None}), tmp_path / "run")
+    train(tiny_recipe(1, {"accelerator": None}), tmp_path / "run")
     assert devices == ["cpu"]
 
 
 @pytest.mark.parametrize("logger", ["tensorboard", ["csv", "TensorBoardLogger"], True], ids=str)
-def test_tensorboard_shows_the_learning_curve(logger, tiny, tmp_path):
-    train(tiny(trainer={"logger": logger}), tmp_path / "run")
+@pytest.mark.lowest
+def test_tensorboard_shows_the_learning_curve(logger, tiny_recipe, tmp_path):
+    train(tiny_recipe(trainer={"logger": logger}), tmp_path / "run")
     events = EventAccumulator(str(tmp_path / "run" / "logs" / "tensorboard")).Reload()
     curve = learning_curve(tmp_path / "run")["val_capacity_0"]
     shown = [event.value for event in events.Scalars("val_capacity_0")]
@@ -106,25 +108,25 @@ def test_tensorboard_shows_the_learning_curve(logger, tiny, tmp_path):
     ],
     ids=str,
 )
-def test_a_bad_trainer_is_named(trainer, message, tiny, steps, tmp_path, monkeypatch):
+def test_a_bad_trainer_is_named(trainer, message, tiny_recipe, steps, tmp_path, monkeypatch):
     monkeypatch.setattr("ratorch.training.trainer.find_spec", lambda name: None)
     with pytest.raises(InputError, match=message):
-        train(tiny(trainer=trainer), tmp_path / "run")
+        train(tiny_recipe(trainer=trainer), tmp_path / "run")
     assert not steps
 
 
-def test_a_trainer_of_ones_own_trains_alike(tiny, tmp_path):
-    recipe = tiny(train=[{"scenario": "small.yaml", "count": 4}])
+def test_a_users_trainer_trains_alike(tiny_recipe, tmp_path):
+    recipe = tiny_recipe(train=[{"scenario": "small.yaml", "count": 4}])
     module, data = ratorch.WarmStart(recipe), ratorch.SceneData(recipe, tmp_path)
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    with _quiet_lightning():
+    with quiet_lightning():
         Trainer(**recipe.trainer, **quiet, gradient_clip_val=0.05).fit(module, data)
     expected = train(recipe, tmp_path / "run").state_dict()
     torch.testing.assert_close(module.network.state_dict(), expected, atol=0, rtol=0)
     assert len(trained_on(module.network)) == 4
 
 
-def test_one_process_labels_on_the_trainers_device(tiny, tmp_path, monkeypatch):
+def test_one_process_labels_on_the_trainers_device(tiny_recipe, tmp_path, monkeypatch):
     devices = []
 
     def label(*arguments, device, **options):
@@ -132,7 +134,7 @@ def test_one_process_labels_on_the_trainers_device(tiny, tmp_path, monkeypatch):
         return ratorch.label(*arguments, **options)
 
     monkeypatch.setattr("ratorch.training.data.label", label)
-    recipe = tiny(train=[{"scenario": "small.yaml", "count": 2, "label_starts": 1}])
+    recipe = tiny_recipe(train=[{"scenario": "small.yaml", "count": 2, "label_starts": 1}])
     for node in (1, 0):
         monkeypatch.setenv("NODE_RANK", str(node))
         monkeypatch.setattr(rank_zero_only, "rank", 0)
@@ -159,16 +161,16 @@ def job(monkeypatch):
     return enter
 
 
-def test_a_batch_script_with_ntasks_trains(job, tiny, steps, tmp_path):
+def test_a_batch_script_with_ntasks_trains(job, tiny_recipe, steps, tmp_path):
     job(BATCH)
-    train(tiny(), tmp_path / "run")
+    train(tiny_recipe(), tmp_path / "run")
     assert len(steps) == 8
 
 
-def test_tasks_that_train_apart_keep_their_logs(job, tiny, tmp_path):
+def test_tasks_that_train_apart_keep_their_logs(job, tiny_recipe, tmp_path):
     job(SRUN)
     with pytest.warns(InputWarning, match="each of SLURM's 4 tasks trains by itself"):
-        train(tiny(), tmp_path / "run")
+        train(tiny_recipe(), tmp_path / "run")
     assert list(learning_curve(tmp_path / "run")["val_capacity_0"]) == [0, 1, 2]
 
 
@@ -180,6 +182,7 @@ def test_a_lone_task_starts_the_other_processes_itself(variables, job):
     assert not environment.creates_processes_externally
 
 
+@pytest.mark.lowest
 def test_the_tasks_of_srun_train_together(job):
     job(SRUN | {"SLURM_NNODES": 2})
     environment = slurm_environment(devices=2, nodes=2)

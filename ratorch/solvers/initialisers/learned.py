@@ -1,45 +1,73 @@
-"""Starts from the network: the best of several of its proposals, by true capacity."""
+"""Initialisers that take their boresights from a network."""
 
 import copy
+from collections.abc import Iterator
 from functools import cache, reduce
-from itertools import chain
 
 import torch
 from torch import Tensor
 
+from ratorch.model.link import Link
 from ratorch.nn.network import Network
-from ratorch.nn.weights import load_network
+from ratorch.nn.weights import load_network, shipped_weights
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 from ratorch.solvers.initialisers.simple import steer
 
-DRAWS = 8
-# Draws share a pass up to this many pairs of an antenna and a ray. Below it, Python takes the time.
-_PAIRS_AT_ONCE = 30_000
+# Draws share a pass through the network, up to this many pairs of an antenna and a ray. A smaller
+# pass spends its time in Python. An antenna counts as having at least so many rays.
+_PAIRS_PER_PASS, _MIN_RAYS = 30_000, 16
 
 
+@torch.no_grad()
 def learned(problem: Problem, seed: int, network: Network | None = None) -> tuple[Tensor, Tensor]:
-    """The best of the proposals of a :func:`inference_copy` network, by default the shipped one."""
-    network = network or _shipped(problem.scenes.device)
-    link = problem.link()
-    pairs = len(link) * sum(side.count * max(side.rays.shape[-1], 16) for side in link.sides)
-    draws, size = range(DRAWS * seed, DRAWS * (seed + 1)), max(_PAIRS_AT_ONCE // max(pairs, 1), 1)
-    passes = (network.proposals(link, draws[at : at + size]) for at in range(0, DRAWS, size))
-    proposals = chain.from_iterable(passes)
-    scored = (problem.evaluate(problem.project_start(*steer(problem, *pair))) for pair in proposals)
-    return reduce(Point.better_of, scored).boresights
+    """Start from the best of a network's proposals, by the problem's objective.
+
+    Args:
+        network: An :func:`inference_copy`. The default is the large shipped network.
+    """
+    if network is None:
+        network = _shipped_network("learned", problem.scenes.device)
+    draws = range(network.draws * seed, network.draws * (seed + 1))
+    starts = (steer(problem, *pair) for pair in _proposals(network, problem.link(), draws))
+    if len(draws) == 1:
+        return next(starts)
+    points = (problem.evaluate(problem.project_start(*start)) for start in starts)
+    return reduce(Point.better_of, points).boresights
+
+
+def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
+    """Start from one proposal of the small shipped network, which never evaluates the channel."""
+    return learned(problem, seed, _shipped_network("learned-fast", problem.scenes.device))
 
 
 def is_learned(start: object) -> bool:
-    """Whether ``start`` is :func:`learned`, with any network."""
-    return getattr(start, "func", start) is learned
+    """Return whether the initialiser ``start`` runs a :class:`Network`."""
+    function = getattr(start, "func", start)
+    return function is learned or function is learned_fast
 
 
 def inference_copy(network: Network, device: torch.device) -> Network:
-    """A copy for solving. In float32, its rounding would show that the batch has changed."""
-    return copy.deepcopy(network).requires_grad_(False).to(device, torch.float64)
+    """Return ``network`` on ``device`` in the precision for solving; a copy only if that differs.
+
+    A choice between draws or between jumps can turn a rounding error into another start, and
+    rounding depends on the batch. So networks that make such choices run in float64.
+    """
+    weights = next(network.parameters())
+    makes_choices = network.draws > 1 or network.channel_round is not None
+    dtype = torch.float64 if makes_choices else torch.promote_types(weights.dtype, torch.float32)
+    if (weights.device, weights.dtype) == (device, dtype):
+        return network
+    return copy.deepcopy(network).requires_grad_(False).to(device, dtype)
+
+
+def _proposals(network: Network, link: Link, draws: range) -> Iterator[tuple[Tensor, Tensor]]:
+    pairs = len(link) * sum(side.count * max(side.rays.shape[-1], _MIN_RAYS) for side in link.sides)
+    draws_per_pass = max(_PAIRS_PER_PASS // max(pairs, 1), 1)
+    for first in range(0, len(draws), draws_per_pass):
+        yield from network.proposals(link, draws[first : first + draws_per_pass])
 
 
 @cache
-def _shipped(device: torch.device) -> Network:
-    return inference_copy(load_network(), device)
+def _shipped_network(name: str, device: torch.device) -> Network:
+    return inference_copy(load_network(shipped_weights()[name]), device)
