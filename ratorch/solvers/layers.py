@@ -6,16 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError, real_number, whole_number
+from ratorch.errors import InputError, real_number, warn, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, orientation_pair
 from ratorch.model.link import Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.envelope import Optimum, locate_optimum
 from ratorch.solvers.multi_user import MultiUserConfig
-from ratorch.solvers.solve import solve
+from ratorch.solvers.options import Options
+from ratorch.solvers.solution import Solution
+from ratorch.solvers.solve import solve, solve_fixed_antennas
 from ratorch.solvers.unrolled import unroll_gradient_ascent
+
+_MAX_LISTED_SCENES = 32
 
 
 class OptimalCapacity(nn.Module):
@@ -25,10 +30,14 @@ class OptimalCapacity(nn.Module):
     the gradient is that of one channel at fixed boresights, and its memory does not grow with the
     iterations. It is as accurate as the solve is converged.
 
-    With ``users`` it returns each user's rate, and the gradient of a cell's sum, weighted by
-    ``weights``, is exact; that of any other mix is not. With ``"min-rate"``, each user's rate has
-    the gradient of the cell's least, to about 1%. With a function as ``objective``, it returns that
-    function's value.
+    With a directivity of at most one, the optimum may lie on the edge of a cosine pattern. Such a
+    boresight is refined, and then moves with its edge, so the gradient is right there too. Where
+    an optimum lies on any other kink of a pattern, an :class:`InputWarning` names the scenes.
+
+    With ``users`` it returns each user's rate. The gradient of a cell's sum, weighted by
+    ``weights``, is exact, but that of any other combination is not; the same holds for the mean of
+    a ``group``. With ``"min-rate"``, each user's rate has the gradient of the cell's least rate,
+    to about 1%. With a function as ``objective``, it returns that function's value.
 
     Args:
         options: Passed to :func:`solve`. The tolerance defaults to 1e-6 here.
@@ -39,23 +48,63 @@ class OptimalCapacity(nn.Module):
         if options.get("method") == "sepm":
             raise InputError("method: sepm does not maximise the capacity, so it has no gradient")
         self.options: dict[str, Any] = {"tolerance": 1e-6} | options
-        # As a child, a module's parameters are the layer's too.
+        # If the objective is a module, this makes its parameters the layer's too.
         self.objective = options.get("objective")
 
     def forward(self, scenes: Scenes) -> Tensor:
-        """``[B]`` [bit/s/Hz]."""
+        """Return ``[B]`` the optimal values [bit/s/Hz]."""
         solution = solve(scenes, **self.options)
-        h = Channel(scenes)(solution.tx, solution.rx, solution.tx_roll, solution.rx_roll)
-        config = MultiUserConfig.from_arguments(self.options)
+        options = Options.from_arguments(self.options)
+        optimum = locate_optimum(scenes, solution, options)
+        h = Channel(scenes)(optimum.tx, optimum.rx, solution.tx_roll, solution.rx_roll)
+        config = options.multi_user
         if config.is_link or len(scenes) == 0:
-            return Capacity(scenes.power, scenes.noise)(h)
-        by_cell = (-1, config.users)
-        h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
-        amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
-        precoder = (solution.precoder / amplitude).unflatten(0, by_cell)
-        objective = config.make_objective(scenes)
-        assert objective is not None
-        return objective.value_at_optimum(h, precoder).flatten().to(scenes.dtype)
+            values = Capacity(scenes.power, scenes.noise)(h)
+        else:
+            precoder = _update_precoders(scenes, optimum, solution, options)
+            values = _cell_values(scenes, h, precoder, config)
+        if values.requires_grad:
+            _warn_if_not_stationary(optimum.not_stationary)
+        return values
+
+
+def _update_precoders(
+    scenes: Scenes, optimum: Optimum, solution: Solution, options: Options
+) -> Tensor:
+    """Return the solution's precoders, optimised again in each cell whose boresights moved."""
+    if options.multi_user.is_custom or not optimum.moved.any():
+        return solution.precoder
+    start = (optimum.tx.detach(), optimum.rx.detach(), solution.tx_roll, solution.rx_roll)
+    arguments = options.multi_user.arguments | {"init": start, "group": options.group}
+    updated = solve_fixed_antennas(scenes, solution.settings["backend"], **arguments)
+    return updated.precoder.where(optimum.moved[:, None, None], solution.precoder)
+
+
+def _cell_values(scenes: Scenes, h: Tensor, precoder: Tensor, config: MultiUserConfig) -> Tensor:
+    """Compute ``[B]`` each user's rate, or a custom objective, with the precoders held fixed."""
+    by_cell = (-1, config.users)
+    # The objectives take a transmit power and a noise power of one.
+    h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
+    amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
+    precoder = (precoder / amplitude).unflatten(0, by_cell)
+    objective = config.make_objective(scenes)
+    assert objective is not None
+    return objective.value_at_optimum(h, precoder).flatten().to(scenes.dtype)
+
+
+def _warn_if_not_stationary(not_stationary: Tensor) -> None:
+    scenes = not_stationary.nonzero()[:, 0].tolist()
+    if not scenes:
+        return
+    listed = ", ".join(map(str, scenes[:_MAX_LISTED_SCENES]))
+    if len(scenes) > _MAX_LISTED_SCENES:
+        listed += ", ..."
+    warn(
+        f"OptimalCapacity: the gradient may be wrong for {len(scenes)} of {len(not_stationary)} "
+        f"scenes ({listed}). Their search ended on an edge or a kink of the pattern, where the "
+        "envelope theorem does not apply; the values are right. A smooth pattern avoids this, such "
+        "as a cosine with a directivity of 2 or more"
+    )
 
 
 class UnrolledSteps(nn.Module):

@@ -1,8 +1,8 @@
 """The checked arguments of :func:`ratorch.solve`, and the problem that they define."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 from ratorch.backends.selection import BACKENDS, backend
 from ratorch.errors import InputError, real_number, unknown_name, whole_number
@@ -53,6 +53,13 @@ class Options:
             raise InputError(
                 f"method: {self.method} is for the capacity of one link; use auto or ao"
             )
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Build the options from arguments of :func:`ratorch.solve`, ignoring the others."""
+        names = [entry.name for entry in fields(cls)]
+        given = {name: arguments[name] for name in names if name in arguments}
+        return cls(**given, multi_user=MultiUserConfig.from_arguments(arguments))
 
     @property
     def rotates(self) -> tuple[bool, bool]:

@@ -23,6 +23,7 @@ def channel(scenes, tx, rx):
     return ratorch.Channel(scenes)(tx, rx) * scenes.snr().sqrt()
 
 
+@pytest.mark.slow
 def test_the_capacity_as_a_function_reaches_the_built_in_one():
     scenes = sets.load("narrow")[0][:8]
     solution = solve(scenes, objective=ratorch.Capacity(1.0, 1.0))
