@@ -59,6 +59,24 @@ def test_a_result_starts_another_solve(command):
     assert found.settings["scenario"]["tx"]["shape"] == [1, 2]
 
 
+def test_long_work_prints_its_progress_to_a_log(command, monkeypatch):
+    assert "Solving" not in command("solve paper --count 2 --rotate none")
+    monkeypatch.setattr("ratorch.cli.printing._LOG_INTERVAL", 0)
+    assert "Solving: 2 of 2" in command("solve paper --count 2 --rotate none")
+
+
+def test_the_summary_names_what_was_maximised(command):
+    assert "Objective: the capacity\n" in command("solve paper --count 1")
+    assert "Objective: the rate of the strongest" in command("solve paper --count 1 --method sepm")
+    assert "averaged over groups of 2" in command("solve paper --count 1 --realisations 2")
+
+
+def test_a_wide_gap_to_the_bound_is_explained(command):
+    printed = command("solve narrow --count 1 --set tx.shape=[1,2] --max-iterations 0 --bound")
+    assert "In 1 of 1 scene the bound is more than 5% above" in printed
+    assert "does not show that a better solution exists" in printed
+
+
 def test_actuator_options(command, tmp_path):
     (tmp_path / "book.csv").write_text("Zenith (deg);Azimuth (deg)\n12,5;0\n12,5;180\n")
     printed = command(

@@ -1,23 +1,40 @@
 """Tables and progress bars for the terminal."""
 
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ratorch.cluster import Progress
 
+# Without a terminal, progress is printed at most this often [s].
+_LOG_INTERVAL = 20.0
+
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Progress | None]:
-    """Show a bar that vanishes when the work is done, unless the output is not a terminal."""
+def progress_bar(description: str) -> Iterator[Progress]:
+    """Show a bar that vanishes when the work is done. Without a terminal, print lines."""
     if not (sys.stdout.isatty() and sys.stderr.isatty()):
-        yield None
+        yield _progress_lines(description)
         return
     from rich import console, progress
 
     with progress.Progress(console=console.Console(stderr=True), transient=True) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _progress_lines(description: str) -> Progress:
+    """Make a progress function for a log. Short work prints nothing."""
+    last_line = time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal last_line
+        if time.monotonic() - last_line >= _LOG_INTERVAL:
+            last_line = time.monotonic()
+            print(f"{description}: {done} of {total}", flush=True)
+
+    return report
 
 
 def print_pathless(count: int, total: int) -> None:

@@ -29,6 +29,17 @@ def test_a_scenario_of_version_2():
     assert_capacities(scenario.read())
 
 
+@pytest.mark.filterwarnings("error::ratorch.InputWarning")
+def test_a_scenario_of_version_4():
+    scenario = ratorch.Scenario.load(STORED / "scenario-4.yaml")
+    assert scenario.version == 4
+    # One path of -80 dB leaves along the normal, where the file has 7.78 dBi on its +z axis.
+    capacity = ratorch.solve(scenario.read(), rotate="none").capacity.item()
+    assert capacity == pytest.approx(np.log2(1 + 1e10 * 1e-8 * 10**0.778), abs=1e-3)
+    other_axis = scenario.with_values({"tx.pattern_boresight": "+x"})
+    assert other_axis.record()["tx"]["pattern"] != scenario.record()["tx"]["pattern"]
+
+
 def test_a_scenario_of_version_1_keeps_its_record():
     record = ratorch.Scenario.load(STORED / "scenario-1.yaml").record()
     with np.load(STORED / "dataset-1-scatterers/shard-00000.npz") as shard:
@@ -58,7 +69,8 @@ def test_datasets(kind):
 
 
 @pytest.mark.parametrize(
-    "name", ["result-2.npz", "result-2.mat", "result-2.csv", "result-2-precoders.npz"]
+    "name",
+    ["result-2.npz", "result-2.mat", "result-2.csv", "result-2-precoders.npz", "result-2-both.npz"],
 )
 def test_results_with_rolls(name):
     scenes = ratorch.Scenario.load(STORED / "scenario-2-elements.yaml").sample(2, seed=0)

@@ -42,6 +42,8 @@ def test_the_built_in_files_give_no_warning(points):
         ("paper", {"reading.gain_offset_db": 3}, "points", "reading.gain_offset_db"),
         ("paper", {"reading.strongest_paths": 3}, None, "reading.strongest_paths"),
         ("paper", {"scatterers.count": 0, "scattering": "printed"}, None, "scattering"),
+        ("paper", {"tx.pattern_boresight": "+z"}, None, "tx.pattern_boresight"),
+        ("paper", {"reading.columns": {"x_m": 1}}, None, "reading.columns"),
         ("paper", {"rx.shape": [1, 1], "rx.spacing_m": 1}, None, "rx.spacing_m"),
         ("paper", {"tx.normal": [1, 0, 0], "tx.look_at": [0, 0, 1]}, None, "tx.normal"),
     ],

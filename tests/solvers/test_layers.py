@@ -90,7 +90,7 @@ def is_on_an_edge(scenes, solution):
         (wide_links(0.5, 8), {}),
         (wide_links(1, 24), {}),
         (wide_links(0.5, 4, linked="rows"), {}),
-        (wide_links(0.5, 4), {"group": 2}),
+        (wide_links(0.5, 16), {"group": 2}),
         (wide_cells(0.5, 4), {"users": 2}),
     ],
     ids=["p=0.5", "p=1", "linked", "group", "cells"],
@@ -176,6 +176,7 @@ def test_a_smooth_pattern_gets_no_warning():
     assert power.grad > 0
 
 
+@pytest.mark.slow
 def test_edges_in_float32_in_inference_mode_and_on_a_gpu(cuda):
     scenes = wide_links(0.5, 2)
     layer = ratorch.OptimalCapacity(backend="compiled")

@@ -9,11 +9,12 @@ from pydantic import Field, model_validator
 
 from ratorch import bundled_files
 from ratorch.errors import InputError
-from ratorch.io.patterns.load import content_name
+from ratorch.io.patterns.load import PatternFile
 from ratorch.io.scenarios.schema import Document, Since, beside
 from ratorch.io.scenarios.sections import (
     PANEL_ALTERNATIVES,
     Decibels,
+    Frequency,
     PanelSection,
     ReadingSection,
     ScattererSection,
@@ -29,10 +30,10 @@ class ScenarioKeys(Document):
     """The checked content of a scenario file. :class:`ratorch.Scenario` makes scenes from it."""
 
     BUILT_IN: ClassVar[Path] = bundled_files.SCENARIOS
-    NEWEST: ClassVar[int] = 3
+    NEWEST: ClassVar[int] = 4
 
     wavelength_m: float | None = Field(None, ge=1e-9, le=1e5)
-    frequency_hz: float | None = Field(None, ge=1e4, le=1e17)
+    frequency_hz: Frequency | None = None
     power_dbm: Decibels
     noise_dbm: Decibels
     tx: PanelSection
@@ -75,7 +76,7 @@ class ScenarioKeys(Document):
         The record holds no path: ``scenes`` is left out, and a digest of its content stands for
         each pattern file.
         """
-        with_digests = self._rename_pattern_files(content_name)
+        with_digests = self._rename_pattern_files(PatternFile.digest)
         return with_digests.model_dump(mode="json", exclude_none=True, exclude={"scenes"})
 
     def require_links(self, job: str) -> None:
@@ -90,13 +91,13 @@ class ScenarioKeys(Document):
         self.require_links(job)
 
     def _beside(self, folder: Path) -> Self:
-        scenario = self._rename_pattern_files(lambda name: beside(folder, name))
+        scenario = self._rename_pattern_files(lambda file: beside(folder, file.name))
         if self.scenes is None:
             return scenario
         scenes = beside(folder, self.scenes, bundled_files.SCENES)
         return scenario.model_copy(update={"scenes": scenes})
 
-    def _rename_pattern_files(self, rename: Callable[[str], str]) -> Self:
+    def _rename_pattern_files(self, rename: Callable[[PatternFile], str]) -> Self:
         panels = {"tx": self.tx.with_files(rename), "rx": self.rx.with_files(rename)}
         return self.model_copy(update=panels)
 

@@ -1,6 +1,7 @@
 """A scenario: the hardware and the link budget, from which scenes are sampled, read and solved."""
 
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ratorch.errors import InputError, warn, whole_number
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.deferred_warnings import DeferredWarnings, defer_warning
 from ratorch.io.decoding.text import locate
-from ratorch.io.patterns.load import PatternStore
+from ratorch.io.patterns.load import PatternFile, PatternStore
 from ratorch.io.readers.content import PathData, ScattererData, SceneData, select_receivers
 from ratorch.io.readers.deepmimo import read_deepmimo
 from ratorch.io.readers.formats import read_file
@@ -24,14 +25,15 @@ from ratorch.io.scenarios.keys import ScenarioKeys, carrier_frequency, has_user_
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import ReadingSection
 from ratorch.model.batched import as_tensor
+from ratorch.model.directional import TablePattern
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.multi_user import SceneOrigin
 from ratorch.solvers.solution import Solution
 
-DEFAULT_COUNT = 256
+_DEFAULT_COUNT = 256
 # For each argument of solve that describes a cell, its key in the scenario.
-USER_KEYS = {
+_USER_KEYS = {
     "users": "users.count",
     "objective": "users.objective",
     "direction": "users.direction",
@@ -135,6 +137,8 @@ class Scenario(ScenarioKeys):
         carrier_included: bool | None = None,
         gain_offset_db: float | None = None,
         strongest_paths: int | None = None,
+        columns: Mapping[str, str | int] | None = None,
+        ignore_columns: Sequence[str] | None = None,
     ) -> Scenes:
         """Read scenes from a file, a DeepMIMO folder or Sionna RT, for this scenario's panels.
 
@@ -152,6 +156,9 @@ class Scenario(ScenarioKeys):
             gain_offset_db: A gain that is added to every path.
             strongest_paths: The number of paths to keep in each scene. A warning gives the share
                 of the power that was dropped.
+            columns: For a table, each of ratorch's names with its unit, and the file's header for
+                it or its column number from 1, as in ``{"aod_deg": "Az. dep"}``.
+            ignore_columns: The headers of a table's columns that should be left out.
         """
         arguments: dict[str, Any] = {
             "transmitter": transmitter,
@@ -159,6 +166,8 @@ class Scenario(ScenarioKeys):
             "carrier_included": carrier_included,
             "gain_offset_db": gain_offset_db,
             "strongest_paths": strongest_paths,
+            "columns": columns,
+            "ignore_columns": ignore_columns,
         }
         given = {key: value for key, value in arguments.items() if value is not None}
         options = ReadingSection(**self.reading.model_dump() | given)
@@ -195,7 +204,7 @@ class Scenario(ScenarioKeys):
             whole_number("count", count, least=1)
         if source is None and self.scenes is None:
             _check_nothing_is_chosen(choice)
-            return self.sample(count or DEFAULT_COUNT, seed)
+            return self.sample(count or _DEFAULT_COUNT, seed)
         name, users = source or self.scenes, self.multi_user.users
         scenes = _first_cells(self.read(source, **choice), count, users)
         if len(scenes) == 0:
@@ -223,8 +232,8 @@ class Scenario(ScenarioKeys):
         if isinstance(content, Paths) and (not self.direct_ray or self.scattering != "radar"):
             raise InputError("direct_ray and scattering are for scatterers, not for traced paths")
         scenes = Scenes(
-            self.tx.panel(self.wavelength, self._patterns.get),
-            self.rx.panel(self.wavelength, self._patterns.get, rx_positions),
+            self.tx.panel(self.wavelength, self._load_pattern),
+            self.rx.panel(self.wavelength, self._load_pattern, rx_positions),
             content,
             wavelength=self.wavelength,
             power=_dbm_to_watts(self.power_dbm),
@@ -234,6 +243,9 @@ class Scenario(ScenarioKeys):
             scenes.origin = SceneOrigin(self.multi_user)
         return scenes
 
+    def _load_pattern(self, file: PatternFile) -> TablePattern:
+        return self._patterns.load(file, carrier_frequency(self))
+
     def _apply_user_options(self, options: dict[str, Any]) -> tuple["Scenario", dict[str, Any]]:
         """Move the options that describe a cell into the section ``users``, and return the rest.
 
@@ -241,10 +253,10 @@ class Scenario(ScenarioKeys):
         """
         changes, rest = {}, {}
         for name, value in options.items():
-            if name not in USER_KEYS or callable(value):
+            if name not in _USER_KEYS or callable(value):
                 rest[name] = value
             elif value is not None or name == "weights":
-                changes[USER_KEYS[name]] = value.tolist() if hasattr(value, "tolist") else value
+                changes[_USER_KEYS[name]] = value.tolist() if hasattr(value, "tolist") else value
         if "objective" in rest and options.get("weights") is not None:
             raise InputError("weights are for the sum-rate alone, not for the function")
         return self.with_values(changes) if changes else self, rest
@@ -270,6 +282,7 @@ class Scenario(ScenarioKeys):
             # Sionna itself adds the carrier phase, whatever is stated.
             if options.receiver_set is not None or options.carrier_included is False:
                 defer_warning("receiver_set and carrier_included have no effect on a live trace")
+            _warn_if_columns_are_named(options)
             data = read_sionna(paths, options.transmitter or 0, receivers)
             options = options.model_copy(update={"carrier_included": None})
             return self._build_from_data(data, options, is_named_source=False)
@@ -277,6 +290,7 @@ class Scenario(ScenarioKeys):
     def _read_deepmimo(
         self, folder: Path, receivers: Any, options: ReadingSection, is_named_source: bool
     ) -> Scenes:
+        _warn_if_columns_are_named(options)
         transmitter = options.transmitter or 0
         data = read_deepmimo(
             folder, transmitter, receivers, options.receiver_set, options.carrier_included
@@ -288,7 +302,7 @@ class Scenario(ScenarioKeys):
     ) -> Scenes:
         if options.transmitter or options.receiver_set is not None:
             raise InputError("transmitter and receiver_set are not for files: choose receivers")
-        data = read_file(path)
+        data = read_file(path, options.columns, options.ignore_columns)
         if receivers is None:
             return self._build_from_data(data, options, is_named_source)
         rows = select_receivers(receivers, len(data.content[0]))
@@ -334,6 +348,18 @@ class Scenario(ScenarioKeys):
         return data.frequency or carrier
 
 
+def patterns_by_digest(scenario: Scenario) -> dict[str, TablePattern]:
+    """Read the scenario's pattern files, under the names that its ``record()`` gives them."""
+    panels = (scenario.tx, scenario.rx)
+    files = [panel.pattern_file(name) for panel in panels for name in panel.pattern_files]
+    return {file.digest(): scenario._load_pattern(file) for file in files}
+
+
+def remember_pattern(scenario: Scenario, digest: str, pattern: TablePattern) -> None:
+    """Give a scenario that was stored as a record the pattern that a ``digest`` stands for."""
+    scenario._patterns.known[digest] = pattern
+
+
 def _first_cells(scenes: Scenes, count: int | None, users: int) -> Scenes:
     """Keep the scenes of the first ``count`` cells, or all scenes if ``count`` is None."""
     return scenes if count is None else scenes[: whole_number("count", count, least=1) * users]
@@ -347,6 +373,11 @@ def _check_nothing_is_chosen(choice: dict[str, Any]) -> None:
     for name in ("receivers", "receiver_set", "carrier_included"):
         if choice.get(name) is not None:
             warn(f"{name} has no effect: these scenes are sampled, not read")
+
+
+def _warn_if_columns_are_named(options: ReadingSection) -> None:
+    if options.columns or options.ignore_columns:
+        defer_warning("reading.columns and reading.ignore_columns have no effect: it is no table")
 
 
 def _dbm_to_watts(dbm: float) -> float:

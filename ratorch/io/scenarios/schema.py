@@ -256,7 +256,9 @@ def _to_input_error(error: ValidationError) -> InputError:
     problem = max(same_key, key=lambda problem: len(problem["loc"]))
     # The location also names the union's types, which mean nothing to a user.
     parts = [str(part) for part in problem["loc"]]
-    place = ".".join(part for part in parts if "[" not in part and part not in ("float", "str"))
+    place = ".".join(
+        part for part in parts if "[" not in part and part not in ("float", "int", "str")
+    )
     if problem["type"] == "value_error":
         cause = str(problem["ctx"]["error"])
     elif problem["type"] == "missing":

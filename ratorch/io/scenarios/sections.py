@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, StrictInt, model_validator
 from torch import nn
 
 from ratorch.errors import InputError, unknown_name
 from ratorch.io.decoding import limits
-from ratorch.io.patterns.load import DIGEST
+from ratorch.io.patterns.load import DIGEST, PatternFile
 from ratorch.io.scenarios.schema import Schema, Since
 from ratorch.model.panel import PATTERNS, Panel, facing, planar_array
 from ratorch.model.pattern import CosinePattern
@@ -21,6 +21,8 @@ Vector = tuple[Coordinate, Coordinate, Coordinate]
 Length = Annotated[float, Field(gt=0, le=1e9)]
 Count = Annotated[int, Field(ge=1)]
 Index = Annotated[int, Field(ge=0)]
+Frequency = Annotated[float, Field(ge=1e4, le=1e17)]
+Axis = Literal["+x", "-x", "+y", "-y", "+z", "-z"]
 Decibels = Annotated[float, Field(ge=-300, le=300)]
 
 # Each tuple lists keys that give the same thing in different ways.
@@ -57,6 +59,8 @@ class PanelSection(Schema):
     roll: Annotated[bool, Since(2)] = False
     up: Annotated[Vector | None, Since(2)] = None
     linked: Annotated[str | list[list[Index]] | None, Since(3)] = None
+    pattern_boresight: Annotated[Axis, Since(4)] = "+x"
+    pattern_frequency_hz: Annotated[Frequency | None, Since(4)] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -106,15 +110,20 @@ class PanelSection(Schema):
         """Whether turning an element about its boresight can change the channel."""
         return bool(self.polarisation or set(self.patterns) - {"cosine", "isotropic"})
 
-    def with_files(self, rename: Callable[[str], str]) -> Self:
+    def pattern_file(self, name: str) -> PatternFile:
+        """Return one of :attr:`pattern_files` with the section's options for reading it."""
+        return PatternFile(name, self.pattern_boresight, self.pattern_frequency_hz)
+
+    def with_files(self, rename: Callable[[PatternFile], str]) -> Self:
         """Return a copy of the section in which each pattern file has another name."""
-        names = {name: name if name in PATTERNS else rename(name) for name in self.patterns}
+        names = {name: name for name in self.patterns}
+        names |= {name: rename(self.pattern_file(name)) for name in self.pattern_files}
         return self.model_copy(update={"pattern": self._substitute_patterns(names)})
 
     def panel(
         self,
         wavelength: float,
-        load: Callable[[str], nn.Module] | None = None,
+        load: Callable[[PatternFile], nn.Module] | None = None,
         positions: Any = None,
     ) -> Panel:
         """Build the panel that the section describes.
@@ -129,7 +138,7 @@ class PanelSection(Schema):
         patterns: dict[str, nn.Module | str] = {name: name for name in self.patterns}
         patterns["cosine"] = CosinePattern(self.directivity)
         for name in self.pattern_files:
-            patterns[name] = load(name) if load else "isotropic"
+            patterns[name] = load(self.pattern_file(name)) if load else "isotropic"
         return Panel(
             self._element_positions(wavelength),
             position,
@@ -187,10 +196,12 @@ class ScattererSection(Schema):
 
 
 class ReadingSection(Schema):
-    """The section ``reading``: what to take from a source of traced paths, and what it omits."""
+    """The section ``reading``: what to take from a source of scenes, and what it does not say."""
 
     transmitter: Index | tuple[Index, Index] | None = None
     receiver_set: Index | None = None
     carrier_included: bool | None = None
     gain_offset_db: Decibels | None = None
     strongest_paths: Count | None = None
+    columns: Annotated[dict[str, str | StrictInt] | None, Since(4)] = None
+    ignore_columns: Annotated[list[str] | None, Since(4)] = None

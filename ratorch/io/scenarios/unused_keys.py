@@ -19,6 +19,7 @@ _SCATTERER_BOX = ("scatterers.low_m", "scatterers.high_m")
 _USER_BOX = ("users.low_m", "users.high_m")
 _COUNT, _RCS = "scatterers.count", "scatterers.rcs_m2"
 _XPR = ("scatterers.xpr_db", "scatterers.xpr_std_db")
+_PATTERN_FILE_OPTIONS = ("pattern_boresight", "pattern_frequency_hz")
 # A panel that faces within 30 degrees of straight up or down has no evident upper edge.
 _NEARLY_VERTICAL = math.cos(math.radians(30))
 
@@ -71,7 +72,9 @@ def _check_read_scatterers(
     if scenario.multi_user.users > 1:
         yield "it holds scatterers and no users, so all of a cell stand at rx.position_m"
     yield from _check_positions_differ(scenario)
-    yield from _no_effect(_reading_keys(options), "the file holds scatterers, not traced paths")
+    # A table of scatterers has columns too.
+    keys = [key for key in _reading_keys(options) if not key.endswith("columns")]
+    yield from _no_effect(keys, "the file holds scatterers, not traced paths")
     keys = changed_keys(scenario, _COUNT)
     if is_named_source and scenario.scatterers and scenario.scatterers.low_m:
         keys += _SCATTERER_BOX
@@ -158,6 +161,12 @@ def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Itera
     states_directivity = panel.directivity != 1 and not changed("pattern")
     if "cosine" not in panel.patterns and (states_directivity or changed("directivity")):
         yield from _no_effect([f"{end}.directivity"], "it is the exponent of the pattern cosine")
+    states_file_options = not changed("pattern") or changed(*_PATTERN_FILE_OPTIONS)
+    if not panel.pattern_files and states_file_options:
+        keys = [f"{end}.pattern_boresight"] if panel.pattern_boresight != "+x" else []
+        if panel.pattern_frequency_hz is not None:
+            keys.append(f"{end}.pattern_frequency_hz")
+        yield from _no_effect(keys, "the panel has no pattern file")
     if not panel.roll_matters:
         keys = [f"{end}.roll"] if panel.roll else []
         if panel.mount != "arc":
