@@ -112,6 +112,9 @@ def run(work: Callable[[slice], Result], chunks: Sequence[slice], threads: int) 
             # Finished chunks hold memory until they are yielded, so only a few may be ahead.
             if len(pending) > 2 * threads:
                 yield _wait_for(pending.popleft())
+        # The caller's torch operations would take cores from the workers. If those are about to
+        # finish, as in a short batch, it is quicker to let them.
+        wait(pending, timeout=_POLL_SECONDS)
         while pending:
             yield _wait_for(pending.popleft())
     finally:

@@ -111,7 +111,7 @@ def count_visits(visits):
         visits[b] += 1
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 17, 18, 1000])
+@pytest.mark.parametrize("count", [0, 1, 2, 33, 34, 2000])
 @pytest.mark.parametrize("slice_seconds", [1e-9, 1e3])
 def test_the_slices_of_a_batch_cover_each_problem_once(count, slice_seconds, monkeypatch):
     monkeypatch.setattr(compiler, "_SLICE_SECONDS", slice_seconds)
@@ -130,9 +130,15 @@ def test_the_slices_of_a_batch_cover_each_problem_once(count, slice_seconds, mon
     ],
     ids=["float32", "another device", "conjugated view", "negated view"],
 )
-def test_a_tensor_whose_memory_would_be_misread_is_refused(tensor):
+def test_a_tensor_whose_memory_would_be_misread_is_refused(tensor, monkeypatch):
+    monkeypatch.setenv("RATORCH_CHECK_BOUNDS", "1")
+
+    @kernel
+    def do_nothing(_):
+        pass
+
     with pytest.raises(TypeError, match="a kernel takes"):
-        count_visits(tensor)
+        do_nothing(Packed((1, tensor)))
 
 
 def branch_in_python(x):

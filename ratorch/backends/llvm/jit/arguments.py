@@ -73,6 +73,17 @@ def unpack(signature: Signature, words: ir.Value) -> list[Any]:
     return [_unflatten(token, tokens, reader) for token in tokens]
 
 
+def refuse_lazy_views(argument: Any) -> None:
+    """Refuse a tensor that torch conjugates or negates lazily, since a kernel reads raw memory."""
+    if isinstance(argument, Packed):
+        refuse_lazy_views(argument.argument)
+    elif isinstance(argument, tuple):
+        for item in argument:
+            refuse_lazy_views(item)
+    elif isinstance(argument, Tensor) and (argument.is_conj() or argument.is_neg()):
+        raise TypeError("a kernel takes no lazy views: call resolve_conj() or resolve_neg() first")
+
+
 def _flatten(arguments: Iterable[Any], tokens: list[Any], words: list[Any]) -> None:
     """Append the tokens and the words of ``arguments``. Every kernel call pays for this loop."""
     for argument in arguments:
@@ -87,8 +98,8 @@ def _flatten(arguments: Iterable[Any], tokens: list[Any], words: list[Any]) -> N
             tokens.append((tuple, kind, len(argument)))
             _flatten(argument, tokens, words)
         elif isinstance(argument, Tensor):
-            if not argument.is_cpu or argument.is_conj() or argument.is_neg():
-                raise TypeError("a kernel takes CPU tensors with no lazy conjugation or negation")
+            if not argument.is_cpu:
+                raise TypeError(f"a kernel takes tensors on the CPU, not on {argument.device}")
             strides = argument.stride()
             tokens.append((Tensor, argument.dtype, len(strides)))
             words.append(argument.data_ptr())

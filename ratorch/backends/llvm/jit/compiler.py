@@ -11,7 +11,7 @@ from llvmlite import ir
 
 from ratorch.backends.interrupts import uninterrupted
 from ratorch.backends.llvm.jit import bounds, disk_cache
-from ratorch.backends.llvm.jit.arguments import Packed, Signature, pack, unpack
+from ratorch.backends.llvm.jit.arguments import Packed, Signature, pack, refuse_lazy_views, unpack
 from ratorch.backends.llvm.jit.arrays import ITEM_BYTES
 from ratorch.backends.llvm.jit.record import CallRecord
 from ratorch.backends.llvm.jit.target import get_target
@@ -20,15 +20,13 @@ from ratorch.memory import require_memory
 
 __all__ = ["Packed", "kernel"]
 
-# Machine code is called with the words of the arguments and a record. ctypes releases the GIL.
-_ENTRY_POINT_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_char_p, ctypes.POINTER(CallRecord))
-_EntryPoint = Callable[[bytes, CallRecord], None]
-
+# Machine code is called with the words of the arguments, and with a record.
+_PROTOTYPE = (None, ctypes.c_char_p, ctypes.POINTER(CallRecord))
 _SCRATCH_ALIGNMENT = WIDTH * ITEM_BYTES
 # Python handles Ctrl-C only between two slices of a batch. Each should take about this long [s].
 _SLICE_SECONDS = 0.1
 # A slice is at most this many times the last one, whose problems may have been unusually quick.
-_MAX_SLICE_GROWTH = 16
+_MAX_SLICE_GROWTH = 32
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
@@ -39,44 +37,56 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
     from call to call. Any other argument, such as a bool or a class, reaches the function as it
     is, and each new value of it compiles the kernel again. Results are written to tensors.
     """
-    entry_points: dict[Signature, _EntryPoint] = {}
+    variants: dict[Signature, _MachineCode] = {}
 
     @wraps(function)
     def call(*arguments: object) -> None:
         signature, words = pack(arguments)
-        if signature not in entry_points:
+        if signature not in variants:
             with uninterrupted:
                 # Another thread may have loaded it while this one waited.
-                if signature not in entry_points:
-                    entry_points[signature] = _load(function, signature)
-        _run(entry_points[signature], words)
+                if signature not in variants:
+                    variants[signature] = _load(function, signature)
+        machine_code = variants[signature]
+        if machine_code.check_bounds:
+            refuse_lazy_views(arguments)
+        machine_code.run(words)
 
     return call
 
 
-def _run(entry_point: _EntryPoint, words: bytes) -> None:
-    """Ask the machine code for its sizes, allocate its scratch memory, and run the whole batch."""
-    record = CallRecord()
-    entry_point(words, record)
-    require_memory(record.scratch_bytes, "the solver's arrays", "use fewer antennas or paths")
-    memory = np.zeros(record.scratch_bytes + _SCRATCH_ALIGNMENT, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
-    record.scratch = address + -address % _SCRATCH_ALIGNMENT
+class _MachineCode:
+    """A kernel that is compiled for one signature, and loaded at ``address``."""
 
-    slice_size = 1
-    while record.stop < record.batch_size:
-        record.start = record.stop
-        record.stop = min(record.start + slice_size, record.batch_size)
-        began = time.perf_counter()
-        entry_point(words, record)
-        seconds = max(time.perf_counter() - began, _SLICE_SECONDS / _MAX_SLICE_GROWTH)
-        slice_size = max(int(slice_size * _SLICE_SECONDS / seconds), 1)
+    def __init__(self, address: int, check_bounds: bool) -> None:
+        self.check_bounds = check_bounds
+        self._run_slice = ctypes.CFUNCTYPE(*_PROTOTYPE)(address)
+        # This call of the same code keeps the GIL. It ends sooner than a switch of threads would.
+        self._report_sizes = ctypes.PYFUNCTYPE(*_PROTOTYPE)(address)
 
-    if record.bounds_error:
-        raise IndexError(record.bounds_error.decode())
+    def run(self, words: bytes) -> None:
+        """Allocate the scratch memory, and run the whole batch, one slice after another."""
+        record = CallRecord()
+        self._report_sizes(words, record)
+        require_memory(record.scratch_bytes, "the solver's arrays", "use fewer antennas or paths")
+        memory = np.zeros(record.scratch_bytes + _SCRATCH_ALIGNMENT, np.uint8)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
+        record.scratch = address + -address % _SCRATCH_ALIGNMENT
+
+        slice_size = 1
+        while record.stop < record.batch_size:
+            record.start = record.stop
+            record.stop = min(record.start + slice_size, record.batch_size)
+            began = time.perf_counter()
+            self._run_slice(words, record)
+            seconds = max(time.perf_counter() - began, _SLICE_SECONDS / _MAX_SLICE_GROWTH)
+            slice_size = max(int(slice_size * _SLICE_SECONDS / seconds), 1)
+
+        if record.bounds_error:
+            raise IndexError(record.bounds_error.decode())
 
 
-def _load(function: Callable[..., None], signature: Signature) -> _EntryPoint:
+def _load(function: Callable[..., None], signature: Signature) -> _MachineCode:
     """Read a kernel's machine code from the disk cache, or else compile it, and load it."""
     target, check_bounds = get_target(), bounds.is_requested()
     identity = (function.__qualname__, signature.tokens, target.description, check_bounds)
@@ -86,7 +96,7 @@ def _load(function: Callable[..., None], signature: Signature) -> _EntryPoint:
         _announce_compiling()
         code = target.compile(str(_trace(function, signature, entry.name, check_bounds)))
         entry.write(code)
-    return _ENTRY_POINT_TYPE(target.load(code, entry.name))
+    return _MachineCode(target.load(code, entry.name), check_bounds)
 
 
 @cache
