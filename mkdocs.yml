@@ -10,6 +10,7 @@ validation: {omitted_files: warn, anchors: warn, absolute_links: warn}
 nav:
   - Overview: README.md
   - Model: docs/model.md
+  - The paper, equation by equation: docs/paper.md
   - Antennas: docs/antennas.md
   - Solvers: docs/solvers.md
   - Several users: docs/users.md
@@ -17,6 +18,7 @@ nav:
   - What composes: docs/combinations.md
   - Upper bound: docs/bound.md
   - Warm starts: docs/warm-starts.md
+  - Comparing starts: docs/compare.md
   - Shipped weights: checkpoints/README.md
   - Scenarios: docs/scenarios.md
   - Files: docs/files.md
