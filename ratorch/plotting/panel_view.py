@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
 from scipy.cluster.hierarchy import fclusterdata
 from torch import Tensor
 
@@ -149,6 +150,7 @@ def _draw_boresights(axes: Any, panel: Panel, boresights: Tensor) -> None:
                 color=BLUE,
                 fontsize=8,
                 fontweight="bold",
+                path_effects=[withStroke(linewidth=2.5, foreground="white")],
             )
 
 

@@ -65,7 +65,7 @@ def plot_scene(
 
     rows = slice(index * users, (index + 1) * users)
     selected, solved = scenes[rows].to("cpu", torch.float64), solution[rows]
-    with figure(path, size=(12, 4.7 if scenes.plain else 5.2)) as canvas:
+    with figure(path, size=(12, 5)) as canvas:
         if users == 1:
             name, result = "Scene", _draw_link(canvas, selected, solved)
         else:
