@@ -25,7 +25,7 @@ def compare(
         int | None, Option(help="Scenes to sample (64), or the most to take from a file.")
     ] = None,
     checkpoint: Annotated[
-        Path | None, Option(metavar="FILE", help="Weights; by default the shipped ones.")
+        Path | None, Option(metavar="FILE", help="Your weights, in place of both shipped networks.")
     ] = None,
     dataset: Annotated[
         Path | None, Option(metavar="DIR", help="Labelled scenes, for the nearest-neighbour start.")
@@ -54,7 +54,7 @@ def compare(
         ),
     ] = None,
 ) -> None:
-    """Run one solver from the learned start, from simple ones and from your own."""
+    """Run one solver from the learned starts, from simple ones and from your own."""
     import ratorch
     from ratorch.storage import check_outputs
     from ratorch.studies.start_report import report_files

@@ -9,7 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 from numpy.typing import NDArray
 
-from ratorch.plotting.style import IEEE_COLUMN, add_line_legend, figure, separate_overlapping_lines
+from ratorch.plotting.style import (
+    IEEE_COLUMN,
+    add_line_legend,
+    emphasise,
+    figure,
+    separate_overlapping_lines,
+)
 from ratorch.storage import PathLike
 
 VIEWS = ("iterations", "time", "distribution")
@@ -36,7 +42,7 @@ class StartCurve(NamedTuple):
 def plot_comparison(
     curves: Sequence[StartCurve], view: str, *, ieee: bool = False, paths: Sequence[PathLike] = ()
 ) -> Figure:
-    """Draw one of the ``VIEWS`` of ``curves``.
+    """Draw one of the ``VIEWS`` of ``curves``. The first curve is the strongest line.
 
     Args:
         ieee: Fit one column of a journal.
@@ -48,6 +54,7 @@ def plot_comparison(
             _draw_distribution(axes, curves)
         else:
             _draw_progress(axes, curves, against_time=view == "time")
+        emphasise(axes.get_lines()[0])
         separate_overlapping_lines(axes)
         add_line_legend(canvas, axes, max_columns=2 if ieee else 3)
     return canvas

@@ -30,7 +30,7 @@ from ratorch.studies import algorithms
 from ratorch.studies.algorithms import Algorithm, BoresightFile
 from ratorch.studies.nearest_neighbour import NearestNeighbour
 from ratorch.studies.start_report import Comparison
-from ratorch.studies.traces import BUILT_IN_STARTS, SIMPLE_STARTS, Trace
+from ratorch.studies.traces import BUILT_IN_STARTS, LEARNED_STARTS, SIMPLE_STARTS, Trace
 from ratorch.training.dataset import Dataset
 from ratorch.training.overlap import known_scenes, warn_if_known
 
@@ -53,16 +53,16 @@ def compare(
     backend: str = "auto",
     starts: Mapping[str, Any] | Sequence[Any] = (),
 ) -> Comparison:
-    """Solve ``scenes`` from the learned start and from its baselines, and time each run.
+    """Solve ``scenes`` from the learned starts and from their baselines, and time each run.
 
-    The baselines are the annealed, upright, random, line-of-sight and spread starts, and random
-    restarts for as long as the start ``learned`` took. A time includes building the channel and
-    finding the start. Every start is warmed up first, works on the same chunks of scenes, and has
-    one core of a CPU.
+    The learned starts are the two shipped networks, ``learned-fast`` and ``learned``. The baselines
+    are the annealed, upright, random, line-of-sight and spread starts, and random restarts for as
+    long as the slower network took. A time includes building the channel and finding the start.
+    Every start is warmed up first, works on the same chunks of scenes, and has one core of a CPU.
 
     Args:
-        network: The network of the start ``learned``; by default the shipped one. It may also be
-            any module from scenes to boresights, which then makes one proposal.
+        network: Your own network, which replaces both shipped ones and is called ``learned``. It
+            may also be any module from scenes to boresights, which then makes one proposal.
         dataset: Adds the start that is copied from the nearest labelled scene.
         method: The solver. It and the arguments below are those of :func:`solve`.
         progress: Called with the number of starts done and their total.
@@ -97,7 +97,7 @@ def compare(
             traces[name] = _trace_algorithm(scenes, name, custom_starts[name], options)
         if progress:
             progress(len(traces), len(names) + 1)
-    budget = traces["learned"].seconds[-1]
+    budget = max(traces[name].seconds[-1] for name in LEARNED_STARTS if name in traces)
     traces["random-restarts"] = _restart_randomly(scenes, traces["random"], budget, options)
 
     stored = [name for name, start in custom_starts.items() if isinstance(start, BoresightFile)]
@@ -121,7 +121,7 @@ def _built_in_starts(
 ) -> dict[str, Initialiser]:
     initialisers = {name: INITIALISERS[name] for name in ("annealed", *SIMPLE_STARTS)}
     if network is None:
-        initialisers["learned"] = INITIALISERS["learned"]
+        initialisers |= {name: INITIALISERS[name] for name in LEARNED_STARTS}
     elif isinstance(network, Network):
         initialisers["learned"] = partial(learned, network=inference_copy(network, scenes.device))
     if dataset is not None:

@@ -20,8 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ratorch import bundled_files
 from ratorch.cluster import source_digest
+from ratorch.nn.weights import shipped_weights
 
 _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
@@ -33,8 +33,7 @@ _LIBRARY_FOLDERS = (
 @cache
 def solver_digest() -> str:
     """Hash ratorch's own code and all of its shipped weights."""
-    weights = sorted(bundled_files.WEIGHTS.parent.glob("*.safetensors"))
-    return digest(source_digest(), [file.read_bytes() for file in weights])
+    return digest(source_digest(), [file.read_bytes() for file in shipped_weights().values()])
 
 
 def digest(*values: Any) -> str:

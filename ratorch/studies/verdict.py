@@ -98,6 +98,9 @@ class Verdict:
             name = rival if rival == "upright" else f"{rival}, the best simple start"
             difference = self._difference(network, rival)
             lines.append(f"  It ends {difference} {name}, and {self._race(network, rival)}.")
+        network_total = self._ms(self.traces[network].seconds[-1])
+        upright_total = self._ms(self.traces["upright"].seconds[-1])
+        lines.append(f"  Its whole run takes {network_total}, and upright's {upright_total}.")
 
         # A simple start may pass upright's capacity early, and only then fall behind.
         simple = [name for name in SIMPLE_STARTS if name in self.traces and name != "upright"]
@@ -108,7 +111,7 @@ class Verdict:
         if sooner:
             name = min(sooner, key=times.__getitem__)
             lines.append(
-                f"  But {name} reaches upright's capacity sooner, in {self._ms(times[name])}."
+                f"  From {name}, upright's capacity is reached sooner still, in {self._ms(times[name])}."
             )
         if "random-restarts" in self.traces:
             restarts = self.traces["random-restarts"].until(self.traces[network].seconds[-1])
@@ -141,7 +144,7 @@ class Verdict:
             else:
                 answer = "in capacity only" if difference.sign > 0 else "no"
             lines.append(
-                f"  Than {network}: {answer}. It ends {difference} it, and its whole run takes "
+                f"  Against {network}: {answer}. It ends {difference} it, and its whole run takes "
                 f"{self._ms(annealed_time)} against {self._ms(network_time)}."
             )
         return lines

@@ -69,9 +69,29 @@ def test_the_verdict_gives_the_capacity_and_the_time_against_the_best_simple_sta
         "against 2000.00 ms (8.0 times as fast).",
         "  It ends 1.00 +- 0.00 bit/s/Hz above spread, the best simple start, and reaches that "
         "capacity in 500.00 ms against 250.00 ms (2.0 times as long).",
-        "  But spread reaches upright's capacity sooner, in 125.00 ms.",
+        "  Its whole run takes 750.00 ms, and upright's 2000.00 ms.",
+        "  From spread, upright's capacity is reached sooner still, in 125.00 ms.",
         "  It ends 4.00 +- 0.00 bit/s/Hz above random restarts that get the same time.",
     ]
+
+
+def test_the_verdict_answers_for_the_fast_network_first():
+    comparison = made_up(HISTORY, HISTORY - 1, 1.5)
+    comparison.traces["learned-fast"] = Trace(HISTORY - 0.5, np.array([0.1, 0.2, 0.3]))
+    questions = [line for line in comparison.verdict().splitlines() if line.startswith("Does")]
+    assert questions == [
+        "Does the learned start (learned-fast) beat AO's own starts? Yes, in capacity and in time.",
+        "Does learned beat them? In capacity, but not in time.",
+    ]
+
+
+def test_the_users_network_replaces_both_shipped_ones():
+    scenes = scenario("narrow", shape=[1, 2]).sample(2)
+    network = ratorch.load_network("learned-fast")
+    traces = ratorch.compare(scenes, network=network, max_iterations=0).traces
+    assert "learned-fast" not in traces
+    expected = ratorch.solve(scenes, "ao", "learned-fast", max_iterations=0).capacity
+    np.testing.assert_allclose(traces["learned"].stage("start"), expected)
 
 
 def test_one_scene_gives_no_significant_difference():
@@ -97,7 +117,7 @@ def test_the_time_to_reach_the_end_of_upright():
 def test_the_verdict_says_where_annealing_is_better(lead, time_ratio, answer):
     comparison = made_up(HISTORY, HISTORY - 1, 9)
     comparison.traces["annealed"] = Trace(HISTORY + lead, time_ratio * np.array([1.0, 2, 3]))
-    assert f"Than learned: {answer}" in comparison.verdict()
+    assert f"Against learned: {answer}" in comparison.verdict()
 
 
 def test_the_users_starts_are_scored_and_timed(tmp_path):
@@ -150,17 +170,16 @@ def test_every_start_runs_the_same_solver(tmp_path):
     dataset = ratorch.label(setup, tmp_path / "labels", count=12, starts=2)
     with pytest.warns(ratorch.InputWarning, match="dataset holds 6 of these 6 scenes"):
         comparison = ratorch.compare(scenes, dataset=dataset)
-    for name in ("learned", "upright", "random", "line-of-sight", "spread"):
+    assert list(comparison.traces)[:3] == ["learned-fast", "learned", "annealed"]
+    for name in ("learned-fast", "learned", "upright", "random", "line-of-sight", "spread"):
         expected = ratorch.solve(scenes, "ao", name, tolerance=1e-3, history=True).history
         np.testing.assert_allclose(comparison.traces[name].history, expected)
     # The scenes are the dataset's first, so each is its own nearest neighbour.
     np.testing.assert_allclose(
         comparison.traces["nearest-neighbour"].history[:, 0], dataset.capacity[:6]
     )
-    restarts, budget = (
-        comparison.traces["random-restarts"],
-        comparison.traces["learned"].seconds[-1],
-    )
+    restarts = comparison.traces["random-restarts"]
+    budget = max(comparison.traces[name].seconds[-1] for name in ("learned-fast", "learned"))
     assert (restarts.seconds[:-1] < budget).all()
     assert restarts.seconds[-1] >= budget
     assert (np.diff(restarts.history) >= 0).all()
@@ -168,7 +187,7 @@ def test_every_start_runs_the_same_solver(tmp_path):
     comparison.save(tmp_path)
     rows = list(csv.DictReader((tmp_path / "scenes.csv").read_text().splitlines()))
     assert [float(row["converged"]) for row in rows[:6]] == list(
-        comparison.traces["learned"].history[:, -1]
+        comparison.traces["learned-fast"].history[:, -1]
     )
     assert {path.stem for path in tmp_path.glob("*.png")} == {"iterations", "time", "distribution"}
 
