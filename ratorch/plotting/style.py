@@ -145,7 +145,7 @@ def line_styles(names: Iterable[str], built_in: Sequence[str]) -> dict[str, dict
     nearest to its hash, so that it usually looks the same in every study.
     """
     styles = dict(zip(built_in, LINE_STYLES, strict=False))
-    custom_styles = LINE_STYLES[_FIRST_CUSTOM_STYLE:]
+    custom_styles = LINE_STYLES[max(_FIRST_CUSTOM_STYLE, len(built_in)) :]
     count = len(custom_styles)
     free: list[int] = []
     for number, name in enumerate(sorted(set(names) - set(built_in))):

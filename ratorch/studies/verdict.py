@@ -110,9 +110,8 @@ class Verdict:
         sooner = [name for name in simple if times[name] < network_time < upright_time]
         if sooner:
             name = min(sooner, key=times.__getitem__)
-            lines.append(
-                f"  From {name}, upright's capacity is reached sooner still, in {self._ms(times[name])}."
-            )
+            time = self._ms(times[name])
+            lines.append(f"  From {name}, upright's capacity is reached sooner still, in {time}.")
         if "random-restarts" in self.traces:
             restarts = self.traces["random-restarts"].until(self.traces[network].seconds[-1])
             difference = self._compare(self.traces[network], restarts)
