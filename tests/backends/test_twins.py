@@ -21,7 +21,7 @@ from ratorch.model.seeds import generator
 from ratorch.problem.point import Point
 from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.training.synthetic import Synthetic
-from tests.helpers import capacity_at, random
+from tests.helpers import capacity_at, random, scenario
 
 PROBLEMS = 4
 RANGES = {
@@ -100,6 +100,7 @@ def improved(twins, point):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 @settings(max_examples=16)
 @given(random_twins())
 def test_water_filling(twins):
@@ -173,3 +174,47 @@ def test_a_pass_that_chooses_among_candidates_under_noise(twins, rounds, count):
     has_signal = twins.compiled.evaluate(twins.start).value > MIN_RATE
     assert torch.equal(actual[has_signal], expected[has_signal])
     assume(not torch.equal(expected[has_signal], twins.start.rx[has_signal]))
+
+
+def run_every_kernel(problem, point):
+    """The result of a noisy pass, then a Frank-Wolfe pass, and then some gradient steps."""
+    candidates = cap.fibonacci(15, 1.0).expand(len(problem), -1, -1)
+    noisy_choice = BestCandidate(candidates, 0.1 * random(1, 2, 1, 16))
+    for rule in (noisy_choice, FrankWolfe):
+        point = problem.coordinate_pass(point, (rule, rule))
+    point, _ = problem.gradient_ascent(point, 3, 0.0)
+    return point.tx, point.rx, point.value
+
+
+def random_start(problem):
+    source = generator(0)
+    tx = random_orientations(problem, TX, problem.panels[TX].count, source)
+    return Point(tx, random_orientations(problem, RX, problem.panels[RX].count, source))
+
+
+@pytest.mark.parametrize("scatterers", [0, 5])
+@pytest.mark.parametrize("keep_the_long_scene", [False, True])
+def test_padding_changes_no_bit(scatterers, keep_the_long_scene):
+    scenes = scenario("narrow", {"scatterers.count": scatterers}).sample(PROBLEMS)
+    long_scene = scenario("narrow", {"scatterers.count": 1000}).sample(1)
+    padded = ratorch.Scenes.cat([scenes, long_scene])
+    padded = padded if keep_the_long_scene else padded[:PROBLEMS]
+    plain_problem, padded_problem = CompiledLinkProblem.of(scenes), CompiledLinkProblem.of(padded)
+    start = random_start(plain_problem)
+    expected = run_every_kernel(plain_problem, start)
+    actual = run_every_kernel(padded_problem[:PROBLEMS], start)
+    assert (expected[-1] > 1).all()
+    torch.testing.assert_close(actual, expected, atol=0, rtol=0)
+
+
+def test_repeats_of_one_problem_give_what_each_gives_alone():
+    problem = CompiledLinkProblem.of(scenario("narrow").sample(2))[torch.tensor([0, 1, 1, 1])]
+    start, rules = random_start(problem), (FrankWolfe, FrankWolfe)
+    power = torch.tensor([1.0, 1.0, 1.0, 0.01], dtype=torch.float64)
+
+    def run(rows):
+        point = problem[rows].coordinate_pass(start[rows], rules, power[rows])
+        return problem[rows].gradient_ascent(point, 2, 0.0)[0].value
+
+    alone = torch.cat([run(slice(row, row + 1)) for row in range(PROBLEMS)])
+    assert torch.equal(run(slice(None)), alone)

@@ -21,7 +21,10 @@ def prepare_rule(rule: AntennaUpdate) -> AntennaUpdate:
     """Pad the noise of ``rule``, so that :class:`CandidateTable` can read whole SIMD vectors."""
     if not isinstance(rule, BestCandidate):
         return rule
-    return rule._replace(noise=pad(rule.noise, (0, -rule.noise.shape[-1] % WIDTH)).contiguous())
+    missing = -rule.noise.shape[-1] % WIDTH
+    if missing == 0 and rule.noise.stride(-1) == 1:
+        return rule
+    return rule._replace(noise=pad(rule.noise, (0, missing)).contiguous())
 
 
 class CandidateTable:

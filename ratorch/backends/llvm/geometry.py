@@ -51,7 +51,8 @@ class Geometry(NamedTuple):
     """All scenes of a batch, in units of SNR.
 
     Attributes:
-        path_weights: ``[scenes, L]`` the complex factor of each path; zero for padding.
+        path_weights: ``[scenes, L]`` the complex factor of each path; zero for padding. The
+            panels' targets may have more paths than this, which are padding too.
         direct_amplitude: ``[scenes]`` the amplitude of the direct ray at one metre.
         wavelength: ``[scenes]`` [m].
         direct_components: The number of direct rays between two ports: none without a line of
@@ -78,7 +79,7 @@ class Geometry(NamedTuple):
         return cls(
             tx=_describe_panel(problem, TX),
             rx=_describe_panel(problem, RX),
-            path_weights=waves.weights * snr_scale[:, None],
+            path_weights=_trim_padding(waves.weights) * snr_scale[:, None],
             direct_amplitude=snr_scale if waves.direct is None else snr_scale * waves.direct[:, 0],
             wavelength=_per_scene(scenes.wavelength, count, ndim=0),
             direct_components=waves.copies,
@@ -114,6 +115,14 @@ def _describe_element(problem: Problem, end: int) -> CompiledElement:
     if all(either.plain for either in problem.elements):
         return symmetric_type.of(element.pattern)
     return OrientedElement.of(element, problem.panels[end].count, symmetric_type)
+
+
+def _trim_padding(weights: Tensor) -> Tensor:
+    """Drop the last paths if no scene uses them, so that the kernels reserve no memory for them."""
+    if weights[:, -1:].any():
+        return weights
+    used_paths = weights.any(0).nonzero()
+    return weights[:, : int(used_paths[-1]) + 1 if len(used_paths) else 0]
 
 
 def _per_scene(tensor: Tensor, count: int, ndim: int) -> Tensor:

@@ -47,8 +47,8 @@ class AscentResult(NamedTuple):
         rates: ``[B, G]`` [bit/s/Hz].
         streams: ``[B, G]`` the number of streams in use.
         predicted_improvement: ``[B]`` of one more step [bit/s/Hz].
-        precoder: ``[B, G, N, S]``, which must start as zeros. It is for calls with no steps, and
-            ``S`` is zero if no precoders are wanted.
+        precoder: ``[B, G, N, S]``, which must start as zeros. It is for calls with no steps. Any
+            tensor with ``S = 0`` means that no precoders are wanted.
     """
 
     tx: Any

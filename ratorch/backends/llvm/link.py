@@ -37,14 +37,22 @@ class ProblemLinks:
         direct_rows = self.m * minimum(geometry.direct_components, 1)
         self.direct = scratch(self.count, direct_rows, self.n, kind=Complex)
         self.path_counts = scratch(self.count, kind=int)
+        self._built_problem, self._built_scale = Variable(-1), Variable(0.0)
 
     def __getitem__(self, scene: Value) -> "SceneLink":
         return SceneLink(self, scene)
 
     def build(self, problem: Value, scale: Any = 1.0) -> None:
-        """Build the links of problem number ``problem``, with their channels times ``scale``."""
-        for scene in loop(self.count):
-            self.path_counts[scene] = self[scene].build(problem * self.count + scene, scale)
+        """Build the links of problem number ``problem``, with their channels times ``scale``.
+
+        Several starts of one problem follow one another in a batch, and share the work.
+        """
+        is_built = self._built_problem.equals(problem) & self._built_scale.equals(scale)
+        with when(~is_built):
+            for scene in loop(self.count):
+                self.path_counts[scene] = self[scene].build(problem * self.count + scene, scale)
+        self._built_problem.set(problem)
+        self._built_scale.set(scale)
 
 
 class SceneLink:

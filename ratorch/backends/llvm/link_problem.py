@@ -18,6 +18,9 @@ from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 from ratorch.problem.updates import AntennaUpdate
 
+# Most calls want no precoders. They share this tensor, which saves an allocation in each.
+_NO_PRECODERS = torch.empty(0, 0, 0, 0, dtype=torch.complex128, device="cpu")
+
 
 class CompiledLinkProblem(Problem):
     """The capacity of links whose antennas each turn freely.
@@ -32,8 +35,10 @@ class CompiledLinkProblem(Problem):
 
     def evaluate_with_precoder(self, point: Point) -> tuple[Point, Tensor]:
         (streams,) = self.evaluate(point).warm_start
-        result = self._ascend(point, precoder_columns=max(int(streams.max()), 1))
-        return _to_point(result), result.precoder
+        tx_ports = point.tx.shape[1] * self.elements[TX].ports
+        shape = len(self), self.group, tx_ports, max(int(streams.max()), 1)
+        precoder = point.tx.new_zeros(shape, dtype=torch.complex128)
+        return _to_point(self._ascend(point, precoder=precoder)), precoder
 
     def outcome(self, point: Point) -> tuple[Point, Outcome]:
         if not any(element.custom for element in self.elements):
@@ -71,9 +76,9 @@ class CompiledLinkProblem(Problem):
         return updated
 
     def _ascend(
-        self, point: Point, steps: int = 0, tolerance: float = 0.0, precoder_columns: int = 0
+        self, point: Point, steps: int = 0, tolerance: float = 0.0, precoder: Tensor = _NO_PRECODERS
     ) -> AscentResult:
-        tx, rx, problems = point.tx, point.rx, len(self)
+        tx, rx, problems = point.tx, point.rx, self.rows.shape[0]
         inputs = AscentInputs(
             rows=self.rows,
             tx=tx,
@@ -84,15 +89,13 @@ class CompiledLinkProblem(Problem):
             rx_rotates=int(self.rotates[RX]),
             single_stream=int(self.single_stream),
         )
-        tx_ports = tx.shape[1] * self.elements[TX].ports
-        precoder_shape = (problems, self.group, tx_ports, precoder_columns)
         result = AscentResult(
             tx=tx.new_empty(tx.shape),
             rx=rx.new_empty(rx.shape),
             rates=tx.new_empty(problems, self.group),
             streams=self.rows.new_empty(problems, self.group),
             predicted_improvement=tx.new_empty(problems),
-            precoder=tx.new_zeros(precoder_shape, dtype=torch.complex128),
+            precoder=precoder,
         )
         ascend_links(self.cached(_pack_geometry), inputs, result)
         return result

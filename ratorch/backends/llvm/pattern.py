@@ -129,7 +129,7 @@ class CosineElement(SymmetricElement, _CosineFields):
         base = Variable(where(in_lobe, cosine, 1.0))
         # This becomes peak * cosine^(p - 1), a factor of both the gain and the slope.
         factor = Variable(where(in_lobe, self.peak, ZEROS))
-        with when(self.integer_exponent >= 0):
+        with when(self.integer_exponent > 0):
             _multiply_by_power(factor, base, self.integer_exponent)
         with when(self.integer_exponent < 0):
             base.set(maximum(base, MIN_COSINE))

@@ -1,12 +1,14 @@
 """The arguments of the cells' kernels. Fields are tensors or numbers, which a kernel traces."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 import torch
 
 from ratorch.backends.llvm.geometry import Geometry
+from ratorch.backends.llvm.jit.arrays import Array
 from ratorch.backends.llvm.jit.flow import loop
 from ratorch.backends.llvm.jit.values import Value
 from ratorch.model.linking import AntennaGroups
@@ -85,7 +87,7 @@ class CellBatch(NamedTuple):
         rows: ``[B]`` the index of each problem in the geometry.
         station_orientations: ``[B, antennas, W]``, which the kernel updates in place.
         user_orientations: ``[B, K, W]``.
-        amplitudes: ``[B, G, K]`` square roots of the users' powers, also updated in place.
+        precoders: ``[B, G, K, 1, 1]`` in the complex form of the torch twin, also updated in place.
     """
 
     geometry: Geometry
@@ -94,7 +96,13 @@ class CellBatch(NamedTuple):
     rows: Any
     station_orientations: Any
     user_orientations: Any
-    amplitudes: Any
+    precoders: Any
+
+    @property
+    def amplitudes(self) -> Array:
+        """``[B, G, K]`` the square roots of the users' powers: the precoders' real parts."""
+        shape, strides = self.precoders.shape[:3], self.precoders.strides[:3]
+        return replace(self.precoders, shape=shape, strides=strides, kind=float)
 
     @property
     def users(self) -> Any:

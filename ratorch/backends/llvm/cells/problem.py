@@ -92,12 +92,13 @@ class CompiledCellProblem(TorchGeneralProblem):
 
     def _to_batch(self, point: Point) -> CellBatch:
         """Return the argument of a kernel, with copies of the tensors that it updates in place."""
-        objective, point = self._cell_objective, self.tie(point)
-        station, users = (point.tx, point.rx) if _station_end(self) == TX else (point.rx, point.tx)
+        objective, end = self._cell_objective, _station_end(self)
+        station, users = (point.tx, point.rx) if end == TX else (point.rx, point.tx)
+        station = self.antenna_groups[end].tie(station)
         if point.warm_start:
-            amplitudes = point.warm_start[0].real[..., 0, 0].clone()
+            precoders = point.warm_start[0].clone()
         else:
-            amplitudes = torch.ones_like(objective.weights)
+            precoders = station.new_ones(*objective.weights.shape, 1, 1, dtype=torch.complex128)
         geometry, groups = self.cached(_pack_geometry), self.cached(_pack_groups)
         return CellBatch(
             geometry=geometry,  # type: ignore[arg-type]
@@ -106,14 +107,13 @@ class CompiledCellProblem(TorchGeneralProblem):
             rows=self.rows,
             station_orientations=station.clone(memory_format=torch.contiguous_format),
             user_orientations=users,
-            amplitudes=amplitudes,
+            precoders=precoders,
         )
 
     def _to_point(self, batch: CellBatch, values: Tensor | None) -> Point:
         station, users = batch.station_orientations, batch.user_orientations
         tx, rx = (station, users) if _station_end(self) == TX else (users, station)
-        precoders = batch.amplitudes[..., None, None].to(torch.complex128)
-        return Point(tx, rx, values, warm_start=(precoders,))
+        return Point(tx, rx, values, warm_start=(batch.precoders,))
 
 
 def _station_end(problem: Problem) -> int:
