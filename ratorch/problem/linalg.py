@@ -39,8 +39,14 @@ def cholesky_upper(matrices: Tensor) -> Tensor:
 
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:
     """Compute ``rows U^-1`` for an upper triangular ``factor`` ``U``."""
-    # LAPACK returns columns, so solving the transposed system leaves the rows contiguous.
-    return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=False).mT
+    return torch.linalg.solve_triangular(factor, rows, upper=True, left=False)
+
+
+def whiten_as_real(rows: Tensor, factor: Tensor) -> Tensor:
+    """Compute :func:`whiten` as real numbers ``[..., 2 S]``, real and imaginary parts in turn."""
+    # LAPACK stores columns, so the solution of the transposed system needs no copy for this view.
+    whitened = torch.linalg.solve_triangular(factor.mT, rows.mT, upper=False).mT
+    return torch.view_as_real(whitened).flatten(-2)
 
 
 def orthonormalise(columns: Tensor) -> tuple[Tensor, Tensor]:

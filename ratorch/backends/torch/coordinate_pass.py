@@ -10,7 +10,13 @@ from torch import Tensor
 from ratorch.backends.torch.frank_wolfe import ArmijoSearch, frank_wolfe, try_closed_forms
 from ratorch.backends.torch.subproblem import AntennaRate, EffectiveChannel, added_rate
 from ratorch.model.link import Link
-from ratorch.problem.linalg import cholesky_upper, plus_identity, squared_magnitude, whiten
+from ratorch.problem.linalg import (
+    cholesky_upper,
+    plus_identity,
+    squared_magnitude,
+    whiten,
+    whiten_as_real,
+)
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 # The most gains and channel entries of candidates that are held at once. It bounds the memory.
@@ -50,8 +56,14 @@ class StreamCovariance:
         return squared_magnitude(whitened).sum((2, 3)).mean(1) / len(self._rows)
 
     def _add(self, rows: Tensor, sign: int) -> None:
-        rows = rows.flatten(0, 1)
-        self._matrix.view(-1, *self._matrix.shape[2:]).baddbmm_(rows.mH, rows, alpha=sign)
+        """Add or subtract ``rows^H rows`` in place."""
+        if rows.is_cpu:
+            # On the CPU, outer products are faster element by element than as matrix products.
+            for row in rows.split(1, 2):
+                self._matrix.addcmul_(row.mH, row, value=sign)
+        else:
+            rows = rows.flatten(0, 1)
+            self._matrix.view(-1, *self._matrix.shape[2:]).baddbmm_(rows.mH, rows, alpha=sign)
 
 
 def update_receive_antennas(
@@ -76,8 +88,8 @@ def isolate_antenna(
     channel: EffectiveChannel, covariance: StreamCovariance, antenna: int
 ) -> AntennaRate:
     """Take ``antenna`` out of ``covariance``, and set up its subproblem (35)."""
-    responses = whiten(channel.ray_responses(antenna), covariance.remove(antenna))
-    return AntennaRate(channel.side, antenna, torch.view_as_real(responses).flatten(-2))
+    responses = whiten_as_real(channel.ray_responses(antenna), covariance.remove(antenna))
+    return AntennaRate(channel.side, antenna, responses)
 
 
 def _run_frank_wolfe(channel: EffectiveChannel, covariance: StreamCovariance, rx: Tensor) -> Tensor:
@@ -106,8 +118,8 @@ def _select_candidates(
             block = slice(first, first + block_size)
             table = channel.rows(block, with_current(rx[:, block], rule.candidates))
             for antenna, rows in enumerate(table.unbind(2), first):
-                streams = whiten(rows.flatten(2, 3), covariance.remove(antenna)).view_as(rows)
-                values = added_rate(torch.view_as_real(streams).flatten(-2))[..., 0]
+                streams = whiten_as_real(rows.flatten(2, 3), covariance.remove(antenna))
+                values = added_rate(streams.unflatten(2, rows.shape[2:4]))[..., 0]
                 choices[antenna] = (values + round_noise[:, None, antenna]).argmax(-1, keepdim=True)
                 index = choices[antenna][..., None, None].expand_as(rows[:, :, :1])
                 covariance.insert(antenna, rows.gather(2, index)[:, :, 0])

@@ -102,7 +102,8 @@ class ArmijoSearch:
         values = subproblem.values(trials)
         current = values[..., :1, :]
         required = torch.addcmul(current, step_sizes, gap, value=FrankWolfe.ARMIJO)
-        passes = (values > required) & (gap > FrankWolfe.MIN_RELATIVE_GAP * current.abs())
+        is_above_rounding = gap > FrankWolfe.MIN_RELATIVE_GAP * subproblem.magnitude(current)
+        passes = (values > required) & is_above_rounding
         # The maximum of booleans is at the first true one, or at 0 if there is none.
         accepted = passes.max(-2, keepdim=True).indices
         orientation = trials.gather(-2, accepted.expand_as(orientation))

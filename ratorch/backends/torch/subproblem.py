@@ -85,6 +85,10 @@ class Subproblem(ABC):
     def values(self, orientations: Tensor) -> Tensor:
         """Compute the values ``[B, 1, C, 1]`` at ``orientations`` ``[B, 1, C, W]``."""
 
+    def magnitude(self, values: Tensor) -> Tensor:
+        """Return the scale of ``values`` for relative tolerances."""
+        return values.abs()
+
     def gradient(self, orientation: Tensor) -> Tensor:
         """Compute the gradient at ``orientation`` ``[B, 1, 1, 4]``, by finite differences."""
         perturbed, directions = self.side.element.perturb(orientation)
@@ -117,6 +121,10 @@ class AntennaRate(Subproblem):
         gains = gains_along_rays(self.side, antennas, orientations[:, :, None])
         streams = gains.flatten(2, 4) @ self.responses
         return added_rate(streams.unflatten(2, gains.shape[3:5]))
+
+    def magnitude(self, values: Tensor) -> Tensor:
+        """Return ``values`` without launching a kernel, since a rate is never negative."""
+        return values
 
     def gradient(self, orientation: Tensor) -> Tensor:
         """Compute the Euclidean gradient, equations (38) to (41)."""
