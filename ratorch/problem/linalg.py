@@ -17,6 +17,16 @@ def squared_magnitude(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imaginary, imaginary)
 
 
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Compute the inner products ``[..., 1]`` of real vectors along the last axis."""
+    return (a[..., None, :] @ b[..., None])[..., 0]
+
+
+def conjugate(values: Tensor) -> Tensor:
+    """Conjugate ``values`` for a matrix product. Only the CPU needs a copy to be fast."""
+    return values.conj().resolve_conj() if values.is_cpu else values.conj()
+
+
 def adjoint(matrices: Tensor) -> Tensor:
     """Return the conjugate transposes, laid out so that a product is fast on the CPU too."""
     return matrices.mH.contiguous().resolve_conj() if matrices.is_cpu else matrices.mH
@@ -83,7 +93,8 @@ def log_pivots(gram: Tensor, factor: Tensor) -> Tensor:
     These are the logarithms of the squared diagonal of the Cholesky ``factor``. They are computed
     without adding the one, which would round a low SNR away.
     """
-    return (real_diagonal(gram) - squared_magnitude(factor.triu(1)).sum(-2)).log1p()
+    off_diagonal = torch.view_as_real(factor.mT.tril(-1)).flatten(-2)
+    return (real_diagonal(gram) - inner(off_diagonal, off_diagonal)[..., 0]).log1p()
 
 
 def mutual_information(received: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from ratorch.problem.constants import GRAM_ROUNDOFF, MAX_CHANNEL_NORM, NEGLIGIBL
 from ratorch.problem.linalg import (
     GRAM_SHIFT,
     adjoint,
+    conjugate,
     mutual_information,
     orthonormalise,
     squared_magnitude,
@@ -93,7 +94,7 @@ def grad_channel(h: Tensor, precoding: Precoding) -> Tensor:
     by the envelope theorem, so no singular vector has to be differentiated.
     """
     whitened = drop_unused_streams(precoding.whitened)
-    return (h @ whitened).conj().resolve_conj() @ whitened.mT * (2 / math.log(2))
+    return conjugate(h @ whitened) @ whitened.mT * (2 / math.log(2))
 
 
 def drop_unused_streams(precoder: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ NARROW = scenario("narrow")
 
 def test_each_operation_stays_within_its_kernels_and_waits(cuda):
     loads = gpu_kernels.count_operations(cuda, NARROW.sample(2).to("cuda"))
-    assert 0 < loads["A gradient step"].kernels <= 180
+    assert 0 < loads["A gradient step"].kernels <= 155
     assert loads["A gradient step"].waits == 0
-    assert 0 < loads["A pass over candidates"].kernels <= 500
+    assert 0 < loads["A pass over candidates"].kernels <= 475
     assert loads["A pass over candidates"].waits == 0
     assert 0 < loads["A Frank-Wolfe pass"].kernels <= 4600
     # The one wait is for the eigendecomposition of the reverse link.
@@ -24,6 +24,12 @@ def test_a_solve_with_one_ao_iteration_launches_at_most_5000_kernels(cuda):
     scenes = NARROW.sample(2).to("cuda")
     options = gpu_kernels.SOLVES["One AO iteration"]
     assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 5000
+
+
+def test_learned_fast_and_one_default_iteration_launch_at_most_3000_kernels(cuda):
+    scenes = NARROW.sample(2).to("cuda")
+    options = gpu_kernels.SOLVES["`learned-fast` and that iteration"]
+    assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 3000
 
 
 @pytest.mark.slow

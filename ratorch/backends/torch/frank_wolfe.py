@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ratorch.backends.torch.manifold import inner, normalise, project
+from ratorch.backends.torch.manifold import normalise, project, tangent
 from ratorch.backends.torch.subproblem import AntennaRate, Subproblem
 from ratorch.model import cap
 from ratorch.model.pattern import CosinePattern
 from ratorch.problem.constants import TIE_TOLERANCE
+from ratorch.problem.linalg import inner
 from ratorch.problem.updates import FrankWolfe
 
 
@@ -30,10 +31,7 @@ def frank_wolfe(subproblem: Subproblem, orientation: Tensor, search: "ArmijoSear
 
 def riemannian_gradient(subproblem: Subproblem, orientation: Tensor) -> Tensor:
     """Project the Euclidean gradient on the tangent plane of the sphere, equation (42)."""
-    gradient = subproblem.gradient(orientation)
-    if orientation.shape[-1] == 4:
-        return cap.tangent(orientation, gradient)
-    return torch.addcmul(gradient, orientation, inner(orientation, gradient), value=-1)
+    return tangent(orientation, subproblem.gradient(orientation))
 
 
 def linear_oracle(gradient: Tensor, max_zenith: float) -> Tensor:

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ratorch.backends.torch.manifold import CapManifold, inner
-from ratorch.model import cap
+from ratorch.backends.torch.manifold import CapManifold, tangent
+from ratorch.backends.torch.subproblem import group_mean
 from ratorch.model.element import FINITE_DIFFERENCE_STEP
 from ratorch.model.link import RX, TX, ForwardCache, Link, Side
 from ratorch.model.pattern import slope
 from ratorch.problem.constants import MAX_IMPROVEMENT_RATIO, MAX_STEP_LENGTH, STEP_GROWTH
+from ratorch.problem.linalg import inner
 from ratorch.problem.point import Point
 
 ValueAndGradient = Callable[[Point], tuple[Point, Tensor]]
@@ -72,15 +73,34 @@ def _grad_orientations(side: Side, cache: ForwardCache, end: int, grad_gains: Te
 
 
 class _Iterate(NamedTuple):
-    """Orientations ``[B, N + M, W]``, with what a step from them needs."""
+    """An evaluated point, with what a step from it needs."""
 
-    orientations: Tensor
+    orientations: Tensor  # [B, N + M, W], like the next two
     riemannian_gradient: Tensor
-    gradient_norm: Tensor  # [B, N + M, 1], of the Euclidean gradient
     direction: Tensor
+    gradient_norm: Tensor  # [B, N + M, 1], of the Euclidean gradient
+    values: Tensor  # [B, G]
+    warm_start: tuple[Tensor, ...]
+
+    @property
+    def value(self) -> Tensor:
+        """``[B, 1, 1]`` the mean of the values."""
+        return group_mean(self.values)[..., None]
 
     def where(self, condition: Tensor, other: "_Iterate") -> "_Iterate":
-        return _Iterate(*[torch.where(condition, a, b) for a, b in zip(self, other, strict=True)])
+        """Take this iterate for the problems where ``condition`` holds, and ``other`` elsewhere."""
+
+        def select(first: Tensor, second: Tensor) -> Tensor:
+            return torch.where(condition.view(-1, *[1] * (first.ndim - 1)), first, second)
+
+        return _Iterate(
+            select(self.orientations, other.orientations),
+            select(self.riemannian_gradient, other.riemannian_gradient),
+            select(self.direction, other.direction),
+            select(self.gradient_norm, other.gradient_norm),
+            select(self.values, other.values),
+            tuple(select(*pair) for pair in zip(self.warm_start, other.warm_start, strict=True)),
+        )
 
 
 def gradient_ascent(
@@ -97,26 +117,26 @@ def gradient_ascent(
     have the shape ``[B, 1, 1]``.
     """
 
-    def evaluate(orientations: Tensor, nearby: Point) -> tuple[Point, _Iterate]:
+    def evaluate(orientations: Tensor, warm_start: tuple[Tensor, ...]) -> _Iterate:
         tx, rx = orientations.split(manifold.counts, -2)
-        evaluated, euclidean = value_and_gradient(Point(tx, rx, warm_start=nearby.warm_start))
-        riemannian = cap.tangent(orientations, euclidean)
+        result, euclidean = value_and_gradient(Point(tx, rx, warm_start=warm_start))
+        assert result.values is not None
+        riemannian = tangent(orientations, euclidean)
         norm = torch.linalg.vector_norm(euclidean, dim=-1, keepdim=True)
-        direction = manifold.precondition(riemannian, euclidean)
-        return evaluated, _Iterate(orientations, riemannian, norm, direction)
+        direction = manifold.precondition(riemannian, euclidean, norm)
+        return _Iterate(orientations, riemannian, direction, norm, result.values, result.warm_start)
 
-    point, current = evaluate(manifold.join(point.tx, point.rx), point)
-    length = torch.ones_like(point.value)[:, None, None]
+    current = evaluate(manifold.join(point.tx, point.rx), point.warm_start)
+    length = torch.ones_like(current.value)
     proposal, predicted = _propose(manifold, current, length, length)
     for _ in range(steps):
-        active = predicted > tolerance * point.magnitude.clamp_max(1)[:, None, None]
+        active = predicted > tolerance * current.value.abs().clamp_max(1)
         if active.is_cpu and not active.any():
             break
-        trial_point, trial = evaluate(proposal, point)
-        improvement = (trial_point.value - point.value)[:, None, None]
+        trial = evaluate(proposal, current.warm_start)
+        improvement = trial.value - current.value
         accepted = active & (improvement >= 0)
         length = _barzilai_borwein_length(current, trial, length, accepted)
-        point = trial_point.where(accepted.flatten(), point)
         current = trial.where(accepted, current)
 
         # After an accepted step, a short next step must not look like convergence. So the
@@ -125,7 +145,10 @@ def gradient_ascent(
         proposal, linear_prediction = _propose(manifold, current, length, prediction_length)
         limited_prediction = linear_prediction.minimum(MAX_IMPROVEMENT_RATIO * improvement)
         predicted = limited_prediction.where(accepted, linear_prediction.where(active, predicted))
-    return point, predicted.flatten()
+    tx, rx = current.orientations.split(manifold.counts, -2)
+    return Point(
+        tx.contiguous(), rx.contiguous(), current.values, current.warm_start
+    ), predicted.flatten()
 
 
 def keep_fixed_ends(result: Point, start: Point, rotates: tuple[bool, bool]) -> Point:

@@ -13,11 +13,14 @@ from torch.linalg import vector_norm
 
 from ratorch.model import cap
 from ratorch.model.link import RX, TX, Link
+from ratorch.problem.linalg import inner
 
 
-def inner(a: Tensor, b: Tensor) -> Tensor:
-    """Compute the inner products ``[..., 1]`` of real vectors along the last axis."""
-    return (a[..., None, :] @ b[..., None])[..., 0]
+def tangent(orientations: Tensor, vectors: Tensor) -> Tensor:
+    """Project ``vectors`` on the tangent planes of the sphere at ``orientations`` ``[..., W]``."""
+    if orientations.shape[-1] == 4:
+        return cap.tangent(orientations, vectors)
+    return torch.addcmul(vectors, orientations, inner(orientations, vectors), value=-1)
 
 
 def normalise(orientations: Tensor) -> Tensor:
@@ -60,19 +63,20 @@ class CapManifold:
 
     def ascent(self, orientations: Tensor, gradient: Tensor) -> Tensor:
         """Compute the direction of a gradient step from the Euclidean ``gradient``."""
-        return self.precondition(cap.tangent(orientations, gradient), gradient)
+        norm = vector_norm(gradient, dim=-1, keepdim=True)
+        return self.precondition(cap.tangent(orientations, gradient), gradient, norm)
 
-    def precondition(self, riemannian_gradient: Tensor, gradient: Tensor) -> Tensor:
+    def precondition(self, riemannian_gradient: Tensor, gradient: Tensor, norm: Tensor) -> Tensor:
         """Scale each antenna's Riemannian gradient, so that all can share one step length.
 
-        The scale is the squared beam width over the norm of the antenna's Euclidean ``gradient``.
+        The scale is the squared beam width over the ``norm`` of its Euclidean ``gradient``.
         A step of length one then aims an antenna that has a single ray at that ray.
         """
         scale = self._squared_beam_widths
         if gradient.shape[-1] == 4:
             scale = self._scale_with_roll
-            gradient = gradient * (scale / self._squared_beam_widths).sqrt()
-        norm = vector_norm(gradient, dim=-1, keepdim=True)
+            stretched = gradient * (scale / self._squared_beam_widths).sqrt()
+            norm = vector_norm(stretched, dim=-1, keepdim=True)
         return riemannian_gradient * (scale / norm.clamp_min(torch.finfo(norm.dtype).tiny ** 0.3))
 
     def move(self, orientations: Tensor, step: Tensor) -> Tensor:

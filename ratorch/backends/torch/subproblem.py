@@ -18,11 +18,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ratorch.backends.torch.manifold import inner
 from ratorch.model.element import FINITE_DIFFERENCE_STEP
 from ratorch.model.link import Link, Side
 from ratorch.model.pattern import amplitude, slope
-from ratorch.problem.linalg import squared_magnitude
+from ratorch.problem.linalg import inner, squared_magnitude
 
 
 class EffectiveChannel:
