@@ -57,7 +57,8 @@ def water_filling(h: Tensor, single_stream: bool) -> Precoding:
     snr, right = eigenmodes(h)
     received = h @ right
     left = received * (snr + GRAM_SHIFT * norm.square()[..., 0] + 1e-300).rsqrt()[..., None, :]
-    amplitudes = _allocate_power(snr, single_stream).sqrt()[..., None, :]
+    has_signal = snr[..., :1] > 0
+    amplitudes = (_allocate_power(snr, single_stream) * has_signal).sqrt()[..., None, :]
     precoder = right * amplitudes
     # Measured on H itself, the SNR of a weak stream is free of the Gram matrix's rounding errors.
     stream_snr = squared_magnitude(received * amplitudes).sum(-2)
@@ -169,11 +170,10 @@ def _eigh_descending(gram: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _allocate_power(snr: Tensor, single_stream: bool) -> Tensor:
-    """Compute the powers of equation (22) for descending SNRs. A zero channel gets no power."""
-    has_signal = snr[..., :1] > 0
+    """Compute the powers of equation (22) for SNRs in descending order."""
     if single_stream:
-        return pad(has_signal.to(snr.dtype), (0, snr.shape[-1] - 1))
-    return water_fill(snr) * has_signal
+        return pad(torch.ones_like(snr[..., :1]), (0, snr.shape[-1] - 1))
+    return water_fill(snr)
 
 
 def _zero_if_not_finite(h: Tensor) -> tuple[Tensor, Tensor, Tensor]:

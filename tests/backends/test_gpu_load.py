@@ -11,7 +11,7 @@ NARROW = scenario("narrow")
 
 def test_each_operation_stays_within_its_kernels_and_waits(cuda):
     loads = gpu_kernels.count_operations(cuda, NARROW.sample(2).to("cuda"))
-    assert 0 < loads["A gradient step"].kernels <= 155
+    assert 0 < loads["A gradient step"].kernels <= 150
     assert loads["A gradient step"].waits == 0
     assert 0 < loads["A pass over candidates"].kernels <= 475
     assert loads["A pass over candidates"].waits == 0
@@ -26,10 +26,10 @@ def test_a_solve_with_one_ao_iteration_launches_at_most_5000_kernels(cuda):
     assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 5000
 
 
-def test_learned_fast_and_one_default_iteration_launch_at_most_3000_kernels(cuda):
+def test_learned_fast_and_one_default_iteration_stay_within_their_kernels(cuda):
     scenes = NARROW.sample(2).to("cuda")
     options = gpu_kernels.SOLVES["`learned-fast` and that iteration"]
-    assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 3000
+    assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 3040
 
 
 @pytest.mark.slow

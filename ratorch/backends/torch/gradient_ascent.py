@@ -141,7 +141,7 @@ def gradient_ascent(
 
         # After an accepted step, a short next step must not look like convergence. So the
         # prediction is for a length of at least one, but is limited by the last improvement.
-        prediction_length = length.clamp_min(1).where(accepted, length)
+        prediction_length = length.clamp_min(accepted)  # at least 1 where accepted
         proposal, linear_prediction = _propose(manifold, current, length, prediction_length)
         limited_prediction = linear_prediction.minimum(MAX_IMPROVEMENT_RATIO * improvement)
         predicted = limited_prediction.where(accepted, linear_prediction.where(active, predicted))
@@ -180,8 +180,10 @@ def _propose(
     manifold: CapManifold, current: _Iterate, length: Tensor, prediction_length: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Take a step of ``length``, and linearly predict what ``prediction_length`` would add."""
-    steps = torch.stack([length, prediction_length]) * current.direction
-    proposal, target = manifold.move(current.orientations, steps)
+    lengths = torch.stack([length, prediction_length])
+    proposal, target = manifold.retract(
+        torch.addcmul(current.orientations, lengths, current.direction)
+    )
     return proposal, _inner_over_antennas(
         current.riemannian_gradient, target - current.orientations
     )

@@ -81,7 +81,10 @@ class CapManifold:
 
     def move(self, orientations: Tensor, step: Tensor) -> Tensor:
         """Add a tangent ``step`` to ``orientations``, and project the result on the caps."""
-        moved = orientations + step
+        return self.retract(orientations + step)
+
+    def retract(self, moved: Tensor) -> Tensor:
+        """Project orientations that have ``moved`` along their tangent planes on the caps."""
         if self._max_zeniths[TX] == self._max_zeniths[RX]:
             return project(moved, self._max_zeniths[TX])
         tx, rx = moved.split(self.counts, -2)
