@@ -229,7 +229,7 @@ class _ConstrainedProblem:
     def _find_edges(
         self, boresights: Tensor, grad_gains: list[Tensor]
     ) -> tuple[tuple[Tensor | None, ...], Tensor, Tensor]:
-        """Return the fields ``blocked`` and ``near_edge``, and the patterns' own curvature."""
+        """Return the fields ``blocked`` and ``near_edge``, and the patterns' curvature."""
         blocked: list[Tensor | None] = []
         curvatures = []
         near_edge = boresights.new_zeros(len(boresights), dtype=torch.bool)

@@ -148,7 +148,7 @@ class MultiUserConfig:
     def make_objective(self, scenes: Scenes, single_stream: bool = False) -> Objective | None:
         """Build the objective for the search.
 
-        One link of antennas that turn independently needs none: it has faster code of its own.
+        One link of antennas that turn independently needs none: it has separate, faster code.
         """
         if callable(self.objective):
             return CustomObjective(self.objective)

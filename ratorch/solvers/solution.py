@@ -291,11 +291,6 @@ def stored_covariance(solution: Solution) -> LazyCovariance:
     return vars(solution)["covariance"]
 
 
-def precoders(solution: Solution) -> Tensor:
-    """Return ``solution.precoder``."""
-    return solution.precoder
-
-
 def replace_fields(solution: Solution, **changes: Any) -> Solution:
     """Copy a solution with some fields changed.
 

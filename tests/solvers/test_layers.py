@@ -63,7 +63,7 @@ def tilt_frame(scenes, angles):
 
 
 def move_scatterers(scenes, shifts):
-    """Move each scatterer by ``shifts`` ``[B]`` metres, in a direction of its own."""
+    """Move each scatterer by ``shifts`` ``[B]`` metres, in a random direction."""
     paths = scenes.paths
     positions = paths.positions + shifts[:, None, None] * random(*paths.positions.shape[1:])
     return scenes.replace(paths=ratorch.Scatterers(positions, paths.rcs, paths.phases))

@@ -1,7 +1,7 @@
 """The random draws of a scenario: scatterers, their polarisation, and the users' positions.
 
-A seed's scenes must stay the same in every release. Each kind of draw has a random stream of its
-own, and fills its array scene by scene, so that a larger count only adds scenes.
+A seed's scenes must stay the same in every release. Each kind of draw has a separate random
+stream, and fills its array scene by scene, so that a larger count only adds scenes.
 """
 
 import math
