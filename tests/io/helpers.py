@@ -90,8 +90,3 @@ def recorded_sionna(stored, field=1.0, slants=(0,)):
         _frequency=[3.5e9],
         **{name: stored[name] for name in (*ANGLES, "valid", "interactions") if name in stored},
     )
-
-
-# The earlier names, which other test files still import.
-doubted = warns
-STRICT = WARNINGS_ARE_ERRORS

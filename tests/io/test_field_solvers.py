@@ -1,10 +1,12 @@
 """The exports of CST, HFSS and Wireless InSite, against the formula that they are written from."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import ratorch
-from tests.io.helpers import CASES, WARNINGS_ARE_ERRORS, gain_dbi, refused, warns
+from tests.io.helpers import WARNINGS_ARE_ERRORS, gain_dbi, refused, warns
 
 pytestmark = [WARNINGS_ARE_ERRORS, pytest.mark.filterwarnings("ignore:.*polarisation and phases")]
 # The first and last theta and phi, in the ways that field solvers cover the sphere.
@@ -193,9 +195,9 @@ def test_what_is_dropped_or_assumed_gives_a_warning(text, message, load):
         load(text, frequency=3.5e9)
 
 
-@pytest.mark.filterwarnings("error::ratorch.errors.InputWarning")
-def test_a_total_gain_has_no_polarisation_to_drop():
-    assert gain_dbi(ratorch.load_pattern(CASES / "hfss.csv", "+z"), 90, 0) > 5
+def test_a_total_gain_has_no_polarisation_to_drop(load):
+    with warnings.catch_warnings(action="error"):
+        assert_right(load(hfss()))
 
 
 REFUSED = [

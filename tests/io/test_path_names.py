@@ -311,3 +311,21 @@ def test_bad_workbooks_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "CSV_BYTES", 10**5)
     with refused("unpacked bytes are past the limit"):
         STREET.read(rewritten(path, b"<sheetData>", b"<sheetData>" + b" " * 10**5))
+
+
+def test_a_path_loss_that_fits_the_received_power_needs_no_transmit_power(read):
+    columns = RADIANS | {"power_dbm": (DB + 30).round(), "path_loss": -DB, "phase": PHASE}
+    with warns("power_dbm is not used"):
+        assert_capacities(read(columns), CAPACITIES[1:])
+
+
+def test_angles_without_a_unit_need_clear_evidence_of_degrees(read):
+    radians = dict(zip(DEGREES, RADIANS.values(), strict=True)) | POLAR
+    with refused("degrees or radians"):
+        read(radians | {"aod": AOD % np.pi + 2 * np.pi})
+    with warns("zod and zoa are read as degrees, but look like radians"):
+        read(radians | {"aod": AOD + 6 * np.pi})
+    with warns("phase is taken for degrees"):
+        read(DEGREES | {"power_db": DB, "phase": [0.5, 3, 6.4]})
+    horizontal = read(AZIMUTHS | POLAR | {"eod": np.zeros(3), "eoa": np.zeros(3)}).paths
+    np.testing.assert_allclose(horizontal.departure[0, :, 0], np.cos(AOD), atol=1e-12)

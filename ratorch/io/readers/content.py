@@ -172,12 +172,3 @@ def select_receivers(receivers: Any, count: int) -> NDArray[np.intp]:
             f"receivers must be indices from 0 to {count - 1}, not {receivers}"
         ) from None
     return np.reshape(indices, -1)
-
-
-# The earlier names, which other packages still import.
-from ratorch.io.readers.content import PathData as Traced  # noqa: E402, F401
-from ratorch.io.readers.content import ScattererData as Points  # noqa: E402, F401
-from ratorch.io.readers.content import SceneData as Reading  # noqa: E402, F401
-
-largest = largest_magnitude
-select = select_receivers

@@ -182,7 +182,3 @@ def _keep_strongest(paths: Paths, power: Array, count: int) -> Paths:
     kept = torch.from_numpy(np.sort(order[:, :count], axis=1))
     scenes = torch.arange(len(kept), device=kept.device)[:, None]
     return paths.map(lambda tensor: tensor[scenes, kept])
-
-
-# The earlier name, which other packages still import.
-finished = build_paths

@@ -207,6 +207,9 @@ class _PathConverter:
             values = np.radians(values)
         if role.startswith("phi"):
             low, high, span = -2 * math.pi, 2 * math.pi, "-360 to 360"
+            if unit == "rad" and self._largest(name) <= _TWO_TURNS:
+                past_one_turn = np.abs(values) > high + ANGLE_TOLERANCE
+                values = np.where(past_one_turn, values % high, values)
         elif form in ("eod", "eoa") or (form.endswith("_el") and self._el_means_elevation()):
             values = math.pi / 2 - values
             low, high, span = 0, math.pi, "-90 to 90"

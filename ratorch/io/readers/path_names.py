@@ -120,6 +120,7 @@ def _group_spellings() -> dict[str, tuple[str, ...]]:
 _VOCABULARY = _build_vocabulary()
 _PREFERENCE = {quantity: rank for rank, quantity in enumerate(_VOCABULARY.values())}
 SPELLINGS = _group_spellings()
+"""For each column of a table of paths, all the normalised headers that mean it."""
 
 
 def field_name(name: str) -> str:
