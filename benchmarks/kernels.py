@@ -22,7 +22,8 @@ from ratorch.backends.llvm.jit.arrays import Array
 from ratorch.backends.llvm.jit.flow import Lanes, loop
 from ratorch.backends.llvm.jit.values import WIDTH, Value, Variable
 from ratorch.backends.llvm.link_problem import CompiledLinkProblem
-from ratorch.problem.problem import BestCandidate, Point
+from ratorch.problem.point import Point
+from ratorch.problem.updates import BestCandidate
 
 FIRST_SOLVE = """
 import time, ratorch
