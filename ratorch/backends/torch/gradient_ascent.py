@@ -72,7 +72,7 @@ def _grad_orientations(side: Side, cache: ForwardCache, end: int, grad_gains: Te
     return (slopes * directions).sum(0) + radial
 
 
-class _Iterate(NamedTuple):
+class _AscentState(NamedTuple):
     """An evaluated point, with what a step from it needs."""
 
     orientations: Tensor  # [B, N + M, W], like the next two
@@ -87,13 +87,13 @@ class _Iterate(NamedTuple):
         """``[B, 1, 1]`` the mean of the values."""
         return group_mean(self.values)[..., None]
 
-    def where(self, condition: Tensor, other: "_Iterate") -> "_Iterate":
+    def where(self, condition: Tensor, other: "_AscentState") -> "_AscentState":
         """Take this iterate for the problems where ``condition`` holds, and ``other`` elsewhere."""
 
         def select(first: Tensor, second: Tensor) -> Tensor:
             return torch.where(condition.view(-1, *[1] * (first.ndim - 1)), first, second)
 
-        return _Iterate(
+        return _AscentState(
             select(self.orientations, other.orientations),
             select(self.riemannian_gradient, other.riemannian_gradient),
             select(self.direction, other.direction),
@@ -117,14 +117,16 @@ def gradient_ascent(
     have the shape ``[B, 1, 1]``.
     """
 
-    def evaluate(orientations: Tensor, warm_start: tuple[Tensor, ...]) -> _Iterate:
+    def evaluate(orientations: Tensor, warm_start: tuple[Tensor, ...]) -> _AscentState:
         tx, rx = orientations.split(manifold.counts, -2)
         result, euclidean = value_and_gradient(Point(tx, rx, warm_start=warm_start))
         assert result.values is not None
         riemannian = tangent(orientations, euclidean)
         norm = torch.linalg.vector_norm(euclidean, dim=-1, keepdim=True)
         direction = manifold.precondition(riemannian, euclidean, norm)
-        return _Iterate(orientations, riemannian, direction, norm, result.values, result.warm_start)
+        return _AscentState(
+            orientations, riemannian, direction, norm, result.values, result.warm_start
+        )
 
     current = evaluate(manifold.join(point.tx, point.rx), point.warm_start)
     length = torch.ones_like(current.value)
@@ -159,7 +161,7 @@ def keep_fixed_ends(result: Point, start: Point, rotates: tuple[bool, bool]) -> 
 
 
 def _barzilai_borwein_length(
-    current: _Iterate, trial: _Iterate, length: Tensor, accepted: Tensor
+    current: _AscentState, trial: _AscentState, length: Tensor, accepted: Tensor
 ) -> Tensor:
     """Compute the next step length ``s.s / s.y``, in the metric of the preconditioner.
 
@@ -177,7 +179,7 @@ def _barzilai_borwein_length(
 
 
 def _propose(
-    manifold: CapManifold, current: _Iterate, length: Tensor, prediction_length: Tensor
+    manifold: CapManifold, current: _AscentState, length: Tensor, prediction_length: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Take a step of ``length``, and linearly predict what ``prediction_length`` would add."""
     lengths = torch.stack([length, prediction_length])
