@@ -1,5 +1,7 @@
 """Small files that are easy to misread, each with its right value."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -137,3 +139,13 @@ def test_a_scenario_reads_the_pattern_at_its_carrier(tmp_path):
     changes = [{}, {"frequency_hz": 2.4e9}, {"tx.pattern_frequency_hz": 2.4e9}]
     found = [gain_dbi(setup.with_values(keys).sample(1).tx.pattern, 90, 0) for keys in changes]
     assert found == pytest.approx([5.8, 0, 0], abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_dataset_keeps_the_turned_pattern_and_matches_no_other_boresight(tmp_path):
+    brief = {"count": 1, "starts": 1, "max_iterations": 0}
+    ratorch.label(link_with("broad_z.csv", boresight="+z"), tmp_path, **brief)
+    pattern = ratorch.Dataset.load(tmp_path).scenes.tx.pattern
+    assert gain_dbi(pattern, 90, 0) == pytest.approx(3.76, abs=0.005)
+    with warnings.catch_warnings(action="ignore"), refused("another scenario"):
+        ratorch.label(link_with("broad_z.csv"), tmp_path, **brief)
