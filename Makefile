@@ -22,7 +22,7 @@ test: .venv/installed-dev
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
 
-# The kernels' tests, with every load and store checked. See docs/compiler.md.
+# The kernels' tests, with every load and store checked. See docs/explanation/compiler.md.
 test-bounds: .venv/installed-dev
 	RATORCH_CHECK_BOUNDS=1 $(PYTEST) tests/backends/test_twins.py tests/cells/test_search.py
 

@@ -9,28 +9,32 @@ validation: {omitted_files: warn, anchors: warn, absolute_links: warn}
 # The paths are those of the repository: see the hook.
 nav:
   - Overview: README.md
-  - Model: docs/model.md
-  - The paper, equation by equation: docs/paper.md
-  - Antennas: docs/antennas.md
-  - Solvers: docs/solvers.md
-  - Several users: docs/users.md
-  - Actuators: docs/actuators.md
-  - What composes: docs/combinations.md
-  - Upper bound: docs/bound.md
-  - Warm starts: docs/warm-starts.md
-  - Comparing starts: docs/compare.md
-  - Shipped weights: checkpoints/README.md
-  - Scenarios: docs/scenarios.md
-  - Files: docs/files.md
-  - Results: docs/results.md
-  - Studies: docs/studies.md
-  - Clusters: docs/clusters.md
-  - Benchmarks: docs/benchmarks.md
-  - Reproduction: docs/reproduction.md
-  - Architecture: docs/architecture.md
-  - The compiler: docs/compiler.md
-  - Contributing: CONTRIBUTING.md
-  - Reference: docs/reference.md
+  - How-to guides:
+      - docs/how-to/solve.md
+      - docs/how-to/antennas.md
+      - docs/how-to/actuators.md
+      - docs/how-to/several-users.md
+      - docs/how-to/warm-starts.md
+      - docs/how-to/compare.md
+      - docs/how-to/studies.md
+      - docs/how-to/clusters.md
+  - Explanations:
+      - docs/explanation/model.md
+      - docs/explanation/paper.md
+      - docs/explanation/reproduction.md
+      - docs/explanation/bound.md
+      - docs/explanation/compiler.md
+  - Reference:
+      - docs/reference/scenarios.md
+      - docs/reference/files.md
+      - docs/reference/results.md
+      - docs/reference/combinations.md
+      - docs/reference/benchmarks.md
+      - Shipped weights: checkpoints/README.md
+      - docs/reference/api.md
+  - Development:
+      - docs/architecture.md
+      - CONTRIBUTING.md
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}

@@ -2,7 +2,8 @@
 
     python examples/ray_traced_city.py [paths.npz]
 
-Without a file it takes the built-in street canyon. docs/files.md says how to trace and save yours.
+Without a file it takes the built-in street canyon. To trace and save your own, see
+docs/reference/files.md.
 """
 
 import sys

@@ -179,7 +179,7 @@ USES = {
 
 
 def read_table():
-    text = (Path(__file__).parent.parent / "docs/combinations.md").read_text()
+    text = (Path(__file__).parent.parent / "docs/reference/combinations.md").read_text()
     lines = text[text.index("| Use") :].split("\n\n")[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
     assert (header[1:], [row[0] for row in rows]) == ([*PROBLEMS], [*USES])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-PAGE = (Path(__file__).parent.parent / "docs/paper.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parent.parent / "docs/explanation/paper.md").read_text(encoding="utf-8")
 NAMES = sorted(set(re.findall(r"`(ratorch(?:\.\w+)+)`", PAGE)))
 
 

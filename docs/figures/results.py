@@ -24,7 +24,7 @@ def draw_scene():
 
 def draw_ieee():
     """Run the study print.yaml exactly as the manual shows it."""
-    page = (FIGURES.parent / "studies.md").read_text()
+    page = (FIGURES.parent / "how-to/studies.md").read_text()
     RUNS.mkdir(parents=True, exist_ok=True)
     (RUNS / "print.yaml").write_text(re.search(r"# print\.yaml\n[^`]*", page)[0])
     ratorch.sweep(ratorch.Study.load(RUNS / "print.yaml"), RUNS / "print")

@@ -1,1 +1,1 @@
-"""A proven upper bound on the capacity. ``docs/bound.md`` gives the argument."""
+"""A proven upper bound on the capacity. ``docs/explanation/bound.md`` gives the argument."""
