@@ -19,7 +19,7 @@ from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.link import Link
-from ratorch.problem.precoding import adjoint
+from ratorch.problem.linalg import adjoint
 from ratorch.solvers.initialisers import INITIALISERS
 
 STARTS = ("upright", "line-of-sight", "spread")

@@ -48,9 +48,6 @@ def assert_consistent(scenes, solution):
     assert ((trace / scenes.power - 1).abs()[solution.capacity > 0] < 10 * tolerance).all()
 
 
-assert_sound = assert_consistent
-
-
 def last_weights(folder):
     """Load the weights after a training's last step, which need not be the best."""
     return torch.load(folder / "last.ckpt")["state_dict"]

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ratorch.backends.torch.gradient_ascent import CapManifold, gradient
+from ratorch.backends.torch.gradient_ascent import gradient
+from ratorch.backends.torch.manifold import CapManifold
 from ratorch.model.capacity import decompose_in_batches, water_fill
 from ratorch.model.link import Link
 from ratorch.model.linking import AntennaGroups

@@ -13,7 +13,7 @@ from ratorch.model.mount import frames, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.model.seeds import generator
-from ratorch.problem.precoding import adjoint
+from ratorch.problem.linalg import adjoint
 from ratorch.solvers import chunks
 from ratorch.studies.algorithms import as_init
 from ratorch.studies.scoring import Scoring

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ratorch.problem.precoding import squared_magnitude
+from ratorch.problem.linalg import squared_magnitude
 from ratorch.solvers.multi_user import MultiUserConfig
 
 # With this diagonal loading, linearly dependent streams get no rate instead of a singular matrix.

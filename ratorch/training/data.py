@@ -126,7 +126,7 @@ class SceneData(LightningDataModule):
             sample = source.synthetic.sample
         else:
             scenario = Scenario.load(str(source.scenario))
-            scenario._require_links("training")
+            scenario.require_links("training")
             if source.label_starts:
                 dataset = label(
                     scenario,

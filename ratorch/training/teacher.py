@@ -61,7 +61,7 @@ def label(
         choice: Further arguments of :meth:`Scenario.read`, such as ``transmitter``.
     """
     expect("scenario", scenario, Scenario, "Scenario.load")
-    scenario._require_links("label")
+    scenario.require_links("label")
     seed = whole_number("seed", seed)
     scenes = scenario.scenes_from(source, count, seed, **choice)
     size = whole_number("shard_size", shard_size, least=1)

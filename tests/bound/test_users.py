@@ -4,7 +4,7 @@ import torch
 
 import ratorch
 from ratorch import Codebook, InputError, upper_bound
-from tests.cells.helpers import drawn, facing, log_det, solved
+from tests.cells.helpers import draw_cells, in_direction, log_det, solve_cells
 from tests.helpers import UPRIGHT, scenario
 
 BOOK = Codebook.fibonacci(4)
@@ -21,7 +21,7 @@ def cell(kind, keys, seed):
     """Two users of a base station with two antennas, from 20 dB under the usual power to above."""
     keys = {"tx.shape": [1, 2], "rx.max_zenith_deg": 0} | keys
     if kind == "paths":
-        scenes = drawn(2, keys, seed=seed)
+        scenes = draw_cells(2, keys, seed=seed)
     else:
         keys |= {"users.count": 2, "scatterers.count": 2, "rx.look_at": [0, 0, 0]}
         scenes = scenario("cells", keys).sample(1, seed=seed)
@@ -46,7 +46,7 @@ def test_above_brute_force_on_the_uplink(kind, seed):
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
 @pytest.mark.parametrize(("seed", "users"), list(enumerate(USERS)))
 def test_above_the_solver(kind, direction, seed, users):
-    scenes, solution = solved(
+    scenes, solution = solve_cells(
         cell(kind, USERS[users], seed), 2, direction, "sum-capacity", max_iterations=2
     )
     assert (upper_bound(scenes, users=2, direction=direction) >= solution.objective).all()
@@ -54,24 +54,26 @@ def test_above_the_solver(kind, direction, seed, users):
 
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
 def test_close_above_the_solver_in_a_whole_cell(direction):
-    scenes, solution = solved(scenario("cells").sample(1, seed=9), 4, direction, "sum-capacity")
+    scenes, solution = solve_cells(
+        scenario("cells").sample(1, seed=9), 4, direction, "sum-capacity"
+    )
     assert 1 < (upper_bound(scenes, users=4, direction=direction) / solution.objective)[0] < 1.01
 
 
 def test_a_user_without_a_path_adds_nothing():
-    scenes = drawn(2, {"tx.shape": [1, 1]}, paths=1)
+    scenes = draw_cells(2, {"tx.shape": [1, 1]}, paths=1)
     silent = scenes.paths.gains * torch.tensor([[1], [0]])
     scenes = scenes.replace(
         paths=ratorch.Paths(silent, UPRIGHT.expand(2, 1, 3), scenes.paths.arrival)
     )
     for direction in ("downlink", "uplink"):
-        own = facing(scenes, direction)
+        own = in_direction(scenes, direction)
         exact = ratorch.solve(own[0]).capacity.item()
         np.testing.assert_allclose(upper_bound(own, users=2, direction=direction), exact, rtol=2e-3)
 
 
 def test_scenes_that_are_no_cells_are_refused():
     with pytest.raises(InputError, match="does not divide"):
-        upper_bound(drawn(3), users=2)
+        upper_bound(draw_cells(3), users=2)
     with pytest.raises(InputError, match="differ in power"):
-        upper_bound(drawn(2).replace(power=[1.0, 2.0]), users=2)
+        upper_bound(draw_cells(2).replace(power=[1.0, 2.0]), users=2)

@@ -17,7 +17,7 @@ GOALS = [
 ]
 
 
-def drawn(count, changes=None, paths=3, snr_db=10, seed=0):
+def draw_cells(count, changes=None, paths=3, snr_db=10, seed=0):
     """Draw downlink scenes of a 2 x 2 base station, with random plane waves."""
     gains = 1e-5 * 10 ** (snr_db / 20) * random(count, paths, seed=seed, dtype=torch.complex128)
     departure, arrival = cap.sample((2, count, paths), math.radians(80), generator(seed))
@@ -25,14 +25,14 @@ def drawn(count, changes=None, paths=3, snr_db=10, seed=0):
     return setup.build(ratorch.Paths(gains, departure, arrival))
 
 
-def facing(scenes, direction):
+def in_direction(scenes, direction):
     """Reverse downlink ``scenes`` if ``direction`` is the uplink."""
     return scenes.reversed() if direction == "uplink" else scenes
 
 
-def solved(scenes, users, direction="downlink", objective="sum-rate", **options):
+def solve_cells(scenes, users, direction="downlink", objective="sum-rate", **options):
     """Solve downlink ``scenes`` in ``direction``. Return the scenes as solved, and the solution."""
-    scenes = facing(scenes, direction)
+    scenes = in_direction(scenes, direction)
     solution = ratorch.solve(
         scenes, users=users, direction=direction, objective=objective, **options
     )
@@ -73,7 +73,7 @@ def rates(h, q, direction, successive):
     return results
 
 
-def assert_sound(scenes, solution, users):
+def assert_consistent(scenes, solution, users):
     """Check that the solution is feasible, and that it achieves the rates that it reports."""
     direction = solution.settings["direction"]
     successive = solution.settings["objective"] == "sum-capacity"

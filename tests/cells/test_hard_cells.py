@@ -8,7 +8,7 @@ import torch
 
 import ratorch
 from ratorch import solve
-from tests.cells.helpers import by_cell, drawn, rates, solved
+from tests.cells.helpers import by_cell, draw_cells, rates, solve_cells
 from tests.helpers import random
 
 
@@ -18,8 +18,8 @@ def nats(columns):
 
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
 def test_rates_of_larger_users_keep_their_digits_at_100_db(direction):
-    scenes = drawn(4, {"rx.shape": [2, 2]}, paths=2, snr_db=70)
-    scenes, solution = solved(scenes, 2, direction, rotate="none")
+    scenes = draw_cells(4, {"rx.shape": [2, 2]}, paths=2, snr_db=70)
+    scenes, solution = solve_cells(scenes, 2, direction, rotate="none")
     h, q = by_cell(scenes, solution, 2)
     values, vectors = np.linalg.eigh(q)
     roots = vectors * np.sqrt(values.clip(0))[..., None, :]
@@ -42,14 +42,14 @@ def zero_forcing(h):
 
 @pytest.mark.parametrize(("users", "shape"), [(3, [1, 2]), (7, [2, 2])])
 def test_fixed_antennas_serve_the_users_that_zero_forcing_would(users, shape, backend):
-    scenes = drawn(12 * users, {"tx.shape": shape, "tx.directivity": 1}, paths=6, snr_db=20)
+    scenes = draw_cells(12 * users, {"tx.shape": shape, "tx.directivity": 1}, paths=6, snr_db=20)
     solution = solve(scenes, users=users, rotate="none", backend=backend)
     best = [zero_forcing(h[:, 0]) for h in next(by_cell(scenes, solution, users))]
     assert (solution.objective[::users].numpy() > 0.99 * np.array(best)).all()
 
 
 def test_larger_users_share_the_streams():
-    scenes = drawn(12, {"rx.shape": [2, 2], "tx.directivity": 1}, paths=6, snr_db=10)
+    scenes = draw_cells(12, {"rx.shape": [2, 2], "tx.directivity": 1}, paths=6, snr_db=10)
     solution = solve(scenes, users=2, rotate="none")
     for h, found in zip(next(by_cell(scenes, solution, 2)), solution.objective[::2], strict=True):
         modes = np.linalg.svd(h)[2]
@@ -62,7 +62,7 @@ def test_larger_users_share_the_streams():
 @pytest.mark.parametrize("objective", ["sum-rate", "min-rate"])
 @pytest.mark.parametrize(("cap_deg", "users"), [(80, 2), (30, 5)])
 def test_flat_beams_and_unequal_users_end_above_fixed_antennas(objective, cap_deg, users):
-    scenes = drawn(64 * users, {"tx.directivity": 0, "tx.max_zenith_deg": cap_deg}, 1, -10)
+    scenes = draw_cells(64 * users, {"tx.directivity": 0, "tx.max_zenith_deg": cap_deg}, 1, -10)
     scenes = scenes.replace(noise=scenes.noise * 10 ** (3 * random(len(scenes)).tanh()))
     found, fixed = (
         solve(scenes, users=users, objective=objective, rotate=rotate).objective
@@ -72,6 +72,6 @@ def test_flat_beams_and_unequal_users_end_above_fixed_antennas(objective, cap_de
 
 
 def test_nulls_too_deep_for_single_precision_are_doubted():
-    scenes = drawn(2, snr_db=50).to(torch.float32)
+    scenes = draw_cells(2, snr_db=50).to(torch.float32)
     with pytest.warns(ratorch.InputWarning, match="complex64"):
         solve(scenes, users=2, rotate="none")

@@ -12,7 +12,7 @@ import ratorch
 from benchmarks import cells
 from benchmarks import multiuser_reference as reference
 from ratorch.model import cap
-from tests.cells.helpers import GOALS, assert_sound, by_cell, drawn, log_det, solved
+from tests.cells.helpers import GOALS, assert_consistent, by_cell, draw_cells, log_det, solve_cells
 
 ROTATING_USERS = {"rx.shape": [1, 2], "rx.pattern": "cosine", "rx.max_zenith_deg": 50}
 
@@ -48,23 +48,23 @@ def test_the_benchmark_cells_reach_the_best_known_with_true_rates(name, directio
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_a_cell_of_one_user_is_a_link(direction, objective):
-    scenes, solution = solved(drawn(3, ROTATING_USERS), 1, direction, objective)
+    scenes, solution = solve_cells(draw_cells(3, ROTATING_USERS), 1, direction, objective)
     assert solution.capacity.equal(ratorch.solve(scenes).capacity)
     assert solution.objective.equal(solution.capacity)
 
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_the_station_aims_at_a_single_ray_as_far_as_its_cap_allows(direction, objective, backend):
-    downlink = drawn(8, {"tx.max_zenith_deg": 40}, paths=1)
+    downlink = draw_cells(8, {"tx.max_zenith_deg": 40}, paths=1)
     # The second user of each cell has no path.
     downlink.paths.valid = torch.arange(8)[:, None] % 2 == 0
     if objective == "min-rate":
         with pytest.warns(ratorch.InputWarning, match="4 of 8 users have no signal"):
-            scenes, solution = solved(downlink, 2, direction, objective, backend=backend)
+            scenes, solution = solve_cells(downlink, 2, direction, objective, backend=backend)
         assert not solution.objective.any()
     else:
-        scenes, solution = solved(downlink, 2, direction, objective, backend=backend)
-    assert_sound(scenes, solution, 2)
+        scenes, solution = solve_cells(downlink, 2, direction, objective, backend=backend)
+    assert_consistent(scenes, solution, 2)
     assert solution.status.tolist() == [ratorch.Status.CONVERGED, ratorch.Status.NO_SIGNAL] * 4
 
     ray = downlink.paths.departure[::2]
@@ -80,8 +80,10 @@ def test_the_station_aims_at_a_single_ray_as_far_as_its_cap_allows(direction, ob
 @pytest.mark.parametrize("snr_db", [-15, 10, 30])
 def test_the_downlink_capacity_is_that_of_the_uplink_with_a_sum_power_limit(snr_db, backend):
     options = {"backend": backend, "max_iterations": 1}
-    scenes, solution = solved(drawn(9, snr_db=snr_db), 3, objective="sum-capacity", **options)
-    assert_sound(scenes, solution, 3)
+    scenes, solution = solve_cells(
+        draw_cells(9, snr_db=snr_db), 3, objective="sum-capacity", **options
+    )
+    assert_consistent(scenes, solution, 3)
     channels, _ = by_cell(scenes, solution, 3)
     for h, found in zip(channels[:, :, 0], solution.objective[::3], strict=True):
         best = minimize(
@@ -114,8 +116,8 @@ def optimise_beams(h, objective, constraint=None):
 @pytest.mark.parametrize("users", [2, 3, 5])
 def test_the_downlink_min_rate_matches_a_general_optimiser(users, backend):
     options = {"backend": backend, "max_iterations": 0, "init": "spread"}
-    scenes, solution = solved(drawn(2 * users), users, objective="min-rate", **options)
-    assert_sound(scenes, solution, users)
+    scenes, solution = solve_cells(draw_cells(2 * users), users, objective="min-rate", **options)
+    assert_consistent(scenes, solution, users)
     assert_close(solution.capacity, solution.objective, atol=1e-6, rtol=0)
     channels, _ = by_cell(scenes, solution, users)
     for h, found in zip(channels[:, :, 0], solution.objective[::users], strict=True):
@@ -125,8 +127,8 @@ def test_the_downlink_min_rate_matches_a_general_optimiser(users, backend):
 
 def test_a_general_optimiser_finds_no_higher_weighted_sum_rate():
     weights = np.array([3, 1, 0.5])
-    scenes, solution = solved(drawn(12), 3, weights=weights)
-    assert_sound(scenes, solution, 3)
+    scenes, solution = solve_cells(draw_cells(12), 3, weights=weights)
+    assert_consistent(scenes, solution, 3)
     weighted_sums = solution.capacity.view(-1, 3).numpy() @ weights
     np.testing.assert_allclose(weighted_sums, solution.objective[::3])
     channels, _ = by_cell(scenes, solution, 3)
@@ -150,11 +152,13 @@ def iterative_water_filling(h):
 
 @pytest.mark.parametrize(("direction", "objective"), [g for g in GOALS if g[1] != "min-rate"])
 def test_users_gain_from_rotating_their_several_antennas(direction, objective):
-    downlink = drawn(4, ROTATING_USERS)
-    scenes, solution = solved(downlink, 2, direction, objective, max_iterations=2)
-    assert_sound(scenes, solution, 2)
+    downlink = draw_cells(4, ROTATING_USERS)
+    scenes, solution = solve_cells(downlink, 2, direction, objective, max_iterations=2)
+    assert_consistent(scenes, solution, 2)
     station = "tx" if direction == "downlink" else "rx"
-    _, fixed_users = solved(downlink, 2, direction, objective, rotate=station, max_iterations=2)
+    _, fixed_users = solve_cells(
+        downlink, 2, direction, objective, rotate=station, max_iterations=2
+    )
     assert (solution.objective > fixed_users.objective + 0.1).all()
     if (direction, objective) == ("uplink", "sum-capacity"):
         channels, _ = by_cell(scenes, solution, 2)
@@ -164,10 +168,10 @@ def test_users_gain_from_rotating_their_several_antennas(direction, objective):
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_more_users_than_antennas_with_two_users_in_one_place(direction, objective):
-    downlink = drawn(5)[[0, 1, 2, 3, 4, 4]]
-    scenes, solution = solved(downlink, 6, direction, objective)
-    assert_sound(scenes, solution, 6)
-    _, fixed = solved(downlink, 6, direction, objective, rotate="none")
+    downlink = draw_cells(5)[[0, 1, 2, 3, 4, 4]]
+    scenes, solution = solve_cells(downlink, 6, direction, objective)
+    assert_consistent(scenes, solution, 6)
+    _, fixed = solve_cells(downlink, 6, direction, objective, rotate="none")
     assert solution.objective[0] > fixed.objective[0]
     if objective == "min-rate":
         # One of the two has at least as much interference as signal.
@@ -176,7 +180,7 @@ def test_more_users_than_antennas_with_two_users_in_one_place(direction, objecti
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_at_very_low_snr_each_rate_is_the_received_power(direction, objective):
-    scenes, solution = solved(drawn(6, snr_db=-100), 3, direction, objective)
+    scenes, solution = solve_cells(draw_cells(6, snr_db=-100), 3, direction, objective)
     assert solution.status.eq(ratorch.Status.CONVERGED).all()
     h, q = by_cell(scenes, solution, 3)
     snr = np.einsum("bkmn,bknl,bkml->bk", h, q, h.conj()).real
@@ -186,8 +190,10 @@ def test_at_very_low_snr_each_rate_is_the_received_power(direction, objective):
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_at_very_high_snr_twice_the_power_adds_a_bit_for_each_user(direction, objective):
-    _, solution = solved(drawn(6, snr_db=90), 3, direction, objective)
+    _, solution = solve_cells(draw_cells(6, snr_db=90), 3, direction, objective)
     assert solution.status.eq(ratorch.Status.CONVERGED).all()
-    _, half_power = solved(drawn(6, snr_db=90 - 10 * math.log10(2)), 3, direction, objective)
+    _, half_power = solve_cells(
+        draw_cells(6, snr_db=90 - 10 * math.log10(2)), 3, direction, objective
+    )
     bits = 1 if objective == "min-rate" else 3
     np.testing.assert_allclose(solution.objective - half_power.objective, bits, atol=0.3)

@@ -16,14 +16,14 @@ from ratorch.model import cap
 from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.solvers.initialisers import INITIALISERS, simple
 from ratorch.solvers.multi_user import MultiUserConfig
-from tests.cells.helpers import GOALS, assert_sound, drawn, facing, solved
+from tests.cells.helpers import GOALS, assert_consistent, draw_cells, in_direction, solve_cells
 from tests.helpers import UPRIGHT, random, scenario
 
 
 def polarised_cells(users, changes):
     """Downlink scenes of a base station with two dual-polarised antennas that roll."""
     station = {"tx.polarisation": "cross", "tx.roll": True, "tx.shape": [1, 2]}
-    scenes = drawn(users, station | changes)
+    scenes = draw_cells(users, station | changes)
     matrices = random(users, 3, 2, 2, dtype=torch.cdouble)
     scenes.paths.gains = scenes.paths.gains[..., None, None] * matrices
     return scenes
@@ -31,7 +31,10 @@ def polarised_cells(users, changes):
 
 def twin_problems(downlink_scenes, direction, objective):
     """The compiled and the torch problem for groups of two cells of three users, and a start."""
-    scenes, config = facing(downlink_scenes, direction), MultiUserConfig(3, objective, direction)
+    scenes, config = (
+        in_direction(downlink_scenes, direction),
+        MultiUserConfig(3, objective, direction),
+    )
     settings = {
         "panel_counts": config.panel_counts,
         "objective": config.make_objective(scenes, False),
@@ -60,7 +63,7 @@ def assert_frank_wolfe_passes_agree(compiled, twin, start):
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 @pytest.mark.parametrize("changes", [{}, {"tx.linked": "rows"}], ids=["free", "linked"])
 def test_the_compiled_kernels_are_twins_of_torch(direction, objective, changes):
-    compiled, twin, start = twin_problems(drawn(12, changes), direction, objective)
+    compiled, twin, start = twin_problems(draw_cells(12, changes), direction, objective)
     assert_same_point(compiled.optimise_precoders(start), twin.optimise_precoders(start), 1e-5)
 
     rule = BestCandidate(cap.fibonacci(9, 1.0).expand(2, -1, -1), random(1, 2, 4, 10) / 10)
@@ -76,7 +79,7 @@ def test_the_compiled_kernels_are_twins_of_torch(direction, objective, changes):
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 @pytest.mark.parametrize("changes", [{}, {"tx.linked": "rows"}], ids=["free", "linked"])
 def test_the_compiled_frank_wolfe_pass_is_a_twin_of_torch(direction, objective, changes):
-    assert_frank_wolfe_passes_agree(*twin_problems(drawn(12, changes), direction, objective))
+    assert_frank_wolfe_passes_agree(*twin_problems(draw_cells(12, changes), direction, objective))
 
 
 @pytest.mark.slow
@@ -89,9 +92,9 @@ def test_the_compiled_frank_wolfe_pass_also_rolls_polarised_antennas():
 @pytest.mark.parametrize("direction", ["downlink", "uplink"])
 def test_every_initialiser_gives_a_valid_warm_start(init, direction):
     downlink = scenario("directive", {"rx.shape": [1, 1], "tx.shape": [2, 2]}).sample(4)
-    scenes, start = solved(downlink, 2, direction, init=init, max_iterations=0)
-    assert_sound(scenes, start, 2)
-    further = solved(downlink, 2, direction, init=start, max_iterations=1)[1]
+    scenes, start = solve_cells(downlink, 2, direction, init=init, max_iterations=0)
+    assert_consistent(scenes, start, 2)
+    further = solve_cells(downlink, 2, direction, init=start, max_iterations=1)[1]
     assert (further.objective >= start.objective - 1e-9).all()
 
 
@@ -99,35 +102,37 @@ def test_every_initialiser_gives_a_valid_warm_start(init, direction):
 @pytest.mark.parametrize("objective", ["sum-rate", "min-rate"])
 def test_the_history_ends_at_the_rates(method, objective):
     options = {"method": method, "history": True, "max_iterations": 3}
-    scenes, solution = solved(drawn(4), 2, objective=objective, **options)
-    assert_sound(scenes, solution, 2)
+    scenes, solution = solve_cells(draw_cells(4), 2, objective=objective, **options)
+    assert_consistent(scenes, solution, 2)
     torch.testing.assert_close(solution.history[:, -1], solution.capacity, atol=1e-6, rtol=0)
     assert solution.history[:, -1].sum() > solution.history[:, 0].sum()
 
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_a_cell_does_not_depend_on_its_batch(direction, objective):
-    scenes = drawn(9)
-    whole = solved(scenes, 3, direction, objective)[1]
-    alone = solved(scenes[3:6], 3, direction, objective)[1]
+    scenes = draw_cells(9)
+    whole = solve_cells(scenes, 3, direction, objective)[1]
+    alone = solve_cells(scenes[3:6], 3, direction, objective)[1]
     torch.testing.assert_close(whole.capacity[3:6], alone.capacity, atol=1e-6, rtol=0)
-    chunked = solved(scenes, 3, direction, objective, chunk_size=4)[1]
+    chunked = solve_cells(scenes, 3, direction, objective, chunk_size=4)[1]
     torch.testing.assert_close(whole.capacity, chunked.capacity, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_thorough_is_no_worse(direction, objective):
-    scenes = drawn(40, paths=6)
-    normal = solved(scenes, 5, direction, objective, effort="normal")[1]
-    thorough = solved(scenes, 5, direction, objective, effort="thorough")[1]
+    scenes = draw_cells(40, paths=6)
+    normal = solve_cells(scenes, 5, direction, objective, effort="normal")[1]
+    thorough = solve_cells(scenes, 5, direction, objective, effort="thorough")[1]
     assert (thorough.objective >= normal.objective - 1e-6).all()
 
 
 @pytest.mark.parametrize("objective", ["sum-capacity", "sum-rate", "min-rate"])
 def test_a_codebook_reaches_brute_force(objective, backend):
     codebook = ratorch.Codebook.fibonacci(5)
-    scenes, solution = solved(drawn(9), 3, "uplink", objective, codebook=codebook, backend=backend)
-    assert_sound(scenes, solution, 3)
+    scenes, solution = solve_cells(
+        draw_cells(9), 3, "uplink", objective, codebook=codebook, backend=backend
+    )
+    assert_consistent(scenes, solution, 3)
     choices = codebook.entries(scenes.rx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
     h = ratorch.Channel(scenes)(UPRIGHT, choices[:, None]) * scenes.snr().sqrt()
     reference_objective = {
@@ -145,12 +150,12 @@ def test_a_codebook_reaches_brute_force(objective, backend):
 
 
 def test_a_group_is_optimised_for_all_its_cells():
-    many = ratorch.realisations(drawn(4), 6, users=2)
-    scenes, solution = solved(many, 2, group=6)
-    assert_sound(scenes, solution, 2)
+    many = ratorch.realisations(draw_cells(4), 6, users=2)
+    scenes, solution = solve_cells(many, 2, group=6)
+    assert_consistent(scenes, solution, 2)
     assert solution.tx[:12].eq(solution.tx[0]).all()
-    first = solved(many, 2)[1].tx[::12].repeat_interleave(12, 0)
-    for_one = solved(many, 2, init=(first, UPRIGHT), max_iterations=0)[1]
+    first = solve_cells(many, 2)[1].tx[::12].repeat_interleave(12, 0)
+    for_one = solve_cells(many, 2, init=(first, UPRIGHT), max_iterations=0)[1]
     assert (solution.objective.view(2, -1).mean(1) > for_one.objective.view(2, -1).mean(1)).all()
 
 
@@ -158,26 +163,30 @@ def test_a_group_is_optimised_for_all_its_cells():
 @pytest.mark.parametrize("user", ["V", "VH"])
 def test_turning_improves_polarised_cells(direction, user):
     downlink = polarised_cells(4, {"rx.polarisation": user})
-    scenes, solution = solved(downlink, 2, direction, max_iterations=2)
-    assert_sound(scenes, solution, 2)
-    assert (solution.objective > solved(downlink, 2, direction, rotate="none")[1].objective).all()
+    scenes, solution = solve_cells(downlink, 2, direction, max_iterations=2)
+    assert_consistent(scenes, solution, 2)
+    assert (
+        solution.objective > solve_cells(downlink, 2, direction, rotate="none")[1].objective
+    ).all()
 
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_the_optimum_has_the_gradient_of_finite_differences(direction, objective):
     downlink, change = (
-        drawn(6, {"tx.max_zenith_deg": 20}),
+        draw_cells(6, {"tx.max_zenith_deg": 20}),
         random(6, 3, dtype=torch.complex128, seed=3),
     )
     options = {"users": 3, "direction": direction, "objective": objective, "tolerance": 1e-10}
-    start = solve(facing(downlink, direction), **options)
+    start = solve(in_direction(downlink, direction), **options)
 
     def scenes(t):
         paths = ratorch.Paths(
             downlink.paths.gains * (1 + t[0] * change),
             *(downlink.paths.departure, downlink.paths.arrival),
         )
-        return facing(downlink.replace(paths=paths, power=downlink.power * (1 + t[1])), direction)
+        return in_direction(
+            downlink.replace(paths=paths, power=downlink.power * (1 + t[1])), direction
+        )
 
     def total(rates):
         return rates.view(-1, 3).amin(1).sum() if objective == "min-rate" else rates.sum()
@@ -214,11 +223,11 @@ def test_the_optimum_has_the_gradient_of_finite_differences(direction, objective
 )
 def test_invalid_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        solve(drawn(6), **options)
+        solve(draw_cells(6), **options)
 
 
 def test_scenes_that_disagree_about_the_base_station_are_refused():
-    scenes, other = drawn(4), torch.tensor([1.0, 1, 1, 2], dtype=torch.float64)
+    scenes, other = draw_cells(4), torch.tensor([1.0, 1, 1, 2], dtype=torch.float64)
     for name, changed in {
         "power": scenes.replace(power=other),
         "wavelength": scenes.replace(wavelength=other),
@@ -231,14 +240,14 @@ def test_scenes_that_disagree_about_the_base_station_are_refused():
 
 
 def test_a_start_that_disagrees_about_the_base_station_gives_a_warning():
-    scenes = drawn(4)
+    scenes = draw_cells(4)
     with pytest.warns(ratorch.InputWarning, match="different boresights"):
         solve(scenes, users=2, init=solve(scenes), max_iterations=0)
 
 
 def test_an_empty_batch_works_and_an_overflow_fails_only_its_cell(backend):
-    assert solve(drawn(4)[:0], users=2).objective.shape == (0,)
-    scenes = drawn(4)
+    assert solve(draw_cells(4)[:0], users=2).objective.shape == (0,)
+    scenes = draw_cells(4)
     scenes.paths.gains[0] = 1e200
     solution = solve(scenes, users=2, backend=backend, max_iterations=2)
     assert solution.status[:2].eq(ratorch.Status.FAILED).all()
@@ -258,15 +267,15 @@ def test_an_empty_batch_works_and_an_overflow_fails_only_its_cell(backend):
 def test_a_gpu_gives_the_values_of_torch_on_the_cpu(
     direction, objective, changes, iterations, cuda
 ):
-    scenes, options = drawn(3, changes), {"max_iterations": iterations, "backend": "torch"}
-    found = solved(scenes.to("cuda"), 3, direction, objective, **options)[1]
+    scenes, options = draw_cells(3, changes), {"max_iterations": iterations, "backend": "torch"}
+    found = solve_cells(scenes.to("cuda"), 3, direction, objective, **options)[1]
     assert all(tensor.is_cuda for tensor in found.tensors().values())
-    expected = solved(scenes, 3, direction, objective, **options)[1]
+    expected = solve_cells(scenes, 3, direction, objective, **options)[1]
     torch.testing.assert_close(found.capacity.cpu(), expected.capacity, atol=1e-5, rtol=0)
 
 
 def test_a_direction_that_the_scenes_do_not_have_gives_a_warning():
-    scenes = drawn(4)
+    scenes = draw_cells(4)
     for scenes_used, direction in ((scenes, "uplink"), (scenes.reversed(), "downlink")):
         with pytest.warns(ratorch.InputWarning, match="base station has one antenna"):
             solve(scenes_used, users=2, direction=direction, rotate="none")
@@ -274,9 +283,9 @@ def test_a_direction_that_the_scenes_do_not_have_gives_a_warning():
 
 @pytest.mark.parametrize(("direction", "objective"), GOALS)
 def test_single_precision_and_the_callers_modes_change_nothing(direction, objective):
-    expected = solved(drawn(6), 3, direction, objective)[1]
+    expected = solve_cells(draw_cells(6), 3, direction, objective)[1]
     with torch.inference_mode(), torch.autocast("cpu"):
-        found = solved(drawn(6).to(torch.float32), 3, direction, objective)[1]
+        found = solve_cells(draw_cells(6).to(torch.float32), 3, direction, objective)[1]
     assert found.covariance.dtype == torch.complex64
     torch.testing.assert_close(found.objective, expected.objective.float())
 
@@ -284,7 +293,7 @@ def test_single_precision_and_the_callers_modes_change_nothing(direction, object
 @pytest.mark.parametrize("objective", ["sum-rate", "sum-capacity"])
 @pytest.mark.parametrize("users", [2, 8])
 def test_at_low_snr_a_downlink_reaches_the_capacity_of_its_best_user(objective, users):
-    scenes = drawn(48 * users, {"tx.shape": [2, 4], "tx.directivity": 4}, paths=1, snr_db=-15)
+    scenes = draw_cells(48 * users, {"tx.shape": [2, 4], "tx.directivity": 4}, paths=1, snr_db=-15)
     alone = solve(scenes).capacity.view(-1, users).amax(1)
     found = solve(scenes, users=users, objective=objective).objective[::users]
     assert (found > 0.995 * alone).all()

@@ -5,7 +5,7 @@ import torch
 
 from ratorch import Codebook, InputError, solve
 from ratorch.model.capacity import water_filled_capacity
-from tests.helpers import UPRIGHT, assert_sound, capacity_at, scenario
+from tests.helpers import UPRIGHT, assert_consistent, capacity_at, scenario
 
 GRID = Codebook.grid(math.radians(25), math.radians(90))
 
@@ -32,7 +32,7 @@ def test_the_search_nears_brute_force_and_never_trails_rounding(name, codebook, 
     best = water_filled_capacity(torch.linalg.svdvals(h).square()).amax((1, 2))
 
     solution = solve(scenes, codebook=codebook)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     for boresights in (solution.tx, solution.rx):
         assert torch.equal(boresights, rounded(boresights, entries))
     assert (solution.capacity <= best + 1e-9).all()

@@ -9,7 +9,7 @@ import torch
 import ratorch
 from benchmarks import sets
 from ratorch import solve
-from tests.cells.helpers import drawn
+from tests.cells.helpers import draw_cells
 from tests.helpers import UPRIGHT, assert_consistent, scenario
 
 SMALL = scenario("directive", shape=[1, 2]).sample(3)
@@ -56,7 +56,7 @@ def test_users_and_a_codebook_reach_brute_force():
     def contrast(h):
         return energy(h[:, 0]).log1p() - energy(h[:, 1]).log1p()
 
-    scenes, codebook = drawn(6), ratorch.Codebook.fibonacci(5)
+    scenes, codebook = draw_cells(6), ratorch.Codebook.fibonacci(5)
     choices = codebook.entries(scenes.tx.max_zenith)[torch.tensor([*product(range(5), repeat=4)])]
     values = contrast(channel(scenes, choices[:, None], UPRIGHT).reshape(-1, 2, 1, 4))
     solution = solve(scenes, users=2, objective=contrast, codebook=codebook)

@@ -8,7 +8,7 @@ from ratorch import InputError, realisations, solve
 from ratorch.model import cap
 from ratorch.model.scenes import SPEED_OF_LIGHT
 from ratorch.studies.slow_rotation import slow_rotation
-from tests.helpers import UPRIGHT, assert_sound, scenario
+from tests.helpers import UPRIGHT, assert_consistent, scenario
 
 
 @pytest.mark.parametrize("method", ["auto", "ao"])
@@ -20,7 +20,7 @@ def test_a_group_reaches_the_best_mean_on_a_dense_grid(method, device, backend):
     solution = solve(
         scenes.to(device), method, group=4, tolerance=1e-7, chunk_size=5, backend=backend
     )
-    assert_sound(scenes.to(device), solution)
+    assert_consistent(scenes.to(device), solution)
     assert torch.equal(solution.tx[::4].repeat_interleave(4, 0), solution.tx)
     assert (solution.capacity.view(3, 4).mean(1).cpu() >= best - 1e-5).all()
 
@@ -28,7 +28,7 @@ def test_a_group_reaches_the_best_mean_on_a_dense_grid(method, device, backend):
 def test_on_fresh_realisations_the_group_design_lies_between_its_rivals():
     scenes = scenario("narrow", shape=[2, 2]).sample(8)
     design, fresh = slow_rotation(scenes, 24, {"position_error": 4.0})
-    assert_sound(scenes, design)
+    assert_consistent(scenes, design)
     means = [values.mean().item() for values in fresh.values()]
     assert means == sorted(means)
 

@@ -8,7 +8,7 @@ import torch
 import ratorch
 from ratorch import solve
 from ratorch.model import cap
-from tests.helpers import UPRIGHT, assert_sound, capacity_at, scenario
+from tests.helpers import UPRIGHT, assert_consistent, capacity_at, scenario
 
 SETS = {
     "all": [[0, 1, 2, 3, 4, 5]],
@@ -31,7 +31,7 @@ def test_sets_share_a_boresight(name, method):
         2
     )
     solution = solve(scenes, method, max_iterations=2)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert_linked(solution.tx, SETS[name])
     assert len(solution.tx[0].unique(dim=0)) > (name != "all")
     assert solution.objective is None
@@ -57,7 +57,7 @@ def test_a_codebook_reaches_brute_force():
 def test_linked_antennas_roll_together():
     scenes = scenario("street-polarised", shape=[2, 2], linked="rows", roll=True).read()[[1, 3]]
     solution = solve(scenes, max_iterations=2)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert solution.tx_roll.any()
     assert_linked(solution.tx_roll, [[0, 1], [2, 3]])
 
@@ -76,7 +76,7 @@ def test_a_start_that_breaks_the_sets_is_doubted():
     with pytest.warns(ratorch.InputWarning, match="linked rx antennas differ"):
         solution = solve(scenes, init=free, max_iterations=0)
     assert_linked(solution.rx, SETS["rows"])
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
 
 
 @pytest.mark.parametrize(

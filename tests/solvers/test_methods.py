@@ -14,7 +14,7 @@ from ratorch import Status, solve
 from ratorch.model import cap
 from ratorch.solvers.methods import METHODS
 from ratorch.training.synthetic import Synthetic
-from tests.helpers import UPRIGHT, assert_sound, capacity_at, scenario
+from tests.helpers import UPRIGHT, assert_consistent, capacity_at, scenario
 
 EDGES = {
     "no turning": scenario(max_zenith_deg=0),
@@ -40,7 +40,7 @@ EDGES = {
 def test_edge_cases(method, edge, device, backend):
     scenes = EDGES[edge].sample(3, seed=1).to(device)
     solution = solve(scenes, method, max_iterations=4, history=True, backend=backend)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     torch.testing.assert_close(solution.history[:, -1], solution.capacity)
     assert (solution.status == Status.NO_SIGNAL).all() == (edge == "no paths")
     if method != "sepm":
@@ -66,7 +66,7 @@ def test_any_scene_gets_a_sound_and_rising_solution(kind, method, init, backend,
         snr_db=(-40, 50),
     ).sample(4, seed)
     solution = solve(scenes, method, init, max_iterations=5, history=True, backend=backend)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert (solution.history.diff() >= 0).all()
 
 
@@ -180,5 +180,5 @@ def test_patterns_as_users_write_them_match_the_built_in_one(pattern, name, meth
         solve(s, method, "spread", backend=backend) for s in (scenes.replace(tx=tx, rx=rx), scenes)
     )
     assert found.settings["backend"] == backend
-    assert_sound(scenes.replace(tx=tx, rx=rx), found)
+    assert_consistent(scenes.replace(tx=tx, rx=rx), found)
     assert found.capacity.mean().item() == pytest.approx(expected.capacity.mean().item(), rel=2e-3)

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import polarised, sets
 from ratorch import solve
-from tests.helpers import assert_sound, scenario
+from tests.helpers import assert_consistent, scenario
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ def test_ao_reaches_the_published_method(name, share):
 def test_the_default_nears_the_best_known(name):
     scenes, expected = sets.load(name)
     solution = solve(scenes)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     capacity, best = solution.capacity.cpu().numpy(), expected["best_capacity"]
     assert capacity.mean() >= (0.9999 if name == "paper" else 0.997) * best.mean()
     assert (capacity[best > 1] > 0.5 * best[best > 1]).all()
@@ -38,7 +38,7 @@ def test_thorough_reaches_the_best_known(name):
 def test_the_default_nears_the_best_known_with_polarisation(name):
     scenes, best = polarised.load(name)
     solution = solve(scenes)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert solution.settings["backend"] == "compiled"
     assert solution.capacity.mean() >= 0.99 * best.mean()
 
@@ -47,7 +47,7 @@ def test_the_default_holds_far_from_the_five_sets():
     shares = []
     for set_up in sets.load_wide():
         solution = solve(set_up.scenes)
-        assert_sound(set_up.scenes, solution)
+        assert_consistent(set_up.scenes, solution)
         assert solution.capacity.mean() >= 0.998 * set_up.ao.mean()
         shares.append(solution.capacity.mean().item() / set_up.best.mean())
     assert np.mean(shares) >= 0.995

@@ -12,7 +12,7 @@ from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.methods import METHODS
-from tests.helpers import UPRIGHT, assert_sound, capacity_at, random, scenario
+from tests.helpers import UPRIGHT, assert_consistent, capacity_at, random, scenario
 
 
 class Squinting(ratorch.DirectionalPattern):
@@ -58,7 +58,7 @@ def test_each_method_rises_to_a_sound_solution(method, settings, backend):
     scenes = real(**settings)
     backend = "auto" if backend == "compiled" else backend
     solution = solve(scenes, method, max_iterations=2, history=True, backend=backend)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert solution.tx_roll.any() == ("roll" in settings)
     assert (solution.history[:, -1] > solution.history[:, 0]).all()
 
@@ -67,7 +67,7 @@ def test_each_method_rises_to_a_sound_solution(method, settings, backend):
 def test_each_start(init):
     scenes = real(polarisation="VH", roll=True, pattern="dipole")
     start = solve(scenes, init=init, max_iterations=0)
-    assert_sound(scenes, start)
+    assert_consistent(scenes, start)
     torch.testing.assert_close(solve(scenes, init=start, max_iterations=0).capacity, start.capacity)
 
 
@@ -98,7 +98,7 @@ def test_a_codebook_reaches_brute_force_with_two_ports(backend):
 def test_a_codebook_leaves_the_roll_free_and_a_group_shares_it():
     scenes, book = ratorch.realisations(real(polarisation="V", roll=True), 2), Codebook.fibonacci(5)
     solution = solve(scenes, codebook=book, group=2)
-    assert_sound(scenes, solution)
+    assert_consistent(scenes, solution)
     assert torch.cdist(solution.tx, book.entries(scenes.tx.max_zenith)[None]).amin(-1).max() < 1e-7
     assert torch.equal(solution.rx_roll[::2], solution.rx_roll[1::2])
     unrolled = solve(ratorch.realisations(real(polarisation="V"), 2), codebook=book, group=2)

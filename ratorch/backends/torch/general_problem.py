@@ -12,8 +12,6 @@ from ratorch.backends.torch.manifold import CapManifold
 from ratorch.backends.torch.subproblem import EffectiveChannel, group_mean
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
-from ratorch.problem.constants import MIN_RELATIVE_SPREAD as MIN_RELATIVE_SPREAD
-from ratorch.problem.constants import TEMPERATURE_PER_SPREAD as TEMPERATURE_PER_SPREAD
 from ratorch.problem.objectives.base import Evaluation, Objective, Outcome, WarmStartState
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem, grouped_link, scene_waves

@@ -87,9 +87,6 @@ class ScenarioKeys(Document):
                 "link, leave that section out, as with --set users=null"
             )
 
-    def _require_links(self, job: str) -> None:
-        self.require_links(job)
-
     def _beside(self, folder: Path) -> Self:
         scenario = self._rename_pattern_files(lambda file: beside(folder, file.name))
         if self.scenes is None:

@@ -53,26 +53,26 @@ class PrecoderSearch(NamedTuple):
     The first two fields matter only where it can pay to leave users out.
 
     Attributes:
-        afresh: Also start from equal powers, and from the strongest user alone.
+        add_starts: Also start from equal powers, and from the strongest user alone.
         reselects: Before the updates, try switching each user off and on.
         steps: The most precoder updates.
     """
 
-    afresh: bool
+    add_starts: bool
     reselects: bool
     steps: int
 
 
 # At the start of a coordinate pass that is meant to leave a local optimum.
-OPENING = PrecoderSearch(afresh=False, reselects=False, steps=0)
+RESTART = PrecoderSearch(add_starts=False, reselects=False, steps=0)
 # From the precoders of nearby channels, as in a gradient step.
-FOLLOWING = PrecoderSearch(afresh=False, reselects=False, steps=1)
+WARM = PrecoderSearch(add_starts=False, reselects=False, steps=1)
 # After a round of a coordinate pass, which may have changed the channels a lot.
-RECONSIDERING = PrecoderSearch(afresh=False, reselects=True, steps=1)
+AFTER_ROUND = PrecoderSearch(add_starts=False, reselects=True, steps=1)
 # Without a warm start.
-FRESH = PrecoderSearch(afresh=True, reselects=True, steps=4)
+COLD = PrecoderSearch(add_starts=True, reselects=True, steps=4)
 # For the solution.
-SETTLING = PrecoderSearch(afresh=True, reselects=True, steps=400)
+FINAL = PrecoderSearch(add_starts=True, reselects=True, steps=400)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class CellObjective(Objective):
         return replace(self, level=self.level + 1)
 
     def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
-        return self._search_precoders(h, warm_start, FOLLOWING if warm_start else FRESH)
+        return self._search_precoders(h, warm_start, WARM if warm_start else COLD)
 
     def value_and_gradient(
         self, h: Tensor, warm_start: WarmStartState
@@ -125,7 +125,7 @@ class CellObjective(Objective):
 
     def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
         if restart:
-            return self._search_precoders(h, (), OPENING).warm_start
+            return self._search_precoders(h, (), RESTART).warm_start
         return self.evaluate(h, warm_start).warm_start
 
     def evaluate_candidates(
@@ -141,14 +141,14 @@ class CellObjective(Objective):
         return self._nats(Uplink(gram, precoders[0])) / math.log(2)
 
     def finish_round(self, h: Tensor, warm_start: WarmStartState) -> WarmStartState:
-        return self._search_precoders(h, warm_start, RECONSIDERING).warm_start
+        return self._search_precoders(h, warm_start, AFTER_ROUND).warm_start
 
     def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         # The selection ranks its sets less reliably when users can also combine several ports.
-        selections = self.choices(h) if h.shape[-2] > 1 else self.choices(h)[:1]
-        return self._search_precoders(h, warm_start + selections, SETTLING)
+        selections = self.select_streams(h) if h.shape[-2] > 1 else self.select_streams(h)[:1]
+        return self._search_precoders(h, warm_start + selections, FINAL)
 
-    def choices(self, h: Tensor) -> WarmStartState:
+    def select_streams(self, h: Tensor) -> WarmStartState:
         """Find precoders for good sets of streams, the best first, if this objective selects."""
         if not self.selects:
             return ()
@@ -247,11 +247,11 @@ class CellObjective(Objective):
         """Improve the precoders ``starts`` and any that ``effort`` adds, and keep the best."""
         gram = self._gram(h)
         all_starts = list(starts)
-        if effort.afresh and self.selects:
+        if effort.add_starts and self.selects:
             all_starts += [self._equal_powers(gram), self._strongest_user_alone(gram)]
         if not starts and h.shape[-2] > 1:
             # Started with all streams of all users, the updates tend to end with one user.
-            all_starts += self.choices(h)[:1]
+            all_starts += self.select_streams(h)[:1]
         precoders = torch.stack(all_starts or [self._equal_powers(gram)])
         if effort.reselects and self.selects:
             precoders = self._reselect_users(gram, precoders)
@@ -354,7 +354,7 @@ def _take_best(nats: Tensor, precoders: Tensor) -> tuple[Tensor, Tensor]:
 
 def _balance_sinr(uplink: Uplink, has_signal: Tensor) -> Uplink:
     """Give all users the same SINR under one power limit, by iterating ``q <- q / SINR``."""
-    for step in range(SETTLING.steps):
+    for step in range(FINAL.steps):
         sinr = uplink.sinr.real[..., 0, 0]
         powers = squared_magnitude(uplink.precoders)[..., 0, 0] / sinr.clamp_min(1e-150)
         powers = powers.where(has_signal, 0)

@@ -18,7 +18,7 @@ from ratorch.backends.llvm.jit.flow import lanes, loop, when
 from ratorch.backends.llvm.jit.functions import sqrt
 from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum
 from ratorch.backends.llvm.subproblem import ALL_LANES
-from ratorch.backends.torch.general_problem import MIN_RELATIVE_SPREAD, TEMPERATURE_PER_SPREAD
+from ratorch.problem.constants import MIN_RELATIVE_SPREAD, TEMPERATURE_PER_SPREAD
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
 

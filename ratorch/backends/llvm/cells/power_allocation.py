@@ -63,7 +63,7 @@ class AllocationEffort(NamedTuple):
             selects_users: Whether the objective may be best with only some users served.
         """
         first_start = _WARM_START if warm else _EQUAL_POWERS
-        last_start = _STRONGEST_USER if search.afresh and selects_users else first_start
+        last_start = _STRONGEST_USER if search.add_starts and selects_users else first_start
         return cls(first_start, last_start, int(search.reselects and selects_users), search.steps)
 
     def where(self, condition: Value, other: "AllocationEffort") -> "AllocationEffort":

@@ -34,13 +34,13 @@ class CompiledCellProblem(TorchGeneralProblem):
         return point if point.values is not None else self.gradient_ascent(point, 0, 0.0)[0]
 
     def optimise_precoders(self, point: Point) -> Point:
-        point, _ = self._ascend(point, cell.SETTLING)
+        point, _ = self._ascend(point, cell.FINAL)
         if not self._cell_objective.selects:
             return point
         # Also start from the best choice of users, and keep the better result for each cell.
-        best_choice = self._cell_objective.choices(self.channel(point))[:1]
+        best_choice = self._cell_objective.select_streams(self.channel(point))[:1]
         start = Point(point.tx, point.rx, warm_start=best_choice)
-        other, _ = self._ascend(start, cell.SETTLING._replace(afresh=False))
+        other, _ = self._ascend(start, cell.FINAL._replace(add_starts=False))
         assert point.values is not None
         assert other.values is not None
         is_better = other.values > point.values * (1 + cell.PRECODER_TIE_TOLERANCE)
@@ -48,7 +48,7 @@ class CompiledCellProblem(TorchGeneralProblem):
         return Point(point.tx, point.rx, other.values.where(is_better, point.values), (precoders,))
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
-        search = cell.FOLLOWING if point.warm_start else cell.FRESH
+        search = cell.WARM if point.warm_start else cell.COLD
         return self._ascend(point, search, steps, tolerance)
 
     def coordinate_pass(
@@ -57,11 +57,11 @@ class CompiledCellProblem(TorchGeneralProblem):
         if power is None:
             power = point.tx.new_ones(len(self))
             warm = bool(point.warm_start)
-            first_effort = self._effort(cell.FOLLOWING if warm else cell.FRESH, warm)
+            first_effort = self._effort(cell.WARM if warm else cell.COLD, warm)
         else:
             # Amplitudes for the true power say little about those for another.
-            first_effort = self._effort(cell.OPENING, warm=False)
-        later_effort = self._effort(cell.RECONSIDERING, warm=True)
+            first_effort = self._effort(cell.RESTART, warm=False)
+        later_effort = self._effort(cell.AFTER_ROUND, warm=True)
         batch, rule = self._to_batch(point), prepare_rule(rules[_station_end(self)])
         update_station_antennas(batch, first_effort, later_effort, power, rule)
         return self._to_point(batch, values=None)
@@ -79,7 +79,7 @@ class CompiledCellProblem(TorchGeneralProblem):
             steps=steps,
             tolerance=float(tolerance),
             first_effort=self._effort(search, warm=bool(point.warm_start)),
-            later_effort=self._effort(cell.FOLLOWING, warm=True),
+            later_effort=self._effort(cell.WARM, warm=True),
         )
         batch = self._to_batch(point)
         values = point.tx.new_empty(len(self), self.group)
