@@ -18,7 +18,7 @@ from ratorch.model.capacity import decompose_in_batches, water_fill
 from ratorch.model.link import Link
 from ratorch.model.pattern import amplitude, beam_width, slope
 from ratorch.model.seeds import RandomStream
-from ratorch.nn.features import PanelGraph, signed_log
+from ratorch.nn.features import PanelGraph, sample_paths, signed_log
 
 CANDIDATE_FEATURES, ANTENNA_FEATURES, STEP_DIRECTIONS = 8, 16, 5
 # A feature fades out below this share of the mean leverage, or this angle in beam widths.
@@ -157,8 +157,8 @@ class PanelChannel:
         for_azimuth, for_angle, for_path = uniform.split([3, 1, 1], -1)
 
         quantiles = for_path[:, :, near_boresight:].flatten(1, 2)
-        path = (graph.share.cumsum(-1)[:, None, :-1] < quantiles).sum(-1)
-        paths = graph.directions.take_along_dim(path[..., None], 1).unflatten(1, (count, near_path))
+        paths = graph.directions.take_along_dim(sample_paths(graph.share, quantiles), 1)
+        paths = paths.unflatten(1, (count, near_path))
         centres = torch.cat([boresights[:, :, None].expand(-1, -1, near_boresight, -1), paths], 2)
         sideways = cap.unit(cap.tangent(centres, for_azimuth - 0.5))
         multiples = (*_ANGLES_FROM_BORESIGHT, *_ANGLES_FROM_PATH)
@@ -169,7 +169,7 @@ class PanelChannel:
         at_paths = cap.project(graph.directions, graph.max_zenith)
         candidates = torch.cat([at_paths[:, None].expand(-1, count, -1, -1), random], 2)
         any_path = graph.reachable[..., :1].expand(-1, -1, total)
-        return candidates, torch.cat([graph.reachable, any_path], -1)
+        return candidates, torch.cat([graph.reachable, any_path], -1) > 0
 
     def sensitivity(
         self, boresights: Tensor, far_boresights: Tensor, candidates: Tensor

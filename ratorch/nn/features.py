@@ -14,12 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.model import cap
-from ratorch.model.dominant_paths import (
-    DominantPaths,
-    assign_paths,
-    dominant_paths,
-    shuffled_quantiles,
-)
+from ratorch.model.dominant_paths import DominantPaths, dominant_paths, shuffled_quantiles
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.pattern import amplitude, slope
 from ratorch.nn.surrogate import Surrogate, direct_ray_modes
@@ -77,13 +72,14 @@ class PanelGraph:
         directions: ``[B, P, 3]`` of the paths, in the panel's frame.
         snr: ``[B, P]`` of one stream between two antennas at their peak gains.
         share: ``[B, P]`` each path's share of the total rate.
-        reachable: ``[B, 1, P]`` false for padding, and for paths that no boresight can receive.
+        reachable: ``[B, 1, P]`` one for a path that some boresight receives, and else zero.
         mask: ``[B, 1, P]`` zero for reachable paths and very negative for others, to add to scores.
         offset_along_path: ``[B, A, P]`` an element's offset from the centre, along each direction.
         start: ``[B, A, 3]`` the boresights before the first round.
         antenna_features: ``[B, A, STATIC_ANTENNA_FEATURES]``.
         path_features: ``[B, P, STATIC_PATH_FEATURES]``.
         peak: The pattern's amplitude gain on boresight.
+        one: The constant feature.
         extended: Whether the network takes the extended features.
     """
 
@@ -99,6 +95,7 @@ class PanelGraph:
     surrogate: Surrogate
     pattern: nn.Module
     peak: Tensor
+    one: Tensor
     max_zenith: float
     extended: bool
 
@@ -127,6 +124,7 @@ class PanelGraph:
             ascent = cap.tangent(boresights, euclidean) / length
             gradient, improvement = signed_log(count * torch.stack([gradient, improvement]))
 
+        missed_by_edge = missed_rate[:, None]
         edges = [
             gains.cosines,
             gains.amplitudes,
@@ -135,21 +133,20 @@ class PanelGraph:
             gradient * gains.amplitudes,
             improvement,
             self.offset_along_path,
-            missed_rate[:, None] * (1 - gains.amplitudes),
-            (2 * ascent) @ self.directions.mT,
+            torch.addcmul(missed_by_edge, missed_by_edge, gains.amplitudes, value=-1),
+            torch.baddbmm(self.one, ascent, self.directions.mT, beta=0, alpha=2),
         ]
-        one = leverage.new_ones(())
         antennas = [
-            one.expand_as(leverage),
+            self.one.expand_as(leverage),
             2 * leverage,
-            torch.log(count * leverage + 0.03) / 2,
-            2 * boresights[..., 2:] - 1,
+            _affine(leverage, count, 0.03).log() / 2,
+            _affine(boresights[..., 2:], 2, -1),
             3 * ascent.norm(dim=-1, keepdim=True),
-            (gains.powers * self.reachable).sum(-1, keepdim=True).log1p(),
+            (gains.powers @ self.reachable.mT).log1p(),
             (improvement + self.mask).amax(-1, keepdim=True).clamp_min(-3),
         ]
         paths = [
-            one.expand_as(missed_rate),
+            self.one.expand_as(missed_rate),
             missed_rate,
             gains.coverage * (3 / count),
             unresolved.log() / -5,
@@ -170,6 +167,16 @@ class PanelGraph:
 def signed_log(values: Tensor) -> Tensor:
     """Compress ``values``: the result is nearly linear around zero, and logarithmic beyond."""
     return 0.6 * values.abs().log1p().copysign(values)
+
+
+def sample_paths(share: Tensor, quantiles: Tensor) -> Tensor:
+    """Return the indices of the paths at ``quantiles`` ``[B, S, 1]`` of ``share`` ``[B, P]``."""
+    return (share.cumsum(-1)[:, None, :-1] < quantiles).sum(-1, keepdim=True)
+
+
+def _affine(values: Tensor, scale: float, offset: float) -> Tensor:
+    """Return ``scale * values + offset``, in one kernel."""
+    return torch.add(offset, values, alpha=scale)
 
 
 def build_graphs(
@@ -198,8 +205,9 @@ class _GraphBuilder:
         self.pairs = link.tx.count * link.rx.count
         self.offsets = [side.offsets - side.offsets.mean(1, keepdim=True) for side in link.sides]
         strength = dominant.strength.clamp_max(_MAX_POWER).to(dtype)
-        self.reachable = strength > _MIN_POWER
-        self.mask = (self.reachable[:, None].to(dtype) - 1) * 1e4
+        self.reachable = (strength > _MIN_POWER).to(dtype)
+        self.mask = _affine(self.reachable[:, None], 1e4, -1e4)
+        self.one = strength.new_ones(())
 
         # Three samples describe a pattern: on boresight, and 22.5 and 45 degrees off it.
         cosines = torch.linspace(0, math.pi / 4, 3, dtype=dtype, device=strength.device).cos()
@@ -234,12 +242,15 @@ class _GraphBuilder:
         batch, paths = self.share.shape
         setting = self._setting_features(end)
 
-        aimed_cosines = cap.project(directions, side.max_zenith) @ directions.mT
-        closeness = amplitude(side.pattern, directions @ directions.mT) / peak
+        # The gains along all paths of an antenna that aims at each path: as well as its cap allows,
+        # and exactly.
+        aimed = cap.project(directions, side.max_zenith)
+        cosines = torch.cat([aimed, directions], 1) @ directions.mT
+        aimed_gains, closeness = (amplitude(side.pattern, cosines) / peak).chunk(2, 1)
         path_features = [
             self.shared_path_features,
             directions[..., 2:],
-            aimed_cosines.diagonal(dim1=1, dim2=2)[..., None],
+            cosines.diagonal(dim1=1, dim2=2)[..., None],
             2 * (closeness @ self.share[..., None]),
             setting.expand(batch, paths, -1),
         ]
@@ -263,15 +274,22 @@ class _GraphBuilder:
             reachable=self.reachable[:, None],
             mask=self.mask,
             offset_along_path=offsets @ directions.mT,
-            start=assign_paths(directions, self.share, codes[..., 0], side.max_zenith),
+            start=self._start(aimed, quantiles=codes[..., :1]),
             antenna_features=torch.cat(antenna_features, -1),
             path_features=torch.cat(path_features, -1),
-            surrogate=self._surrogate(end, amplitude(side.pattern, aimed_cosines) / peak),
+            surrogate=self._surrogate(end, aimed_gains),
             pattern=side.pattern,
             peak=peak,
+            one=self.one,
             max_zenith=side.max_zenith,
             extended=self.extended,
         )
+
+    def _start(self, aimed: Tensor, quantiles: Tensor) -> Tensor:
+        """Spread the antennas over the paths by their shares. With no path, they stay upright."""
+        boresights = aimed.take_along_dim(sample_paths(self.share, quantiles), 1)
+        upright = torch.eye(3, dtype=self.dtype, device=aimed.device)[2]
+        return boresights.where(self.share[:, :1, None] > 0, upright)
 
     def _shared_path_features(self, strength: Tensor, rate: Tensor, streams: Tensor) -> Tensor:
         """Return ``[B, P, 7]`` how strong each path is, by itself and beside the others."""
@@ -283,7 +301,7 @@ class _GraphBuilder:
             torch.log(strength / strength[:, :1].clamp_min(_MIN_POWER) + 1e-6) / 5,
             rank.reciprocal().expand_as(rate),
             streams.log().expand_as(rate),
-            torch.ones_like(rate),
+            self.one.expand_as(rate),
         ]
         return torch.stack(features, -1)
 
@@ -316,7 +334,7 @@ def _position_features(offsets: Tensor) -> tuple[Tensor, Tensor]:
     distance = offsets.norm(dim=-1, keepdim=True)
     radius = distance.square().mean(1, keepdim=True).sqrt() + 1e-3
     features = [
-        2 * distance / radius - 2,
+        _affine(distance / radius, 2, -2),
         radius.log1p().expand_as(distance),
         torch.ones_like(distance),
     ]

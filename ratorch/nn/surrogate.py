@@ -77,7 +77,8 @@ class Surrogate:
 
         # Replacing a row u of V by v multiplies the determinant by (1 - uu) (1 + vv) + |uv|^2,
         # where the products are taken through the inverse, and uu is the leverage.
-        packed_inverse = (inverse.real + inverse.imag).flatten(1)
+        # The inverse is stored by columns, so its conjugate transpose flattens without a copy.
+        packed_inverse = (inverse.real - inverse.imag).mT.flatten(1)
         new_with_new = self.steering_products @ (self.aimed_products * packed_inverse[:, None]).mT
         old_with_new = overlap @ self.aimed_gains.mT
         ratio = torch.addcmul(old_with_new.real.square(), old_with_new.imag, old_with_new.imag)

@@ -29,7 +29,7 @@ def test_a_solve_with_one_ao_iteration_launches_at_most_5000_kernels(cuda):
 def test_learned_fast_and_one_default_iteration_stay_within_their_kernels(cuda):
     scenes = NARROW.sample(2).to("cuda")
     options = gpu_kernels.SOLVES["`learned-fast` and that iteration"]
-    assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 3040
+    assert gpu_kernels.count_load(cuda, lambda: ratorch.solve(scenes, **options)).kernels <= 3000
 
 
 @pytest.mark.slow

@@ -93,6 +93,6 @@ def test_on_a_gpu_the_small_network_is_light_and_decomposes_no_channel(cuda):
     with torch.no_grad():
         tx, _ = network.propose(link)
     assert tx.is_cuda
-    assert cuda.kernels.total() <= 1400
+    assert cuda.kernels.total() <= 1250
     assert {kind for kind, _ in cuda.waits} == {"to device"}
     assert max(max(shape) for _, _, shape in cuda.decompositions) <= 13
