@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
-from ratorch.io.patterns.load import DIGEST, content_name
-from ratorch.io.scenarios.scenario import Scenario
+from ratorch.io.patterns.load import DIGEST
+from ratorch.io.scenarios.scenario import Scenario, patterns_by_digest, remember_pattern
 from ratorch.model.channel import orientation_pair
 from ratorch.model.directional import TablePattern
 from ratorch.model.propagation import Paths, Scatterers
@@ -113,20 +113,20 @@ def _paths_from(arrays: dict[str, Any], scenario: Scenario) -> Paths | Scatterer
 
 def pattern_arrays(scenario: Scenario) -> dict[str, NDArray[Any]]:
     """Return the amplitudes of a scenario's pattern files, which a dataset's first shard keeps."""
-    arrays = {}
-    for name in scenario.pattern_files:
-        key = content_name(name).replace(DIGEST, _PATTERN_PREFIX)
-        arrays[key] = scenario._patterns.get(name).amplitudes.numpy()
-    return arrays
+    return {
+        digest.replace(DIGEST, _PATTERN_PREFIX): pattern.amplitudes.numpy()
+        for digest, pattern in patterns_by_digest(scenario).items()
+    }
 
 
 def _with_patterns(scenario: Scenario, shard: dict[str, NDArray[Any]]) -> Scenario:
     """Move the :func:`pattern_arrays` out of ``shard``, into the scenario that names them."""
     for name in dict.fromkeys(scenario.pattern_files):
         amplitudes = torch.from_numpy(shard.pop(name.replace(DIGEST, _PATTERN_PREFIX)))
-        pattern = scenario._patterns.known[name] = TablePattern(20 * amplitudes.log10())
+        pattern = TablePattern(20 * amplitudes.log10())
         # The round trip through decibels has changed the last digits.
         pattern.amplitudes.copy_(amplitudes)
+        remember_pattern(scenario, name, pattern)
     return scenario
 
 
