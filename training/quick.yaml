@@ -1,9 +1,9 @@
 # Label, train and export a small network for the narrow scenario, in about two minutes.
-version: 1
+version: 3
 seed: 0
-network: {width: 32, rounds: 3}
-losses: {capacity: 1, imitation: 0.1}
-learning_rate: 4e-3
+network: {width: 32, edge_width: 8, rounds: 3, max_paths: 8, extended_features: true, draws: 1}
+losses: {capacity: 1, imitation: 0.05}
+learning_rate: 6e-3
 batches_per_epoch: 150
 train:
   - {scenario: narrow, count: 512, label_starts: 2}
