@@ -1,15 +1,16 @@
-"""Short trainings that differ in one thing: the teacher, the loss, or what tells antennas apart.
+"""Compares short trainings that differ in one thing: the teacher, the loss, or the network.
 
-Choices rest on these figures, so they come from fresh scenes and not from the benchmark sets.
+python -m benchmarks.ablation [losses | teacher]
 
-python -m benchmarks.ablation
+Choices of design rest on these figures, so they come from fresh scenes and never from the benchmark
+sets.
 """
 
 import shutil
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
@@ -18,21 +19,21 @@ from torch import Tensor
 
 import ratorch
 from benchmarks.report import print_table
-from ratorch.model.link import Side
-from ratorch.nn.features import _identity
-from ratorch.solvers.initialisers import features
+from ratorch.nn import features
 
 FOLDER = Path("runs/ablation")
 FRESH_SEED = 2 * 10**6
+NO_POSITIONS = "Capacity only, no positions"
+# Changes to the recipe ``ablation``.
 VARIANTS = {
     "Imitation only": {"losses.capacity": 0, "losses.imitation": 1},
     "Matching only": {"losses.capacity": 0, "losses.matching": 2},
     "Capacity only": {},
     "Capacity and matching": {"losses.matching": 2},
     "Capacity only, one round": {"network.rounds": 1},
-    "Capacity only, no positions": {},
+    NO_POSITIONS: {},
 }
-# The default recipe, cut short. Without the teacher, the same time buys more batches.
+# Changes to one epoch of the recipe ``default``. Without the teacher, there is time for more steps.
 AT_EQUAL_COST = {
     "With the teacher": {"batches_per_epoch": 300},
     "With five times its weight": {"batches_per_epoch": 300, "losses.matching": 10},
@@ -41,32 +42,38 @@ AT_EQUAL_COST = {
 
 
 def fresh_sets() -> dict[str, list[ratorch.Scenes]]:
-    """Set-ups like those of the default recipe, which no training draws."""
-    synthetic = [own.synthetic for own in ratorch.Recipe.load("default").train if own.synthetic]
-    city = next(own for own in synthetic if own.kind == "city")
-    wide = [own for own in synthetic if own.kind == "anywhere"] * 3
+    """Sample set-ups like those of the default recipe, from seeds that no training uses."""
+    sources = ratorch.Recipe.load("default").train
+    ranges = [source.synthetic for source in sources if source.synthetic]
+    city = next(entry for entry in ranges if entry.kind == "city")
+    wide = [entry for entry in ranges if entry.kind == "anywhere"] * 3
     return {
         "Narrow": [ratorch.Scenario.load("narrow").sample(96, FRESH_SEED)],
         "City": [city.sample(96, FRESH_SEED)],
-        "Wide": [own.sample(4, FRESH_SEED + index) for index, own in enumerate(wide)],
+        "Wide": [entry.sample(4, FRESH_SEED + index) for index, entry in enumerate(wide)],
     }
 
 
 def share(set_ups: list[ratorch.Scenes], init: object, **limits: int) -> float:
-    """The mean over ``set_ups`` of the mean capacity, as a share of the default solver's."""
-    shares = [
-        ratorch.solve(own, "ao", init, **limits).capacity.mean()
-        / ratorch.solve(own).capacity.mean()
-        for own in set_ups
-    ]
+    """Return AO's mean capacity as a share of the default solver's, averaged over ``set_ups``."""
+    shares = []
+    for scenes in set_ups:
+        capacity = ratorch.solve(scenes, "ao", init, **limits).capacity.mean()
+        shares.append(capacity / ratorch.solve(scenes).capacity.mean())
     return torch.stack(shares).mean().item()
 
 
-def without_positions(side: Side, places: Tensor) -> tuple[Tensor, Tensor]:
-    return _identity(replace(side, offsets=0 * side.offsets), places)
+def hide_positions():
+    """Return a context in which the network sees every antenna at the centre of its panel."""
+    position_features = features._position_features
+
+    def at_centre(offsets: Tensor) -> tuple[Tensor, Tensor]:
+        return position_features(torch.zeros_like(offsets))
+
+    return patch.object(features, "_position_features", at_centre)
 
 
-def by_loss() -> Iterator[list[str]]:
+def compare_losses() -> Iterator[list[str]]:
     recipe = ratorch.Recipe.load("ablation")
     (source,) = recipe.train
     narrow = ratorch.Scenario.load(source.scenario)
@@ -76,16 +83,15 @@ def by_loss() -> Iterator[list[str]]:
     recipe = recipe.with_values({"train": [{"dataset": str(FOLDER / "labels")}]})
     fresh = fresh_sets()["Narrow"]
     for index, (name, changes) in enumerate(VARIANTS.items()):
-        blind = "positions" in name
-        with patch.object(features, "_identity", without_positions) if blind else nullcontext():
+        with hide_positions() if name == NO_POSITIONS else nullcontext():
             network = ratorch.train(recipe.with_values(changes), FOLDER / str(index))
             with torch.no_grad():
-                one = share(fresh, network(fresh[0]), max_iterations=0)
-            shares = (one, share(fresh, network, max_iterations=0), share(fresh, network))
-        yield [name, *(f"{own:.1%}" for own in shares)]
+                one_draw = share(fresh, network(fresh[0]), max_iterations=0)
+            shares = (one_draw, share(fresh, network, max_iterations=0), share(fresh, network))
+        yield [name, *(f"{value:.1%}" for value in shares)]
 
 
-def at_equal_cost() -> Iterator[list[str]]:
+def compare_at_equal_cost() -> Iterator[list[str]]:
     fresh, folder = fresh_sets(), FOLDER / "timed"
     for seed in (1, 2):
         for name, changes in AT_EQUAL_COST.items():
@@ -96,11 +102,14 @@ def at_equal_cost() -> Iterator[list[str]]:
             began = time.process_time()
             network = ratorch.train(recipe, folder)
             seconds = time.process_time() - began
-            shares = (share(own, network, max_iterations=0) for own in fresh.values())
-            yield [name, str(seed), f"{seconds:.0f}", *(f"{own:.2%}" for own in shares)]
+            shares = [share(set_ups, network, max_iterations=0) for set_ups in fresh.values()]
+            yield [name, str(seed), f"{seconds:.0f}", *(f"{value:.2%}" for value in shares)]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print_table(("Training", "One draw", "Best of 8 draws", "Then AO"), by_loss())
-    print_table(("Training", "Seed", "CPU seconds", *fresh_sets()), at_equal_cost())
+    sections = sys.argv[1:] or ["losses", "teacher"]
+    if "losses" in sections:
+        print_table(("Training", "One draw", "Best of 8 draws", "Then AO"), compare_losses())
+    if "teacher" in sections:
+        print_table(("Training", "Seed", "CPU seconds", *fresh_sets()), compare_at_equal_cost())
