@@ -127,7 +127,7 @@ def measure_arithmetic() -> Iterator[list[str]]:
         return shortest_time(lambda: problem.coordinate_pass(point, (rule, rule)))
 
     # Only a Hermitian form for each candidate and a rank-one update for each antenna are counted.
-    streams = problem.count_streams(point).double()
+    streams = solution.precoder.ne(0).any(1).sum(1).double()
     antenna_flops = candidates * (4 * streams**2 + 2 * streams) + 16 * streams**2
     round_flops = antennas * antenna_flops.sum().item()
     # The first round also builds the link and tabulates the candidates, so its time is subtracted.

@@ -33,8 +33,6 @@ from ratorch.problem.updates import AntennaUpdate
 
 Derived = TypeVar("Derived")
 
-_MANY_ANTENNAS, _MANY_PATHS = 100, 1000
-
 
 @dataclass(frozen=True)
 class Problem(ABC):
@@ -130,11 +128,6 @@ class Problem(ABC):
         assert point.values is not None
         return point, Outcome(point.values, point.values[..., None], precoder[:, :, None])
 
-    def count_streams(self, point: Point) -> Tensor:
-        """Count the streams ``[B]`` that get power, in the first scene of each problem."""
-        _, precoder = self.evaluate_with_precoder(point)
-        return precoder[:, 0].ne(0).any(1).sum(1)
-
     # Making and indexing batches.
 
     @classmethod
@@ -191,12 +184,6 @@ class Problem(ABC):
     def antenna_groups(self) -> tuple[AntennaGroups, AntennaGroups]:
         """The linked antennas of both panels. Each group has one orientation to optimise."""
         return self.cached(_antenna_groups)
-
-    @property
-    def large(self) -> bool:
-        """Whether so many antennas at both ends, or paths, make every evaluation count."""
-        fewest, paths = min(panel.count for panel in self.panels), self.scenes.paths.valid.shape[1]
-        return fewest >= _MANY_ANTENNAS or paths >= _MANY_PATHS
 
     @property
     def max_zeniths(self) -> tuple[float, float]:

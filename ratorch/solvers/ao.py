@@ -11,10 +11,10 @@ from torch import Tensor
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 from ratorch.problem.updates import AntennaUpdate, FrankWolfe
-from ratorch.solvers.loop import Stage
+from ratorch.solvers.loop import IterationState
 
 
-def step(problem: Problem, point: Point, stage: Stage) -> tuple[Point, Tensor]:
+def step(problem: Problem, point: Point, state: IterationState) -> tuple[Point, Tensor]:
     """Run one AO iteration. On a single-stream problem this is SEPM, the design for low SNR."""
     return run_pass(problem, point, (FrankWolfe, FrankWolfe))
 

@@ -1,39 +1,60 @@
-"""Finishing a search whose objective was a smooth stand-in for one with kinks."""
+"""Continuation for an objective with kinks, such as the min rate.
 
-from collections.abc import Iterator
+The search maximises a smooth approximation of such an objective. Its result then starts a local
+search on a closer approximation, and so on until the closest.
+"""
+
 from dataclasses import replace
 
 import torch
 
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
-from ratorch.solvers.loop import Limits, Run, Step, iterate
+from ratorch.solvers.loop import Record, Run, Step, StoppingRule, iterate
 
-# Each stand-in is polished down to this share of the tolerance.
-_FINER = 0.1
+# Each approximation is solved to this share of the tolerance.
+_TOLERANCE_FACTOR = 0.1
 
 
-def sharper(problem: Problem) -> Iterator[Problem]:
-    """The problem under each sharper stand-in for its objective, if there are any."""
+def closer_approximations(problem: Problem) -> list[Problem]:
+    """Return the problem under each closer approximation. A smooth objective has none."""
+    problems = []
     while problem.objective and (objective := problem.objective.next_approximation()):
         problem = replace(problem, objective=objective)
-        yield problem
+        problems.append(problem)
+    return problems
 
 
-def sharpened(problem: Problem, run: Run, start: Point, polish: Step, limits: Limits) -> Run:
-    """The run after polishing on each of those, with the true objective as its value.
+def continue_run(
+    problem: Problem,
+    run: Run,
+    start: Point,
+    local_step: Step,
+    stop: StoppingRule,
+    record: Record | None,
+) -> Run:
+    """Refine a run on each closer approximation, and give it the true objective as its value.
 
-    That counts as part of the run's last iteration. A ``start`` that was better is kept.
+    The work counts as part of the run's last iteration. Where ``start`` was better in the true
+    objective, it is returned instead.
     """
-    if not (limits.iterations and (stages := list(sharper(problem)))):
+    approximations = closer_approximations(problem)
+    if not approximations or stop.max_iterations == 0:
         return run
-    point, finer = run.point, Limits(limits.iterations, _FINER * limits.tolerance)
-    for problem in stages:
-        point = iterate(problem, replace(point, values=None), polish, finer, 0).point
-    before, after = (replace(p, values=o.values) for p, o in map(problem.outcome, (start, point)))
-    point = before.better_of(after)
+    point, finer = run.point, stop._replace(tolerance=_TOLERANCE_FACTOR * stop.tolerance)
+    for approximation in approximations:
+        point = iterate(approximation, replace(point, values=None), local_step, finer).point
+    closest = approximations[-1]
+    point = _with_true_values(closest, start).better_of(_with_true_values(closest, point))
+
     history = run.history
-    if history is not None and limits.record:
-        ended = torch.arange(history.shape[-1], device=history.device) >= run.iterations[:, None]
-        history = limits.record(problem, point)[..., None].where(ended[:, None], history)
+    if history is not None and record:
+        columns = torch.arange(history.shape[-1], device=history.device)
+        has_ended = columns >= run.iterations[:, None, None]
+        history = record(closest, point)[..., None].where(has_ended, history)
     return run._replace(point=point, history=history)
+
+
+def _with_true_values(problem: Problem, point: Point) -> Point:
+    point, outcome = problem.outcome(point)
+    return replace(point, values=outcome.values)

@@ -1,30 +1,33 @@
-"""The methods that improve boresights. Each is a step for the one loop in :mod:`.loop`."""
+"""The values of ``solve(method=)``. Each method is a step for the loop in :mod:`.loop`."""
 
 from typing import NamedTuple
 
-from ratorch.solvers import ao, auto
+from ratorch.solvers import ao, default_search
 from ratorch.solvers.loop import Step
 
 
 class Method(NamedTuple):
-    """A value of ``solve(method=)``.
+    """A method of improving boresights.
 
     Attributes:
-        polish: A step that stays near its point.
-        start: What ``init="auto"`` means for it.
+        step: One iteration.
+        local_step: An iteration that stays near its point, for :mod:`.continuation`.
+        start: The initialiser that ``init="auto"`` means for this method.
         tolerance: Its default tolerance [bit/s/Hz].
-        single_stream: Whether it maximises the strongest mode alone.
+        single_stream: Whether it maximises the rate of the strongest mode alone.
     """
 
     step: Step
-    polish: Step = ao.step
+    local_step: Step = ao.step
     start: str = "upright"
     tolerance: float = 1e-4
     single_stream: bool = False
 
 
 METHODS = {
-    "auto": Method(auto.step, auto.polish, start="line-of-sight", tolerance=5e-3),
+    "auto": Method(
+        default_search.step, default_search.local_step, start="line-of-sight", tolerance=5e-3
+    ),
     "ao": Method(ao.step),
     "sepm": Method(ao.step, single_stream=True),
 }

@@ -1,17 +1,19 @@
-"""The directions worth aiming at: a scene's strongest paths, as the panels' centres see them."""
+"""The strongest paths of each scene, as seen from the centres of its panels."""
 
+import math
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ratorch.model.link import RX, TX
 from ratorch.model.scenes import has_direct_ray
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem, scene_waves
 
-_MOST_PATHS = 64
-# Beside its main mode, a spherical direct wave has one for each axis of the panels.
-EXTRA_DIRECT_MODES = 2
+_MAX_PATHS = 64
+# Beside its main mode, a spherical direct wave has a weaker one for each axis of the panels.
+_EXTRA_DIRECT_MODES = 2
 
 
 class PathDirections(NamedTuple):
@@ -19,92 +21,90 @@ class PathDirections(NamedTuple):
 
     Attributes:
         directions: For tx and for rx, ``[B, P, 3]`` in the panel's frame.
-        rates: ``[B, P]`` what each would carry if it had all antennas [nat]; zero out of reach.
-        claims: ``[B, P]`` their claims on the antennas: the same, with the direct wave's modes.
+        rates: ``[B, P]`` the rate of each path if all antennas served it [nat/s/Hz]. It is zero
+            for padding, and for a path that is out of reach.
+        weights: ``[B, P]`` how likely the search is to aim an antenna at each path. They are the
+            rates, with those of the direct wave's extra modes added.
     """
 
     directions: tuple[Tensor, Tensor]
     rates: Tensor
-    claims: Tensor
+    weights: Tensor
 
     @classmethod
     def of(cls, problem: Problem, held: Point) -> Self:
-        """The aims when a panel that does not turn is as in ``held``."""
-        *directions, snr, weaker = (
-            each[problem.first_scenes] for each in problem.cached(_central_paths)
+        """Rank the paths of each scene. A panel that does not rotate is as in ``held``."""
+        departure, arrival, snr, extra_mode_ratio = (
+            tensor[problem.first_scenes] for tensor in problem.cached(_centre_paths)
         )
-        for end, (panel, own) in enumerate(zip(problem.panels, directions, strict=True)):
-            element = problem.elements[end]
-            if problem.rotates[end]:
-                snr = snr * panel.count * element.best_power_gain(own, panel.max_zenith)
-            else:
-                port_attributes = element.port_attributes(panel.count, own.device)[: panel.count]
-                fixed = problem.by_scene(held.boresights[end], end).flatten(0, 1)
-                gains = element.gains(fixed, own.mT[:, None], None, port_attributes)
-                snr = snr * gains.square().sum(1)
-        rates, order = snr.log1p().nan_to_num(0, 0).sort(descending=True, stable=True)
-        tx, rx = (own.take_along_dim(order[:, :_MOST_PATHS, None], 1) for own in directions)
-        claims = rates + EXTRA_DIRECT_MODES * (snr * weaker).log1p().nan_to_num(0, 0).gather(
-            1, order
-        )
-        return cls((tx, rx), rates[:, :_MOST_PATHS], claims[:, :_MOST_PATHS])
+        snr = snr * _array_gain(problem, held, TX, departure)
+        snr = snr * _array_gain(problem, held, RX, arrival)
+        rates = snr.log1p().nan_to_num(0, 0)
+        weights = rates + _EXTRA_DIRECT_MODES * (snr * extra_mode_ratio).log1p().nan_to_num(0, 0)
+        order = rates.argsort(dim=1, descending=True, stable=True)
+        return cls((departure, arrival), rates, weights)._reorder(order[:, :_MAX_PATHS])
 
-    @classmethod
-    def at_ends(cls, problem: Problem, held: Point) -> "tuple[PathDirections, PathDirections]":
-        """Those of each panel at tx and at rx. A base station has the paths of all its users."""
-        aims = cls.of(problem, held)
-        if problem.users == 1:
-            return aims, aims
-        pooled = aims._pooled(problem.users)
-        return (pooled, aims) if problem.panel_counts[0] == 1 else (aims, pooled)
+    def pool(self, users: int) -> Self:
+        """Return the paths of a base station: each user's strongest, then its second, and so on.
 
-    def _pooled(self, users: int) -> "PathDirections":
-        """Each user's strongest path, then each one's second, and so on. All users claim alike."""
-        claims = self.rates.expm1().sqrt()
-        claims = claims / claims.sum(1, keepdim=True).clamp_min(1e-300)
-        tx, rx, rates, claims = (
-            each.unflatten(0, (-1, users)).transpose(1, 2).flatten(1, 2)
-            for each in (*self.directions, self.rates, claims)
-        )
-        order = (rates == 0).byte().argsort(dim=1, stable=True)
-        tx, rx = (own.take_along_dim(order[..., None], 1) for own in (tx, rx))
-        return PathDirections((tx, rx), rates.gather(1, order), claims.gather(1, order))
+        Every user gets the same total weight, which its paths share by their amplitudes.
+        """
 
-    @property
-    def reachable_count(self) -> Tensor:
-        """``[B, 1]`` how many are in reach."""
-        return (self.rates > 0).sum(1, keepdim=True)
+        def interleave(tensor: Tensor) -> Tensor:
+            return tensor.unflatten(0, (-1, users)).transpose(1, 2).flatten(1, 2)
 
-    def pick(self, end: int, places: Tensor) -> Tensor:
-        """``[B, *S, 3]`` the directions of the :meth:`holders` of ``places`` ``[*S]``."""
-        return self.take(end, self.holders(places)).unflatten(1, places.shape)
+        amplitudes = self.rates.expm1().sqrt()
+        weights = amplitudes / amplitudes.sum(1, keepdim=True).clamp_min(1e-300)
+        directions = interleave(self.directions[TX]), interleave(self.directions[RX])
+        pooled = type(self)(directions, interleave(self.rates), interleave(weights))
+        reachable_first = (pooled.rates == 0).byte().argsort(dim=1, stable=True)
+        return pooled._reorder(reachable_first)
 
-    def holders(self, places: Tensor) -> Tensor:
-        """``[B, S]`` the paths that hold ``S`` places if they share ``(0, 1)`` by their claims."""
-        ends = self.claims.cumsum(1)
-        return torch.searchsorted(ends, ends[:, -1:] * places.flatten())
+    def at_quantiles(self, quantiles: Tensor, limit: int | None = None) -> Tensor:
+        """Return ``[B, S]`` the paths at ``S`` quantiles of the distribution of the weights.
+
+        Args:
+            limit: Use only this many of the first paths.
+        """
+        cumulative = self.weights[:, :limit].cumsum(1)
+        return torch.searchsorted(cumulative, cumulative[:, -1:] * quantiles.flatten())
 
     def take(self, end: int, paths: Tensor) -> Tensor:
-        """``[B, S, 3]`` the directions of ``paths`` ``[B, S]`` at tx (0) or at rx (1)."""
+        """Return the directions ``[B, S, 3]`` of the ``paths`` ``[B, S]`` at one end."""
         return self.directions[end].gather(1, paths[..., None].expand(-1, -1, 3))
 
+    def _reorder(self, order: Tensor) -> Self:
+        directions = self.take(TX, order), self.take(RX, order)
+        return type(self)(directions, self.rates.gather(1, order), self.weights.gather(1, order))
 
-def _central_paths(problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For one path at least: directions at both ends, and SNRs between isotropic antennas.
 
-    Last comes how much weaker a path's next mode is. For the direct wave between panels of the
-    mean square radii ``a`` and ``b``, that is ``(pi / wavelength / distance)^2 a b``.
+def _array_gain(problem: Problem, held: Point, end: int, directions: Tensor) -> Tensor:
+    """Return ``[B, P]`` the sum of a panel's power gains, when it is aimed as well as it can be."""
+    panel, element = problem.panels[end], problem.elements[end]
+    if problem.rotates[end]:
+        return panel.count * element.best_power_gain(directions, panel.max_zenith)
+    first_ports = element.port_attributes(panel.count, directions.device)[: panel.count]
+    orientations = problem.by_scene(held.boresights[end], end).flatten(0, 1)
+    return element.gains(orientations, directions.mT[:, None], None, first_ports).square().sum(1)
+
+
+def _centre_paths(problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Describe the paths between the centres of the panels. A scene has one entry at least.
+
+    Returns:
+        The directions of departure and of arrival, the SNRs between isotropic antennas, and the
+        power of each path's second mode over that of its first. Only the direct wave has one. For
+        panels with the mean square radii ``a`` and ``b``, the ratio is
+        ``(pi / wavelength / distance)^2 a b``.
     """
-    scenes, waves = problem.scenes, problem.cached(scene_waves)
-    wavelength = scenes.wavelength.double().reshape(-1, 1)
-    departure, arrival, power = waves.centre_paths(scenes.tx, scenes.rx)
+    scenes = problem.scenes
+    departure, arrival, power = problem.cached(scene_waves).centre_paths(scenes.tx, scenes.rx)
     if power.shape[1] == 0:
         departure = arrival = power.new_zeros(len(power), 1, 3)
         power = departure[..., 0]
-    weaker = torch.zeros_like(power)
+    extra_mode_ratio = torch.zeros_like(power)
     if has_direct_ray(scenes):
-        a, b = (
-            p.elements.double().var(-2, correction=0).sum(-1, True) for p in (scenes.tx, scenes.rx)
-        )
-        weaker[:, :1] = (power[:, :1] * a * b * (2 * torch.pi / wavelength) ** 4).clamp_max(1)
-    return departure, arrival, power * scenes.snr().reshape(-1, 1), weaker
+        a, b = (p.elements.double().var(-2, correction=0).sum(-1, True) for p in problem.panels)
+        wavenumber = 2 * math.pi / scenes.wavelength.double().reshape(-1, 1)
+        extra_mode_ratio[:, :1] = (power[:, :1] * a * b * wavenumber**4).clamp_max(1)
+    return departure, arrival, power * scenes.snr().reshape(-1, 1), extra_mode_ratio

@@ -46,10 +46,6 @@ class CompiledLinkProblem(Problem):
         # The search saw samples of the pattern. What is reported comes from the pattern itself.
         return TorchLinkProblem(**vars(self)).outcome(Point(point.tx, point.rx))
 
-    def count_streams(self, point: Point) -> Tensor:
-        (streams,) = self.evaluate(point).warm_start
-        return streams[:, 0]
-
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         result = self._ascend(point, steps, tolerance)
         return _to_point(result), result.predicted_improvement

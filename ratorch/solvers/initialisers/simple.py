@@ -1,10 +1,13 @@
-"""The starts that need no search and no learning. For a group, they look at its first scene."""
+"""The initialisers that need no search and no learning. In a group, they use its first scene."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.dominant_paths import assign_paths, shuffled_quantiles
+from ratorch.model.link import RX, TX
 from ratorch.model.scenes import has_direct_ray
 from ratorch.model.seeds import generator
 from ratorch.problem.problem import Problem
@@ -12,68 +15,71 @@ from ratorch.solvers.path_directions import PathDirections
 
 
 def upright(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Every boresight along its panel's normal."""
+    """Point every boresight along its panel's normal."""
     normal = cap.normal(problem.scenes.device)
     return normal, normal
 
 
 def random(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Boresights uniform over the caps, and any rolls over the circle."""
-    source, device = generator(seed), problem.scenes.device
-    pair = list(
-        map(cap.sample, [(p.count,) for p in problem.panels], problem.max_zeniths, [source] * 2)
-    )
-    rotates = (
-        torch.rand(len(own), generator=source, dtype=own.dtype, device="cpu") for own in pair
-    )
-    tx, rx = map(problem.to_orientations, pair, (0, 1), (2 * torch.pi * own for own in rotates))
-    return tx.to(device), rx.to(device)
+    """Draw boresights uniformly over the caps, and rolls uniformly over the circle."""
+    source = generator(seed)
+    boresights = [
+        cap.sample((problem.panels[end].count,), problem.max_zeniths[end], source)
+        for end in (TX, RX)
+    ]
+
+    def with_random_roll(end: int) -> Tensor:
+        turns = torch.rand(
+            len(boresights[end]), generator=source, dtype=torch.float64, device="cpu"
+        )
+        orientations = problem.to_orientations(boresights[end], end, 2 * math.pi * turns)
+        return orientations.to(problem.scenes.device)
+
+    return with_random_roll(TX), with_random_roll(RX)
 
 
 def line_of_sight(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Every antenna at the far panel, or at the strongest path in reach if there is no direct term.
+    """Aim every antenna at the far panel, or without a direct ray at the strongest path in reach.
 
-    With no scatterers and one antenna at the far end, this is the optimum once it is on the cap.
+    With no scatterers and one antenna at the far end, this is the paper's closed-form optimum.
     """
-    scenes = problem.scenes
-    if not has_direct_ray(scenes):
-        tx, rx = _aims(problem).directions
-        return steer(problem, tx[:, :1], rx[:, :1])
-    here, there = (panel.positions() for panel in problem.panels)
-    tx, rx = (
-        (far.mean(-2, keepdim=True) - own) @ panel.rotation.double()
-        for panel, own, far in ((scenes.tx, here, there), (scenes.rx, there, here))
-    )
-    return steer(
-        problem, *(own if own.ndim == 2 else own[problem.first_scenes] for own in (tx, rx))
-    )
+    if not has_direct_ray(problem.scenes):
+        departure, arrival = _paths(problem).directions
+        return steer(problem, departure[:, :1], arrival[:, :1])
+    positions = [panel.positions() for panel in problem.panels]
+
+    def towards(far_end: int, end: int) -> Tensor:
+        offsets = positions[far_end].mean(-2, keepdim=True) - positions[end]
+        directions = offsets @ problem.panels[end].rotation.double()
+        is_shared = directions.ndim == 2
+        return directions if is_shared else directions[problem.first_scenes]
+
+    return steer(problem, towards(RX, TX), towards(TX, RX))
 
 
 def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Antennas dealt out in random order over the paths, in proportion to each path's rate."""
-    aims, streams = _aims(problem), min(panel.count for panel in problem.panels)
-    rates = aims.rates[:, :streams]
-    share = rates / rates.sum(-1, keepdim=True).clamp_min(1e-30)
-    tx, rx = (
-        assign_paths(
-            aims.directions[end],
-            share,
-            shuffled_quantiles(panel.count, 2 * seed + end).to(share),
-            limit,
-        )
-        for end, (panel, limit) in enumerate(zip(problem.panels, problem.max_zeniths, strict=True))
-    )
-    return steer(problem, tx, rx)
+    """Assign the antennas to the paths in random order, in proportion to each path's rate."""
+    paths = _paths(problem)
+    max_streams = min(panel.count for panel in problem.panels)
+    rates = paths.rates[:, :max_streams]
+    shares = rates / rates.sum(-1, keepdim=True).clamp_min(1e-30)
+
+    def assign(end: int) -> Tensor:
+        quantiles = shuffled_quantiles(problem.panels[end].count, 2 * seed + end).to(shares)
+        return assign_paths(paths.directions[end], shares, quantiles, problem.max_zeniths[end])
+
+    return steer(problem, assign(TX), assign(RX))
 
 
-def steer(problem: Problem, *directions: Tensor) -> tuple[Tensor, Tensor]:
-    """Orientations that point the main lobes of the two panels' antennas along ``directions``."""
-    tx, rx = (
-        problem.steer(own.expand(*own.shape[:-2], panel.count, 3), end)
-        for end, (own, panel) in enumerate(zip(directions, problem.panels, strict=True))
-    )
-    return tx, rx
+def steer(problem: Problem, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
+    """Return orientations that point the main lobes along the directions ``[..., A or 1, 3]``."""
+
+    def steer_panel(directions: Tensor, end: int) -> Tensor:
+        shape = (*directions.shape[:-2], problem.panels[end].count, 3)
+        return problem.steer(directions.expand(shape), end)
+
+    return steer_panel(tx, TX), steer_panel(rx, RX)
 
 
-def _aims(problem: Problem) -> PathDirections:
+def _paths(problem: Problem) -> PathDirections:
     return PathDirections.of(problem, problem.project_start(*upright(problem, 0)))

@@ -1,0 +1,155 @@
+"""The numbers of the default search.
+
+The search is one algorithm, in :mod:`.default_search`. The backend, the objective, the pattern and
+the effort only choose its numbers. They were tuned on random set-ups, and
+``benchmarks/search_ablation.py`` shows what each rule earns.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ratorch.model.element import Element
+from ratorch.model.link import RX, TX
+from ratorch.model.pattern import amplitude
+from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How hard the default search works. The defaults are for one link on the compiled backend.
+
+    Attributes:
+        random_starts: Random starts of the first iteration. With none, every problem goes on to
+            basin hopping.
+        multistart_steps: Gradient steps from each start, in stages; enough to converge on a
+            unimodal scene. Starts that are far apart after a stage skip the next.
+        agreement: The starts agree if their values differ by less than this share.
+        chains: Chains of basin hopping at first. Their number doubles in each iteration.
+        max_chains: The limit of that doubling.
+        hops: Hops of a chain in one iteration.
+        perturbed_share: The share of a panel's antennas that a hop perturbs; at least one.
+        power_factors: The transmit powers of successive hops, relative to the true one.
+        rounds: Rounds over the antennas in a hop's coordinate pass.
+        temperature: The scale of the Gumbel noise in the first round. It falls to zero.
+        path_candidates: An antenna's candidate boresights along paths, or else near them.
+        peer_candidates: Its candidates copied from other antennas of the panel.
+        edge_candidates: Its candidates that have a path at the edge of the pattern.
+        hop_steps: Gradient steps at the end of a hop.
+        final_steps: Gradient steps at the end of an iteration.
+        min_improvement: Basin hopping goes on while it predicts this relative improvement.
+        decay: The prediction falls by at most this factor in an iteration.
+    """
+
+    random_starts: int = 1
+    multistart_steps: tuple[int, ...] = (8,)
+    agreement: float = 2.5e-3
+    chains: int = 1
+    max_chains: int = 8
+    hops: int = 8
+    perturbed_share: float = 1 / 16
+    power_factors: tuple[float, ...] = (30.0, 0.3, 10.0, 1.0, 0.15, 3.0, 0.5, 1.0)
+    rounds: int = 6
+    temperature: float = 0.1
+    # With the current boresight and a random one, the candidates fill two SIMD vectors of eight.
+    path_candidates: int = 7
+    peer_candidates: int = 7
+    edge_candidates: int = 0
+    hop_steps: int = 3
+    final_steps: int = 12
+    min_improvement: float = 5e-3
+    decay: float = 0.5
+
+
+# Compiled kernels gain most from rounds, which reuse the channels of their candidates.
+_COMPILED_LINK = Policy()
+_COMPILED_CELL = Policy(chains=4, max_chains=8, hops=3, rounds=3, hop_steps=4)
+# On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
+_TORCH_LINK = Policy(
+    chains=8, max_chains=8, hops=6, rounds=1, temperature=0.05, hop_steps=0, min_improvement=0.03
+)
+_TORCH_CELL = Policy(chains=2, hops=5, rounds=1, temperature=0.05, hop_steps=4)
+# Each candidate costs a call of the user's function, and those of peers pay only in later rounds.
+_CUSTOM = Policy(
+    max_chains=2, rounds=1, temperature=0.015, peer_candidates=0, min_improvement=0.015
+)
+
+# A thorough search has this many times the starts and the chains.
+THOROUGH_FACTOR = 6
+# A small array gets enough random starts, and enough chains, to hold this many antennas in all.
+_ANTENNAS_IN_STARTS, _ANTENNAS_IN_CHAINS = 16, 48
+# With this many antennas at each rotating end, it matters little which of them takes which path.
+_LARGE_ARRAY = 100
+
+
+def select_policy(problem: Problem, thorough: bool = False) -> Policy:
+    """Return the policy for a problem. It never depends on the batch or on its padding."""
+    is_custom = isinstance(problem.objective, CustomObjective)
+    groups = [len(problem.antenna_groups[end]) for end in (TX, RX)]
+    fewest = min((groups[end] for end in (TX, RX) if problem.rotates[end]), default=1)
+
+    if is_custom:
+        policy = replace(_CUSTOM, hops=min(max(sum(groups) // 4, 2), _CUSTOM.hops))
+    elif problem.BATCHED:
+        policy = _TORCH_CELL if problem.objective else _TORCH_LINK
+    else:
+        policy = _COMPILED_CELL if problem.users > 1 else _COMPILED_LINK
+
+    if fewest >= _LARGE_ARRAY:
+        policy = replace(policy, multistart_steps=(2, 8), chains=1, max_chains=1, hops=4)
+        policy = replace(policy, rounds=min(policy.rounds, 2), hop_steps=2)
+    else:
+        chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // sum(groups), policy.max_chains))
+        policy = replace(
+            policy, random_starts=math.ceil(_ANTENNAS_IN_STARTS / fewest), chains=chains
+        )
+
+    # Agreement proves little in a cell, which has many ways to share its antennas among the users.
+    # A custom objective may have any offset, so no share of its value measures agreement.
+    if problem.users > 1 or is_custom:
+        policy = replace(policy, random_starts=0)
+    # A sharp edge creates many optima that gradients do not reveal.
+    if problem.cached(_has_sharp_pattern):
+        policy = replace(policy, random_starts=0, edge_candidates=16, final_steps=48)
+        policy = replace(policy, min_improvement=2e-3)
+    # There, the optima of the min rate are many, and lie in narrow valleys.
+    if _is_overloaded_min_rate(problem):
+        policy = replace(policy, chains=4 * policy.chains, max_chains=8 * policy.max_chains)
+        policy = replace(policy, hop_steps=40)
+    return _make_thorough(policy) if thorough else policy
+
+
+def _make_thorough(policy: Policy) -> Policy:
+    chains = THOROUGH_FACTOR * policy.chains
+    return replace(
+        policy,
+        random_starts=THOROUGH_FACTOR * policy.random_starts,
+        multistart_steps=(THOROUGH_FACTOR * sum(policy.multistart_steps),),
+        agreement=policy.agreement / THOROUGH_FACTOR,
+        chains=chains,
+        max_chains=max(chains, policy.max_chains),
+        min_improvement=policy.min_improvement / THOROUGH_FACTOR,
+    )
+
+
+def _is_overloaded_min_rate(problem: Problem) -> bool:
+    """Whether the min rate is wanted in a cell that has more users than antennas."""
+    is_min_rate = bool(problem.objective and problem.objective.next_approximation())
+    return is_min_rate and problem.users > max(panel.count for panel in problem.panels)
+
+
+def _has_sharp_pattern(problem: Problem) -> bool:
+    """Whether a pattern ends more steeply than a cosine does at 90 degrees, as for p < 1."""
+
+    def is_sharp(element: Element) -> bool:
+        if not element.symmetric:
+            return False
+        offset = 1e-3
+        cosines = torch.tensor([1, offset, -offset], dtype=torch.float64, device="cpu")
+        peak, inside, outside = amplitude(element.pattern, cosines).abs().tolist()
+        return inside - outside > 2.01 * offset * peak
+
+    pairs = zip(problem.elements, problem.rotates, strict=True)
+    return any(rotates and is_sharp(element) for element, rotates in pairs)
