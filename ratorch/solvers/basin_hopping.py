@@ -77,7 +77,8 @@ def basin_hop(
             orientations[panel.end] = moved
             updates.append(panel.update(current, hop))
         # A restart is far from the point that the warm start belongs to.
-        start = Point(*orientations, warm_start=best.warm_start[:1] if hop else ())
+        warm_start = best.warm_start[:1] if hop else ()
+        start = Point(orientations[TX], orientations[RX], warm_start=warm_start)
         # A panel that does not rotate ignores its update, so it can have the other panel's.
         trial = chains.coordinate_pass(start, (updates[0], updates[-1]), powers[hop])
         trial, _ = chains.gradient_ascent(trial, policy.hop_steps, _HOP_TOLERANCE)

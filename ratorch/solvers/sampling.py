@@ -109,7 +109,7 @@ class BoresightSampler:
         return upward * azimuth.cos() + sideways * azimuth.sin() + path * tilt
 
     def _aperture(self) -> Tensor | float:
-        """Return ``[B, 1, 1, 1]`` the angle by which the direct rays differ from their mean [rad]."""
+        """Return ``[B, 1, 1, 1]`` the angular spread of the direct rays [rad]."""
         problem = self.problem
         if not has_direct_ray(problem.scenes):
             return _MIN_APERTURE
