@@ -1,6 +1,9 @@
 """Compares short trainings that differ in one thing: the teacher, the loss, or the network.
 
-python -m benchmarks.ablation [losses | teacher]
+python -m benchmarks.ablation [losses] [fast] [default]
+
+losses: each loss by itself, and two cuts to the network.
+fast, default: one epoch of that recipe, with the teacher's labels and without them.
 
 Choices of design rest on these figures, so they come from fresh scenes and never from the benchmark
 sets.
@@ -33,11 +36,15 @@ VARIANTS = {
     "Capacity only, one round": {"network.rounds": 1},
     NO_POSITIONS: {},
 }
-# Changes to one epoch of the recipe ``default``. Without the teacher, there is time for more steps.
-AT_EQUAL_COST = {
-    "With the teacher": {"batches_per_epoch": 300},
-    "With five times its weight": {"batches_per_epoch": 300, "losses.matching": 10},
-    "Without": {"batches_per_epoch": 410, "losses.matching": None},
+# Changes to one epoch of each shipped recipe. In ``fast``, both variants see the same batches.
+# In ``default``, the teacher labels every batch, so without it there is time for more steps.
+TEACHER_VARIANTS = {
+    "fast": {"With the teacher": {}, "Without": {"losses.imitation": 0}},
+    "default": {
+        "With the teacher": {"batches_per_epoch": 300},
+        "With five times its weight": {"batches_per_epoch": 300, "losses.matching": 10},
+        "Without": {"batches_per_epoch": 410, "losses.matching": None},
+    },
 }
 
 
@@ -91,11 +98,11 @@ def compare_losses() -> Iterator[list[str]]:
         yield [name, *(f"{value:.1%}" for value in shares)]
 
 
-def compare_at_equal_cost() -> Iterator[list[str]]:
+def compare_teacher(recipe_name: str) -> Iterator[list[str]]:
     fresh, folder = fresh_sets(), FOLDER / "timed"
     for seed in (1, 2):
-        for name, changes in AT_EQUAL_COST.items():
-            recipe = ratorch.Recipe.load("default").with_values(
+        for name, changes in TEACHER_VARIANTS[recipe_name].items():
+            recipe = ratorch.Recipe.load(recipe_name).with_values(
                 changes | {"seed": seed, "trainer.max_epochs": 1}
             )
             shutil.rmtree(folder, ignore_errors=True)
@@ -108,8 +115,9 @@ def compare_at_equal_cost() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    sections = sys.argv[1:] or ["losses", "teacher"]
-    if "losses" in sections:
-        print_table(("Training", "One draw", "Best of 8 draws", "Then AO"), compare_losses())
-    if "teacher" in sections:
-        print_table(("Training", "Seed", "CPU seconds", *fresh_sets()), compare_at_equal_cost())
+    for section in sys.argv[1:] or ["losses", *TEACHER_VARIANTS]:
+        if section == "losses":
+            print_table(("Training", "One draw", "Best of 8 draws", "Then AO"), compare_losses())
+        else:
+            header = (f"Recipe `{section}`", "Seed", "CPU seconds", *fresh_sets())
+            print_table(header, compare_teacher(section))
