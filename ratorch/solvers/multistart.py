@@ -28,8 +28,8 @@ def multistart(
         That point, and ``[B]`` its predicted improvement: that of one more gradient step if the
         ascents agree, and infinity if they do not.
     """
-    count = 1 + policy.random_starts
-    starts = _starts(problem, point, policy.random_starts, RandomStream(seed, point.tx.device))
+    count = 1 + policy.strongest_path_start + policy.random_starts
+    starts = _starts(problem, point, policy, RandomStream(seed, point.tx.device))
     repeated = problem.repeat_interleave(count)
     first_stage, *later_stages = policy.multistart_steps
     ascended, predicted = repeated.gradient_ascent(starts, first_stage, tolerance)
@@ -42,7 +42,7 @@ def multistart(
 
     lowest, highest = ascended.value.view(-1, count).aminmax(dim=1)
     spread = highest - lowest + _STEPS_AHEAD * predicted.view(-1, count).amax(1)
-    starts_agree = (spread < policy.agreement * highest.abs()) & (count > 1)
+    starts_agree = (spread < policy.agreement * highest.abs()) & (policy.random_starts > 0)
 
     winners = ascended.best_indices(count)
     best = problem.evaluate(ascended[winners])
@@ -51,18 +51,20 @@ def multistart(
     return best, predicted[winners].where(starts_agree, math.inf)
 
 
-def _starts(problem: Problem, point: Point, count: int, random: RandomStream) -> Point:
-    """Return ``1 + count`` starts for each problem: ``point``, and random assignments to paths."""
-    if count == 0:
+def _starts(problem: Problem, point: Point, policy: Policy, random: RandomStream) -> Point:
+    """Return the starts of each problem in a row: ``point``, and those that the policy adds."""
+    if not (policy.strongest_path_start or policy.random_starts):
         return Point(*point.boresights)
-    paths, shifts = PathDirections.of(problem, point), random.uniform(count, 1)
+    paths, shifts = PathDirections.of(problem, point), random.uniform(policy.random_starts, 1)
 
     def at_end(end: int) -> Tensor:
         given = problem.split_panels(point.boresights[end], 1, end)
-        others = given.expand(-1, count, -1, -1)
+        others = given.expand(-1, policy.strongest_path_start + policy.random_starts, -1, -1)
         if problem.rotates[end]:
             sampler = BoresightSampler(problem, paths, end, random)
-            others = sampler.orient(sampler.assignment(shifts))
+            directions = [sampler.strongest_path()] if policy.strongest_path_start else []
+            directions += [sampler.assignment(shifts)] if policy.random_starts else []
+            others = sampler.orient(torch.cat(directions, 1))
         return problem.merge_panels(torch.cat([given, others], 1), end)
 
     return Point(at_end(TX), at_end(RX))

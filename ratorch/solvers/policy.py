@@ -24,6 +24,8 @@ class Policy:
     Attributes:
         random_starts: Random starts of the first iteration. With none, every problem goes on to
             basin hopping.
+        strongest_path_start: Also start with all antennas aimed at the strongest path. At a low
+            SNR, a downlink serves that path's user alone.
         multistart_steps: Gradient steps from each start, in stages; enough to converge on a
             unimodal scene. Starts that are far apart after a stage skip the next.
         agreement: The starts agree if their values differ by less than this share.
@@ -44,6 +46,7 @@ class Policy:
     """
 
     random_starts: int = 1
+    strongest_path_start: bool = False
     multistart_steps: tuple[int, ...] = (8,)
     agreement: float = 2.5e-3
     chains: int = 1
@@ -109,7 +112,7 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     # Agreement proves little in a cell, which has many ways to share its antennas among the users.
     # A custom objective may have any offset, so no share of its value measures agreement.
     if problem.users > 1 or is_custom:
-        policy = replace(policy, random_starts=0)
+        policy = replace(policy, random_starts=0, strongest_path_start=problem.users > 1)
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
         policy = replace(policy, random_starts=0, edge_candidates=16, final_steps=48)

@@ -60,6 +60,11 @@ class BoresightSampler:
         paths = self.paths.at_quantiles(quantiles, limit)
         return self.paths.take(self.end, paths).unflatten(1, quantiles.shape)
 
+    def strongest_path(self) -> Tensor:
+        """Return ``[B, 1, A, 3]`` the direction of a panel's strongest path, for each antenna."""
+        direction = self.paths.take(self.end, self.paths.rates.argmax(1, keepdim=True))
+        return direction[:, None].expand(-1, -1, self.problem.panels[self.end].count, -1)
+
     def assignment(self, shifts: Tensor) -> Tensor:
         """Draw ``[B, K, A, 3]``: ``K`` random assignments of the antennas to the strongest paths.
 
