@@ -32,6 +32,13 @@ def solve(
         str | None, Option(help="downlink (the default), or uplink, which reverses the scenes.")
     ] = None,
     weights: Annotated[str | None, Option(help="Of the users in the sum-rate: 2,1,1,1.")] = None,
+    serving: Annotated[
+        str | None, Option(help="With several stations: joint, or each user's one, as 0,1,2,0.")
+    ] = None,
+    power_control: Annotated[
+        bool | None,
+        Option(help="Whether the users of an uplink may send with less than full power."),
+    ] = None,
     method: shared.Method = "auto",
     init: Annotated[
         str,
@@ -87,7 +94,16 @@ def solve(
     from ratorch.io.codebooks import read_codebook
     from ratorch.solvers.solution import replace_fields
 
-    changes = shared.changes(assignments) | _user_keys(users, objective, direction, weights)
+    flags = {
+        "count": users,
+        "objective": objective,
+        "direction": direction,
+        "weights": _parse_list("--weights", weights, float, "2,1,1,0.5"),
+        "serving": serving if serving == "joint" else _parse_list("--serving", serving, int, "0,1"),
+        "power_control": power_control,
+    }
+    user_keys = {f"users.{key}": value for key, value in flags.items() if value is not None}
+    changes = shared.changes(assignments) | user_keys
     setup = ratorch.Scenario.load(scenario).with_values(changes)
     config = setup.multi_user
     _warn_of_unused_flags(setup, objective, rotate)
@@ -99,7 +115,7 @@ def solve(
     batch = config.orient(downlink)
 
     # Whatever would fail after the search should fail before it.
-    _check_result_and_plot(out, plot, plot_scene, len(batch) // config.users)
+    _check_result_and_plot(out, plot, plot_scene, len(batch) // config.links)
     # --init is not among the inputs, so that a search may continue into the file it started from.
     check_outputs([out, plot, plot_pattern], [scenario, source, codebook, *setup.pattern_files])
     if realisations is None and (position_error_m or bandwidth_hz or random_phases is False):
@@ -155,16 +171,11 @@ def solve(
         print(f"Wrote {plot}")
 
 
-def _user_keys(
-    count: int | None, objective: str | None, direction: str | None, weights: str | None
-) -> dict[str, Any]:
-    """Convert the flags that describe a cell into the keys of the scenario that they set."""
+def _parse_list(flag: str, text: str | None, kind: type, example: str) -> list[Any] | None:
     try:
-        numbers = None if weights is None else [float(part) for part in weights.split(",")]
+        return None if text is None else [kind(part) for part in text.split(",")]
     except ValueError:
-        raise InputError(f"--weights must be like 2,1,1,0.5, not {weights!r}") from None
-    flags = {"count": count, "objective": objective, "direction": direction, "weights": numbers}
-    return {f"users.{key}": value for key, value in flags.items() if value is not None}
+        raise InputError(f"{flag} must be like {example}, not {text!r}") from None
 
 
 def _warn_of_unused_flags(scenario: "Scenario", objective: str | None, rotate: str) -> None:
@@ -181,7 +192,7 @@ def _check_memory(scenario: "Scenario", count: int) -> None:
     from ratorch.solvers.solve import require_solution_memory
 
     config = scenario.multi_user
-    require_solution_memory(config.orient(scenario.sample(0)), count * config.users)
+    require_solution_memory(config.orient(scenario.sample(0)), count * config.links)
 
 
 def _check_result_and_plot(out: Path | None, plot: Path | None, index: int, cells: int) -> None:

@@ -1,5 +1,6 @@
 """What ``ratorch solve`` prints about a solution. The command imports this only when it runs."""
 
+import torch
 from torch import Tensor
 
 from ratorch.cli.printing import print_table
@@ -25,33 +26,34 @@ def print_summary(
 
     A single link counts as a cell of one user.
     """
-    settings, unit, cells = solution.settings, _unit(config), len(scenes) // config.users
+    settings, unit, cells = solution.settings, _unit(config), len(scenes) // config.links
     heading = count_noun(cells, unit)
     if config.is_cell:
-        heading += f" of {count_noun(config.users, 'user')} on the {config.direction}"
+        heading += f" of {config.members} on the {config.direction}"
     print(
         f"{heading}, {scenes.tx.count} transmit and {scenes.rx.count} receive antennas, "
         f"method {settings['method']}, on {scenes.device} ({settings['backend']})"
     )
     print(f"Objective: {describe_objective(settings)}")
-    user_has_path = has_path(scenes)
-    cell_has_path = user_has_path.view(-1, config.users).any(1)
+    # A user has a path if any station reaches it. Its scene of the first station stands for it.
+    reached = config.by_panel(has_path(scenes), config.user_end).any(2)
+    user_has_path, cell_has_path = reached.flatten(), reached.any(1)
+    user_rows = config.user_rates(torch.arange(len(scenes), device=scenes.device))[reached]
     _print_missing_paths(user_has_path, cell_has_path)
     if not user_has_path.any():
         return
 
     baseline = solve_fixed_antennas(scenes, settings["backend"], **config.solve_arguments)
-    fixed = objective_values(baseline)[:: config.users][cell_has_path]
-    optimised = objective_values(solution)[:: config.users][cell_has_path]
+    fixed = objective_values(baseline)[:: config.links][cell_has_path]
+    optimised = objective_values(solution)[:: config.links][cell_has_path]
     _print_statistics(config.title, fixed, optimised)
     if config.is_cell:
-        _print_statistics(
-            "Rate of a user", baseline.capacity[user_has_path], solution.capacity[user_has_path]
-        )
+        rates = baseline.capacity[user_rows], solution.capacity[user_rows]
+        _print_statistics("Rate of a user", *rates)
     improvement, fixed_mean = (optimised - fixed).nanmean(), fixed.nanmean()
     share = f" ({improvement / fixed_mean:+.1%})" if fixed_mean > 0 else ""
     print(f"Gain over fixed antennas: {improvement:+.2f} bit/s/Hz{share}")
-    _print_convergence(solution[user_has_path], config)
+    _print_convergence(solution[user_rows], config)
     print(f"Time: {seconds:.2f} s, or {1e3 * seconds / cells:.2f} ms a {unit}")
 
 
@@ -59,7 +61,7 @@ def print_realisations(
     scenes: Scenes, means: dict[str, Tensor], count: int, config: MultiUserConfig
 ) -> None:
     """Print each design's ``means`` ``[cells]`` over ``count`` fresh realisations."""
-    cell_has_path = has_path(scenes).view(-1, config.users).any(1)
+    cell_has_path = has_path(scenes).view(-1, config.links).any(1)
     if cell_has_path.any():
         rows = [(name, f"{values[cell_has_path].mean():.2f}") for name, values in means.items()]
         header = (f"On {count} fresh realisations", f"Mean {config.title.lower()} (bit/s/Hz)")
@@ -68,7 +70,7 @@ def print_realisations(
 
 def print_bound(solution: Solution, bounds: Tensor, config: MultiUserConfig) -> None:
     """Print the interval in which the optimum lies, for the scenes or cells that have a signal."""
-    values, bounds = objective_values(solution)[:: config.users], bounds[:: config.users]
+    values, bounds = objective_values(solution)[:: config.links], bounds[:: config.links]
     has_signal = values > 0
     if not has_signal.any():
         return
@@ -88,7 +90,7 @@ def print_bound(solution: Solution, bounds: Tensor, config: MultiUserConfig) -> 
 
 
 def _unit(config: MultiUserConfig) -> str:
-    return "cell" if config.is_cell else "scene"
+    return config.noun if config.is_cell else "scene"
 
 
 def _print_missing_paths(user_has_path: Tensor, cell_has_path: Tensor) -> None:

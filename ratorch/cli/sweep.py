@@ -22,7 +22,7 @@ def sweep(
     """
     import ratorch
     from ratorch.storage import check_outputs
-    from ratorch.studies.sweep_report import report_files
+    from ratorch.studies.sweep_report import format_mean, report_files
 
     loaded = ratorch.Study.load(study).with_values(shared.changes(assignments))
     folder = shared.folder(out, "sweep", study, "-quick" if quick else "")
@@ -37,6 +37,6 @@ def sweep(
         )
     for table in result.tables:
         print(table.title)
-        rows = [(label, *(f"{mean:.2f}" for mean in means)) for label, means in table.means]
+        rows = [(label, *map(format_mean, means)) for label, means in table.means]
         print_table(("Scheme", *table.values), rows)
     print(f"Wrote {folder}")

@@ -3,6 +3,7 @@
 - Version 1 has the boresights, the capacities, the covariances, the iterations and the status.
 - Version 2 adds the rolls, and may hold ``precoders`` beside or in place of the covariances.
 - Version 3 adds ``objective``, for cells and custom objectives.
+- Version 4 may hold ``variables``, and its scenes may be networks of several base stations.
 
 Scenarios, studies and recipes need no migration: a later version only adds keys, each marked
 with ``Since`` in its schema.
@@ -11,7 +12,7 @@ with ``Since`` in its schema.
 from ratorch.solvers.solution import Solution
 
 RESULT_FORMAT = "ratorch-result"
-NEWEST_RESULT_VERSION = 3
+NEWEST_RESULT_VERSION = 4
 
 # The arrays that each version added to those that a file must have, with their numbers of axes.
 _ADDED_ARRAYS = {
@@ -35,4 +36,6 @@ def required_arrays(version: float) -> dict[str, int]:
 
 def result_version(solution: Solution) -> int:
     """Choose the oldest version that can hold ``solution``, so that older releases open it."""
+    if solution.variables is not None or solution.settings.get("stations", 1) > 1:
+        return 4
     return 2 if solution.objective is None else 3

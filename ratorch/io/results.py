@@ -42,7 +42,7 @@ _ANTENNA_COLUMNS = ("scene", "side", "antenna")
 _LOCAL_ANGLES = ("zenith_deg", "azimuth_deg")
 _GLOBAL_ANGLES = ("global_zenith_deg", "global_azimuth_deg")
 _MOUNT_ANGLES = ("pan_deg", "tilt_deg", "roll_deg")
-_CELL_COLUMNS = ("cell", "user", "objective")
+_CELL_COLUMNS = ("cell", "station", "user", "objective", "variables")
 _CAPACITY_COLUMN = "capacity_bit_s_hz"
 _SCENE_COLUMNS = (_CAPACITY_COLUMN, "iterations", "status")
 _METADATA_COLUMNS = ("format", "format_version", "ratorch_version", "settings")
@@ -93,7 +93,7 @@ def load_solution(path: PathLike) -> Solution:
         file = ArrayFile(Path(path))
         file.require_format(RESULT_FORMAT, NEWEST_RESULT_VERSION)
         ranks = required_arrays(float(file.text("format_version")))
-        for name, rank in {"history": 2, "precoders": 3, "covariance": 3}.items():
+        for name, rank in {"history": 2, "variables": 2, "precoders": 3, "covariance": 3}.items():
             if name in file or (name == "covariance" and "precoders" not in file):
                 ranks[name] = rank
         tensors = {name: _read_tensor(file, name, rank) for name, rank in ranks.items()}
@@ -207,8 +207,8 @@ def _make_rows(
             for antenna, values in enumerate(zip(*columns, strict=True)):
                 row.update(zip(side_angles, values, strict=True), antenna=antenna)
                 yield ["" if row[name] is None else row[name] for name in header]
-                # The settings are long, so only the first row has them.
-                row["settings"] = None
+                # The settings and a scene's variables are long, so only their first row has them.
+                row["settings"] = row["variables"] = scene_values["variables"] = None
             metadata = metadata | {"settings": None}
 
 

@@ -24,6 +24,7 @@ def realisations(
     bandwidth: float = 0.0,
     seed: int = 0,
     users: int = 1,
+    stations: int = 1,
 ) -> Scenes:
     """Return ``count`` consecutive realisations of each scene, for ``solve(..., group=count)``.
 
@@ -40,6 +41,7 @@ def realisations(
         users: The number of consecutive scenes that form a cell. The ``count`` realisations of a
             cell follow each other, for ``solve(..., users=users, group=count)``. Its users share
             the position errors and the subcarrier, and have independent phases.
+        stations: The number of base stations. A cell then has ``stations * users`` scenes.
 
     Example:
         >>> import ratorch
@@ -50,9 +52,9 @@ def realisations(
     count = whole_number("count of realisations", count, least=1)
     position_error = real_number("position_error", position_error)
     bandwidth = real_number("bandwidth", bandwidth)
-    users = whole_number("users", users, least=1)
+    links = whole_number("users", users, least=1) * whole_number("stations", stations, least=1)
     seed = whole_number("seed", seed)
-    _check_arguments(scenes, position_error, bandwidth, users)
+    _check_arguments(scenes, position_error, bandwidth, links)
     if random_phases is None:
         random_phases = True
         if bandwidth and count > 1:
@@ -63,11 +65,11 @@ def realisations(
                 "random_phases=True (--random-phases)"
             )
 
-    repeated = scenes[original_indices(len(scenes), count, users, scenes.device)]
+    repeated = scenes[original_indices(len(scenes), count, links, scenes.device)]
     row = torch.arange(len(repeated), device=scenes.device)
-    realisation, user = row // users % count, row % users
-    phases, errors = _draw_phases_and_errors(scenes, count, users, seed)
-    phase_shift = phases[realisation, user]
+    realisation, link = row // links % count, row % links
+    phases, errors = _draw_phases_and_errors(scenes, count, links, seed)
+    phase_shift = phases[realisation, link]
     if not random_phases:
         phase_shift = torch.zeros_like(phase_shift)
 
@@ -98,15 +100,17 @@ def realisations(
     return repeated.replace(paths=paths, wavelength=wavelength)
 
 
-def original_indices(scenes: int, count: int, users: int, device: torch.device) -> Tensor:
+def original_indices(scenes: int, count: int, links: int, device: torch.device) -> Tensor:
     """Return the indices ``[scenes * count]`` that repeat each cell of scenes ``count`` times."""
-    cells = torch.arange(scenes, device=device).view(-1, 1, users)
+    cells = torch.arange(scenes, device=device).view(-1, 1, links)
     return cells.expand(-1, count, -1).flatten()
 
 
-def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float, users: int) -> None:
-    if len(scenes) % users:
-        raise InputError(f"users is {users}, which does not divide the {len(scenes)} scenes")
+def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float, links: int) -> None:
+    if len(scenes) % links:
+        raise InputError(
+            f"users make cells of {links}, which does not divide the {len(scenes)} scenes"
+        )
     carrier = SPEED_OF_LIGHT / scenes.wavelength.double()
     if (bandwidth >= 2 * carrier).any():
         raise InputError(
@@ -120,11 +124,11 @@ def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float, us
 
 
 def _draw_phases_and_errors(
-    scenes: Scenes, count: int, users: int, seed: int
+    scenes: Scenes, count: int, links: int, seed: int
 ) -> tuple[Tensor, Tensor]:
-    """Draw uniform phases ``[count, users, L]`` [rad] and standard normals ``[count, L, 3]``."""
+    """Draw uniform phases ``[count, links, L]`` [rad] and standard normals ``[count, L, 3]``."""
     # The path is the first axis, so that padding does not shift the numbers of the other paths.
-    shape = (scenes.paths.valid.shape[1], count, 3 + users)
+    shape = (scenes.paths.valid.shape[1], count, 3 + links)
     uniform = torch.rand(shape, generator=generator(seed), dtype=torch.float64, device="cpu")
     uniform = uniform.to(scenes.device).permute(1, 2, 0)
     # A seed must keep its realisations, so the order is fixed: the first user's phase, the three

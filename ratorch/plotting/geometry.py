@@ -5,6 +5,7 @@ A cell is given as its downlink, so the base station is always ``tx`` here.
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -34,14 +35,14 @@ def draw_geometry(
 
     Args:
         orientations: ``[B, A, 4]`` for each end.
-        colours: One for each scene.
+        colours: One for each user. Traced paths have no positions, so they show the first station.
     """
     # By default a 3D plot sorts by depth, and the paths would cover the antennas.
     axes.computed_zorder = False
     if isinstance(scenes.paths, Scatterers):
         _draw_positions(axes, scenes, scenes.paths, orientations, colours)
     else:
-        _draw_directions(axes, scenes, orientations, paths, colours)
+        _draw_directions(axes, scenes[: len(colours)], orientations, paths, colours)
     _fit_box(axes)
 
 
@@ -66,26 +67,30 @@ def _draw_positions(
     colours: Sequence[Any],
 ) -> None:
     """Draw the panels and the scatterers where they are."""
-    tx = scenes.tx.position.detach().double().expand(len(scenes), 3)[0]
-    receivers = scenes.rx.position.detach().double().expand(len(scenes), 3)
+    users = len(colours)
+    stations = scenes.tx.position.detach().double().expand(len(scenes), 3)[::users]
+    receivers = scenes.rx.position.detach().double().expand(len(scenes), 3)[:users]
     points = scatterers.positions[scatterers.valid].detach().double()
-    everything = torch.cat([tx[None], receivers, points])
+    everything = torch.cat([stations, receivers, points])
     size = float((everything.amax(0) - everything.amin(0)).max())
 
     if scatterers.direct:
-        for rx, colour in zip(receivers, colours, strict=True):
+        for tx, (rx, colour) in product(stations, zip(receivers, colours, strict=True)):
             axes.plot(*torch.stack([tx, rx]).T, color=colour, **_THIN_LINE)
     is_link = len(scenes) == 1
     if is_link:
         for point in points[:MAX_PATHS]:
-            route = torch.stack([tx, point, receivers[0]])
+            route = torch.stack([stations[0], point, receivers[0]])
             axes.plot(*route.T, color=colours[0], alpha=0.45, **_THIN_LINE)
     if len(points):
         axes.scatter(
             *points.unique(dim=0).T, color="0.35", marker="D", depthshade=False, label="scatterers"
         )
 
-    _draw_panel(axes, scenes[0].tx, tx, orientations[TX][0], size, "tx" if is_link else "station")
+    for station, tx in enumerate(stations):
+        name = "tx" if is_link else "station" if len(stations) == 1 else f"station {station}"
+        row = station * users
+        _draw_panel(axes, scenes[row].tx, tx, orientations[TX][row], size, name)
     if is_link:
         _draw_panel(axes, scenes.rx, receivers[0], orientations[RX][0], size, "rx")
     else:

@@ -18,7 +18,13 @@ from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.plotting.geometry import draw_geometry
 from ratorch.plotting.panel_view import draw_panel_view, radial_limit, select_paths
 from ratorch.plotting.style import GREEN, ORANGE, figure, picture_format
-from ratorch.solvers.multi_user import MultiUserConfig, is_custom_objective, objective_name
+from ratorch.solvers.multi_user import (
+    MultiUserConfig,
+    count_links,
+    describe_members,
+    is_custom_objective,
+    objective_name,
+)
 from ratorch.solvers.solution import Solution, objective_values
 from ratorch.solvers.solve import solve_fixed_antennas
 from ratorch.storage import PathLike
@@ -27,6 +33,7 @@ from ratorch.storage import PathLike
 _USER_COLOURS = (ORANGE, GREEN, "#B8558C", "#E69F00", "#4B2E9E", "#7F4F24")
 # The relative error that a stored capacity may have, as after float32.
 _CAPACITY_TOLERANCE = 1e-3
+_MAX_STATION_VIEWS = 4
 
 
 @torch.no_grad()
@@ -37,7 +44,7 @@ def plot_scene(
 
     The figure has the geometry in space, and the directions of the paths and the boresights as a
     panel sees them. For a link it shows both panels on one scale. For a cell it shows the base
-    station, and each user's rate beside the rate with fixed antennas.
+    stations, up to four, and each user's rate beside the rate with fixed antennas.
 
     Args:
         scenes: The scenes as :func:`solve` got them. For an uplink, ``rx`` is the base station.
@@ -57,19 +64,17 @@ def plot_scene(
     _check_match(scenes, solution)
     if path is not None:
         picture_format(path)
-    users = solution.settings.get("users", 1)
-    count = len(scenes) // users
+    links, stations = count_links(solution.settings), solution.settings.get("stations", 1)
+    name = "Scene" if links == 1 else "Cell" if stations == 1 else "Network"
+    count = len(scenes) // links
     if whole_number("index", index) >= count:
-        unit = "scenes" if users == 1 else "cells"
-        raise InputError(f"index is {index}, but there are only {count} {unit}")
+        raise InputError(f"index is {index}, but there are only {count} {name.lower()}s")
 
-    rows = slice(index * users, (index + 1) * users)
+    rows = slice(index * links, (index + 1) * links)
     selected, solved = scenes[rows].to("cpu", torch.float64), solution[rows]
-    with figure(path, size=(12, 5)) as canvas:
-        if users == 1:
-            name, result = "Scene", _draw_link(canvas, selected, solved)
-        else:
-            name, result = "Cell", _draw_cell(canvas, selected, solved)
+    width = 12 + 3 * (min(stations, _MAX_STATION_VIEWS) - 1)
+    with figure(path, size=(width, 5)) as canvas:
+        result = (_draw_link if links == 1 else _draw_cell)(canvas, selected, solved)
         canvas.suptitle(f"{name} {index} (of 0 to {count - 1}): {result}", fontweight="bold")
         _add_legend(canvas)
     return canvas
@@ -88,13 +93,14 @@ def _check_match(scenes: Scenes, solution: Solution) -> None:
             + "but scenes has {} with {} and {}".format(*given)
             + advice
         )
-    users = solution.settings.get("users", 1)
-    if len(scenes) % users:
-        raise InputError(f"solution is for cells of {users} users: give all scenes of a cell")
+    if len(scenes) % count_links(solution.settings):
+        members = describe_members(solution.settings)
+        raise InputError(f"solution is for cells of {members}: give all scenes of a cell")
 
 
 def _add_axes(canvas: Figure, *projections: str) -> list[Any]:
-    grid = canvas.add_gridspec(1, 3, width_ratios=[1.25, 1, 1], wspace=0.06)
+    widths = [1.25] + [1] * (len(projections) - 1)
+    grid = canvas.add_gridspec(1, len(widths), width_ratios=widths, wspace=0.06)
     return [
         canvas.add_subplot(grid[column], projection=projection)
         for column, projection in enumerate(projections)
@@ -135,22 +141,29 @@ def _draw_cell(canvas: Figure, cell: Scenes, solution: Solution) -> str:
     settings, orientations, downlink = solution.settings, _orientations(solution), cell
     if settings["direction"] == "uplink":
         downlink, orientations = cell.reversed(), (orientations[RX], orientations[TX])
-    paths, colours = select_paths(downlink), _user_colours(len(cell))
-    space, station_view, bars = _add_axes(canvas, "3d", "polar", "rectilinear")
-    draw_geometry(space, downlink, orientations, paths, colours)
-    radius = radial_limit(paths, [TX])
-    draw_panel_view(station_view, downlink, TX, orientations[TX][0], paths, colours, radius)
-    station_view.set_title("Base station, seen from the front")
+    stations, users = settings.get("stations", 1), settings["users"]
+    colours, views = _user_colours(users), min(stations, _MAX_STATION_VIEWS)
+    space, *station_views, bars = _add_axes(canvas, "3d", *["polar"] * views, "rectilinear")
+    by_station = [downlink[station * users : (station + 1) * users] for station in range(views)]
+    paths = [select_paths(scenes) for scenes in by_station]
+    draw_geometry(space, downlink, orientations, paths[0], colours)
+    radius = max(radial_limit(of_station, [TX]) for of_station in paths)
+    for station, axes in enumerate(station_views):
+        boresights = orientations[TX][station * users]
+        draw_panel_view(axes, by_station[station], TX, boresights, paths[station], colours, radius)
+        name = "Base station" if stations == 1 else f"Station {station}"
+        axes.set_title(f"{name}, seen from the front")
 
     if is_custom_objective(solution.settings):
         # ratorch knows no precoder for such an objective, and so no rates within the cell.
-        _draw_rates(bars, solution.capacity, None, colours)
-        bars.set_ylabel("Capacity of the user alone (bit/s/Hz)")
+        _draw_rates(bars, solution.capacity.view(stations, users).amax(0), None, colours)
+        source = "" if stations == 1 else ",\nwith its best station"
+        bars.set_ylabel(f"Capacity of the user alone{source} (bit/s/Hz)")
         return _describe_custom_objective(solution)
 
     arguments = MultiUserConfig.from_arguments(settings).solve_arguments
     fixed = solve_fixed_antennas(cell, settings["backend"], **arguments)
-    _draw_rates(bars, solution.capacity, fixed.capacity, colours)
+    _draw_rates(bars, solution.capacity[:users], fixed.capacity[:users], colours)
     return (
         f"{settings['direction']} {objective_name(settings)} "
         f"{objective_values(solution)[0]:.2f} bit/s/Hz, "

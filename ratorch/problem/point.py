@@ -85,21 +85,21 @@ class Point:
         """Repeat each problem's point ``times`` times in a row."""
         return self.map(lambda t: t[:, None].expand(-1, times, *t.shape[1:]).flatten(0, 1))
 
-    def best_indices(self, times: int) -> Tensor:
-        """Find the index of the best among each ``times`` in a row. The first of a tie wins."""
-        values = self.value.nan_to_num(-math.inf).view(-1, times)
-        highest = values.amax(1, keepdim=True)
-        is_best = values >= highest - TIE_TOLERANCE * highest.abs()
-        offsets = torch.arange(0, values.numel(), times, device=values.device)
-        return offsets + is_best.byte().argmax(1)
-
     def best_of(self, times: int) -> "Point":
         """Keep the best among each ``times`` in a row."""
-        return self if times == 1 else self[self.best_indices(times)]
+        return self if times == 1 else self[best_indices(self.value, times)]
 
     def better_of(self, other: "Point") -> "Point":
         """Take ``other`` for each problem, unless its value is lower or NaN."""
         return other.where(other.value >= self.value, self)
+
+
+def best_indices(values: Tensor, times: int) -> Tensor:
+    """Find the index of the highest among each ``times`` in a row. The first of a tie wins."""
+    by_problem = values.nan_to_num(-math.inf).view(-1, times)
+    highest = by_problem.amax(1, keepdim=True)
+    is_best = by_problem >= highest - TIE_TOLERANCE * highest.abs()
+    return torch.arange(0, len(values), times, device=values.device) + is_best.byte().argmax(1)
 
 
 def _pad_streams(tensors: tuple[Tensor, ...]) -> list[Tensor]:

@@ -4,7 +4,9 @@ These letters name the axes of tensors in all solvers and backends:
 
 - ``B``: independent problems.
 - ``G``: links or cells in one problem, which share their orientations. It is the option ``group``.
-- ``K``: users in one cell, each of whom has one scene. It is one for a link.
+- ``K``: users in one cell. It is one for a link.
+- ``J``: base stations in one cell, which is then called a network. Its scene ``j K + k`` joins
+  station ``j`` and user ``k``. Where a shape has ``K`` and no ``J``, it stands for all ``J K``.
 - ``M``, ``N``: receive and transmit antennas, or their ports; ``A`` is either.
 - ``W``: the length of an orientation, which is 3 for a boresight and 4 with a roll.
 - ``S``: data streams.
@@ -49,7 +51,8 @@ class Problem(ABC):
         group: ``G``.
         rotates: Whether the transmit and the receive antennas may rotate.
         single_stream: Maximise the rate of the strongest eigenmode alone, equation (63).
-        panel_counts: The number of panels at each end: one at a base station, ``K`` at its users.
+        panel_counts: The number of panels at each end: ``J`` base stations and ``K`` users.
+        station_end: The end at which the base stations are, ``TX`` or ``RX``.
         objective: What to maximise. None stands for the capacity of a link whose antennas all
             rotate independently, which has faster code.
     """
@@ -62,6 +65,7 @@ class Problem(ABC):
     rotates: tuple[bool, bool] = (True, True)
     single_stream: bool = False
     panel_counts: tuple[int, int] = (1, 1)
+    station_end: int = TX
     objective: Objective | None = None
     _cache: dict[Any, Any] = field(default_factory=dict)
 
@@ -160,15 +164,25 @@ class Problem(ABC):
     @property
     def users(self) -> int:
         """The number ``K`` of users in a cell."""
-        return max(self.panel_counts)
+        return self.panel_counts[RX if self.station_end == TX else TX]
+
+    @property
+    def stations(self) -> int:
+        """The number ``J`` of base stations in a cell."""
+        return self.panel_counts[self.station_end]
+
+    @property
+    def links(self) -> int:
+        """The number ``J K`` of scenes in a cell."""
+        return math.prod(self.panel_counts)
 
     @property
     def first_scenes(self) -> Tensor:
         """``[B K]`` the indices of the scenes of each problem's first link or cell."""
-        if self.users == 1:
+        if self.links == 1:
             return self.rows if self.group == 1 else self.rows * self.group
-        users = torch.arange(self.users, device=self.rows.device)
-        return (self.rows[:, None] * (self.group * self.users) + users).flatten()
+        links = torch.arange(self.links, device=self.rows.device)
+        return (self.rows[:, None] * (self.group * self.links) + links).flatten()
 
     @property
     def panels(self) -> tuple[Panel, Panel]:
@@ -199,7 +213,7 @@ class Problem(ABC):
         They are in the scalar model, without polarisation, and have the caps :attr:`max_zeniths`.
         """
         link = self.cached(grouped_link if self.scenes.plain else _scalar_link)
-        link = link.map(lambda tensor: tensor[self.rows, : self.users].flatten(0, 1))
+        link = link.map(lambda tensor: tensor[self.rows, : self.links].flatten(0, 1))
         tx = replace(link.tx, max_zenith=self.max_zeniths[TX])
         rx = replace(link.rx, max_zenith=self.max_zeniths[RX])
         return replace(link, tx=tx, rx=rx)
@@ -225,9 +239,15 @@ class Problem(ABC):
         return orientations.flatten(0, 1)
 
     def by_scene(self, orientations: Tensor, end: int) -> Tensor:
-        """View a point's orientations at ``end`` as ``[B, K, A, W]``; a base station's repeat."""
-        by_panel = orientations.unflatten(1, (self.panel_counts[end], -1))
-        return by_panel.expand(-1, self.users, -1, -1)
+        """Repeat a point's orientations at ``end`` for each scene, as ``[B, J K, A, W]``."""
+        grid = (self.stations, 1) if end == self.station_end else (1, self.users)
+        by_panel = orientations.unflatten(1, (*grid, -1))
+        return by_panel.expand(-1, self.stations, self.users, -1, -1).flatten(1, 2)
+
+    def by_panel(self, values: Tensor, end: int) -> Tensor:
+        """Group ``[B, J K, ...]`` by the ``P`` panels at ``end``, as ``[B, P, J K / P, ...]``."""
+        by_station = values.unflatten(1, (self.stations, self.users))
+        return by_station if end == self.station_end else by_station.transpose(1, 2)
 
     def to_orientations(self, vectors: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
         """Bring ``vectors`` ``[..., 3 or 4]`` to the length ``W`` that this problem uses.
@@ -252,7 +272,7 @@ class Problem(ABC):
 
         Args:
             tx: Vectors in the shape of a point, or that broadcast to ``[B K, N, 3 or 4]``. In the
-                second case, the users of a cell take turns at the base station's antennas.
+                second case, the scenes that share a panel take turns at its antennas.
             rx: The same for the receive antennas.
             held: The orientations of a panel that does not rotate. The default is upright.
         """
@@ -263,21 +283,19 @@ class Problem(ABC):
             return held.boresights[end]
         orientations = self.to_orientations(vectors.double().nan_to_num(0), end)
         orientations = cap.project(orientations, self.max_zeniths[end])
-        if self.users > 1:
-            return self._merge_users(orientations, end)
+        if self.links > 1:
+            return self._merge_scenes(orientations, end)
         return orientations.expand(len(self), self.panels[end].count, -1)
 
-    def _merge_users(self, orientations: Tensor, end: int) -> Tensor:
-        """Combine the orientations of each user's scene into those of their cell."""
+    def _merge_scenes(self, orientations: Tensor, end: int) -> Tensor:
+        """Combine the orientations of each scene into those of their cell."""
         count = self.panels[end].count
         if orientations.shape[:-1] == (len(self), self.panel_counts[end] * count):
             return orientations
-        by_scene = orientations.expand(len(self) * self.users, count, -1)
-        by_user = by_scene.unflatten(0, (-1, self.users))
-        if self.panel_counts[end] > 1:
-            return by_user.flatten(1, 2)
+        by_scene = orientations.expand(len(self) * self.links, count, -1)
+        by_panel = self.by_panel(by_scene.unflatten(0, (-1, self.links)), end)
         antennas = torch.arange(count, device=orientations.device)
-        return by_user[:, antennas % self.users, antennas]
+        return by_panel[:, :, antennas % by_panel.shape[2], antennas].flatten(1, 2)
 
 
 # The functions below are arguments of Problem.cached.
@@ -290,7 +308,7 @@ def scene_waves(problem: Problem) -> Waves:
 
 def grouped_link(problem: Problem) -> Link:
     """Compute the links ``[problems, G K]`` of all scenes, in units of SNR."""
-    size = problem.group * problem.users
+    size = problem.group * problem.links
     return problem.scenes.snr_link().map(lambda tensor: tensor.unflatten(0, (-1, size)))
 
 

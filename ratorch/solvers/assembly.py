@@ -38,11 +38,13 @@ def build_solution(problem: Problem, run: Run, config: MultiUserConfig) -> Solut
     # The search has a transmit power of one.
     precoder = outcome.precoder.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
     iterations = run.iterations
-    if (scenes_per_problem := problem.group * problem.users) > 1:
+    if (scenes_per_problem := problem.group * problem.links) > 1:
         iterations = iterations.repeat_interleave(scenes_per_problem, 0)
-    objective = None
+    objective = variables = None
     if not config.is_link:
-        objective = outcome.values.flatten().repeat_interleave(problem.users).to(dtype)
+        objective = outcome.values.flatten().repeat_interleave(problem.links).to(dtype)
+    if outcome.variables is not None:
+        variables = outcome.variables.flatten(0, 1).repeat_interleave(problem.links, 0).to(dtype)
     return Solution(
         tx=tx[..., :3].to(dtype),
         rx=rx[..., :3].to(dtype),
@@ -54,12 +56,13 @@ def build_solution(problem: Problem, run: Run, config: MultiUserConfig) -> Solut
         rx_roll=roll_of(rx).to(dtype),
         history=None if run.history is None else run.history.flatten(0, 1).to(dtype),
         objective=objective,
+        variables=variables,
     )
 
 
 def _orientations_by_scene(problem: Problem, orientations: Tensor, end: int) -> Tensor:
     """Repeat the orientations that several scenes share, to give ``[B G K, A, 3 or 4]``."""
-    if problem.group * problem.users == 1:
+    if problem.group * problem.links == 1:
         return orientations
     return problem.by_scene(orientations, end).repeat_interleave(problem.group, 0).flatten(0, 1)
 
@@ -73,7 +76,9 @@ def _find_status(problem: Problem, converged: Tensor, outcome: Outcome) -> Tenso
     status.masked_fill_(total == 0, Status.NO_SIGNAL)
     if isinstance(problem, TorchGeneralProblem):
         # A user whom the precoder chose not to serve has a rate of zero too, but has a signal.
-        status.masked_fill_((outcome.rates == 0) & ~problem.reachable, Status.NO_SIGNAL)
+        reachable = problem.reachable.unflatten(-1, (problem.stations, -1)).any(-2)
+        has_no_path = ~reachable.tile(problem.stations)
+        status.masked_fill_((outcome.rates == 0) & has_no_path, Status.NO_SIGNAL)
         # A custom objective may be NaN where the rates are finite.
         total = total + outcome.values.sum(1)[:, None, None]
     return status.masked_fill_(~total.isfinite(), Status.FAILED)
@@ -129,4 +134,5 @@ def empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> S
         history=empty(1) if history else None,
         settings=settings,
         objective=empty() if "objective" in settings else None,
+        variables=empty(len(settings["variables"])) if "variables" in settings else None,
     )

@@ -92,12 +92,12 @@ class _End:
     def build(cls, scenes: Scenes, options: Options, end: int) -> "_End":
         """Work out the sharing from the linked antennas, the users and the group."""
         panel, config = (scenes.tx, scenes.rx)[end], options.multi_user
-        panels = config.panel_counts[end]
+        panels = config.panel_indices(options.group * config.links, end, torch.device("cpu"))
         members: dict[tuple[int, int], list[int]] = {}
-        for scene in range(options.group * config.users):
+        for scene, panel_index in enumerate(panels.tolist()):
             for antenna, first in enumerate(panel.antenna_groups.group_index):
                 entry = scene * panel.count + antenna
-                members.setdefault((scene % panels, first), []).append(entry)
+                members.setdefault((panel_index, first), []).append(entry)
         width = max(map(len, members.values()))
         padded = [entries + entries[:1] * (width - len(entries)) for entries in members.values()]
         boresight_of = {e: place for place, entries in enumerate(padded) for e in entries}
@@ -155,6 +155,7 @@ class _ConstrainedProblem:
         link: ``[P, G K]`` links, with a transmit power and a noise power of one.
         rolls: For each end ``[P, G K, A]``. They stay as the search left them.
         objective: A function of channels ``[P, G, K, M, N]``.
+        links: ``K``, the number of scenes in a cell.
         plain: Whether the scenes follow the paper's model, in which a roll changes nothing.
     """
 
@@ -162,7 +163,7 @@ class _ConstrainedProblem:
     ends: tuple[_End, _End]
     rolls: tuple[Tensor, Tensor]
     objective: Objective
-    users: int
+    links: int
     plain: bool
 
     def split(self, values: Tensor) -> tuple[Tensor, ...]:
@@ -178,7 +179,7 @@ class _ConstrainedProblem:
             by_antenna = part[:, end.index]
             orientations.append(by_antenna if self.plain else with_roll(by_antenna, roll))
         cache = self.link.forward(*orientations)
-        h = cache.h.unflatten(1, (-1, self.users))
+        h = cache.h.unflatten(1, (-1, self.links))
         with torch.no_grad():
             objective = self.objective.restrict_to(h.ne(0).flatten(-2).any(-1))
             if warm_start is None:
@@ -199,8 +200,7 @@ class _ConstrainedProblem:
             curvature + gradient.norm(dim=-1, keepdim=True) + 1e-12,
             blocked,
             near_edge,
-            # A link's precoder is computed afresh, and its number of streams varies.
-            score.warm_start if self.users > 1 else (),
+            score.warm_start,
         )
 
     def project(self, vectors: Tensor, blocked: tuple[Tensor | None, ...]) -> Tensor:
@@ -266,12 +266,16 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
     if not (has_sharp_edge or may_have_other_kinks):
         return unchanged
 
-    size = options.group * options.multi_user.users
+    size = options.group * options.multi_user.links
     with torch.inference_mode(False), torch.no_grad():
         problem = _build_problem(scenes.map(Tensor.clone), solution, options)
         tx_end, rx_end = problem.ends
         start = torch.cat([tx_end.select(solution.tx), rx_end.select(solution.rx)], 1)
-        current = problem.evaluate(cap.unit(start.double()))
+        warm_start = None
+        if solution.variables is not None:
+            by_cell = solution.variables[:: options.multi_user.links].double()
+            warm_start = (by_cell.unflatten(0, (-1, options.group)),)
+        current = problem.evaluate(cap.unit(start.double()), warm_start)
         on_edge = current.near_edge & current.value.isfinite()
         if any_on_edge := bool(on_edge.any()):
             current = _ascend(problem, current, on_edge)
@@ -295,7 +299,7 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
 
 def _build_problem(scenes: Scenes, solution: Solution, options: Options) -> _ConstrainedProblem:
     config = options.multi_user
-    size = options.group * config.users
+    size = options.group * config.links
     objective = config.make_objective(scenes) or LinkCapacity()
     # The min rate is represented by the last of its smooth approximations, as in the search.
     while sharper := objective.next_approximation():
@@ -308,7 +312,7 @@ def _build_problem(scenes: Scenes, solution: Solution, options: Options) -> _Con
         (_End.build(scenes, options, TX), _End.build(scenes, options, RX)),
         (tx_roll, rx_roll),
         objective,
-        config.users,
+        config.links,
         scenes.plain,
     )
 

@@ -13,10 +13,11 @@ from ratorch.model.link import Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
+from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.solvers.envelope import Optimum, locate_optimum
 from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.options import Options
-from ratorch.solvers.solution import Solution
+from ratorch.solvers.solution import Solution, replace_fields
 from ratorch.solvers.solve import solve, solve_fixed_antennas
 from ratorch.solvers.unrolled import unroll_gradient_ascent
 
@@ -37,7 +38,8 @@ class OptimalCapacity(nn.Module):
     With ``users`` it returns each user's rate. The gradient of a cell's sum, weighted by
     ``weights``, is exact, but that of any other combination is not; the same holds for the mean of
     a ``group``. With ``"min-rate"``, each user's rate has the gradient of the cell's least rate,
-    to about 1%. With a function as ``objective``, it returns that function's value.
+    to about 1%. With ``stations``, each of a user's scenes has its rate. With a function as
+    ``objective``, it returns that function's value.
 
     Args:
         options: Passed to :func:`solve`. The tolerance defaults to 1e-6 here.
@@ -47,6 +49,10 @@ class OptimalCapacity(nn.Module):
         super().__init__()
         if options.get("method") == "sepm":
             raise InputError("method: sepm does not maximise the capacity, so it has no gradient")
+        if options.get("power_control") and options.get("objective") == "min-rate":
+            raise InputError(
+                "power_control: the gradient of the min rate is not available with power control"
+            )
         self.options: dict[str, Any] = {"tolerance": 1e-6} | options
         # If the objective is a module, this makes its parameters the layer's too.
         self.objective = options.get("objective")
@@ -60,6 +66,9 @@ class OptimalCapacity(nn.Module):
         config = options.multi_user
         if config.is_link or len(scenes) == 0:
             values = Capacity(scenes.power, scenes.noise)(h)
+        elif config.is_custom:
+            variables = _update_variables(scenes, optimum, solution, options)
+            values = _custom_values(scenes, h, variables, config)
         else:
             precoder = _update_precoders(scenes, optimum, solution, options)
             values = _cell_values(scenes, h, precoder, config)
@@ -72,17 +81,41 @@ def _update_precoders(
     scenes: Scenes, optimum: Optimum, solution: Solution, options: Options
 ) -> Tensor:
     """Return the solution's precoders, optimised again in each cell whose boresights moved."""
-    if options.multi_user.is_custom or not optimum.moved.any():
+    if not optimum.moved.any():
         return solution.precoder
     start = (optimum.tx.detach(), optimum.rx.detach(), solution.tx_roll, solution.rx_roll)
-    arguments = options.multi_user.arguments | {"init": start, "group": options.group}
+    arguments = options.multi_user.solve_arguments | {"init": start, "group": options.group}
     updated = solve_fixed_antennas(scenes, solution.settings["backend"], **arguments)
     return updated.precoder.where(optimum.moved[:, None, None], solution.precoder)
 
 
+def _update_variables(
+    scenes: Scenes, optimum: Optimum, solution: Solution, options: Options
+) -> Tensor | None:
+    """Return a custom objective's variables, optimised again where the boresights moved."""
+    if solution.variables is None or not optimum.moved.any():
+        return solution.variables
+    start = replace_fields(solution, tx=optimum.tx.detach(), rx=optimum.rx.detach())
+    arguments = options.multi_user.solve_arguments | {"init": start, "group": options.group}
+    updated = solve_fixed_antennas(scenes, "torch", **arguments).variables
+    assert updated is not None
+    return updated.where(optimum.moved[:, None], solution.variables)
+
+
+def _custom_values(
+    scenes: Scenes, h: Tensor, variables: Tensor | None, config: MultiUserConfig
+) -> Tensor:
+    """Compute ``[B]`` a custom objective, with its variables held fixed."""
+    h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, (-1, config.links))
+    held = [] if variables is None else [variables[:: h.shape[1]].to(h.real.dtype, copy=True)]
+    objective = config.make_objective(scenes)
+    assert isinstance(objective, CustomObjective)
+    return objective.call(h, *held).repeat_interleave(h.shape[1]).to(scenes.dtype)
+
+
 def _cell_values(scenes: Scenes, h: Tensor, precoder: Tensor, config: MultiUserConfig) -> Tensor:
-    """Compute ``[B]`` each user's rate, or a custom objective, with the precoders held fixed."""
-    by_cell = (-1, config.users)
+    """Compute ``[B]`` each user's rate, with the precoders held fixed."""
+    by_cell = (-1, config.links)
     # The objectives take a transmit power and a noise power of one.
     h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
     amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)

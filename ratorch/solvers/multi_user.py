@@ -1,42 +1,35 @@
-"""The configuration of a cell: its users, its direction, and what is maximised.
+"""The configuration of a cell: its users and stations, its direction, and what is maximised.
 
 :func:`ratorch.solve` builds a :class:`MultiUserConfig` from its arguments, and a scenario builds
-one from its section ``users``. A single link is a cell of one user.
+one from its section ``users``. A single link is a cell of one user, and a network is a cell of
+several base stations.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, real_number, unknown_name, warn, whole_number
+from ratorch.errors import InputError, real_number, unknown_name, whole_number
 from ratorch.model.link import RX, TX
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.base import Objective
 from ratorch.problem.objectives.cell import NAMES, CellObjective
 from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.objectives.joint_reception import JointReception
 from ratorch.problem.objectives.link import LinkCapacity
+from ratorch.problem.objectives.network import NetworkSumRate
+from ratorch.problem.objectives.variables import ObjectiveWithVariables, parse_variables
 
 DIRECTIONS = ("downlink", "uplink")
-# Values of one cell that differ by less than this share are equal up to rounding.
-_RELATIVE_TOLERANCE = 1e-6
 # Stored settings name a custom objective by this prefix and the function's name.
 _FUNCTION_PREFIX = "the function "
-
-
-class _DefaultUsers(int):
-    """The type of the default of ``users``, which tells it from a 1 that the caller wrote."""
-
-
-class _DefaultDirection(str):
-    """The type of the default of ``direction``, for the same purpose."""
-
-
-DEFAULT_USERS: int = _DefaultUsers(1)
-DEFAULT_DIRECTION: str = _DefaultDirection("downlink")
+# These are left out at their defaults, so that settings and the keywords which a user's algorithm
+# receives match those of earlier releases.
+_OPTIONAL = {"stations": 1, "serving": None, "power_control": False, "variables": None}
 
 
 @dataclass(frozen=True)
@@ -44,23 +37,36 @@ class MultiUserConfig:
     """How scenes form cells, and what is maximised. :func:`ratorch.solve` describes each field."""
 
     users: int = 1
-    objective: str | Callable[[Tensor], Tensor] | None = None
+    objective: str | Callable[..., Tensor] | None = None
     direction: str = "downlink"
     weights: Any = None
+    stations: int = 1
+    serving: Any = None
+    power_control: Any = None
+    variables: Any = None
 
     def __post_init__(self) -> None:
         # The class is frozen, so each checked value is written to its dictionary.
         values = vars(self)
         values["users"] = whole_number("users", self.users, least=1)
+        values["stations"] = whole_number("stations", self.stations, least=1)
         values["direction"] = self._parse_direction()
         values["objective"] = self._parse_objective()
         values["weights"] = self._parse_weights()
+        values["serving"] = self._parse_serving()
+        values["power_control"] = self._parse_power_control()
+        values["variables"] = parse_variables(self.variables, self.objective)
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
         """Build the configuration from arguments of :func:`ratorch.solve`, ignoring the others."""
         names = [field.name for field in fields(cls)]
         return cls(**{name: arguments[name] for name in names if name in arguments})
+
+    @property
+    def links(self) -> int:
+        """The number of scenes in a cell: one for each pair of a base station and a user."""
+        return self.stations * self.users
 
     @property
     def is_custom(self) -> bool:
@@ -73,17 +79,22 @@ class MultiUserConfig:
 
         With one user, every built-in objective is the capacity or a multiple of it.
         """
-        return self.users == 1 and not self.is_custom
+        return self.links == 1 and not self.is_custom
 
     @property
     def is_cell(self) -> bool:
-        """Whether results are reported by cell: there are several users, or a weight."""
-        return self.users > 1 or self.weights is not None
+        """Whether results are reported by cell: it has several scenes, or a weight."""
+        return self.links > 1 or self.weights is not None
 
     @property
     def downlink(self) -> bool:
         """Whether the base station transmits."""
         return self.direction == "downlink"
+
+    @property
+    def controls_power(self) -> bool:
+        """Whether the users' powers are optimised. The sum capacity is highest at full power."""
+        return self.power_control and self.objective != "sum-capacity"
 
     @property
     def station_end(self) -> int:
@@ -98,7 +109,17 @@ class MultiUserConfig:
     @property
     def panel_counts(self) -> tuple[int, int]:
         """The number of transmit panels and of receive panels in one cell."""
-        return (1, self.users) if self.downlink else (self.users, 1)
+        return (self.stations, self.users) if self.downlink else (self.users, self.stations)
+
+    @property
+    def noun(self) -> str:
+        """What a message calls one cell."""
+        return "cell" if self.stations == 1 else "network"
+
+    @property
+    def members(self) -> str:
+        """What one cell consists of, such as ``"3 stations and 4 users"``."""
+        return describe_members(self.arguments)
 
     @property
     def title(self) -> str:
@@ -108,16 +129,20 @@ class MultiUserConfig:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """All fields, by the names that :func:`ratorch.solve` gives them."""
-        return dict(vars(self))
+        """The fields that are in use, by the names that :func:`ratorch.solve` gives them."""
+        unused = [name for name, default in _OPTIONAL.items() if getattr(self, name) == default]
+        return {name: value for name, value in vars(self).items() if name not in unused}
 
     @property
     def solve_arguments(self) -> dict[str, Any]:
-        """The arguments to pass to :func:`ratorch.solve`. A plain link needs only ``users=1``."""
-        return self.arguments if self.is_cell or self.is_custom else {"users": 1}
+        """The arguments for :func:`ratorch.solve`, of which it takes none as omitted by mistake."""
+        if not (self.is_cell or self.is_custom):
+            return {"users": 1}
+        return vars(self) | {"serving": self.serving or "joint"}
 
     def bound_arguments(self) -> dict[str, Any]:
         """Return the arguments of :func:`ratorch.upper_bound`, if it bounds this objective."""
+        self.require_one_station("the upper bound")
         is_min_rate = self.objective == "min-rate" and self.users > 1
         if self.weights or is_min_rate or self.is_custom:
             name = objective_name(self.to_dict())
@@ -130,12 +155,27 @@ class MultiUserConfig:
             return {}
         if not self.is_custom:
             return self.arguments
-        name = getattr(self.objective, "__name__", type(self.objective).__name__)
+        function = getattr(self.objective, "func", self.objective)  # Looks inside a partial.
+        name = getattr(function, "__name__", type(function).__name__)
         return self.arguments | {"objective": _FUNCTION_PREFIX + name}
+
+    def require_one_station(self, job: str) -> None:
+        """Raise an error if there are several base stations, for a ``job`` that knows only one."""
+        if self.stations > 1:
+            raise InputError(f"{job} is for one base station, but stations is {self.stations}")
 
     def orient(self, scenes: Scenes) -> Scenes:
         """Turn a scenario's scenes, whose ``tx`` is the base station, into this direction."""
         return scenes if self.downlink else scenes.reversed()
+
+    def user_rates(self, rates: Tensor) -> Tensor:
+        """Turn ``[B, ...]`` with a row for each scene into ``[cells, ..., K]``."""
+        return self.by_panel(rates, self.station_end)[:, 0].movedim(1, -1)
+
+    def panel_indices(self, count: int, end: int, device: torch.device) -> Tensor:
+        """Return ``[count]`` which of its cell's panels each scene has at ``end``."""
+        scenes = torch.arange(count, device=device) % self.links
+        return scenes // self.users if end == self.station_end else scenes % self.users
 
     def combine_rates(self, rates: Tensor) -> Tensor:
         """Compute a built-in objective ``[...]`` from the users' rates ``[..., K]``."""
@@ -150,15 +190,23 @@ class MultiUserConfig:
 
         One link of antennas that turn independently needs none: it has separate, faster code.
         """
+
+        def to_tensor(values: list[float]) -> Tensor:
+            return torch.tensor(values, dtype=torch.float64, device=scenes.device)
+
         if callable(self.objective):
-            return CustomObjective(self.objective)
-        if self.users == 1:
+            if self.variables is None:
+                return CustomObjective(self.objective, self.stations)
+            return ObjectiveWithVariables(self.objective, self.stations, to_tensor(self.variables))
+        if self.links == 1:
             return LinkCapacity(single_stream) if has_linked_antennas(scenes) else None
-        if self.weights is None:
-            weights = torch.ones(1, dtype=torch.float64, device=scenes.device)
-        else:
-            weights = torch.tensor(self.weights, dtype=torch.float64, device=scenes.device)
-        return CellObjective(str(self.objective), self.downlink, weights)
+        weights = torch.ones(self.users, dtype=torch.float64, device=scenes.device)
+        if self.weights is not None:
+            weights = to_tensor(self.weights)
+        if self.downlink and self.stations > 1:
+            return NetworkSumRate.of(weights, self.stations, self.serving)
+        cell = CellObjective(str(self.objective), self.downlink, weights, self.controls_power)
+        return cell if self.stations == 1 else JointReception(cell, self.stations)
 
     def user_panel(self, scenes: Scenes) -> Panel:
         """Return the panel at the users' end of ``scenes``."""
@@ -168,70 +216,22 @@ class MultiUserConfig:
         """Return the panel at the base station's end of ``scenes``."""
         return scenes.tx if self.downlink else scenes.rx
 
-    def shares_station(self, orientations: tuple[Tensor, Tensor], tolerance: float = 1e-6) -> bool:
-        """Tell whether the scenes of each cell give its base station the same orientations."""
-        station = orientations[self.station_end]
-        by_cell = station.unflatten(0, (len(station) // self.users, self.users))
-        return bool(((by_cell - by_cell[:, :1]).abs() <= tolerance).all())
+    def by_panel(self, values: Tensor, end: int) -> Tensor:
+        """Group ``[B, ...]`` as ``[cells, panels at that end, scenes of one panel, ...]``."""
+        by_station = values.unflatten(0, (len(values) // self.links, self.stations, self.users))
+        return by_station if end == self.station_end else by_station.transpose(1, 2)
 
-    def check(self, scenes: Scenes, group: int = 1) -> None:
-        """Raise an error unless ``scenes`` are whole groups of ``group`` such cells."""
-        count, users = len(scenes), self.users
-        if count % users:
-            raise InputError(f"users is {users}, which does not divide the {count} scenes")
-        if count // users % group:
-            what = f"{count} scenes" if users == 1 else f"{count // users} cells of {users} users"
-            raise InputError(f"group is {group}, which does not divide the {what}")
-        if users == 1:
-            return
-        user_ports = self.user_panel(scenes).by_port().count
-        if self.objective == "min-rate" and user_ports > 1:
-            raise InputError(
-                f"objective: min-rate is for users with one antenna of one port, but those of this "
-                f"{self.direction} have {user_ports}; use sum-rate with weights"
-            )
-        self._check_common_station(scenes)
-        if count:
-            self._warn_if_ends_are_swapped(scenes)
-
-    def _check_common_station(self, scenes: Scenes) -> None:
-        """Raise an error if the scenes of one cell differ in what belongs to its base station."""
-        end, budget = ("tx", "power") if self.downlink else ("rx", "noise")
-        for name, value, batched in scenes.tensors():
-            belongs_to_station = name in (budget, "wavelength") or name.startswith(f"{end}.")
-            if not (batched and belongs_to_station):
-                continue
-            by_cell = value.detach().reshape(-1, self.users, value.shape[1:].numel())
-            spread = (by_cell - by_cell[:, :1]).abs().amax((1, 2))
-            differs = spread > _RELATIVE_TOLERANCE * by_cell.abs().amax((1, 2))
-            if differs.any():
-                first = int(differs.nonzero()[0]) * self.users
-                raise InputError(
-                    f"users: scenes {first} to {first + self.users - 1} are one cell, but differ "
-                    f"in {name}. On the {self.direction} they share {end}, {budget} and "
-                    "wavelength; check their order, and the direction"
-                )
-
-    def _warn_if_ends_are_swapped(self, scenes: Scenes) -> None:
-        user_antennas = self.user_panel(scenes).count
-        origin = scenes.origin
-        if self.station_panel(scenes).count == 1 < user_antennas:
-            symptom = f"the base station has one antenna, and each user {user_antennas}"
-        elif origin is not None and origin.station_end != self.station_end:
-            symptom = "the panel of the scenario's users is taken for the base station"
-        else:
-            return
-        warn(
-            f"users: on this {self.direction} {symptom}. An uplink needs both direction='uplink' "
-            "and scenes whose rx is the base station, as from scenes.reversed()"
-        )
+    def shares_panel(self, orientations: Tensor, end: int, tolerance: float = 1e-6) -> bool:
+        """Tell whether the scenes that share a panel at ``end`` give it the same orientations."""
+        by_panel = self.by_panel(orientations, end)
+        return bool(((by_panel - by_panel[:, :, :1]).abs() <= tolerance).all())
 
     def _parse_direction(self) -> str:
         if not isinstance(self.direction, str) or self.direction not in DIRECTIONS:
             raise unknown_name("direction", self.direction, DIRECTIONS)
         return str(self.direction)
 
-    def _parse_objective(self) -> str | Callable[[Tensor], Tensor] | None:
+    def _parse_objective(self) -> str | Callable[..., Tensor] | None:
         if self.objective is None:
             return "sum-rate" if self.is_cell else None
         if self.is_custom:
@@ -241,6 +241,11 @@ class MultiUserConfig:
             raise InputError(f"objective must be a name or a function of channels, not {found}")
         if self.objective not in NAMES:
             raise unknown_name("objective", self.objective, NAMES)
+        if self.downlink and self.stations > 1 and self.objective != "sum-rate":
+            raise InputError(
+                f"objective: the downlink of several stations has no {self.objective}; use "
+                "sum-rate with weights, the uplink, or a custom objective"
+            )
         return self.objective
 
     def _parse_weights(self) -> list[float] | None:
@@ -260,6 +265,40 @@ class MultiUserConfig:
             raise InputError("weights must not all be zero")
         return weights
 
+    def _parse_serving(self) -> list[int] | None:
+        if self.serving is None or (isinstance(self.serving, str) and self.serving == "joint"):
+            return None
+        if self.is_custom:
+            raise InputError("serving is for the sum-rate; a custom objective gets all channels")
+        if not self.downlink:
+            raise InputError("serving is for the downlink; on the uplink, stations receive jointly")
+        given = self.serving.tolist() if hasattr(self.serving, "tolist") else self.serving
+        if not isinstance(given, list | tuple) or len(given) != self.users:
+            raise InputError(
+                f"serving must be 'joint', or list {self.users} stations, one for each user"
+            )
+        serving = [whole_number("serving", station) for station in given]
+        if max(serving) >= self.stations:
+            raise InputError(
+                f"serving names station {max(serving)}, but stations is {self.stations}, and they "
+                "are numbered from 0"
+            )
+        return serving
+
+    def _parse_power_control(self) -> bool:
+        if not isinstance(self.power_control, bool | None):
+            raise InputError(f"power_control must be True or False, not {self.power_control!r}")
+        if self.power_control and self.is_custom:
+            raise InputError(
+                "power_control is for the built-in objectives; give a custom objective the powers "
+                "as its variables"
+            )
+        if self.power_control and self.downlink:
+            raise InputError(
+                "power_control is for the uplink; on the downlink, the powers are always optimised"
+            )
+        return bool(self.power_control)
+
 
 def has_linked_antennas(scenes: Scenes) -> bool:
     """Tell whether either panel has antennas that turn together."""
@@ -271,6 +310,18 @@ def is_custom_objective(settings: Mapping[str, Any]) -> bool:
     return str(settings.get("objective")).startswith(_FUNCTION_PREFIX)
 
 
+def count_links(settings: Mapping[str, Any]) -> int:
+    """Count the scenes in one cell of a solution with these ``settings``."""
+    return settings.get("stations", 1) * settings.get("users", 1)
+
+
+def describe_members(settings: Mapping[str, Any]) -> str:
+    """Say what one cell of a solution consists of, such as ``"3 stations and 4 users"``."""
+    stations, users = settings.get("stations", 1), settings.get("users", 1)
+    text = "1 user" if users == 1 else f"{users} users"
+    return text if stations == 1 else f"{stations} stations and {text}"
+
+
 def objective_name(settings: Mapping[str, Any]) -> str:
     """Name the objective in a solution's ``settings``, such as ``"weighted sum rate"``."""
     objective = str(settings.get("objective"))
@@ -278,73 +329,6 @@ def objective_name(settings: Mapping[str, Any]) -> str:
         return f"value of {objective}"
     if settings.get("weights"):
         return "weighted sum rate"
-    if settings.get("users", 1) == 1:
+    if count_links(settings) == 1:
         return "capacity"
     return objective.replace("-", " ")
-
-
-@dataclass(frozen=True)
-class SceneOrigin:
-    """What the scenes of a scenario with several users remember, as ``Scenes.origin``.
-
-    It serves warnings alone, and never changes a result.
-
-    Attributes:
-        config: The scenario's section ``users``.
-        station_end: The end at which the base station is in these scenes.
-    """
-
-    config: MultiUserConfig
-    station_end: int = TX
-
-    def reversed(self) -> "SceneOrigin":
-        """Return the origin of the same scenes with their ends exchanged."""
-        return replace(self, station_end=RX if self.station_end == TX else TX)
-
-
-def warn_if_cells(scenes: Scenes, job: str) -> None:
-    """Warn if a ``job`` that knows only single links is given the cells of a scenario."""
-    if origin := scenes.origin:
-        warn(
-            f"{job} takes each scene as a separate link, but these scenes come from a scenario "
-            f"with cells of {origin.config.users} users"
-        )
-
-
-def warn_of_omitted_arguments(scenes: Scenes, **arguments: Any) -> None:
-    """Warn if an omitted argument has another value in the scenario that made ``scenes``.
-
-    Args:
-        arguments: Those of ``users``, ``objective``, ``direction`` and ``weights`` that the
-            calling function has, as it received them. ``users`` must be among them.
-    """
-    origin = scenes.origin
-    if origin is None:
-        return
-    scenario, users = origin.config, arguments["users"]
-    if isinstance(users, _DefaultUsers):
-        warn(
-            f"these scenes come from a scenario with cells of {scenario.users} users, but users is "
-            "not given, so each scene is taken as a separate link. Call scenario.solve(), or give "
-            f"users={scenario.users}; if separate links are meant, give users=1"
-        )
-        return
-    if users == 1:
-        return
-
-    omitted = []
-    if isinstance(arguments.get("direction"), _DefaultDirection) and not scenario.downlink:
-        omitted.append("direction")
-    if "objective" in arguments and arguments["objective"] is None:
-        if scenario.objective != "sum-rate":
-            omitted.append("objective")
-        elif scenario.weights is not None and arguments.get("weights") is None:
-            omitted.append("weights")
-    if omitted:
-        stated = " and ".join(f"{name}={getattr(scenario, name)!r}" for name in omitted)
-        defaults = {"direction": "downlink", "objective": "sum rate", "weights": "plain sum rate"}
-        used = " ".join(defaults[name] for name in omitted)
-        warn(
-            f"these scenes come from a scenario with {stated}, but this call does not say so, and "
-            f"is for the {used}. Call scenario.solve(), or give {' and '.join(omitted)} explicitly"
-        )

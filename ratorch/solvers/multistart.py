@@ -1,13 +1,15 @@
 """Gradient ascent from several starts, which shows whether a scene has more than one optimum."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ratorch.model.link import RX, TX
 from ratorch.model.seeds import RandomStream
-from ratorch.problem.point import Point
+from ratorch.problem.objectives.variables import ObjectiveWithVariables
+from ratorch.problem.point import Point, best_indices
 from ratorch.problem.problem import Problem
 from ratorch.solvers.path_directions import PathDirections
 from ratorch.solvers.policy import Policy
@@ -30,6 +32,9 @@ def multistart(
     """
     count = 1 + policy.strongest_path_start + policy.random_starts
     starts = _starts(problem, point, policy, RandomStream(seed, point.tx.device))
+    if isinstance(problem.objective, ObjectiveWithVariables):
+        point = problem.evaluate(point)
+        starts = replace(starts, warm_start=point.repeat_interleave(count).warm_start)
     repeated = problem.repeat_interleave(count)
     first_stage, *later_stages = policy.multistart_steps
     ascended, predicted = repeated.gradient_ascent(starts, first_stage, tolerance)
@@ -44,7 +49,7 @@ def multistart(
     spread = highest - lowest + _STEPS_AHEAD * predicted.view(-1, count).amax(1)
     starts_agree = (spread < policy.agreement * highest.abs()) & (policy.random_starts > 0)
 
-    winners = ascended.best_indices(count)
+    winners = best_indices(ascended.value, count)
     best = problem.evaluate(ascended[winners])
     if point.values is not None:
         best = point.better_of(best)

@@ -88,8 +88,12 @@ class Options:
         config = self.multi_user
         if config.is_custom:
             return "a custom objective"
-        if config.users == 1:
+        if config.links == 1:
             return "linked antennas on one link" if has_linked_antennas(scenes) else ""
+        if config.stations > 1:
+            return "several base stations"
+        if config.controls_power:
+            return "power control"
         users_have_several_ports = config.user_panel(scenes).by_port().count > 1
         if users_have_several_ports or self._ends_to_optimise(scenes)[config.user_end]:
             return "users who turn, or have several antennas"
@@ -108,6 +112,7 @@ class Options:
             self.group,
             rotates=self._ends_to_optimise(scenes),
             panel_counts=self.multi_user.panel_counts,
+            station_end=self.multi_user.station_end,
             objective=objective,
         )
 

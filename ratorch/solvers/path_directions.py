@@ -44,14 +44,16 @@ class PathDirections(NamedTuple):
         order = rates.argsort(dim=1, descending=True, stable=True)
         return cls((departure, arrival), rates, weights)._reorder(order[:, :_MAX_PATHS])
 
-    def pool(self, users: int) -> Self:
-        """Return the paths of a base station: each user's strongest, then its second, and so on.
+    def pool(self, problem: Problem, end: int) -> Self:
+        """Return the paths of panels that have several scenes, as a base station has.
 
-        Every user gets the same total weight, which its paths share by their amplitudes.
+        The strongest path of each scene comes first, then its second, and so on. Every scene gets
+        the same total weight, which its paths share by their amplitudes.
         """
 
         def interleave(tensor: Tensor) -> Tensor:
-            return tensor.unflatten(0, (-1, users)).transpose(1, 2).flatten(1, 2)
+            by_panel = problem.by_panel(tensor.unflatten(0, (-1, problem.links)), end)
+            return by_panel.flatten(0, 1).transpose(1, 2).flatten(1, 2)
 
         amplitudes = self.rates.expm1().sqrt()
         weights = amplitudes / amplitudes.sum(1, keepdim=True).clamp_min(1e-300)

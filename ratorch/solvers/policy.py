@@ -14,6 +14,7 @@ from ratorch.model.element import Element
 from ratorch.model.link import RX, TX
 from ratorch.model.pattern import amplitude
 from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.objectives.variables import ObjectiveWithVariables
 from ratorch.problem.problem import Problem
 
 
@@ -81,6 +82,7 @@ _CUSTOM = Policy(
 
 # A thorough search has this many times the starts and the chains.
 THOROUGH_FACTOR = 6
+VAR = dict(multistart_steps=(100,), hop_steps=60, final_steps=200, chains=4, max_chains=8, hops=2)
 # A small array gets enough random starts, and enough chains, to hold this many antennas in all.
 _ANTENNAS_IN_STARTS, _ANTENNAS_IN_CHAINS = 16, 48
 # With this many antennas at each rotating end, it matters little which of them takes which path.
@@ -111,8 +113,8 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
 
     # Agreement proves little in a cell, which has many ways to share its antennas among the users.
     # A custom objective may have any offset, so no share of its value measures agreement.
-    if problem.users > 1 or is_custom:
-        policy = replace(policy, random_starts=0, strongest_path_start=problem.users > 1)
+    if problem.links > 1 or is_custom:
+        policy = replace(policy, random_starts=0, strongest_path_start=problem.links > 1)
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
         policy = replace(policy, random_starts=0, edge_candidates=16, final_steps=48)
@@ -121,6 +123,8 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     if _is_overloaded_min_rate(problem):
         policy = replace(policy, chains=4 * policy.chains, max_chains=8 * policy.max_chains)
         policy = replace(policy, hop_steps=40)
+    if isinstance(problem.objective, ObjectiveWithVariables):
+        policy = replace(policy, **VAR)
     return _make_thorough(policy) if thorough else policy
 
 
@@ -140,7 +144,8 @@ def _make_thorough(policy: Policy) -> Policy:
 def _is_overloaded_min_rate(problem: Problem) -> bool:
     """Whether the min rate is wanted in a cell that has more users than antennas."""
     is_min_rate = bool(problem.objective and problem.objective.next_approximation())
-    return is_min_rate and problem.users > max(panel.count for panel in problem.panels)
+    antennas = problem.stations * problem.panels[problem.station_end].count
+    return is_min_rate and problem.users > antennas
 
 
 def _has_sharp_pattern(problem: Problem) -> bool:

@@ -33,8 +33,9 @@ class BoresightSampler:
     def __init__(
         self, problem: Problem, paths: PathDirections, end: int, random: RandomStream
     ) -> None:
-        is_base_station = problem.panel_counts[end] < problem.users
-        self.paths = paths.pool(problem.users) if is_base_station else paths
+        self.paths = (
+            paths if problem.panel_counts[end] == problem.links else paths.pool(problem, end)
+        )
         self.problem, self.end, self.random = problem, end, random
         self.max_zenith = problem.max_zeniths[end]
         self.beam_width = problem.elements[end].width(paths.rates).sqrt()
@@ -122,5 +123,5 @@ class BoresightSampler:
         radii = tx.var(-2, correction=0).sum(-1).sqrt() + rx.var(-2, correction=0).sum(-1).sqrt()
         angle = radii / (tx.mean(-2) - rx.mean(-2)).norm(dim=-1)
         angle = angle.clamp(_MIN_APERTURE, _MAX_APERTURE).expand(len(problem.scenes))
-        by_panel = angle[problem.first_scenes].view(len(self.paths.rates), -1).amax(1)
-        return by_panel.view(-1, 1, 1, 1)
+        by_panel = problem.by_panel(angle[problem.first_scenes].view(len(problem), -1), self.end)
+        return by_panel.amax(2).reshape(-1, 1, 1, 1)

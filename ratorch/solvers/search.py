@@ -21,11 +21,12 @@ from ratorch.solvers.options import Options
 from ratorch.solvers.policy import THOROUGH_FACTOR, select_policy
 from ratorch.solvers.solution import Solution
 
-Pair = tuple[Tensor, Tensor]
+Given = tuple[Tensor, ...]
+"""The orientations of each scene's two ends, which a custom objective's variables may follow."""
 
 
 def search(
-    scenes: Scenes, start: Initialiser | Pair, options: Options, record: Record | None
+    scenes: Scenes, start: Initialiser | Given, options: Options, record: Record | None
 ) -> Solution:
     """Solve ``scenes``, which hold whole groups, from an initialiser or from given boresights."""
     # The caller's modes must not reach the search, and would not reach a worker thread anyway.
@@ -59,17 +60,19 @@ def capacities(problem: Problem, point: Point) -> Tensor:
     """Return a history's usual column: each scene's rate, or the value of a custom objective."""
     assert point.values is not None
     if isinstance(problem.objective, CustomObjective):
-        return point.values.repeat_interleave(problem.users, 1)
+        return point.values.repeat_interleave(problem.links, 1)
     if problem.single_stream or problem.objective:
         return problem.outcome(point)[1].rates.flatten(1)
     return point.values
 
 
-def _first_point(problem: Problem, start: Initialiser | Pair, seed: int) -> Point:
+def _first_point(problem: Problem, start: Initialiser | Given, seed: int) -> Point:
     """Project the start on the caps. Only given boresights can turn a panel that is held."""
     if isinstance(start, tuple):
-        tx, rx = (boresights[problem.first_scenes] for boresights in start)
-        return replace(problem, rotates=(True, True)).project_start(tx, rx)
+        tx, rx = (boresights[problem.first_scenes] for boresights in start[:2])
+        point = replace(problem, rotates=(True, True)).project_start(tx, rx)
+        by_cell = (x.unflatten(0, (len(problem), problem.group, -1)) for x in start[2:])
+        return replace(point, warm_start=tuple(x[:, :, 0] for x in by_cell))
     return problem.project_start(*start(problem, seed))
 
 

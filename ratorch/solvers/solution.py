@@ -11,7 +11,12 @@ from torch import Tensor
 from ratorch.errors import InputError
 from ratorch.memory import require_memory
 from ratorch.model.capacity import decompose_in_batches
-from ratorch.solvers.multi_user import is_custom_objective, objective_name
+from ratorch.solvers.multi_user import (
+    count_links,
+    describe_members,
+    is_custom_objective,
+    objective_name,
+)
 
 # The default of a roll, which :func:`fill_rolls` replaces by zeros. Users always see a tensor.
 NO_ROLL: Any = None
@@ -117,7 +122,8 @@ class Solution:
         tx: ``[B, N, 3]`` unit boresights in the transmit panel's frame.
         rx: ``[B, M, 3]`` unit boresights in the receive panel's frame.
         capacity: ``[B]`` the capacity of each link or, in a cell, the rate of each user
-            [bit/s/Hz]. It is NaN where the status is ``FAILED``.
+            [bit/s/Hz], which all scenes of that user repeat. It is NaN where the status is
+            ``FAILED``. With a custom objective, it is the capacity of each scene by itself.
         covariance: ``[B, ports * N, ports * N]`` the water-filled transmit covariance or, in a
             cell, that of the signal for or from each user [W]. It is computed from
             :attr:`precoder` when it is first read.
@@ -130,6 +136,8 @@ class Solution:
         rx_roll: ``[B, M]`` the same for the receive antennas.
         objective: With several users or a custom objective, ``[B]`` the value that was maximised.
             All scenes of a cell repeat the cell's value.
+        variables: ``[B, V]`` the optimised variables of a custom objective, if it has any. They
+            are repeated like ``objective``.
     """
 
     tx: Tensor
@@ -143,6 +151,7 @@ class Solution:
     tx_roll: Tensor = field(default=NO_ROLL)
     rx_roll: Tensor = field(default=NO_ROLL)
     objective: Tensor | None = None
+    variables: Tensor | None = None
 
     def __post_init__(self) -> None:
         fill_rolls(self)
@@ -152,7 +161,8 @@ class Solution:
         """``[B, ports * N, S]`` with ``covariance = precoder @ precoder.mH`` [sqrt(W)].
 
         Each column is the beamforming vector of one stream. ``S`` is enough for every scene of
-        the batch, and a scene with fewer streams has columns of zeros.
+        the batch, and a scene with fewer streams has columns of zeros. On the downlink of several
+        stations, it is what the scene's station sends for its user, in phase with the others.
         """
         return stored_covariance(self).precoder
 
@@ -190,8 +200,9 @@ class Solution:
         """Return a table with one row for each scene, for ``pandas.DataFrame(solution.to_dict())``.
 
         The columns are ``scene``, ``capacity``, ``iterations`` and ``status``. A solution with an
-        ``objective`` also has ``cell``, ``user`` and ``objective``. The first two of those are
-        None if the scenes were selected across the borders of cells.
+        ``objective`` also has ``cell``, ``user`` and ``objective``, and where they apply
+        ``station`` and ``variables``. The indices are None if the scenes were selected across the
+        borders of cells.
 
         Example:
             >>> import ratorch
@@ -202,10 +213,16 @@ class Solution:
         scenes = range(len(self))
         table: dict[str, list[Any]] = {"scene": list(scenes)}
         if self.objective is not None:
-            users, is_whole = self.settings.get("users", 1), self._has_whole_cells()
-            table["cell"] = [scene // users if is_whole else None for scene in scenes]
-            table["user"] = [scene % users if is_whole else None for scene in scenes]
+            users, links = self.settings.get("users", 1), count_links(self.settings)
+            indices = {"cell": [scene // links for scene in scenes]}
+            if links > users:
+                indices["station"] = [scene % links // users for scene in scenes]
+            indices["user"] = [scene % users for scene in scenes]
+            is_whole = self._has_whole_cells()
+            table |= indices if is_whole else {name: [None] * len(self) for name in indices}
             table["objective"] = self.objective.tolist()
+        if self.variables is not None:
+            table["variables"] = self.variables.tolist()
         table["capacity"] = self.capacity.tolist()
         table["iterations"] = self.iterations.tolist()
         table["status"] = [Status(code).name.lower() for code in self.status.tolist()]
@@ -227,18 +244,19 @@ class Solution:
         return f"Solution({', '.join(parts)})"
 
     def _describe_batch(self) -> str:
-        users = self.settings.get("users", 1)
-        if users == 1 or self.objective is None:
+        links = count_links(self.settings)
+        if links == 1 or self.objective is None:
             return count_noun(len(self), "scene")
-        cells = f"of {users} users on the {self.settings.get('direction')}"
+        noun = "network" if self.settings.get("stations", 1) > 1 else "cell"
+        members = f"of {describe_members(self.settings)} on the {self.settings.get('direction')}"
         if self._has_whole_cells():
-            return f"{count_noun(len(self) // users, 'cell')} {cells}"
-        return f"{count_noun(len(self), 'scene')} from cells {cells}"
+            return f"{count_noun(len(self) // links, noun)} {members}"
+        return f"{count_noun(len(self), 'scene')} from {noun}s {members}"
 
     def _has_whole_cells(self) -> bool:
-        """Tell whether each run of ``users`` scenes is one cell, which has one objective value."""
-        users, values = self.settings.get("users", 1), objective_values(self).nan_to_num()
-        return values.equal(values[::users].repeat_interleave(users))
+        """Tell whether the scenes still form cells, each of which has one objective value."""
+        links, values = count_links(self.settings), objective_values(self).nan_to_num()
+        return values.equal(values[::links].repeat_interleave(links))
 
 
 # Set here, since the dataclass would take a descriptor in its body for the field's default.
@@ -254,10 +272,14 @@ def describe_objective(settings: dict[str, Any]) -> str:
     """Say in words what a search with these ``settings`` maximised."""
     if settings.get("method") == "sepm":
         text = "the rate of the strongest eigenmode"
-    elif settings.get("users", 1) == 1:
+    elif count_links(settings) == 1:
         text = f"the {objective_name(settings)}"
     else:
         text = f"the {objective_name(settings)} on the {settings.get('direction')}"
+    if settings.get("power_control"):
+        text += " with power control"
+    if settings.get("serving"):
+        text += " with one station for each user"
     group = settings.get("group", 1)
     return text if group == 1 else f"{text}, averaged over groups of {group}"
 

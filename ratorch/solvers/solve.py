@@ -12,17 +12,18 @@ from ratorch.backends.selection import select_backend
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, InputWarning, warn, whole_number
 from ratorch.memory import require_memory
-from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.solvers import chunks
 from ratorch.solvers.assembly import concatenate, empty_solution
+from ratorch.solvers.cell_checks import check_cells
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.initialisers.learned import is_learned
 from ratorch.solvers.initialisers.resolve import Start, resolve_init
-from ratorch.solvers.multi_user import (
+from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.omitted_arguments import (
     DEFAULT_DIRECTION,
+    DEFAULT_STATIONS,
     DEFAULT_USERS,
-    MultiUserConfig,
     warn_of_omitted_arguments,
 )
 from ratorch.solvers.options import Options
@@ -53,9 +54,13 @@ def solve(
     progress: Progress | None = None,
     backend: str = "auto",
     users: int = DEFAULT_USERS,
-    objective: str | Callable[[Tensor], Tensor] | None = None,
+    objective: str | Callable[..., Tensor] | None = None,
     direction: str = DEFAULT_DIRECTION,
     weights: Sequence[float] | Tensor | None = None,
+    stations: int = DEFAULT_STATIONS,
+    serving: Sequence[int] | Tensor | str | None = None,
+    power_control: bool | None = None,
+    variables: Sequence[float] | Tensor | None = None,
 ) -> Solution:
     """Find the boresights and the transmit covariance that maximise each scene's capacity.
 
@@ -97,11 +102,24 @@ def solve(
             ``group`` then counts cells.
         objective: ``"sum-rate"``, the default for a cell, or ``"min-rate"``, both with linear
             precoding or combining; ``"sum-capacity"``; or a differentiable function to maximise.
-            The function maps channels ``[B, M, N]``, or with users ``[B, K, M, N]``, to ``[B]``.
-            Those channels are scaled so that the transmit power and the noise power are one.
+            The function maps channels ``[B, M, N]``, with users ``[B, K, M, N]``, or with several
+            stations ``[B, J, K, M, N]``, to ``[B]``. Those channels are scaled so that the transmit
+            power and the noise power are one.
         direction: The base station is ``tx`` on the ``"downlink"``, where ``power`` is its total,
             and ``rx`` on the ``"uplink"``, where each user sends with ``power``.
         weights: The weight of each user of a cell in the sum rate.
+        stations: The number ``J`` of base stations. Each ``J * K`` consecutive scenes are then one
+            network, whose scene ``j * K + k`` joins station ``j`` and user ``k``. The stations
+            transmit jointly, each within its own ``power``, or they receive jointly.
+        serving: On the downlink, a list with the one station that serves each user; the others
+            interfere. The default is ``"joint"``.
+        power_control: If true, the users of an uplink may send with less than ``power``. By
+            default they send with all of it, which overstates the gain over fixed antennas.
+        variables: ``[V]`` initial values of unconstrained real numbers, such as a power split or a
+            precoder. The objective is then called as ``f(h, x)`` with ``x`` ``[B, V]``, and each
+            link or cell optimises its ``x`` together with its boresights. Like precoders, they are
+            optimised even if no antenna turns or ``max_iterations`` is 0. A solution that is given
+            as ``init`` also gives its variables as a start.
 
     Example:
         >>> import ratorch
@@ -114,14 +132,22 @@ def solve(
         raise InputError("progress must be a function of the scenes done and their total")
     if chunk_size is not None:
         whole_number("chunk_size", chunk_size, least=1)
-    config = MultiUserConfig(users, objective, direction, weights)
+    cell_arguments: dict[str, Any] = {
+        "users": users,
+        "objective": objective,
+        "direction": direction,
+        "weights": weights,
+        "stations": stations,
+        "serving": serving,
+        "power_control": power_control,
+        "variables": variables,
+    }
+    config = MultiUserConfig(**cell_arguments)
     options = Options(
         method, effort, rotate, max_iterations, tolerance, seed, group, codebook, backend, config
     )
-    warn_of_omitted_arguments(
-        scenes, users=users, objective=objective, direction=direction, weights=weights
-    )
-    config.check(scenes, options.group)
+    warn_of_omitted_arguments(scenes, **cell_arguments)
+    check_cells(config, scenes, options.group)
     options.backend, search_scenes = _select_backend_and_device(scenes, options)
     require_solution_memory(scenes, len(scenes))
     with torch.no_grad():
@@ -194,13 +220,13 @@ def _search_chunks(
         is_whole_batch = rows.stop - rows.start >= len(scenes)
         chunk = scenes if is_whole_batch else scenes[rows]
         if isinstance(start, tuple):
-            return search(chunk, (start[TX][rows], start[RX][rows]), options, record)
+            return search(chunk, tuple(tensor[rows] for tensor in start), options, record)
         return search(chunk, start, options, record)
 
     # The compiled kernels hold no link in tensors, but networks and custom patterns need it.
     has_custom_pattern = scenes.tx.element.custom or scenes.rx.element.custom
     holds_links = options.backend == "torch" or is_learned(start) or has_custom_pattern
-    scenes_per_problem = options.group * options.multi_user.users
+    scenes_per_problem = options.group * options.multi_user.links
     slices, threads = chunks.plan(
         scenes, scenes_per_problem, max_chains(options, scenes), chunk_size, holds_links
     )
@@ -219,13 +245,13 @@ def _report_objective(solution: Solution, config: MultiUserConfig) -> Solution:
     if config.objective != "min-rate":
         return solution
     # The search leaves out the users whom no path reaches, but the cell's min rate counts them.
-    if unreachable := int((solution.status == Status.NO_SIGNAL).sum()):
+    if unreachable := int((solution.status == Status.NO_SIGNAL).sum()) // config.stations:
         warn(
-            f"{unreachable} of {len(solution)} users have no signal, so their cells' min rate is "
-            "zero; the least rate of the other users was maximised"
+            f"{unreachable} of {len(solution) // config.stations} users have no signal, so their "
+            f"{config.noun}s' min rate is zero; the least rate of the other users was maximised"
         )
-    min_rates = config.combine_rates(solution.capacity.view(-1, config.users))
-    return replace_fields(solution, objective=min_rates.repeat_interleave(config.users))
+    min_rates = config.combine_rates(config.user_rates(solution.capacity))
+    return replace_fields(solution, objective=min_rates.repeat_interleave(config.links))
 
 
 def _warn_if_nulls_are_rounded(solution: Solution, scenes: Scenes, config: MultiUserConfig) -> None:

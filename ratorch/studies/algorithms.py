@@ -20,6 +20,7 @@ from torch import Tensor
 from ratorch.errors import InputError, warn
 from ratorch.io.decoding.arrays import ArrayFile
 from ratorch.model import cap
+from ratorch.model.link import RX, TX
 from ratorch.model.mount import roll_of
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
@@ -69,8 +70,13 @@ def is_file(source: object) -> bool:
 
 def is_algorithm(source: object) -> bool:
     """Tell whether :func:`load_algorithm` accepts ``source``, without reading or running it."""
+    return is_function(source) or is_file(source)
+
+
+def is_function(source: object) -> bool:
+    """Tell whether ``source`` is a callable, or has the form ``module:function``."""
     is_reference = isinstance(source, str) and _FUNCTION_REFERENCE.fullmatch(source) is not None
-    return callable(source) or is_file(source) or is_reference
+    return callable(source) or is_reference
 
 
 def default_name(source: Any) -> str:
@@ -102,11 +108,13 @@ def load_algorithm(source: Any) -> Algorithm:
     """Return the algorithm that a callable, ``module:function`` or a file name stands for."""
     if not is_algorithm(source):
         raise InputError(f"{source!r} is no function, module:function, .npz or .mat file")
+    return _read_boresights(Path(source)) if is_file(source) else load_function(source)
+
+
+def load_function(source: Any) -> Callable[..., Any]:
+    """Return a callable as it is, or run the module of ``module:function`` and return that."""
     if callable(source):
         return source
-    if is_file(source):
-        return _read_boresights(Path(source))
-
     module_name, _, function_name = resolve_path(source, Path()).rpartition(":")
     try:
         function: Any = _load_module(module_name)
@@ -185,11 +193,13 @@ def feasible_orientations(
     tx, rx = tx.detach(), rx.detach()
     warn_if_infeasible(name, scenes, (tx, rx))
     orientations = _project(tx, scenes.tx), _project(rx, scenes.rx)
-    if not multi_user.shares_station(orientations, _BORESIGHT_TOLERANCE):
-        raise InputError(
-            f"{name}: the users of a cell share the base station, so each {multi_user.users} "
-            f"scenes need the same {'tx' if multi_user.downlink else 'rx'} boresights"
-        )
+    for end, key in ((TX, "tx"), (RX, "rx")):
+        if not multi_user.shares_panel(orientations[end], end, _BORESIGHT_TOLERANCE):
+            owner = "base station" if end == multi_user.station_end else "user"
+            raise InputError(
+                f"{name}: in a {multi_user.noun} of {multi_user.members}, the scenes that share "
+                f"a {owner} need the same {key} boresights"
+            )
     return orientations
 
 

@@ -36,21 +36,19 @@ def best_of_random(
     Returns:
         The orientations ``[B, A, 3 or 4]`` of each end.
     """
-    users = scoring.multi_user.users
-    tx, rx = _draw_orientations(scenes, scoring.multi_user.panel_counts, rotates, seed)
-    # Each user has a panel of its own. The base station has one, which all scenes share.
-    user = torch.arange(len(scenes), device=scenes.device) % users
-    tx_panel, rx_panel = user % len(tx), user % len(rx)
+    config = scoring.multi_user
+    tx, rx = _draw_orientations(scenes, config.panel_counts, rotates, seed)
+    tx_panel, rx_panel = (config.panel_indices(len(scenes), end, scenes.device) for end in (TX, RX))
 
     def score(repeated_scenes: Scenes, draws: slice) -> Tensor:
         tx_batch = tx[tx_panel, draws].transpose(0, 1).flatten(0, 1)
         rx_batch = rx[rx_panel, draws].transpose(0, 1).flatten(0, 1)
         return scoring.evaluate(repeated_scenes, as_init(tx_batch, rx_batch))
 
-    if users == 1 and scoring.precoding is None:
+    if config.is_link and scoring.precoding is None:
         best = _best_draw_for_links(scenes, tx[0], rx[0])
     else:
-        best = _best_candidate(scenes, RANDOM_DRAWS, score).repeat_interleave(users)
+        best = _best_candidate(scenes, RANDOM_DRAWS, score).repeat_interleave(config.links)
     return tx[tx_panel, best], rx[rx_panel, best]
 
 
@@ -87,7 +85,7 @@ def _best_candidate(scenes: Scenes, count: int, score: Callable[[Scenes, slice],
     for first in range(0, count, batch_size):
         last = min(first + batch_size, count)
         values.append(score(scenes[rows.repeat(last - first)], slice(first, last)))
-    return torch.cat(values).view(count, -1).nan_to_num(-1).argmax(0)
+    return torch.cat(values).view(count, -1).nan_to_num(-math.inf).argmax(0)
 
 
 def _best_draw_for_links(scenes: Scenes, tx: Tensor, rx: Tensor) -> Tensor:
@@ -116,13 +114,13 @@ def rotate_rigid_panels(scenes: Scenes, scoring: Scoring, rotates: tuple[bool, b
     A panel's pose is its normal, which stays within its cap, and its roll. The panels are
     optimised one at a time, by a grid search that is then refined around the best pose.
     """
-    panels, users = (scenes.tx, scenes.rx), scoring.multi_user.users
-    user = torch.arange(len(scenes), device=scenes.device) % users
-    # Each rigid body is one end of some scenes: of all for a base station, or of one user's.
+    panels, config = (scenes.tx, scenes.rx), scoring.multi_user
+    # Each rigid body is one end of the scenes of one base station, or of one user.
     bodies = []
-    for end, count in enumerate(scoring.multi_user.panel_counts):
+    for end, count in enumerate(config.panel_counts):
         if rotates[end] and (panels[end].max_zenith > 0 or panels[end].roll):
-            bodies += [(end, user % count == index) for index in range(count)]
+            panel_index = config.panel_indices(len(scenes), end, scenes.device)
+            bodies += [(end, panel_index == index) for index in range(count)]
     upright = torch.tensor([0, 0, 1, 0], dtype=torch.float64, device=scenes.device)
     poses = [upright.expand(len(scenes), 4), upright.expand(len(scenes), 4)]
 
@@ -136,7 +134,7 @@ def rotate_rigid_panels(scenes: Scenes, scoring: Scoring, rotates: tuple[bool, b
             turned = _with_poses(repeated_scenes, [pose[batch].flatten(0, 1) for pose in both_ends])
             return scoring.evaluate(turned, as_init(upright, upright))
 
-        best = _best_candidate(scenes, len(candidates), score).repeat_interleave(users)
+        best = _best_candidate(scenes, len(candidates), score).repeat_interleave(config.links)
         poses[end] = candidates.take_along_dim(best[None, :, None], 0)[0]
 
     # The best pose of one body depends on the others, so several bodies get a second pass.

@@ -22,9 +22,10 @@ from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS, Initialiser
 from ratorch.solvers.initialisers.custom import start_from
 from ratorch.solvers.initialisers.learned import inference_copy, learned
-from ratorch.solvers.multi_user import MultiUserConfig, warn_if_cells
+from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.omitted_arguments import warn_if_cells
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import Pair, capacities, search
+from ratorch.solvers.search import Given, capacities, search
 from ratorch.solvers.solution import join_histories
 from ratorch.studies import algorithms
 from ratorch.studies.algorithms import Algorithm, BoresightFile
@@ -172,7 +173,7 @@ def _trace_algorithm(scenes: Scenes, name: str, algorithm: Algorithm, options: O
     return Trace(trace.history, trace.seconds + seconds)
 
 
-def _warm_up(scenes: Scenes, start: Initialiser | Pair, options: Options) -> None:
+def _warm_up(scenes: Scenes, start: Initialiser | Given, options: Options) -> None:
     """Pay for loading weights, compiling and torch's first calls, so that no start is charged."""
     brief = replace(options, max_iterations=min(options.max_iterations, _WARM_UP_ITERATIONS))
     _trace(scenes[:_WARM_UP_SCENES], _select_rows(start, slice(_WARM_UP_SCENES)), brief)
@@ -188,7 +189,7 @@ def _restart_randomly(scenes: Scenes, first_run: Trace, seconds: float, options:
     return restarts.until(seconds)
 
 
-def _trace(scenes: Scenes, start: Initialiser | Pair, options: Options) -> Trace:
+def _trace(scenes: Scenes, start: Initialiser | Given, options: Options) -> Trace:
     """Solve the scenes chunk by chunk, and read the clock after each iteration."""
     # A network needs chunks that are small enough to hold their links, so every start gets those.
     slices, _ = chunks.plan(scenes, 1, 1, None, links=True)
@@ -201,7 +202,7 @@ def _trace(scenes: Scenes, start: Initialiser | Pair, options: Options) -> Trace
 
 
 def _trace_chunk(
-    scenes: Scenes, start: Initialiser | Pair, options: Options
+    scenes: Scenes, start: Initialiser | Given, options: Options
 ) -> tuple[Tensor, Tensor]:
     """Return the capacities ``[B, T + 1]`` and the elapsed seconds ``[1, T + 1]`` of one chunk."""
     seconds: list[float] = []
@@ -218,7 +219,7 @@ def _trace_chunk(
     return history.double().cpu(), torch.from_numpy(np.array([seconds]))
 
 
-def _select_rows(start: Initialiser | Pair, rows: slice) -> Initialiser | Pair:
+def _select_rows(start: Initialiser | Given, rows: slice) -> Initialiser | Given:
     return (start[TX][rows], start[RX][rows]) if isinstance(start, tuple) else start
 
 

@@ -15,6 +15,7 @@ from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.options import ROTATIONS
+from ratorch.solvers.solution import objective_values
 from ratorch.solvers.solve import solve
 from ratorch.studies import algorithms, baselines
 from ratorch.studies.scoring import Scoring
@@ -77,9 +78,9 @@ class Scheme(NamedTuple):
         scoring, options = self.split_options(multi_user)
         scenes = multi_user.orient(scenes)
         scoring.check(scenes)
-        if multi_user.is_cell and options.get("method") == "sepm":
+        if (multi_user.is_cell or multi_user.is_custom) and options.get("method") == "sepm":
             raise InputError(
-                "it is for single links; give a study of cells its own list of schemes"
+                "it is for the capacity of single links; give this study its own list of schemes"
             )
         # An empty batch makes these two check their arguments and do nothing else.
         if self.kind == "bound":
@@ -100,7 +101,7 @@ class SchemeResult(NamedTuple):
     """The result of a scheme for each link or cell. A stored point has these arrays.
 
     Attributes:
-        capacity: A link's capacity or a cell's objective [bit/s/Hz].
+        capacity: A link's capacity [bit/s/Hz], or the objective.
         single_stream_rate: The rate of a link's strongest eigenmode alone; NaN for a cell.
         history: ``capacity`` at the start and after each iteration, along the second axis.
     """
@@ -117,34 +118,35 @@ def run_scheme(
     seed: int,
     device: str = "cpu",
     multi_user: MultiUserConfig | None = None,
+    has_users: bool = False,
 ) -> dict[str, NDArray[Any]]:
     """Run a scheme, and return the fields of its :class:`SchemeResult` as NumPy arrays.
 
     Args:
         scenes: As the scenario gives them, so with the base station as ``tx``.
-        multi_user: The scenario's section ``users``, if it has one.
+        multi_user: The cells and their objective. The default is the capacity of single links.
+        has_users: Whether the scenario has the section ``users``, even if that has only one.
     """
     scheme = BUILT_IN[scheme] if isinstance(scheme, str) else scheme
-    scoring, options = scheme.split_options(multi_user or MultiUserConfig())
+    config = multi_user or MultiUserConfig()
+    scoring, options = scheme.split_options(config)
     scenes = scenes.to(device)
     if scheme.hardware is not None:
-        scenes = scheme.hardware(scenes, multi_user is not None)
-    scenes = scoring.multi_user.orient(scenes)
+        scenes = scheme.hardware(scenes, has_users)
+    scenes = config.orient(scenes)
 
     rotates = ROTATIONS[options.get("rotate", "both")]
     if scheme.kind == "bound":
-        result = _bound(scenes, scoring.multi_user, options)
+        result = _bound(scenes, config, options)
     elif scheme.kind == "rigid":
         turned = baselines.rotate_rigid_panels(scenes, scoring, rotates)
         result = _solve(turned, scoring, {"rotate": "none"})
     else:
         options.setdefault("seed", seed)
         if scheme.algorithm is not None:
-            keywords = multi_user.arguments if multi_user else {}
+            keywords = config.arguments if has_users or config.is_custom else {}
             output = algorithms.call_algorithm(scheme.algorithm, scenes, keywords)
-            start = algorithms.feasible_orientations(
-                scheme.label, scenes, output, scoring.multi_user
-            )
+            start = algorithms.feasible_orientations(scheme.label, scenes, output, config)
             options["init"] = algorithms.as_init(*start)
         elif scheme.kind == "random":
             start = baselines.best_of_random(scenes, scoring, rotates, options["seed"])
@@ -164,24 +166,19 @@ def _bound(scenes: Scenes, multi_user: MultiUserConfig, options: dict[str, Any])
 
 
 def _solve(scenes: Scenes, scoring: Scoring, options: dict[str, Any]) -> SchemeResult:
-    users = scoring.multi_user.users
+    links = scoring.multi_user.links
     solution = solve(scenes, history=True, **options, **scoring.solve_arguments)
     assert solution.history is not None
     orientations = solution.tx, solution.rx, solution.tx_roll, solution.rx_roll
-    if scoring.precoding is None:
-        value = scoring.combine_rates(solution.capacity)
-        history = scoring.combine_rates(solution.history)
-    else:
-        # The history of a custom objective is the cell's value, repeated for each user.
-        value, history = scoring.evaluate(scenes, orientations), solution.history[::users]
+    value, history = objective_values(solution)[::links], scoring.combine_history(solution.history)
 
-    if users == 1:
+    if links == 1:
         largest_singular_value = torch.linalg.matrix_norm(Channel(scenes)(*orientations), 2)
         snr = largest_singular_value.square() * scenes.power / scenes.noise
         single_stream_rate = torch.log1p(snr) / math.log(2)
     else:
         single_stream_rate = torch.full_like(value, math.nan)
-    return SchemeResult(value, single_stream_rate, solution.iterations[::users], history)
+    return SchemeResult(value, single_stream_rate, solution.iterations[::links], history)
 
 
 def _with_hemispherical_antennas(scenes: Scenes, has_users: bool) -> Scenes:

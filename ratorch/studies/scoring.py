@@ -8,6 +8,7 @@ from ratorch.errors import InputError, unknown_name
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.solution import objective_values
 from ratorch.solvers.solve import solve
 from ratorch.studies.linear_precoding import PRECODINGS, user_rates
 
@@ -38,12 +39,19 @@ class Scoring(NamedTuple):
 
     def check(self, scenes: Scenes) -> None:
         """Refuse an objective or a precoding that ``scenes`` cannot have."""
-        solve(scenes[:0], **self.multi_user.solve_arguments)
-        if self.precoding is not None and self.precoding not in tuple(PRECODINGS):
+        config = self.multi_user
+        solve(scenes[:0], **config.solve_arguments)
+        if self.precoding is None:
+            return
+        if self.precoding not in tuple(PRECODINGS):
             raise unknown_name("precoding", self.precoding, PRECODINGS)
-        downlink = self.multi_user.orient(scenes[:0])
+        config.require_one_station(f"the precoding {self.precoding}")
+        if config.is_custom or config.controls_power:
+            other = "a custom objective" if config.is_custom else "power control"
+            raise InputError(f"the precoding {self.precoding} does not go with {other}")
+        downlink = config.orient(scenes[:0])
         ports = downlink.tx.by_port().count
-        streams = self.multi_user.users * downlink.rx.by_port().count
+        streams = config.users * downlink.rx.by_port().count
         if self.precoding == "zf" and streams > ports:
             raise InputError(
                 f"zero forcing cannot separate {streams} streams, one for each port of each user, "
@@ -51,17 +59,20 @@ class Scoring(NamedTuple):
             )
 
     def evaluate(self, scenes: Scenes, orientations: tuple[Tensor, ...]) -> Tensor:
-        """Return each cell's objective [bit/s/Hz] at ``(tx, rx, tx_roll, rx_roll)``."""
+        """Return each cell's objective at ``(tx, rx, tx_roll, rx_roll)``."""
         if self.precoding is None:
             solution = solve(scenes, init=orientations, rotate="none", **self.solve_arguments)
-            return self.combine_rates(solution.capacity)
+            return objective_values(solution)[:: self.multi_user.links]
         h = Channel(scenes)(*orientations) * scenes.snr().sqrt().reshape(-1, 1, 1)
         return self._precoded_objective(h.unflatten(0, (-1, self.multi_user.users)))
 
-    def combine_rates(self, rates: Tensor) -> Tensor:
-        """Turn the rate ``[B, ...]`` of each scene's user into the objective ``[cells, ...]``."""
-        by_cell = rates.unflatten(0, (-1, self.multi_user.users))
-        return self.multi_user.combine_rates(by_cell.movedim(1, -1))
+    def combine_history(self, history: Tensor) -> Tensor:
+        """Turn a solution's ``history`` ``[B, T]`` into the objective ``[cells, T]``."""
+        config = self.multi_user
+        if self.precoding or config.is_custom:
+            # The history of a function is the cell's value, repeated for each scene.
+            return history[:: config.links]
+        return config.combine_rates(config.user_rates(history))
 
     def _precoded_objective(self, h: Tensor) -> Tensor:
         # For a single link, solve leaves out the axis of the users.

@@ -6,10 +6,9 @@ from torch import Tensor
 
 from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.solution import Solution, objective_values, replace_fields
 from ratorch.solvers.solve import solve
-
-_SCORING_OPTIONS = ("users", "objective", "direction", "weights", "backend")
 
 
 def slow_rotation(
@@ -25,12 +24,13 @@ def slow_rotation(
         The design, with its rates and covariances on the scenes as given. Then, for that design and
         three baselines, the mean objective of each scene or cell over the test realisations.
     """
-    seed, users = options.get("seed", 0), options.get("users", 1)
-    design_set = realisations(scenes, count, seed=2 * seed, users=users, **variation)
-    test_set = realisations(scenes, count, seed=2 * seed + 1, users=users, **variation)
-    scene_of_realisation = original_indices(len(scenes), count, users, scenes.device)
+    config, seed = MultiUserConfig.from_arguments(options), options.get("seed", 0)
+    cells: dict[str, Any] = {"users": config.users, "stations": config.stations}
+    design_set = realisations(scenes, count, seed=2 * seed, **cells, **variation)
+    test_set = realisations(scenes, count, seed=2 * seed + 1, **cells, **variation)
+    scene_of_realisation = original_indices(len(scenes), count, config.links, scenes.device)
     first_realisation = scene_of_realisation.argsort(stable=True)[::count]
-    scoring: dict[str, Any] = {key: options[key] for key in _SCORING_OPTIONS if key in options}
+    scoring: dict[str, Any] = config.solve_arguments | {"backend": options.get("backend", "auto")}
 
     def score(batch: Scenes, **arguments: Any) -> Solution:
         return solve(batch, max_iterations=0, **arguments, **scoring)
@@ -52,7 +52,7 @@ def slow_rotation(
         "solved anew each time": solve(test_set, **options),
     }
     means = {
-        name: objective_values(solution)[::users].view(-1, count).mean(1)
+        name: objective_values(solution)[:: config.links].view(-1, count).mean(1)
         for name, solution in tested.items()
     }
     design = replace_fields(

@@ -182,6 +182,12 @@ class Study(Document):
 
     The fields are the keys of a study's YAML file.
 
+    Attributes:
+        objective: A function as :func:`solve` takes it, or ``module:function``. Every scheme is
+            then optimised for it and scored by it.
+        variables: The initial values of its variables, or a function from scenes to them.
+        objective_label: Its name and unit, for the vertical axis.
+
     Example:
         >>> plot = {"name": "power", "vary": "power_dbm", "values": [0, 10, 20]}
         >>> Study(scenario="paper", count=8, schemes=["foa", "ao"], plots=[plot])
@@ -190,7 +196,7 @@ class Study(Document):
     """
 
     BUILT_IN: ClassVar[Path] = bundled_files.STUDIES
-    NEWEST: ClassVar[int] = 2
+    NEWEST: ClassVar[int] = 3
 
     scenario: str
     set: dict[str, Any] = Field(default_factory=dict)
@@ -200,6 +206,27 @@ class Study(Document):
     schemes: SchemeList = Field(default_factory=lambda: list(DEFAULT_SCHEMES))
     plots: list[Plot] = Field(min_length=1)
     figure: Annotated[FigureSection, Since(2)] = FigureSection()
+    objective: Annotated[Any, Since(3)] = None
+    variables: Annotated[Any, Since(3)] = None
+    objective_label: Annotated[str | None, Since(3)] = None
+
+    @model_validator(mode="after")
+    def _check_objective(self) -> Self:
+        if self.objective is None:
+            if self.variables is not None or self.objective_label is not None:
+                raise InputError("variables and objective_label need an objective")
+            return self
+        if not algorithms.is_function(self.objective):
+            raise InputError(
+                f"objective must be a function or module:function, not {self.objective!r}; "
+                "for a built-in one, set users.objective"
+            )
+        # The model is frozen, so these are written to its dictionary.
+        if hasattr(self.variables, "tolist"):
+            vars(self)["variables"] = self.variables.tolist()
+        if self.schemes == list(DEFAULT_SCHEMES):
+            vars(self)["schemes"] = [name for name in DEFAULT_SCHEMES if name != "sepm"]
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -229,6 +256,8 @@ class Study(Document):
         settings = [f"count {self.count}", f"seed {self.seed}", *list_changes(self.set)]
         if self.scenes:
             settings.append(f"scenes from {self.scenes}")
+        if self.objective is not None:
+            settings.append(f"objective {algorithms.default_name(self.objective)}")
         settings.append(list_schemes(self.schemes))
         lines = [f"Study of the scenario {self.scenario}: {', '.join(settings)}"]
         for plot in self.plots:
@@ -310,6 +339,8 @@ class Study(Document):
                 "schemes": _resolve_scheme_files(folder, self.schemes),
                 "set": _resolve_pattern_files(folder, "", self.set),
                 "plots": plots,
+                "objective": algorithms.resolve_path(self.objective, folder),
+                "variables": algorithms.resolve_path(self.variables, folder),
             }
         )
 

@@ -3,6 +3,8 @@
 from functools import partial
 from pathlib import Path
 
+from torch import Tensor
+
 from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import expect, warn
 from ratorch.model.scenes import has_path
@@ -46,9 +48,9 @@ def sweep(
     # Plots may share a point, which is then solved once.
     tasks = {}
     for point in points:
-        multi_user = point.scenario.multi_user if point.scenario.users else None
+        has_users = point.scenario.users is not None
         tasks[point.path] = partial(
-            run_scheme, point.scheme, point.scenes, study.seed, device, multi_user
+            run_scheme, point.scheme, point.scenes, study.seed, device, point.config, has_users
         )
     with lock_folder(folder):
         missing = {path: task for path, task in tasks.items() if not path.exists()}
@@ -65,7 +67,7 @@ def _report(study: Study, points: list[SweepPoint], folder: Path) -> SweepResult
     result = SweepResult(write_tables(study, points, folder))
     for plot in study.plots:
         rows = [row for row in result if row["plot"] == plot.name]
-        cells = [point.scenario.multi_user for point in points if point.plot is plot]
+        cells = [point.config for point in points if point.plot is plot]
         result.figures[plot.name] = draw(study, plot, cells, rows, folder)
         result.tables.append(tabulate_means(study, plot, cells, rows))
     return result
@@ -83,12 +85,13 @@ def _check_files(study: Study, points: list[SweepPoint], folder: Path) -> None:
 def _warn_of_scenes_without_path(points: list[SweepPoint]) -> None:
     """Warn that such scenes stay in the means. Which ones they are may change along a curve."""
 
-    def count_without_path(point: SweepPoint) -> int:
-        return int((~has_path(point.scenes)).sum())
+    def users_with_path(point: SweepPoint) -> Tensor:
+        return point.config.by_panel(has_path(point.scenes), point.config.user_end).any(2)
 
-    worst = max(points, key=count_without_path)
-    count, total = count_without_path(worst), len(worst.scenes)
-    if count and worst.scenario.multi_user.users > 1:
+    worst = max(points, key=lambda point: int((~users_with_path(point)).sum()))
+    reached = users_with_path(worst)
+    count, total = int((~reached).sum()), reached.numel()
+    if count and worst.config.users > 1:
         warn(f"{count} of {total} users have no path, and count with a rate of 0 in their cells")
     elif count:
         warn(f"{count} of {total} scenes have no path, and count as 0 bit/s/Hz in the means")

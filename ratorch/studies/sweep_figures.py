@@ -36,7 +36,8 @@ def draw(
     look, labels = study.look(plot), label_schemes(study, plot, cells)
     has_users = any(cell.is_cell for cell in cells)
     x_axis = build_x_axis(plot, has_users)
-    y_label = f"{describe_objective(cells)} (bit/s/Hz)"
+    objective, unit = describe_objective(study, cells)
+    y_label = objective + unit
     if plot.convergence:
         subplots = [Subplot(y_label, _convergence_curves(study, plot, x_axis, labels, rows))]
         x_axis = XAxis("Iteration")
@@ -50,7 +51,7 @@ def draw(
             curves = _curves(study, plot, x_axis, labels, rows, "gain_over_foa")
             is_plain_foa = foa[0].label == BUILT_IN["foa"].label
             baseline = "FOA" if is_plain_foa else f"\n{labels['foa']}"
-            subplots.append(Subplot(f"Gain over {baseline} (bit/s/Hz)", curves))
+            subplots.append(Subplot(f"Gain over {baseline}{unit}", curves))
 
     changes = [
         f"{describe_keys([key], has_users)}: {describe_value(key, value)}"

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.studies.algorithms import default_name
 from ratorch.studies.schemes import BUILT_IN
 from ratorch.studies.study import Plot, Study, format_value
 
@@ -20,6 +21,8 @@ _QUANTITIES = {
     "users.objective": ("Objective", ""),
     "users.direction": ("Direction", ""),
     "users.weights": ("Weights of the users", ""),
+    "users.serving": ("Serving stations", ""),
+    "users.power_control": ("Power control", ""),
     "shape": ("Antennas", ""),
     "max_zenith_deg": ("Cap angle", "degrees"),
     "directivity": ("Directivity p", ""),
@@ -68,12 +71,18 @@ def describe_value(key: str, value: Any) -> str:
     return format_value(value) if key.endswith("shape") else str(value)
 
 
-def describe_objective(cells: Sequence[MultiUserConfig]) -> str:
-    """Name what a plot's vertical axis shows, given the cell at each of its points."""
-    titles = {cell.title for cell in cells if cell.is_cell}
-    if len(titles) > 1:
-        return "Objective"
-    return titles.pop() if titles else "Rate"
+def describe_objective(study: Study, cells: Sequence[MultiUserConfig]) -> tuple[str, str]:
+    """Name what a plot's vertical axis shows, given the cell at each of its points.
+
+    Returns:
+        The name, and the unit in brackets after a space. That is empty if it is not known.
+    """
+    if study.objective is not None:
+        label = study.objective_label or default_name(study.objective).replace("_", " ")
+        name, bracket, unit = label.partition(" (")
+        return name[:1].upper() + name[1:], bracket + unit
+    titles = {cell.title for cell in cells if cell.is_cell} or {"Rate"}
+    return titles.pop() if len(titles) == 1 else "Objective", " (bit/s/Hz)"
 
 
 def label_schemes(study: Study, plot: Plot, cells: Sequence[MultiUserConfig]) -> dict[str, str]:

@@ -8,6 +8,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,8 +18,9 @@ from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.storage import reading
-from ratorch.studies.algorithms import is_file
+from ratorch.studies.algorithms import is_file, is_function, load_function
 from ratorch.studies.digests import digest, solver_digest
 from ratorch.studies.schemes import PAPER_SCHEMES, Scheme, SchemeResult
 from ratorch.studies.study import Plot, SchemeEntry, Study
@@ -33,8 +35,9 @@ class SweepPoint(NamedTuple):
     """One scheme at one value of a plot.
 
     Attributes:
-        scenes_digest: Identifies the scenario, the scenes and the seed. All schemes at one value
-            share it.
+        config: The cells, with the scenario's objective or the study's.
+        scenes_digest: Identifies the scenario, the scenes, the seed and the objective. All schemes
+            at one value share it.
         path: The file that holds the result, or that will.
         solver: The digest of the solver that made that file, or that will.
     """
@@ -44,6 +47,7 @@ class SweepPoint(NamedTuple):
     entry: SchemeEntry
     scheme: Scheme
     scenario: Scenario
+    config: MultiUserConfig
     scenes: Scenes
     scenes_digest: str
     path: Path
@@ -53,22 +57,40 @@ class SweepPoint(NamedTuple):
 def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
     """Yield every point of ``study``, checked but not solved, with its file in ``folder``."""
     schemes: dict[str, Scheme] = {}
+    objective, variables = (
+        load_function(source) if is_function(source) else source
+        for source in (study.objective, study.variables)
+    )
     for plot in study.plots:
         for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
             scenes_digest = _digest_scenes(scenario, scenes, study.seed)
+            config = scenario.multi_user
+            if objective is not None:
+                initial = variables(config.orient(scenes)) if callable(variables) else variables
+                config = replace(config, objective=objective, variables=initial)
+                scenes_digest = digest(scenes_digest, objective, config.variables)
             for entry in study.entries(plot):
                 try:
                     # The user's module is run once, but each value may have its own file.
                     if entry.name not in schemes or is_file(entry.use):
                         schemes[entry.name] = entry.scheme(value)
                     scheme = schemes[entry.name]
-                    scheme.check(scenes, scenario.multi_user)
+                    scheme.check(scenes, config)
                 except InputError as error:
                     raise InputError(f"scheme {entry.name!r}: {error}") from None
                 path, solver = _find_file(folder, entry, scheme, scenes, scenes_digest)
                 yield SweepPoint(
-                    plot, value, entry, scheme, scenario, scenes, scenes_digest, path, solver
+                    plot,
+                    value,
+                    entry,
+                    scheme,
+                    scenario,
+                    config,
+                    scenes,
+                    scenes_digest,
+                    path,
+                    solver,
                 )
 
 

@@ -51,9 +51,14 @@ class SweepResult(list[ResultRow]):
         lines = [f"Result of a sweep: a list of {len(self)} rows, and .figures[name] for each plot"]
         for table in self.tables:
             ranking = sorted(table.means, key=lambda scheme: -scheme[1][-1])
-            listed = "; ".join(f"{label} {means[-1]:.2f}" for label, means in ranking)
+            listed = "; ".join(f"{label} {format_mean(means[-1])}" for label, means in ranking)
             lines += [f"  {table.title}", f"    at {table.values[-1]}: {listed}"]
         return "\n".join(lines)
+
+
+def format_mean(mean: float) -> str:
+    """Write a mean with two decimals, unless a custom objective's scale needs an exponent."""
+    return f"{mean:.2f}" if mean == 0 or 0.1 <= abs(mean) < 1e6 else f"{mean:.2g}"
 
 
 def report_files(study: Study, folder: Path) -> list[Path]:
@@ -141,9 +146,9 @@ def tabulate_means(
     for row in rows:
         # In a convergence plot, the row of the last iteration replaces the others.
         means.setdefault(row["scheme"], {})[str(row["value"])] = row["capacity_mean"]
-    labels, objective = label_schemes(study, plot, cells), describe_objective(cells).lower()
+    labels, (objective, unit) = label_schemes(study, plot, cells), describe_objective(study, cells)
     return MeanTable(
-        title=f"{plot.name}: mean {objective} (bit/s/Hz) against {' and '.join(plot.keys)}",
+        title=f"{plot.name}: mean {objective.lower()}{unit} against {' and '.join(plot.keys)}",
         values=list(means[rows[0]["scheme"]]),
         means=[(labels[name], list(by_value.values())) for name, by_value in means.items()],
     )

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ratorch.backends.torch.gradient_ascent import gradient, gradient_ascent, keep_fixed_ends
 from ratorch.backends.torch.group_pass import GroupIndices, PanelRound, index_groups
+from ratorch.backends.torch.joint_ascent import joint_ascent
 from ratorch.backends.torch.manifold import CapManifold
 from ratorch.backends.torch.subproblem import EffectiveChannel, group_mean
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.problem.objectives.base import Evaluation, Objective, Outcome, WarmStartState
+from ratorch.problem.objectives.variables import ObjectiveWithVariables
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem, grouped_link, scene_waves
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
@@ -23,9 +25,6 @@ class TorchGeneralProblem(Problem):
 
     A point's warm start is the objective's. Linked antennas all have the orientation of the first
     one in their group.
-
-    Three methods know which panel belongs to which scene: :meth:`_view_by_scene`,
-    :meth:`_sum_over_scenes` and :meth:`_scenes_of_panel`.
     """
 
     BATCHED = True
@@ -80,10 +79,15 @@ class TorchGeneralProblem(Problem):
         if steps == 0:
             return self.evaluate(point), point.tx.new_zeros(len(self))
         point = self.tie(point)
-        manifold = CapManifold(self._link, self.panel_counts)
-        result, predicted_improvement = gradient_ascent(
-            self.value_and_gradient, manifold, point, steps, tolerance
-        )
+        if isinstance(self.objective, ObjectiveWithVariables):
+            result, predicted_improvement = joint_ascent(
+                lambda rows: self[rows].value_and_gradient, self, point, steps, tolerance
+            )
+        else:
+            manifold = CapManifold(self._link, self.panel_counts)
+            result, predicted_improvement = gradient_ascent(
+                self.value_and_gradient, manifold, point, steps, tolerance
+            )
         return keep_fixed_ends(self.tie(result), point, self.rotates), predicted_improvement
 
     def value_and_gradient(self, point: Point) -> tuple[Point, Tensor]:
@@ -95,7 +99,7 @@ class TorchGeneralProblem(Problem):
         for end, of_end in enumerate(by_scene.split([panel.count for panel in self.panels], 2)):
             if self.rotates[end]:
                 groups = self.cached(_groups_of_all_panels)[end]
-                gradients.append(groups.average(self._sum_over_scenes(of_end, end)))
+                gradients.append(groups.average(self.by_panel(of_end, end).sum(2).flatten(1, 2)))
             else:
                 gradients.append(torch.zeros_like(point.boresights[end]))
         return _with_evaluation(point, evaluation), torch.cat(gradients, 1)
@@ -140,19 +144,18 @@ class TorchGeneralProblem(Problem):
 
     def _view_by_scene(self, point: Point) -> tuple[Tensor, Tensor]:
         """View the orientations of both ends so that they broadcast to ``[B, G, K, A, W]``."""
+        if self.stations > 1:
+            return self.by_scene(point.tx, TX)[:, None], self.by_scene(point.rx, RX)[:, None]
+        # The only base station need not be repeated for each user.
         tx = point.tx.unflatten(1, (1, self.panel_counts[TX], -1))
         rx = point.rx.unflatten(1, (1, self.panel_counts[RX], -1))
         return tx, rx
 
-    def _sum_over_scenes(self, gradients: Tensor, end: int) -> Tensor:
-        """Add up ``gradients`` ``[B, K, A, W]`` for each panel at ``end``, in a point's shape."""
-        if self.panel_counts[end] == self.users:
-            return gradients.flatten(1, 2)
-        return gradients.sum(1)
-
     def _scenes_of_panel(self, end: int, panel: int) -> slice:
-        """Find which of a cell's ``K`` scenes contain panel number ``panel`` at ``end``."""
-        return slice(None) if self.panel_counts[end] == 1 else slice(panel, panel + 1)
+        """Find which of a cell's ``J K`` scenes contain panel number ``panel`` at ``end``."""
+        if end == self.station_end:
+            return slice(panel * self.users, (panel + 1) * self.users)
+        return slice(panel, None, self.users)
 
 
 def _run_round(
@@ -184,7 +187,7 @@ def _find_reachable_users(problem: Problem) -> Tensor:
         max_zenith = problem.panels[end].max_zenith
         power = power * problem.elements[end].best_power_gain(directions, max_zenith)
     snr = power * problem.scenes.snr().reshape(-1, 1)
-    return snr.ne(0).any(1).view(-1, problem.group, problem.users)
+    return snr.ne(0).any(1).view(-1, problem.group, problem.links)
 
 
 def _groups_of_all_panels(problem: Problem) -> list[AntennaGroups]:

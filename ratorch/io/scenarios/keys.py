@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -19,6 +20,7 @@ from ratorch.io.scenarios.sections import (
     ReadingSection,
     ScattererSection,
 )
+from ratorch.io.scenarios.stations import StationSection
 from ratorch.io.scenarios.users import UserSection
 from ratorch.model.scenes import SPEED_OF_LIGHT
 from ratorch.solvers.multi_user import MultiUserConfig
@@ -44,12 +46,30 @@ class ScenarioKeys(Document):
     scenes: str | None = None
     reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
     users: Annotated[UserSection | None, Since(3)] = None
+    stations: Annotated[list[StationSection] | None, Field(min_length=1), Since(4)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _place_tx_at_first_station(cls, values: Any) -> Any:
+        """Give ``tx`` a real position, without which its ``look_at`` could not be checked."""
+        # Values of the wrong type are reported by the checks that follow.
+        with suppress(LookupError, TypeError):
+            first, *_ = [station["position_m"] for station in values["stations"]] or [None]
+            return values | {"tx": {"position_m": first} | values["tx"]} if first else values
+        return values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.one_of(*CARRIER_KEYS, required=True)
-        if self.tx.look_at == self.tx.position_m:
-            raise InputError("tx: look_at must differ from position_m")
+        if self.stations and not self.users:
+            raise InputError("stations: give the section users too, with their count")
+        for name, section in station_sections(self).items():
+            if section.look_at == section.position_m:
+                raise InputError(f"{name}: look_at must differ from position_m")
+        try:
+            _ = self.multi_user
+        except InputError as error:
+            raise InputError(f"users: {error}") from None
         # Users who are drawn in a region do not stand at rx.position_m.
         if self.rx.look_at == self.rx.position_m and not has_user_region(self):
             raise InputError("rx: look_at must differ from position_m")
@@ -63,7 +83,9 @@ class ScenarioKeys(Document):
     @property
     def multi_user(self) -> MultiUserConfig:
         """The section ``users`` as the solvers take it. Without one, each scene is a link."""
-        return self.users.to_config() if self.users else MultiUserConfig()
+        return (
+            self.users.to_config(len(self.stations or ()) or 1) if self.users else MultiUserConfig()
+        )
 
     @property
     def pattern_files(self) -> list[str]:
@@ -85,6 +107,7 @@ class ScenarioKeys(Document):
             raise InputError(
                 f"{job} is for single links, and this scenario has users: to take each scene as a "
                 "link, leave that section out, as with --set users=null"
+                + (" --set stations=null" if self.stations else "")
             )
 
     def _beside(self, folder: Path) -> Self:
@@ -106,6 +129,19 @@ class ScenarioKeys(Document):
                 for alternative in alternatives:
                     section.pop(alternative, None)
         section[key] = value
+
+
+def station_sections(scenario: ScenarioKeys) -> dict[str, PanelSection]:
+    """Return the section ``tx`` in the pose of each base station, by the key that places it."""
+    if not scenario.stations:
+        return {"tx": scenario.tx}
+    sections = {}
+    for index, station in enumerate(scenario.stations):
+        try:
+            sections[f"stations.{index}"] = station.place(scenario.tx)
+        except InputError as error:
+            raise InputError(f"stations.{index}: {error}") from None
+    return sections
 
 
 def has_user_region(scenario: ScenarioKeys) -> bool:

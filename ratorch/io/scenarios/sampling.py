@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ratorch.io.readers.content import ScattererData
-from ratorch.io.scenarios.keys import ScenarioKeys
+from ratorch.io.scenarios.keys import ScenarioKeys, station_sections
 from ratorch.io.scenarios.sections import ScattererSection
 from ratorch.io.scenarios.users import UserSection
 
@@ -24,9 +24,10 @@ def draw_scatterers(
     """Draw ``count`` sets of scatterers, uniform in their box and with uniform phases."""
     corners = [section.low_m, section.high_m]
     if section.low_m is None:
-        corners = [scenario.tx.position_m, scenario.rx.position_m]
+        corners = [scenario.rx.position_m]
         if scenario.users and scenario.users.low_m:
-            corners = [scenario.tx.position_m, scenario.users.low_m, scenario.users.high_m]
+            corners = [scenario.users.low_m, scenario.users.high_m]
+        corners += [station.position_m for station in station_sections(scenario).values()]
     low, high = np.array(corners).min(0), np.array(corners).max(0)
     uniform = np.random.default_rng(seed).random((count, section.count, 4))
     positions = low + (high - low) * uniform[..., :3]
@@ -45,18 +46,20 @@ def add_polarisation(scenario: ScenarioKeys, scatterers: ScattererData, seed: in
     return scatterers._replace(matrices=matrices)
 
 
-def repeat_for_users(scatterers: ScattererData, users: int) -> ScattererData:
-    """Repeat each cell's scatterers for each of its users."""
+def repeat_for_links(scatterers: ScattererData, links: int) -> ScattererData:
+    """Repeat each cell's scatterers for each of its scenes."""
     repeated = {
-        name: value.repeat(users, 0)
+        name: value.repeat(links, 0)
         for name, value in scatterers._asdict().items()
         if isinstance(value, np.ndarray)
     }
     return scatterers._replace(**repeated)
 
 
-def draw_user_positions(section: UserSection, cells: int, seed: int) -> NDArray[np.float64]:
-    """Draw ``[cells * users, 3]`` positions, uniform in the users' region [m].
+def draw_user_positions(
+    section: UserSection, stations: int, cells: int, seed: int
+) -> NDArray[np.float64]:
+    """Draw ``[cells * stations * users, 3]`` positions, uniform in the users' region [m].
 
     Each user has a separate stream, so more users leave the earlier ones where they were.
     """
@@ -64,7 +67,7 @@ def draw_user_positions(section: UserSection, cells: int, seed: int) -> NDArray[
         _stream(seed, _USER_STREAM, user).random((cells, 3)) for user in range(section.count)
     ]
     low, high = np.array([section.low_m, section.high_m])
-    return (low + (high - low) * np.stack(by_user, 1)).reshape(-1, 3)
+    return (low + (high - low) * np.stack(by_user * stations, 1)).reshape(-1, 3)
 
 
 def _draw_matrices(

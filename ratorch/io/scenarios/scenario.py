@@ -1,7 +1,8 @@
 """A scenario: the hardware and the link budget, from which scenes are sampled, read and solved."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,21 @@ from ratorch.io.readers.formats import read_file
 from ratorch.io.readers.gains import build_paths
 from ratorch.io.readers.sionna import read_sionna
 from ratorch.io.scenarios import sampling, unused_keys
-from ratorch.io.scenarios.keys import ScenarioKeys, carrier_frequency, has_user_region
+from ratorch.io.scenarios.keys import (
+    ScenarioKeys,
+    carrier_frequency,
+    has_user_region,
+    station_sections,
+)
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import ReadingSection
+from ratorch.io.scenarios.stations import join_transmitters, repeat_by_scene
 from ratorch.model.batched import as_tensor
 from ratorch.model.directional import TablePattern
+from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.multi_user import SceneOrigin
+from ratorch.solvers.omitted_arguments import SceneOrigin
 from ratorch.solvers.solution import Solution
 
 _DEFAULT_COUNT = 256
@@ -38,6 +46,8 @@ _USER_KEYS = {
     "objective": "users.objective",
     "direction": "users.direction",
     "weights": "users.weights",
+    "serving": "users.serving",
+    "power_control": "users.power_control",
 }
 
 
@@ -74,8 +84,8 @@ class Scenario(ScenarioKeys):
             scenes: A source for :meth:`read` in place of the scenario's, or :class:`Scenes` that
                 the scenario has made, with the base station as ``tx``.
             device: Where to put the scenes, and so the solution.
-            options: Arguments of :func:`ratorch.solve`. ``users``, ``objective``, ``direction``
-                and ``weights`` replace those keys of the section ``users``.
+            options: Arguments of :func:`ratorch.solve`. Those that describe a cell, such as
+                ``users`` and ``objective``, replace the keys of the section ``users``.
 
         Example:
             >>> uplink = Scenario.load("cells").solve(2, direction="uplink", objective="min-rate")
@@ -88,14 +98,15 @@ class Scenario(ScenarioKeys):
         scenario, options = self._apply_user_options(options)
         config = scenario.multi_user
         if isinstance(scenes, Scenes):
-            scenes = _first_cells(scenes, count, config.users)
+            scenes = _first_cells(scenes, count, config.links)
         else:
             scenes = scenario.scenes_from(scenes, count, seed)
         if device is not None:
             scenes = scenes.to(device)
         arguments = config.solve_arguments
         if "objective" in options:
-            arguments = config.arguments | {"weights": None}
+            # A function knows nothing of the keys that refine a built-in objective.
+            arguments = {name: vars(config)[name] for name in ("users", "stations", "direction")}
         return solve(config.orient(scenes), seed=seed, **arguments | options)
 
     def sample(self, count: int, seed: int = 0) -> Scenes:
@@ -104,7 +115,8 @@ class Scenario(ScenarioKeys):
         A scene depends only on the seed and its index, so a larger count only adds scenes.
 
         With the section ``users``, this draws ``count`` cells. Each has one downlink scene for
-        every user. The users are uniform in their region, and see the same scatterers.
+        every user, from every station. The users are uniform in their region, and see the same
+        scatterers.
         """
         count, seed = whole_number("count", count), whole_number("seed", seed)
         if self.scatterers is None:
@@ -112,20 +124,20 @@ class Scenario(ScenarioKeys):
                 "scatterers: the scenario has no such section to sample from; "
                 "add one, or read scenes from a file"
             )
-        users = self.multi_user.users
-        if users > 1 and not has_user_region(self):
+        config = self.multi_user
+        if config.users > 1 and not has_user_region(self):
             raise InputError(
                 "users: give the region to sample them in, as low_m and high_m, "
                 "or read scenes from a file"
             )
-        limits.check_scenes(count * users, self.scatterers.count, scatterers=True)
+        limits.check_scenes(count * config.links, self.scatterers.count, scatterers=True)
         for message in unused_keys.check_sampling(self):
             warn(message)
         scatterers = sampling.draw_scatterers(self, self.scatterers, count, seed)
-        if self.users is None or not has_user_region(self):
-            return self.build(scatterers)
-        positions = sampling.draw_user_positions(self.users, count, seed)
-        return self.build(sampling.repeat_for_users(scatterers, users), positions)
+        positions = None
+        if self.users and has_user_region(self):
+            positions = sampling.draw_user_positions(self.users, config.stations, count, seed)
+        return self.build(sampling.repeat_for_links(scatterers, config.links), positions)
 
     def read(
         self,
@@ -148,7 +160,7 @@ class Scenario(ScenarioKeys):
             source: A ``.npz``, ``.mat``, ``.csv`` or ``.xlsx`` file, a DeepMIMO folder, a live
                 ``sionna.rt.Paths``, or ``"canyon"``. The default is the scenario's key ``scenes``.
             transmitter: For DeepMIMO and Sionna, its index, 0 by default; for DeepMIMO v4 also
-                ``(set, index)``.
+                ``(set, index)``. With the list ``stations``, each entry names its own.
             receivers: Which receivers, or scenes of a file, to keep: indices, a slice or a mask.
             receiver_set: For a DeepMIMO folder with several sets of receivers, the one to read.
             carrier_included: Whether the paths' phases hold the carrier phase. If not, it is added
@@ -205,18 +217,17 @@ class Scenario(ScenarioKeys):
         if source is None and self.scenes is None:
             _check_nothing_is_chosen(choice)
             return self.sample(count or _DEFAULT_COUNT, seed)
-        name, users = source or self.scenes, self.multi_user.users
-        scenes = _first_cells(self.read(source, **choice), count, users)
+        name, config = source or self.scenes, self.multi_user
+        scenes = _first_cells(self.read(source, **choice), count, config.links)
         if len(scenes) == 0:
             raise InputError(f"{name}: it holds no scenes")
-        whole_cells, remainder = divmod(len(scenes), users)
+        whole_cells, remainder = divmod(len(scenes), config.links)
         if remainder:
             advice = "choose other receivers"
             if whole_cells:
                 advice += f", or a count of {whole_cells} or less"
-            raise InputError(
-                f"{name}: its {len(scenes)} scenes are not whole cells of {users} users: {advice}"
-            )
+            cells = f"{config.noun}s of {config.members}"
+            raise InputError(f"{name}: its {len(scenes)} scenes are not whole {cells}: {advice}")
         return scenes
 
     def build(
@@ -231,17 +242,31 @@ class Scenario(ScenarioKeys):
             content = self._build_scatterers(content)
         if isinstance(content, Paths) and (not self.direct_ray or self.scattering != "radar"):
             raise InputError("direct_ray and scattering are for scatterers, not for traced paths")
-        scenes = Scenes(
-            self.tx.panel(self.wavelength, self._load_pattern),
-            self.rx.panel(self.wavelength, self._load_pattern, rx_positions),
-            content,
-            wavelength=self.wavelength,
-            power=_dbm_to_watts(self.power_dbm),
-            noise=_dbm_to_watts(self.noise_dbm),
-        )
-        if self.multi_user.users > 1:
+        rx = self.rx.panel(self.wavelength, self._load_pattern, rx_positions)
+        tx, power = self._build_stations(max(len(content.valid), rx.position.numel() // 3))
+        noise = _dbm_to_watts(self.noise_dbm)
+        scenes = Scenes(tx, rx, content, wavelength=self.wavelength, power=power, noise=noise)
+        if self.multi_user.links > 1:
             scenes.origin = SceneOrigin(self.multi_user)
         return scenes
+
+    def _build_stations(self, count: int) -> tuple[Panel, Any]:
+        """Return the panel ``tx`` and the power [W] of ``count`` scenes."""
+        sections = station_sections(self).values()
+        panels = [section.panel(self.wavelength, self._load_pattern) for section in sections]
+        if not self.stations:
+            return panels[0], _dbm_to_watts(self.power_dbm)
+        by_scene = partial(repeat_by_scene, users=self.multi_user.users, scenes=count)
+        tx = panels[0].replace(
+            position=by_scene(torch.stack([panel.position for panel in panels])),
+            rotation=by_scene(torch.stack([panel.rotation for panel in panels])),
+        )
+        # On the uplink, the power is that of each user.
+        limits = [station.power_dbm for station in self.stations]
+        if not self.multi_user.downlink or all(limit is None for limit in limits):
+            return tx, _dbm_to_watts(self.power_dbm)
+        watts = [_dbm_to_watts(self.power_dbm if limit is None else limit) for limit in limits]
+        return tx, by_scene(torch.tensor(watts, dtype=torch.float64, device="cpu"))
 
     def _load_pattern(self, file: PatternFile) -> TablePattern:
         return self._patterns.load(file, carrier_frequency(self))
@@ -257,8 +282,12 @@ class Scenario(ScenarioKeys):
                 rest[name] = value
             elif value is not None or name == "weights":
                 changes[_USER_KEYS[name]] = value.tolist() if hasattr(value, "tolist") else value
-        if "objective" in rest and options.get("weights") is not None:
-            raise InputError("weights are for the sum-rate alone, not for the function")
+        for name in ("weights", "serving", "power_control") if "objective" in rest else ():
+            if options.get(name) is not None:
+                # The solver refuses these beside a function, and says why.
+                rest[name] = options[name]
+        if rest.pop("stations", self.multi_user.stations) != self.multi_user.stations:
+            raise InputError("stations: a scenario has those of its list stations; change that")
         return self.with_values(changes) if changes else self, rest
 
     def _build_scatterers(self, data: ScattererData) -> Scatterers:
@@ -283,7 +312,9 @@ class Scenario(ScenarioKeys):
             if options.receiver_set is not None or options.carrier_included is False:
                 defer_warning("receiver_set and carrier_included have no effect on a live trace")
             _warn_if_columns_are_named(options)
-            data = read_sionna(paths, options.transmitter or 0, receivers)
+            data = self._read_transmitters(
+                partial(read_sionna, paths, receivers=receivers), options
+            )
             options = options.model_copy(update={"carrier_included": None})
             return self._build_from_data(data, options, is_named_source=False)
 
@@ -291,16 +322,33 @@ class Scenario(ScenarioKeys):
         self, folder: Path, receivers: Any, options: ReadingSection, is_named_source: bool
     ) -> Scenes:
         _warn_if_columns_are_named(options)
-        transmitter = options.transmitter or 0
-        data = read_deepmimo(
-            folder, transmitter, receivers, options.receiver_set, options.carrier_included
+        read = partial(
+            read_deepmimo,
+            folder,
+            receivers=receivers,
+            receiver_set=options.receiver_set,
+            carrier_included=options.carrier_included,
         )
+        data = self._read_transmitters(read, options)
         return self._build_from_data(data, options, is_named_source)
+
+    def _read_transmitters(
+        self, read: Callable[[Any], SceneData], options: ReadingSection
+    ) -> SceneData:
+        """Read the chosen transmitter, or that of each station."""
+        if not self.stations:
+            return read(options.transmitter or 0)
+        if options.transmitter:
+            raise InputError("transmitter: give it in each entry of the list stations")
+        chosen = [station.transmitter for station in self.stations]
+        parts = [read(index if given is None else given) for index, given in enumerate(chosen)]
+        return join_transmitters(parts, self.multi_user.users)
 
     def _read_file(
         self, path: Path, receivers: Any, options: ReadingSection, is_named_source: bool
     ) -> Scenes:
-        if options.transmitter or options.receiver_set is not None:
+        names_transmitter = any(station.transmitter for station in self.stations or ())
+        if options.transmitter or names_transmitter or options.receiver_set is not None:
             raise InputError("transmitter and receiver_set are not for files: choose receivers")
         data = read_file(path, options.columns, options.ignore_columns)
         if receivers is None:
@@ -360,9 +408,9 @@ def remember_pattern(scenario: Scenario, digest: str, pattern: TablePattern) -> 
     scenario._patterns.known[digest] = pattern
 
 
-def _first_cells(scenes: Scenes, count: int | None, users: int) -> Scenes:
+def _first_cells(scenes: Scenes, count: int | None, links: int) -> Scenes:
     """Keep the scenes of the first ``count`` cells, or all scenes if ``count`` is None."""
-    return scenes if count is None else scenes[: whole_number("count", count, least=1) * users]
+    return scenes if count is None else scenes[: whole_number("count", count, least=1) * links]
 
 
 def _check_nothing_is_chosen(choice: dict[str, Any]) -> None:

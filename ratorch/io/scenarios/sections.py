@@ -28,8 +28,13 @@ Decibels = Annotated[float, Field(ge=-300, le=300)]
 # Each tuple lists keys that give the same thing in different ways.
 _LAYOUT = ("shape", "elements_m")
 _SPACING = ("spacing_wavelengths", "spacing_m")
-_POSE = ("rotation", "normal", "look_at")
-PANEL_ALTERNATIVES = (_LAYOUT, (*_SPACING, "elements_m"), _POSE, ("polarisation", "polarization"))
+POSE_KEYS = ("rotation", "normal", "look_at")
+PANEL_ALTERNATIVES = (
+    _LAYOUT,
+    (*_SPACING, "elements_m"),
+    POSE_KEYS,
+    ("polarisation", "polarization"),
+)
 
 
 def check_box(low: Vector | None, high: Vector | None) -> None:
@@ -75,7 +80,7 @@ class PanelSection(Schema):
     def _check(self) -> Self:
         self.one_of(*_LAYOUT, required=True)
         self.one_of(*_SPACING, "elements_m")
-        self.one_of(*_POSE)
+        self.one_of(*POSE_KEYS)
         count = math.prod(self.shape) if self.shape else len(self.elements_m or ())
         if count > limits.ANTENNAS:
             key = "shape" if self.shape else "elements_m"

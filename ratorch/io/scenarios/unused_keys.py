@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 
 from ratorch.io.readers.content import PathData, ScattererData, SceneData
-from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region
+from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region, station_sections
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import PanelSection, ReadingSection
 
@@ -29,6 +29,9 @@ def check_sampling(scenario: ScenarioKeys) -> Iterator[str]:
     yield from _check_panels(scenario)
     yield from _check_xpr(scenario)
     yield from _no_effect(_reading_keys(scenario.reading), "these scenes are sampled, not read")
+    positions = [section.position_m for section in station_sections(scenario).values()]
+    if len(set(positions)) < len(positions):
+        yield "several stations stand in one place: give each its position_m"
     if has_user_region(scenario):
         keys = changed_keys(scenario, "rx.position_m")
         yield from _no_effect(keys, "the users are drawn in their region")
@@ -113,7 +116,8 @@ def _uses_carrier(scenario: ScenarioKeys, paths: PathData, options: ReadingSecti
 def _check_positions_differ(scenario: ScenarioKeys) -> Iterator[str]:
     """Notice an unplaced receiver. A scenario made for traced paths or users need not place it."""
     tx, rx = scenario.tx, scenario.rx
-    if scenario.direct_ray and tx.shape and rx.shape and tx.position_m == rx.position_m:
+    positions = [section.position_m for section in station_sections(scenario).values()]
+    if scenario.direct_ray and tx.shape and rx.shape and rx.position_m in positions:
         yield (
             "tx and rx stand in one place, so the direct ray is about as long as the antennas' "
             "spacing: give rx.position_m"
@@ -148,6 +152,24 @@ def _check_xpr(scenario: ScenarioKeys) -> Iterator[str]:
 def _check_panels(scenario: ScenarioKeys) -> Iterator[str]:
     yield from _check_panel(scenario, "tx", scenario.tx)
     yield from _check_panel(scenario, "rx", scenario.rx)
+    for name, section in (station_sections(scenario) | {"rx": scenario.rx}).items():
+        if roll := _unintended_roll(section):
+            yield (
+                f"{name} has no up, so the shortest arc to its normal leaves the panel rolled by "
+                f"{roll:.0f} degrees: to stand it upright, set {name}.up to [0, 0, 1]"
+            )
+    yield from _check_stations(scenario)
+
+
+def _check_stations(scenario: ScenarioKeys) -> Iterator[str]:
+    stations = scenario.stations or []
+    if stations and all(station.position_m for station in stations):
+        yield from _no_effect(changed_keys(scenario, "tx.position_m"), "each station has its own")
+    has_limit = [station.power_dbm is not None for station in stations]
+    if any(has_limit) and not scenario.multi_user.downlink:
+        yield from _no_effect(["the stations' power_dbm"], "on the uplink, the users transmit")
+    elif stations and all(has_limit):
+        yield from _no_effect(changed_keys(scenario, "power_dbm"), "each station has its own")
 
 
 def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Iterator[str]:
@@ -173,11 +195,6 @@ def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Itera
             keys.append(f"{end}.mount")
         reason = "without polarisation, this pattern is the same all round its boresight"
         yield from _no_effect(keys, reason)
-    if roll := _unintended_roll(panel):
-        yield (
-            f"{end} has no up, so the shortest arc to its normal leaves the panel rolled by "
-            f"{roll:.0f} degrees: to stand it upright, set {end}.up to [0, 0, 1]"
-        )
 
 
 def _unintended_roll(section: PanelSection) -> float:

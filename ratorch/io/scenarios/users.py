@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from ratorch.io.decoding import limits
-from ratorch.io.scenarios.schema import Schema
-from ratorch.io.scenarios.sections import Vector, check_box
+from ratorch.io.scenarios.schema import Schema, Since
+from ratorch.io.scenarios.sections import Index, Vector, check_box
 from ratorch.solvers.multi_user import MultiUserConfig
 
 
@@ -22,14 +22,17 @@ class UserSection(Schema):
     weights: list[Annotated[float, Field(ge=0, le=1e9)]] | None = None
     low_m: Vector | None = None
     high_m: Vector | None = None
+    serving: Annotated[list[Index] | Literal["joint"], Since(4)] = "joint"
+    power_control: Annotated[bool, Since(4)] = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         check_box(self.low_m, self.high_m)
-        # Building the configuration checks the weights.
-        self.to_config()
+        # Building a configuration checks the weights. The scenario checks what depends on stations.
+        MultiUserConfig(self.count, self.objective, self.direction, self.weights)
         return self
 
-    def to_config(self) -> MultiUserConfig:
+    def to_config(self, stations: int = 1) -> MultiUserConfig:
         """Build the configuration that the solvers take."""
-        return MultiUserConfig(self.count, self.objective, self.direction, self.weights)
+        keys = self.model_dump(exclude={"count", "low_m", "high_m"})
+        return MultiUserConfig(users=self.count, stations=stations, **keys)

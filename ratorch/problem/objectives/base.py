@@ -28,11 +28,13 @@ class Outcome(NamedTuple):
         values: ``[B, G]`` the objective.
         rates: ``[B, G, K]`` each user's rate [bit/s/Hz].
         precoder: ``[B, G, K, N, S]`` each user's precoder ``F``, with the covariance ``Q = F F^H``.
+        variables: ``[B, G, V]`` those of a custom objective, if it has any.
     """
 
     values: Tensor
     rates: Tensor
     precoder: Tensor
+    variables: Tensor | None = None
 
 
 def rows_at(h: Tensor, end: int) -> Tensor:

@@ -83,12 +83,14 @@ class CellObjective(Objective):
         name: One of :data:`NAMES`.
         downlink: Whether the base station transmits.
         weights: ``[B, G, K]`` the weights of the rates; zero for a user without any path.
+        power_control: Whether the users of an uplink may send with less than their full power.
         level: For the min rate, the index of the current exponent of the soft minimum.
     """
 
     name: str
     downlink: bool
     weights: Tensor
+    power_control: bool = False
     level: int = 0
 
     @property
@@ -99,7 +101,7 @@ class CellObjective(Objective):
     @property
     def selects(self) -> bool:
         """Whether it can pay to serve only some of the users."""
-        return self.downlink and self.name == "sum-rate"
+        return (self.downlink or self.power_control) and self.name == "sum-rate"
 
     def restrict_to(self, reachable: Tensor) -> "CellObjective":
         return replace(self, weights=self.weights * reachable)
@@ -158,15 +160,15 @@ class CellObjective(Objective):
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
         uplink = Uplink(self._gram(h), warm_start[0])
         has_signal = squared_magnitude(h).sum((-2, -1)) > 0
+        if self.name == "min-rate" and (self.downlink or self.power_control):
+            uplink = _balance_sinr(uplink, has_signal, total_limit=self.downlink)
         if self.downlink:
-            if self.name == "min-rate":
-                uplink = _balance_sinr(uplink, has_signal)
             precoder = duality.downlink_precoder(self._stack_users(h), uplink, self._successive)
             nats = duality.downlink_rates(h, precoder, self._successive)
         else:
             precoder = uplink.precoders.mT * has_signal[..., None, None]
             nats = duality.uplink_rates(uplink, self._successive)
-        rates = (nats / math.log(2)).where(_is_finite(h)[..., None], math.nan)
+        rates = (nats / math.log(2)).where(is_finite(h)[..., None], math.nan)
         if self.name != "min-rate":
             return Outcome((rates * self.weights).sum(-1), rates, precoder)
         # A user whom no orientation could reach does not count for the minimum.
@@ -256,15 +258,22 @@ class CellObjective(Objective):
         if effort.reselects and self.selects:
             precoders = self._reselect_users(gram, precoders)
         nats, precoders = _take_best(*self._iterate_updates(gram, precoders, effort.steps))
-        return Evaluation((nats / math.log(2)).where(_is_finite(h), math.nan), (precoders,))
+        return Evaluation((nats / math.log(2)).where(is_finite(h), math.nan), (precoders,))
 
     def _sum_per_limit(self, values: Tensor) -> Tensor:
         """Sum ``[..., K, M, M]`` over one power limit: all users, or on an uplink, each."""
         return values.sum((-3, -2, -1) if self.downlink else (-2, -1), keepdim=True)
 
     def _normalise_power(self, precoders: Tensor) -> Tensor:
-        """Scale ``precoders`` so that they use all of the power."""
+        """Scale ``precoders`` so that they use all of the power.
+
+        With power control, only the strongest user need do so, and one of weight zero is silent.
+        """
+        if self.power_control:
+            precoders = precoders * (self.weights > 0)[..., None, None]
         power = self._sum_per_limit(squared_magnitude(precoders))
+        if self.power_control:
+            power = power.maximum(power.amax(-3, keepdim=True).clamp_max(1))
         return precoders * power.clamp_min(1e-300).rsqrt()
 
     def _equal_powers(self, gram: Tensor) -> Tensor:
@@ -284,7 +293,8 @@ class CellObjective(Objective):
     def _reselect_users(self, gram: Tensor, precoders: Tensor) -> Tensor:
         """Let each user in turn keep its power, give it up, or take as much as any user has."""
         users = precoders.shape[-3]
-        unit_power = self._equal_powers(gram)[..., :1, :, :] * users**0.5
+        identity = torch.eye(precoders.shape[-1], dtype=gram.dtype, device=gram.device)
+        unit_power = identity / len(identity) ** 0.5
         for user in range(users):
             powers = squared_magnitude(precoders).sum((-2, -1), keepdim=True)
             largest_amplitude = powers.amax(-3, keepdim=True).sqrt()
@@ -299,8 +309,8 @@ class CellObjective(Objective):
         self, gram: Tensor, precoders: Tensor, steps: int
     ) -> tuple[Tensor, Tensor]:
         """Update ``precoders`` up to ``steps`` times, and return the objective and the result."""
-        # On an uplink, a user with one port transmits at full power and has nothing to choose.
-        if steps == 0 or (precoders.shape[-1] == 1 and not self.downlink):
+        # A user with one port that transmits at full power has nothing to choose.
+        if steps == 0 or (precoders.shape[-1] == 1 and not (self.downlink or self.power_control)):
             return self._nats(Uplink(gram, precoders)), precoders
         nats, precoders = self._update_precoders(Uplink(gram, precoders))
         active = torch.ones_like(nats, dtype=torch.bool)
@@ -309,7 +319,7 @@ class CellObjective(Objective):
             active = active & (new_nats > nats * (1 + PRECODER_TOLERANCE))
             nats = new_nats.where(active, nats)
             precoders = new_precoders.where(active[..., None, None, None], precoders)
-            if _all_converged(active, step):
+            if all_converged(active, step):
                 break
         return nats, precoders
 
@@ -323,6 +333,10 @@ class CellObjective(Objective):
         precoders = uplink.precoders
         marginal, cost = uplink.marginal_rate_and_cost(self._grad_rates(uplink))
         price = self._sum_per_limit((precoders @ (marginal - cost) * precoders.conj()).real)
+        if self.power_control:
+            # A limit has a price only if the user has reached it, and would gain from more.
+            is_at_limit = self._sum_per_limit(squared_magnitude(precoders)) > 1 - 1e-9
+            price = price.relu() * is_at_limit
         identity = torch.eye(precoders.shape[-1], dtype=price.dtype, device=price.device)
         gradient = precoders @ (marginal - cost - price * identity)
         direction = gradient @ _invert(marginal + cost + (price.abs() + 1e-300) * identity)
@@ -341,6 +355,8 @@ class CellObjective(Objective):
         sinr = uplink.sinr.real
         exponent = self.sharpness / (self.sharpness + 1) / 2
         amplitudes = (squared_magnitude(uplink.precoders) / sinr.clamp_min(MIN_RATE)) ** exponent
+        amplitudes = amplitudes.where(sinr > MIN_RATE, 0)
+        amplitudes = amplitudes / amplitudes.amax(-3, keepdim=True).clamp_min(1e-300)
         return amplitudes.where(sinr > MIN_RATE, MUTED_AMPLITUDE).to(uplink.precoders.dtype)
 
 
@@ -352,16 +368,26 @@ def _take_best(nats: Tensor, precoders: Tensor) -> tuple[Tensor, Tensor]:
     return nats.gather(0, index)[0], precoders.take_along_dim(index[..., None, None, None], 0)[0]
 
 
-def _balance_sinr(uplink: Uplink, has_signal: Tensor) -> Uplink:
-    """Give all users the same SINR under one power limit, by iterating ``q <- q / SINR``."""
+def _balance_sinr(uplink: Uplink, has_signal: Tensor, total_limit: bool) -> Uplink:
+    """Give all users the same SINR, by the fixed-point iteration ``q <- q / SINR``.
+
+    Args:
+        total_limit: Whether the sum of the powers is one, and not the largest of them.
+    """
+
+    def normalise(powers: Tensor) -> Tensor:
+        used = powers.sum(-1, keepdim=True) if total_limit else powers.amax(-1, keepdim=True)
+        return powers / used.clamp_min(1e-300)
+
     for step in range(FINAL.steps):
         sinr = uplink.sinr.real[..., 0, 0]
-        powers = squared_magnitude(uplink.precoders)[..., 0, 0] / sinr.clamp_min(1e-150)
-        powers = powers.where(has_signal, 0)
-        amplitudes = (powers / powers.sum(-1, keepdim=True).clamp_min(1e-300)).sqrt()
-        uplink = Uplink(uplink.gram, amplitudes[..., None, None].to(uplink.gram.dtype))
+        powers = squared_magnitude(uplink.precoders)[..., 0, 0]
+        balanced = normalise((powers / sinr.clamp_min(1e-150)).where(has_signal, 0))
+        # Under strong interference, the plain iteration alternates between two points.
+        powers = normalise(balanced + powers * has_signal) if step % 2 else balanced
+        uplink = Uplink(uplink.gram, powers.sqrt()[..., None, None].to(uplink.gram.dtype))
         lowest = sinr.where(has_signal, math.inf).amin(-1)
-        if _all_converged(sinr.amax(-1) > lowest * (1 + PRECODER_TOLERANCE), step):
+        if all_converged(sinr.amax(-1) > lowest * (1 + PRECODER_TOLERANCE), step):
             break
     return uplink
 
@@ -371,7 +397,8 @@ def _soft_minimum_multipliers(rates: Tensor) -> Tensor:
     return (-_UPLINK_SHARPNESS[-1] * rates.log()).where(rates > 0, -1e300).softmax(-1)
 
 
-def _all_converged(active: Tensor, step: int) -> bool:
+def all_converged(active: Tensor, step: int) -> bool:
+    """Tell whether no problem is ``active``. On a GPU, most steps do not ask, and answer no."""
     may_wait = active.is_cpu or (step + 1) % _UPDATES_BETWEEN_WAITS == 0
     return may_wait and not active.any()
 
@@ -381,5 +408,6 @@ def _invert(matrices: Tensor) -> Tensor:
     return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
 
 
-def _is_finite(h: Tensor) -> Tensor:
+def is_finite(h: Tensor) -> Tensor:
+    """Tell for each cell whether its channels ``[..., K, M, N]`` are safe to compute with."""
     return squared_magnitude(h).sum((-3, -2, -1)) < MAX_CHANNEL_NORM

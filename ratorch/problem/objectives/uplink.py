@@ -62,7 +62,7 @@ class Uplink:
     @cached_property
     def error_covariance(self) -> Tensor:
         """``[..., K M, K M]`` the matrix ``E``. As a product, it keeps its small eigenvalues."""
-        factor = _inverse_factor(plus_identity(self.precoded_gram))
+        factor = inverse_factor(plus_identity(self.precoded_gram))
         return factor @ adjoint(factor)
 
     @cached_property
@@ -74,10 +74,10 @@ class Uplink:
         errors = self.error_covariance.unflatten(-2, (self.users, -1))
         streams = self.precoded_gram.unflatten(-2, (self.users, -1))
         if errors.shape[-2] == 1:
-            precision = self._precision_factor.square()
+            precision = self.precision_factor.square()
             low_sinr = precision * (streams.conj().resolve_conj() * errors).sum(-1, keepdim=True)
         else:
-            precision = self._precision_factor @ adjoint(self._precision_factor)
+            precision = self.precision_factor @ adjoint(self.precision_factor)
             low_sinr = precision @ (errors @ adjoint(streams))
         return low_sinr.where(self._has_low_rate, -plus_identity(-precision))
 
@@ -111,14 +111,14 @@ class Uplink:
         return marginal * weights[..., None, None], diagonal_blocks(cost, self.users)
 
     @cached_property
-    def _precision_factor(self) -> Tensor:
+    def precision_factor(self) -> Tensor:
         """``[..., K, M, M]`` a triangular ``C`` with ``C C^H = E_kk^-1``."""
-        return _inverse_factor(diagonal_blocks(self.error_covariance, self.users))
+        return inverse_factor(diagonal_blocks(self.error_covariance, self.users))
 
     @cached_property
     def _rates_from_errors(self) -> Tensor:
         """``[..., K]`` ``-log det E_kk``."""
-        return 2 * real_diagonal(self._precision_factor).log().sum(-1)
+        return 2 * real_diagonal(self.precision_factor).log().sum(-1)
 
     @cached_property
     def _has_low_rate(self) -> Tensor:
@@ -127,7 +127,7 @@ class Uplink:
 
     def _apply_mse_weights(self, weights: Tensor, rows: Tensor) -> Tensor:
         """Multiply each user's ``rows`` by ``weight_k E_kk^-1``, as the WMMSE algorithm does."""
-        factor = self._precision_factor
+        factor = self.precision_factor
         return block_matmul(factor * weights[..., None, None], block_matmul(factor.mH, rows))
 
 
@@ -144,7 +144,7 @@ def block_matmul(blocks: Tensor, rows: Tensor) -> Tensor:
     return (blocks @ rows.unflatten(-2, (blocks.shape[-3], -1))).flatten(-3, -2)
 
 
-def _inverse_factor(matrices: Tensor) -> Tensor:
+def inverse_factor(matrices: Tensor) -> Tensor:
     """Compute the upper triangular ``R`` with ``R R^H = matrices^-1``, if positive definite."""
     if matrices.shape[-1] == 1:
         return matrices.real.rsqrt().to(matrices.dtype)

@@ -20,12 +20,16 @@ from ratorch.solvers.initialisers.custom import (
 )
 from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.methods import METHODS
+from ratorch.solvers.multi_user import count_links
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import search
 from ratorch.solvers.solution import Solution
 
-Start = Initialiser | Orientations
-"""A function that the search calls for each chunk, or the orientations of the whole batch."""
+Start = Initialiser | tuple[Tensor, ...]
+"""A function that the search calls for each chunk, or the orientations of the whole batch.
+
+The variables ``[B, V]`` of a custom objective may follow the orientations.
+"""
 
 # A stored capacity may be off by this share, as after float32 or a table's rounded angles.
 _CAPACITY_TOLERANCE = 1e-3
@@ -52,7 +56,8 @@ def resolve_init(
         tx, rx = start_from(init, scenes, options.rotates)
         return (tx.to(device), rx.to(device)), "a given module"
     if isinstance(init, Solution | tuple | list):
-        return _start_from_boresights(init, search_scenes, options), "given boresights"
+        orientations = _start_from_boresights(init, search_scenes, options)
+        return (*orientations, *_stored_variables(init, search_scenes, options)), "given boresights"
     raise InputError(
         "init must be a name, a module, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
         f"not {type(init).__name__}"
@@ -64,16 +69,36 @@ def _start_from_boresights(init: Any, scenes: Scenes, options: Options) -> Orien
     orientations = parse_boresights("init", scenes, init)
     if len(scenes) == 0:
         return orientations
-    if not options.multi_user.shares_station(orientations):
+    config = options.multi_user
+    if not config.shares_panel(orientations[config.station_end], config.station_end):
         warn(
             "init: the scenes of a cell give its base station different boresights, so its "
-            f"antenna n takes those of user n % {options.multi_user.users}"
+            f"antenna n takes those of user n % {config.users}"
+        )
+    if not config.shares_panel(orientations[config.user_end], config.user_end):
+        warn(
+            "init: the scenes of a network give a user different boresights, so its antenna m "
+            f"takes those of station m % {config.stations}"
         )
     is_feasible = warn_if_infeasible("init", scenes, orientations)
     stored_capacity = _comparable_capacity(init, options)
     if is_feasible and stored_capacity is not None:
         _warn_if_made_for_other_scenes(scenes, orientations, stored_capacity, options.backend)
     return orientations
+
+
+def _stored_variables(init: Any, scenes: Scenes, options: Options) -> tuple[Tensor, ...]:
+    """Return the variables ``[B, V]`` of an earlier result, if the objective has as many."""
+    stored, initial = getattr(init, "variables", None), options.multi_user.variables
+    if stored is None or initial is None:
+        return ()
+    if stored.shape[-1] != len(initial):
+        warn(
+            f"init: the result has {stored.shape[-1]} variables and this objective {len(initial)}, "
+            "so only its boresights are used"
+        )
+        return ()
+    return (stored.detach().to(scenes.device, torch.float64).expand(len(scenes), -1),)
 
 
 def _comparable_capacity(init: Any, options: Options) -> Tensor | None:
@@ -83,7 +108,7 @@ def _comparable_capacity(init: Any, options: Options) -> Tensor | None:
     of a user in a cell is not the capacity of its link.
     """
     settings = getattr(init, "settings", {})
-    was_single_link = settings.get("users", 1) == 1 and settings.get("group", 1) == 1
+    was_single_link = count_links(settings) == 1 and settings.get("group", 1) == 1
     is_single_link = options.multi_user.is_link and options.group == 1
     return getattr(init, "capacity", None) if was_single_link and is_single_link else None
 

@@ -1,0 +1,122 @@
+"""The weighted sum rate of a downlink from several base stations, with linear precoding."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ratorch.model.link import TX
+from ratorch.problem.linalg import adjoint
+from ratorch.problem.objectives.base import (
+    Evaluation,
+    Objective,
+    Outcome,
+    RowUpdate,
+    WarmStartState,
+)
+from ratorch.problem.objectives.cell import is_finite
+from ratorch.problem.objectives.network_precoding import NetworkDownlink, Precoding
+from ratorch.problem.objectives.uplink import Uplink
+
+# Updates of the precoders: after a round of a coordinate pass, from a start, and for a solution.
+_STEPS_AFTER_ROUND, _STEPS_FROM_START, _MAX_STEPS = 3, 12, 200
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkSumRate(Objective):
+    """Its channels are ``[B, G, J K, M, N]``, and its warm start is a :class:`Precoding`.
+
+    Attributes:
+        weights: ``[B, G, C, K]`` the weight of each user in the cluster of stations that serves it,
+            and zero in the others. It is also zero if no path joins the user to that cluster.
+        stations: ``J``.
+    """
+
+    weights: Tensor
+    stations: int
+
+    @classmethod
+    def of(cls, weights: Tensor, stations: int, serving: list[int] | None) -> Self:
+        """Make the objective from ``weights`` ``[K]`` and, if any, each user's one station."""
+        if serving is None:
+            return cls(weights[None], stations)
+        serves = [[server == station for server in serving] for station in range(stations)]
+        return cls(weights * weights.new_tensor(serves), stations)
+
+    def restrict_to(self, reachable: Tensor) -> Self:
+        clusters, users = self.weights.shape[-2:]
+        by_cluster = reachable.unflatten(-1, (clusters, -1, users))
+        return replace(self, weights=self.weights * by_cluster.any(-2))
+
+    def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        downlink = self._downlink(h)
+        if warm_start:
+            return _evaluation(h, *downlink.update(Precoding(*warm_start)))
+        return _evaluation(h, *downlink.iterate(downlink.equal_powers(), _STEPS_FROM_START))
+
+    def value_and_gradient(
+        self, h: Tensor, warm_start: WarmStartState
+    ) -> tuple[Evaluation, Tensor]:
+        evaluation = self.evaluate(h, warm_start)
+        gradient = self._downlink(h).gradient(Precoding(*evaluation.warm_start))
+        return evaluation, gradient.reshape(h.shape) / math.log(2)
+
+    def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
+        if restart:
+            return self._downlink(h).equal_powers()
+        return self.evaluate(h, warm_start).warm_start
+
+    def evaluate_candidates(
+        self, h: Tensor, precoders: WarmStartState, update: RowUpdate
+    ) -> Tensor:
+        """Compute the sum rate of the dual uplink, which has the gradient of the objective."""
+        state = Precoding(*precoders)
+        if update.end != TX:
+            return self._downlink(update.apply(h)).dual_rate(state) / math.log(2)
+        # Only one cluster changes. Each of its ports adds a term of rank one to its Gram matrix.
+        clusters, users = self.weights.shape[-2:]
+        station = update.users.start // users
+        cluster = station if clusters > 1 else 0
+        scale = state.multipliers.rsqrt()
+        others = self._downlink(h).channel * scale
+        others[..., station, :, :].index_fill_(-1, update.ports, 0)
+        others = others.unflatten(-3, (clusters, -1))[..., cluster, :, :, :]
+        columns = update.rows.mT.flatten(-3, -2) * scale[..., station, :, :]
+        gram = (others @ adjoint(others)).sum(-3) + columns @ adjoint(columns)
+        rates = Uplink(gram, state.dual_precoders).rates
+        return (rates * self.weights[..., cluster, :]).sum(-1) / math.log(2)
+
+    def finish_round(self, h: Tensor, warm_start: WarmStartState) -> WarmStartState:
+        return self._downlink(h).iterate(Precoding(*warm_start), _STEPS_AFTER_ROUND)[1]
+
+    def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        downlink = self._downlink(h)
+        starts = downlink.starts()
+        if warm_start:
+            pairs = zip(warm_start, starts, strict=True)
+            starts = Precoding(*(torch.cat([warm[None], others]) for warm, others in pairs))
+        nats, states = downlink.iterate(starts, _STEPS_FROM_START)
+        best = nats.nan_to_num(-1).argmax(0, keepdim=True)[..., None, None, None]
+        state = Precoding(*(tensor.take_along_dim(best, 0)[0] for tensor in states))
+        return _evaluation(h, *downlink.iterate(state, _MAX_STEPS))
+
+    def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
+        downlink, precoder = self._downlink(h), Precoding(*warm_start).precoder
+        nats, _ = downlink.receive(precoder)
+        rates = (nats / math.log(2)).where(is_finite(h)[..., None], math.nan)
+        by_scene = precoder.unflatten(-1, (downlink.users, -1)).movedim(-2, -3).flatten(-4, -3)
+        return Outcome((rates * downlink.user_weights).sum(-1), rates.tile(self.stations), by_scene)
+
+    def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
+        by_station = precoder.unflatten(-3, (self.stations, -1)).movedim(-3, -2).flatten(-2)
+        nats, _ = self._downlink(h).receive(by_station)
+        return nats.tile(self.stations) / math.log(2)
+
+    def _downlink(self, h: Tensor) -> NetworkDownlink:
+        return NetworkDownlink(h.unflatten(-3, (self.stations, -1)).flatten(-3, -2), self.weights)
+
+
+def _evaluation(h: Tensor, nats: Tensor, state: Precoding) -> Evaluation:
+    return Evaluation((nats / math.log(2)).where(is_finite(h), math.nan), state)

@@ -1,0 +1,126 @@
+"""A custom objective that has variables of its own, such as time shares or a precoder."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ratorch.errors import InputError
+from ratorch.model.batched import as_tensor, require_finite
+from ratorch.model.seeds import RandomStream
+from ratorch.problem import lbfgs
+from ratorch.problem.objectives.base import Evaluation, WarmStartState
+from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.point import best_indices
+
+# On fixed channels, the variables take this many steps from each of several starts. The best of
+# those goes on, until it improves by less than the tolerance [the objective's unit].
+_RANDOM_STARTS, _STEPS_FROM_EACH_START, _START_TOLERANCE = 3, 100, 1e-5
+_MAX_STEPS, _TOLERANCE = 3000, 1e-10
+# Before a coordinate pass, the variables take this many steps to suit the channels.
+_STEPS_BEFORE_PASS = 10
+# The initial values are perturbed by this share of their scale, since they may be a saddle point.
+_PERTURBATION = 0.01
+
+
+@dataclass(frozen=True)
+class ObjectiveWithVariables(CustomObjective):
+    """A function ``f(h, x)``. The warm start is the variables ``[B, G, V]`` of each link or cell.
+
+    Attributes:
+        initial: ``[V]`` their initial values.
+    """
+
+    initial: Tensor
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """``[V]`` a first guess at each variable's size: its initial value, or one for zero."""
+        return self.initial.abs().masked_fill(self.initial == 0, 1)
+
+    def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        """Optimise the variables on these channels, from ``warm_start`` and from other starts."""
+        channels = h.flatten(0, 1)
+        starts = self._starts.expand(len(channels), -1, -1)
+        if warm_start:
+            starts = torch.cat([warm_start[0].flatten(0, 1)[:, None], starts[:, 1:]], 1)
+        best = self._ascend(channels, starts, _STEPS_FROM_EACH_START, _START_TOLERANCE)
+        best = self._ascend(channels, best.x[:, None], _MAX_STEPS, _TOLERANCE)
+        return Evaluation(best.value.view(h.shape[:2]), (best.x.unflatten(0, h.shape[:2]),))
+
+    def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
+        if warm_start and not restart:
+            return warm_start
+        # A softmax that has saturated has no gradient left, so a restart forgets the variables.
+        channels = h.flatten(0, 1)
+        starts = self._starts[1].expand(len(channels), 1, -1)
+        best = self._ascend(channels, starts, _STEPS_BEFORE_PASS, 0)
+        return (best.x.unflatten(0, h.shape[:2]),)
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        """``[starts, V]`` the initial values, the same slightly perturbed, and random ones."""
+        shape = 1 + _RANDOM_STARTS, len(self.initial)
+        noise = 2 * RandomStream(0, self.initial.device).uniform(*shape) - 1
+        offsets = torch.cat([0 * noise[:1], _PERTURBATION * noise[:1], 2 * noise[1:]])
+        return self.initial + self.scale * offsets
+
+    def _ascend(
+        self, h: Tensor, starts: Tensor, steps: int, tolerance: float
+    ) -> lbfgs.AscentResult:
+        """Run L-BFGS on ``h`` ``[B, K, M, N]`` from ``[B, starts, V]``, and keep the best run."""
+        count = starts.shape[1]
+
+        def function_of_rows(rows: Tensor) -> lbfgs.ValueAndGradient:
+            channels = h[rows // count]
+
+            def value_and_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
+                values, (gradient,) = self._differentiate(channels, x, in_channels=False)
+                return values, gradient
+
+            return value_and_gradient
+
+        runs = lbfgs.maximise(function_of_rows, starts.flatten(0, 1), self.scale, steps, tolerance)
+        best = best_indices(runs.value, count)
+        return lbfgs.AscentResult(*(tensor[best] for tensor in runs))
+
+
+def parse_variables(given: Any, objective: Any) -> list[float] | None:
+    """Check the argument ``variables`` of :func:`ratorch.solve`, and that ``objective`` fits."""
+    if given is None:
+        if callable(objective) and not _accepts(objective, 1) and _accepts(objective, 2):
+            raise InputError("objective has a second argument: give its initial value as variables")
+        return None
+    if not callable(objective):
+        raise InputError("variables are for an objective that is a function f(h, x)")
+    if not _accepts(objective, 2):
+        raise InputError("with variables, objective must take two arguments, as in f(h, x)")
+    if isinstance(given, Tensor) and given.is_complex():
+        raise InputError("variables must be real: give the real and the imaginary parts separately")
+    values = as_tensor("variables", given).detach().cpu()
+    if values.ndim != 1 or len(values) == 0:
+        raise InputError(
+            f"variables must have the shape [V], not {[*values.shape]}; "
+            "to start each scene from its earlier variables, give that solution as init"
+        )
+    require_finite("variables", values)
+    return values.tolist()
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    """Tell whether ``function`` may take ``count`` positional arguments."""
+    if isinstance(function, torch.nn.Module):
+        function = function.forward
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some built-in callables have no signature.
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
