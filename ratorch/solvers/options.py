@@ -13,7 +13,7 @@ from ratorch.model.scenes import Scenes
 from ratorch.problem.problem import Problem
 from ratorch.solvers.codebook import codebook_pair
 from ratorch.solvers.methods import METHODS
-from ratorch.solvers.multi_user import MultiUserConfig, has_linked_antennas
+from ratorch.solvers.multi_user import MultiUserConfig
 
 # For each value of ``effort``, the factor on the method's default tolerance.
 EFFORTS = {"normal": 1.0, "thorough": 0.01}
@@ -89,7 +89,7 @@ class Options:
         if config.is_custom:
             return "a custom objective"
         if config.links == 1:
-            return "linked antennas on one link" if has_linked_antennas(scenes) else ""
+            return ""
         if config.stations > 1:
             return "several base stations"
         if config.controls_power:
@@ -103,7 +103,9 @@ class Options:
         """Build the optimisation problem for ``scenes``, on the backend that was selected."""
         single_stream = METHODS[self.method].single_stream
         objective = self.multi_user.make_objective(scenes, single_stream)
-        if objective is None:
+        # The compiled kernels for one link also handle linked antennas, with no objective.
+        is_compiled_link = self.backend != "torch" and self.multi_user.is_link
+        if objective is None or is_compiled_link:
             return backend(self.backend).of(
                 scenes, self.group, rotates=self.rotates, single_stream=single_stream
             )

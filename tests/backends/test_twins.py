@@ -13,11 +13,13 @@ from hypothesis import strategies as st
 
 import ratorch
 from ratorch.backends.llvm.link_problem import CompiledLinkProblem
+from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model import cap
 from ratorch.model.link import RX, TX
 from ratorch.model.mount import roll_of
 from ratorch.model.seeds import generator
+from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.problem.point import Point
 from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.training.synthetic import Synthetic
@@ -40,7 +42,7 @@ class Twins(NamedTuple):
     """Both backends' problems for the same scenes, and a random starting point."""
 
     compiled: CompiledLinkProblem
-    torch: TorchLinkProblem
+    torch: TorchLinkProblem | TorchGeneralProblem
     start: Point
 
 
@@ -218,3 +220,42 @@ def test_repeats_of_one_problem_give_what_each_gives_alone():
 
     alone = torch.cat([run(slice(row, row + 1)) for row in range(PROBLEMS)])
     assert torch.equal(run(slice(None)), alone)
+
+
+def linked_twins(scenes, group=1, single_stream=False):
+    """The twins for linked antennas. The start ignores the groups, so each backend must tie it."""
+    scenes = ratorch.realisations(scenes, group)
+    compiled = CompiledLinkProblem.of(scenes, group, single_stream=single_stream)
+    twin = TorchGeneralProblem.of(scenes, group, objective=LinkCapacity(single_stream))
+    return Twins(compiled, twin, random_start(compiled))
+
+
+def assert_linked_operations_agree(twins):
+    candidates = random_orientations(twins.compiled, RX, 10, generator(1))
+    noisy_choice = BestCandidate(candidates, 0.1 * random(2, 1, twins.start.rx.shape[1], 11))
+    power = torch.tensor([1.0, 30.0, 0.2, 1.0], dtype=torch.float64)
+    start_values = twins.torch.evaluate(twins.start).values
+    assert_relatively_close(twins.compiled.evaluate(twins.start).values, start_values, 1e-7)
+    for operation in (
+        lambda problem: problem.gradient_ascent(twins.start, 2, 0.0)[0],
+        lambda problem: problem.coordinate_pass(twins.start, (noisy_choice,) * 2, power),
+        lambda problem: problem.coordinate_pass(twins.start, (FrankWolfe,) * 2),
+    ):
+        actual, expected = operation(twins.compiled), operation(twins.torch)
+        assert improved(twins, twins.torch.evaluate(expected)).any()
+        torch.testing.assert_close(actual.boresights, expected.boresights, atol=1e-3, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("linked", ["rows", "all", [[0, 4, 5]]], ids=str)
+@pytest.mark.parametrize(("group", "single_stream"), [(1, False), (3, False), (1, True)])
+def test_linked_antennas(linked, group, single_stream):
+    scenes = scenario("directive", shape=[2, 3], linked=linked).sample(PROBLEMS)
+    assert_linked_operations_agree(linked_twins(scenes, group, single_stream))
+
+
+@pytest.mark.slow
+def test_linked_antennas_that_have_two_ports_and_roll():
+    keys = {"shape": [2, 2], "linked": "rows", "polarisation": "cross", "roll": True}
+    scenes = scenario("street-polarised", **keys).read()[[1, 3, 5, 7]]
+    assert_linked_operations_agree(linked_twins(scenes))

@@ -13,9 +13,11 @@ Read the files in this order:
 - :mod:`.water_filling` finds the precoder, from the :mod:`.eigenmodes` of the channel.
 - :mod:`.coordinate_pass` is the kernel for one half of Algorithm 2. It solves each antenna's
   :mod:`.subproblem` by :mod:`.frank_wolfe` (Algorithm 1) or by trying :mod:`.candidates`.
+- :mod:`.linked_pass` is the same kernel for linked antennas, which :mod:`.group_pass` updates one
+  group at a time.
 - :mod:`.gradient_ascent` is the kernel that moves all antennas at once, by the steps of
   :mod:`.projected_gradient`.
-- :mod:`.cells` has the same two kernels for a base station with several users.
+- :mod:`.cells` has a coordinate pass and a gradient ascent for a base station with several users.
 
 Shapes use these letters:
 

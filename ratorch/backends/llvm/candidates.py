@@ -10,6 +10,7 @@ from typing import Any
 
 from torch.nn.functional import pad
 
+from ratorch.backends.llvm.geometry import PanelGeometry
 from ratorch.backends.llvm.jit.algebra import Complex, Vector
 from ratorch.backends.llvm.jit.arrays import Array, scratch
 from ratorch.backends.llvm.jit.flow import lanes, loop
@@ -31,15 +32,13 @@ class CandidateTable:
     """The candidates of one problem, their channel coefficients, and the choice among them.
 
     The coefficients depend on no other antenna of the panel. So the first round computes them, and
-    later rounds reuse them. With a single round, the table holds only the entries of the antenna
+    later rounds reuse them. With a single round, the table holds only the entries of the antennas
     being updated, because a large codebook could not afford more.
 
     Args:
         rule: One that has passed through :func:`prepare_rule`.
-        antennas: The number of antennas of the panel.
-        entries: The number of entries that the whole panel needs.
-        entries_per_update: The most that one antenna, or one group, needs.
-        entry_shape: The shape of an entry, without its last axis of candidates.
+        antennas_per_update: The most antennas that turn together.
+        entry_shape: The shape of one antenna's entry, without its last axis of candidates.
 
     Attributes:
         orientations: ``[C]`` the candidates. Number 0 is the antenna's orientation before the pass.
@@ -50,12 +49,11 @@ class CandidateTable:
     def __init__(
         self,
         rule: BestCandidate,
-        orientation_type: type,
-        antennas: Value,
-        entries: Value,
-        entries_per_update: Any,
+        panel: PanelGeometry,
+        antennas_per_update: Any,
         entry_shape: tuple[Any, ...],
     ) -> None:
+        antennas, orientation_type = panel.antenna_count, panel.element.orientation_type
         self._shared = rule.candidates.vectors(orientation_type)
         self._noise = replace(rule.noise, padded=True)
         self.rounds = rule.noise.shape[1]
@@ -64,7 +62,7 @@ class CandidateTable:
         # The spare room lets the caller evaluate two blocks of lanes at a time.
         self.values = scratch(self.count, spare=WIDTH)
         self.chosen = scratch(antennas, kind=int)
-        stored_entries = where(self.rounds > 1, entries, entries_per_update)
+        stored_entries = where(self.rounds > 1, antennas, antennas_per_update)
         self._table = scratch(stored_entries, *entry_shape, self.count, kind=Complex, spare=WIDTH)
 
     def load_candidates(self, problem: Value) -> None:

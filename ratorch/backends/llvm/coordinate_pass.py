@@ -48,7 +48,9 @@ def update_receive_antennas(
     water_filler = WaterFiller(links.m, links.n)
     subproblem = ReceiveSubproblem(links, water_filler.max_streams)
     tx, rx = PanelOrientations(geometry.tx), PanelOrientations(geometry.rx)
-    table = _allocate_table(subproblem, rule) if isinstance(rule, BestCandidate) else None
+    table = None
+    if isinstance(rule, BestCandidate):
+        table = CandidateTable(rule, geometry.rx, 1, subproblem.rows_shape)
     for b in problems(inputs.rows.shape[0]):
         links.build(inputs.rows[b], sqrt(inputs.power[b]))
         tx.load(inputs.tx[b])
@@ -96,19 +98,6 @@ def _run_frank_wolfe(subproblem: ReceiveSubproblem, orientations: Array) -> None
         frank_wolfe(subproblem, orientations, antenna)
 
 
-def _allocate_table(subproblem: ReceiveSubproblem, rule: BestCandidate) -> CandidateTable:
-    """Reserve one entry ``[G, ports, S, C]`` for each antenna: its rows with each candidate."""
-    element, antennas = subproblem.element, subproblem.links.geometry.rx.antenna_count
-    return CandidateTable(
-        rule,
-        element.orientation_type,
-        antennas,
-        entries=antennas,
-        entries_per_update=1,
-        entry_shape=(subproblem.links.count, element.ports, subproblem.max_streams),
-    )
-
-
 def _choose_candidates(
     subproblem: ReceiveSubproblem,
     table: CandidateTable,
@@ -124,9 +113,7 @@ def _choose_candidates(
             rows = table.entries_from(antenna)[0]
             with when(round_index.equals(0)):
                 table.start_antenna(antenna, orientations[antenna])
-                subproblem.select(antenna)
-                for c in lanes(table.count):
-                    subproblem.write_rows(table.orientations[c], rows, c)
+                subproblem.tabulate(antenna, table.orientations, rows)
             covariance.exclude(antenna)
             _evaluate_candidates(subproblem, rows, table.values)
             best = table.noisy_argmax(problem, round_index, antenna, temperature)

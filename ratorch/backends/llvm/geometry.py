@@ -4,17 +4,62 @@ A kernel builds each channel from these itself, which is faster than reading it 
 fields are tensors and numbers in Python, and become traced arrays and values within a kernel.
 """
 
+from collections.abc import Iterator
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ratorch.backends.llvm.cap import CapConstraint
 from ratorch.backends.llvm.element import OrientedElement
+from ratorch.backends.llvm.jit.flow import loop
+from ratorch.backends.llvm.jit.values import Value
 from ratorch.backends.llvm.pattern import CosineElement, SampledElement
 from ratorch.model.link import RX, TX
+from ratorch.model.linking import AntennaGroups
 from ratorch.problem.problem import Problem, scene_waves
 
 CompiledElement = CosineElement | SampledElement | OrientedElement
+
+
+class GroupArrays(NamedTuple):
+    """:attr:`AntennaGroups.members` in the form that a kernel can read.
+
+    Group ``g`` has the antennas ``antennas[offsets[g] : offsets[g + 1]]``.
+    """
+
+    antennas: Any
+    offsets: Any
+    max_size: Any
+
+    @classmethod
+    def of(cls, groups: AntennaGroups) -> "GroupArrays":
+        """Flatten the members of ``groups``."""
+        sizes = [len(members) for members in groups.members]
+        return cls(
+            antennas=torch.tensor(list(chain(*groups.members)), device="cpu"),
+            offsets=torch.tensor([0, *accumulate(sizes)], device="cpu"),
+            max_size=max(sizes),
+        )
+
+    @property
+    def group_count(self) -> Value:
+        """The number of groups."""
+        return self.offsets.shape[0] - 1
+
+    def size(self, group: Value) -> Value:
+        """Return the number of antennas in ``group``."""
+        return self.offsets[group + 1] - self.offsets[group]
+
+    def first_member(self, group: Value) -> Value:
+        """Return the first antenna of ``group``."""
+        return self.antennas[self.offsets[group]]
+
+    def members(self, group: Value) -> Iterator[Value]:
+        """Loop over the antennas of ``group``."""
+        for position in loop(self.offsets[group + 1], start=self.offsets[group]):
+            yield self.antennas[position]
 
 
 class PanelGeometry(NamedTuple):
@@ -26,6 +71,7 @@ class PanelGeometry(NamedTuple):
         rotation: ``[scenes, 3, 3]`` from the panel's frame to the global frame.
         targets: ``[scenes, L, 3]`` the scatterers' positions, or the directions of plane waves.
         axes: ``[scenes, L, 3]`` with polarisation, the component of the field that a path carries.
+        groups: The antennas that turn together. An antenna that is not linked is a group of one.
     """
 
     port_positions: Any
@@ -35,6 +81,7 @@ class PanelGeometry(NamedTuple):
     axes: Any
     element: CompiledElement
     cap: CapConstraint
+    groups: GroupArrays
 
     @property
     def port_count(self) -> Any:
@@ -103,6 +150,7 @@ def _describe_panel(problem: Problem, end: int) -> PanelGeometry:
         axes=(waves.axes or waves.targets)[end],
         element=_describe_element(problem, end),
         cap=CapConstraint.of(panel.max_zenith),
+        groups=GroupArrays.of(problem.antenna_groups[end]),
     )
 
 

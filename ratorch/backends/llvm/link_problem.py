@@ -1,6 +1,7 @@
 """The compiled :class:`~ratorch.problem.problem.Problem` for single links, which calls the kernels.
 
-The torch twin is :mod:`ratorch.backends.torch.link_problem`.
+The torch twin is :mod:`ratorch.backends.torch.link_problem`. For linked antennas it is
+:mod:`ratorch.backends.torch.general_problem`.
 """
 
 import torch
@@ -11,6 +12,7 @@ from ratorch.backends.llvm.coordinate_pass import PassInputs, update_receive_ant
 from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.gradient_ascent import AscentInputs, AscentResult, ascend_links
 from ratorch.backends.llvm.jit.compiler import Packed
+from ratorch.backends.llvm.linked_pass import update_receive_groups
 from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.model.link import RX, TX
 from ratorch.problem.objectives.base import Outcome
@@ -23,7 +25,7 @@ _NO_PRECODERS = torch.empty(0, 0, 0, 0, dtype=torch.complex128, device="cpu")
 
 
 class CompiledLinkProblem(Problem):
-    """The capacity of links whose antennas each turn freely.
+    """The capacity of single links. Linked antennas follow the first one of their group.
 
     A point's ``warm_start`` holds one tensor ``[B, G]``: the number of streams in each scene.
     """
@@ -44,7 +46,7 @@ class CompiledLinkProblem(Problem):
         if not any(element.custom for element in self.elements):
             return super().outcome(point)
         # The search saw samples of the pattern. What is reported comes from the pattern itself.
-        return TorchLinkProblem(**vars(self)).outcome(Point(point.tx, point.rx))
+        return TorchLinkProblem(**vars(self)).outcome(Point(*self._tie(point)))
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         result = self._ascend(point, steps, tolerance)
@@ -53,28 +55,38 @@ class CompiledLinkProblem(Problem):
     def coordinate_pass(
         self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
     ) -> Point:
-        tx, rx = point.tx, point.rx
+        tx, rx = self._tie(point)
         if power is None:
             power = tx.new_ones(len(self))
         if self.rotates[RX]:
-            rx = self._update_receivers(self.cached(_pack_geometry), tx, rx, rules[RX], power)
+            rx = self._update_panel(RX, rx, tx, rules[RX], power)
         if self.rotates[TX]:
-            tx = self._update_receivers(self.cached(_pack_transposed), rx, tx, rules[TX], power)
+            tx = self._update_panel(TX, tx, rx, rules[TX], power)
         return Point(tx, rx)
 
-    def _update_receivers(
-        self, geometry: Packed, tx: Tensor, rx: Tensor, rule: AntennaUpdate, power: Tensor
+    def _tie(self, point: Point) -> tuple[Tensor, Tensor]:
+        """Return the orientations, with each linked antenna as the first one of its group."""
+        tx_groups, rx_groups = self.antenna_groups
+        return tx_groups.tie(point.tx), rx_groups.tie(point.rx)
+
+    def _update_panel(
+        self, end: int, orientations: Tensor, far: Tensor, rule: AntennaUpdate, power: Tensor
     ) -> Tensor:
-        """Return the new orientations of the panel that receives in ``geometry``."""
-        inputs = PassInputs(self.rows, tx, rx, power, int(self.single_stream))
-        updated = rx.new_empty(rx.shape)
-        update_receive_antennas(geometry, inputs, prepare_rule(rule), updated)
+        """Return the new ``orientations`` at ``end``, with those of the ``far`` end fixed."""
+        # The kernels update receivers. A transmitter is the receiver of the transposed link.
+        geometry = self.cached(_pack_geometry if end == RX else _pack_transposed)
+        is_linked = self.antenna_groups[end].is_linked
+        update = update_receive_groups if is_linked else update_receive_antennas
+        inputs = PassInputs(self.rows, far, orientations, power, int(self.single_stream))
+        updated = orientations.new_empty(orientations.shape)
+        update(geometry, inputs, prepare_rule(rule), updated)
         return updated
 
     def _ascend(
         self, point: Point, steps: int = 0, tolerance: float = 0.0, precoder: Tensor = _NO_PRECODERS
     ) -> AscentResult:
-        tx, rx, problems = point.tx, point.rx, self.rows.shape[0]
+        tx, rx = self._tie(point)
+        problems = self.rows.shape[0]
         inputs = AscentInputs(
             rows=self.rows,
             tx=tx,

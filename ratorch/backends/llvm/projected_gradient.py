@@ -13,7 +13,7 @@ from ratorch.backends.llvm.cap import NORMAL, ZERO, tangent, unit
 from ratorch.backends.llvm.geometry import PanelGeometry
 from ratorch.backends.llvm.jit.algebra import Orientation, Vector
 from ratorch.backends.llvm.jit.arrays import Array, scratch
-from ratorch.backends.llvm.jit.flow import lanes, leave_if, loop, when
+from ratorch.backends.llvm.jit.flow import each, lanes, leave_if, loop, when
 from ratorch.backends.llvm.jit.functions import sqrt
 from ratorch.backends.llvm.jit.values import ZEROS, Value, Variable, clamp, maximum, minimum, where
 from ratorch.backends.llvm.link import allocate_port_orientations, repeat_for_ports
@@ -72,6 +72,7 @@ class PanelAscent:
 
         For an antenna with a single ray, a step of size one points it along that ray.
         """
+        self._average_gradient_in_groups()
         for a in lanes(self.antennas):
             gradient = self._sum_over_ports(a) * scale
             gradient = gradient.where(a.real & self._rotates, ZERO.like(gradient))
@@ -97,6 +98,19 @@ class PanelAscent:
         for a in lanes(self.antennas):
             moved = self.after_step(a, step_size)
             self.trial.orientations[a] = moved.where(self._rotates, self.current.orientations[a])
+
+    def _average_gradient_in_groups(self) -> None:
+        """Give linked antennas the mean gradient of their group, so that they turn together."""
+        groups, gradient = self._panel.groups, self.port_gradient
+        for group in loop(where(groups.max_size > 1, groups.group_count, 0)):
+            for port in each(self._panel.element.ports):
+                offset, size = port * self.antennas, groups.size(group)
+                means = [Variable(0.0) for _ in ZERO.like(gradient[0])]
+                for antenna in groups.members(group):
+                    for mean, coordinate in zip(means, gradient[offset + antenna], strict=True):
+                        mean += coordinate / size
+                for antenna in groups.members(group):
+                    gradient[offset + antenna] = gradient.kind(*means)
 
     def _sum_over_ports(self, a: Any) -> Vector:
         gradient, ports = self.port_gradient[a], self._panel.element.ports

@@ -31,15 +31,17 @@ class ReceiveSubproblem:
 
     Attributes:
         directions: ``[G, R]`` the directions of the selected antenna's rays.
+        rows_shape: ``(G, ports, S)``, that of an antenna's rows at one orientation.
     """
 
     def __init__(self, links: ProblemLinks, max_streams: Value) -> None:
-        self.links, self.max_streams = links, max_streams
+        self.links = links
         self.element: Any = links.geometry.rx.element
         self.cap = links.geometry.rx.cap
         self.covariance = InverseCovariance(links, max_streams)
         self._antenna = Variable(0)
         scenes, max_rays = links.count, links.rx_direct_rays + links.max_paths
+        self.rows_shape = (scenes, self.element.ports, max_streams)
         self.directions = scratch(scenes, max_rays, kind=Vector)
         # A ray's coefficient is the product of a transmit factor, which all antennas share, and a
         # receive factor, which all streams share.
@@ -48,7 +50,7 @@ class ReceiveSubproblem:
         self._ray_coefficients = scratch(scenes, max_streams, max_rays, kind=Complex)
         # These are for one orientation in each lane.
         self._trial_gains = scratch(max_rays, WIDTH)
-        self._trial_rows = scratch(scenes, self.element.ports, max_streams, WIDTH, kind=Complex)
+        self._trial_rows = scratch(*self.rows_shape, WIDTH, kind=Complex)
         # These are for a single orientation.
         self._gains, self._gain_slopes = scratch(max_rays), scratch(max_rays)
         self._row = scratch(max_streams, kind=Complex)
@@ -93,23 +95,15 @@ class ReceiveSubproblem:
                 for s in loop(self.covariance.streams[scene]):
                     self._ray_coefficients[scene, s, r] = rx_factor * self._tx_factors[scene, s, r]
 
-    def write_rows(self, orientations: Vector, out: Array, block: Lanes) -> None:
-        """Write the rows for the orientation in each lane to a block of ``[G, ports, S, C]``."""
-        antennas, gains = self.links.geometry.rx.antenna_count, self._trial_gains
-        for port in each(self.element.ports):
-            gain = self.element.gain_function(orientations, self._antenna + port * antennas)
-            for scene, ray_count in self.each_scene():
-                axes = self.links[scene].rx.axes
-                for r in loop(ray_count):
-                    gains[r, ALL_LANES] = gain(self.directions[scene, r], axes[r])
-                streams = self.covariance.streams[scene]
-                coefficients = self._ray_coefficients[scene]
-                for s, _, entry in product(streams, ray_count, WIDTH, coefficients.at, gains.at):
-                    out[scene, port, s, block] = entry
+    def tabulate(self, antenna: Value, orientations: Array, out: Array) -> None:
+        """Select ``antenna``, and write its rows at ``orientations`` ``[C]`` to ``out``."""
+        self.select(antenna)
+        for c in lanes(orientations.shape[0]):
+            self._write_rows(orientations[c], out, c)
 
     def evaluate(self, orientations: Vector) -> Value:
         """Return the value of the orientation in each lane."""
-        self.write_rows(orientations, self._trial_rows, ALL_LANES)
+        self._write_rows(orientations, self._trial_rows, ALL_LANES)
         return self.covariance.added_rate(self._trial_rows, [ALL_LANES])[0]
 
     def accept(self, lane: Value) -> None:
@@ -149,6 +143,20 @@ class ReceiveSubproblem:
         for s in loop(self.covariance.streams[scene]):
             derivative += self._ray_coefficients[scene, s, rays].real_of(product_row[s].conj())
         return derivative.get()
+
+    def _write_rows(self, orientations: Vector, out: Array, block: Lanes) -> None:
+        """Write the rows for the orientation in each lane to a block of ``[G, ports, S, C]``."""
+        antennas, gains = self.links.geometry.rx.antenna_count, self._trial_gains
+        for port in each(self.element.ports):
+            gain = self.element.gain_function(orientations, self._antenna + port * antennas)
+            for scene, ray_count in self.each_scene():
+                axes = self.links[scene].rx.axes
+                for r in loop(ray_count):
+                    gains[r, ALL_LANES] = gain(self.directions[scene, r], axes[r])
+                streams = self.covariance.streams[scene]
+                coefficients = self._ray_coefficients[scene]
+                for s, _, entry in product(streams, ray_count, WIDTH, coefficients.at, gains.at):
+                    out[scene, port, s, block] = entry
 
     def _ray_count(self, scene: Value) -> Value:
         return self.links.rx_direct_rays + self.links.path_counts[scene]

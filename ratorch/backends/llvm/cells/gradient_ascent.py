@@ -8,14 +8,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ratorch.backends.llvm.cap import ZERO
 from ratorch.backends.llvm.cells.inputs import CellBatch
 from ratorch.backends.llvm.cells.power_allocation import AllocationEffort, PowerAllocator
 from ratorch.backends.llvm.cells.station import StationChannels
 from ratorch.backends.llvm.jit.algebra import Complex, product
 from ratorch.backends.llvm.jit.arrays import Array, problems, scratch
 from ratorch.backends.llvm.jit.compiler import kernel
-from ratorch.backends.llvm.jit.flow import each, loop, when
+from ratorch.backends.llvm.jit.flow import loop, when
 from ratorch.backends.llvm.jit.values import Value, Variable, where
 from ratorch.backends.llvm.projected_gradient import PanelAscent, ascend
 from ratorch.problem.constants import MAX_CHANNEL_NORM
@@ -93,7 +92,6 @@ class _MeanCellObjective:
                 with when(effort.last_start > effort.first_start):
                     self._allocator.evaluate(gram, weights, amplitudes)
                 self._add_gradient(cell, amplitudes)
-        self._average_gradient_in_groups()
         self._panel.compute_direction(scale=1.0 / station.cells)
         return total / station.cells
 
@@ -126,16 +124,3 @@ class _MeanCellObjective:
         for k in loop(users):
             scene, grad_channel = cell * users + k, self._grad_channels[k]
             station.add_gradient(scene, grad_channel, panel.port_orientations, panel.port_gradient)
-
-    def _average_gradient_in_groups(self) -> None:
-        """Give each antenna the mean gradient of its group, so that they turn together."""
-        groups, gradient = self._batch.groups, self._panel.port_gradient
-        for group in loop(where(groups.max_size > 1, groups.group_count, 0)):
-            for port in each(self._batch.geometry.tx.element.ports):
-                offset, size = port * self._panel.antennas, groups.size(group)
-                means = [Variable(0.0) for _ in ZERO.like(gradient[0])]
-                for antenna in groups.members(group):
-                    for mean, coordinate in zip(means, gradient[offset + antenna], strict=True):
-                        mean += coordinate / size
-                for antenna in groups.members(group):
-                    gradient[offset + antenna] = gradient.kind(*means)

@@ -1,57 +1,12 @@
 """The arguments of the cells' kernels. Fields are tensors or numbers, which a kernel traces."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate, chain
 from typing import Any, NamedTuple
-
-import torch
 
 from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.jit.arrays import Array
-from ratorch.backends.llvm.jit.flow import loop
 from ratorch.backends.llvm.jit.values import Value
-from ratorch.model.linking import AntennaGroups
 from ratorch.problem.objectives.cell import NAMES, CellObjective
-
-
-class GroupArrays(NamedTuple):
-    """:attr:`AntennaGroups.members` in the form that a kernel can read.
-
-    Group ``g`` has the antennas ``antennas[offsets[g] : offsets[g + 1]]``.
-    """
-
-    antennas: Any
-    offsets: Any
-    max_size: Any
-
-    @classmethod
-    def of(cls, groups: AntennaGroups) -> "GroupArrays":
-        """Flatten the members of ``groups``."""
-        sizes = [len(members) for members in groups.members]
-        return cls(
-            antennas=torch.tensor(list(chain(*groups.members)), device="cpu"),
-            offsets=torch.tensor([0, *accumulate(sizes)], device="cpu"),
-            max_size=max(sizes),
-        )
-
-    @property
-    def group_count(self) -> Value:
-        """The number of groups."""
-        return self.offsets.shape[0] - 1
-
-    def size(self, group: Value) -> Value:
-        """Return the number of antennas in ``group``."""
-        return self.offsets[group + 1] - self.offsets[group]
-
-    def first_member(self, group: Value) -> Value:
-        """Return the first antenna of ``group``."""
-        return self.antennas[self.offsets[group]]
-
-    def members(self, group: Value) -> Iterator[Value]:
-        """Loop over the antennas of ``group``."""
-        for position in loop(self.offsets[group + 1], start=self.offsets[group]):
-            yield self.antennas[position]
 
 
 class ObjectiveSettings(NamedTuple):
@@ -91,7 +46,6 @@ class CellBatch(NamedTuple):
     """
 
     geometry: Geometry
-    groups: GroupArrays
     objective: ObjectiveSettings
     rows: Any
     station_orientations: Any

@@ -8,7 +8,6 @@ import math
 from typing import Any, NamedTuple
 
 from ratorch.backends.llvm.cells.inputs import ObjectiveSettings
-from ratorch.backends.llvm.cells.station import lower_triangle
 from ratorch.backends.llvm.cells.uplink import UplinkLanes
 from ratorch.backends.llvm.jit.algebra import Complex
 from ratorch.backends.llvm.jit.arrays import Array, scratch
@@ -23,6 +22,7 @@ from ratorch.backends.llvm.jit.values import (
     maximum,
     where,
 )
+from ratorch.backends.llvm.ldl import lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
 from ratorch.problem.objectives.cell import (
     MIN_RATE,

@@ -9,7 +9,7 @@ from torch import Tensor
 from ratorch.backends.llvm.candidates import prepare_rule
 from ratorch.backends.llvm.cells.coordinate_pass import update_station_antennas
 from ratorch.backends.llvm.cells.gradient_ascent import CellAscentSettings, ascend_cells
-from ratorch.backends.llvm.cells.inputs import CellBatch, GroupArrays, ObjectiveSettings
+from ratorch.backends.llvm.cells.inputs import CellBatch, ObjectiveSettings
 from ratorch.backends.llvm.cells.power_allocation import AllocationEffort
 from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.jit.compiler import Packed
@@ -99,10 +99,8 @@ class CompiledCellProblem(TorchGeneralProblem):
             precoders = point.warm_start[0].clone()
         else:
             precoders = station.new_ones(*objective.weights.shape, 1, 1, dtype=torch.complex128)
-        geometry, groups = self.cached(_pack_geometry), self.cached(_pack_groups)
         return CellBatch(
-            geometry=geometry,  # type: ignore[arg-type]
-            groups=groups,  # type: ignore[arg-type]
+            geometry=self.cached(_pack_geometry),  # type: ignore[arg-type]
             objective=ObjectiveSettings.of(objective),
             rows=self.rows,
             station_orientations=station.clone(memory_format=torch.contiguous_format),
@@ -124,7 +122,3 @@ def _station_end(problem: Problem) -> int:
 def _pack_geometry(problem: Problem) -> Packed:
     geometry = Geometry.of(problem)
     return Packed(geometry if _station_end(problem) == TX else geometry.transposed())
-
-
-def _pack_groups(problem: Problem) -> Packed:
-    return Packed(GroupArrays.of(problem.antenna_groups[_station_end(problem)]))

@@ -5,7 +5,6 @@ A user has one port that does not turn. So the channel of :mod:`ratorch.backends
     h[n] = sum_r ray_coefficients[r, n] * gain(orientation of port n, ray r)
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 from ratorch.backends.llvm.cells.inputs import CellBatch
@@ -13,6 +12,7 @@ from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum, Vector
 from ratorch.backends.llvm.jit.arrays import Array, scratch
 from ratorch.backends.llvm.jit.flow import Lanes, lanes, loop
 from ratorch.backends.llvm.jit.values import Value, where
+from ratorch.backends.llvm.ldl import lower_triangle
 from ratorch.backends.llvm.link import ProblemLinks
 
 
@@ -103,10 +103,3 @@ class StationChannels:
 
     def _ray_count(self, scene: Value) -> Value:
         return self._geometry.direct_components + self._links.path_counts[scene]
-
-
-def lower_triangle(size: Value) -> Iterator[tuple[Value, Value]]:
-    """Loop over the rows and columns of a square matrix, on and below its diagonal."""
-    for i in loop(size):
-        for j in loop(i + 1):
-            yield i, j

@@ -13,12 +13,12 @@ import math
 from typing import Any
 
 from ratorch.backends.llvm.cells.inputs import ObjectiveSettings
-from ratorch.backends.llvm.cells.station import lower_triangle
 from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum
 from ratorch.backends.llvm.jit.arrays import Array, scratch
 from ratorch.backends.llvm.jit.flow import loop, when
 from ratorch.backends.llvm.jit.functions import exp, log, log1p
 from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum, minimum, where
+from ratorch.backends.llvm.ldl import LaneFactorisation, lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
 from ratorch.problem.objectives.cell import MIN_RATE
 
@@ -39,10 +39,9 @@ class UplinkLanes:
 
     def __init__(self, objective: ObjectiveSettings, users: Value) -> None:
         self.objective, self._users = objective, users
-        self.gram = scratch(users, users, WIDTH, kind=Complex)
-        self._l = scratch(users, users, WIDTH, kind=Complex)
+        self._factors = LaneFactorisation(users)
+        self.gram = self._factors.gram
         self._l_inverse = scratch(users, users, WIDTH, kind=Complex)
-        self._d_minus_one, self._d_inverse = scratch(users, WIDTH), scratch(users, WIDTH)
         self.mse, self.one_minus_mse = scratch(users, WIDTH), scratch(users, WIDTH)
         self.rates, self.grad_rates = scratch(users, WIDTH), scratch(users, WIDTH)
 
@@ -51,11 +50,10 @@ class UplinkLanes:
 
         The sum capacity needs none of the other attributes, and does not set them.
         """
-        self._factorise()
+        self._factors.factorise(self._users)
         value, is_sum_capacity = Variable(ZEROS), self.objective.is_named("sum-capacity")
         with when(is_sum_capacity):
-            for k in loop(self._users):
-                value += log1p(self._d_minus_one[k, ALL_LANES])
+            value.set(self._factors.log_det(self._users))
         with when(~is_sum_capacity):
             self._compute_mse()
             value.set(self.evaluate_from_mse(weights))
@@ -80,36 +78,24 @@ class UplinkLanes:
         for i, j in lower_triangle(self._users):
             entry = ComplexSum(Complex(0.0, 0.0))
             for k in loop(self._users, start=i):
-                scaled = self._l_inverse[k, j, lane] * self._d_inverse[k, lane]
+                scaled = self._l_inverse[k, j, lane] * self._factors.d_inverse[k, lane]
                 entry.add(self._l_inverse[k, i, lane].conj(), scaled)
             out[i, j], out[j, i] = entry, entry.conj()
 
-    def _factorise(self) -> None:
-        """Find ``L`` and ``D``, column by column. Finished columns of ``gram`` hold ``-L D``."""
-        for j in loop(self._users):
-            for i in loop(self._users, start=j):
-                entry = ComplexSum(self.gram[i, j, ALL_LANES])
-                for k in loop(j):
-                    entry.add(self.gram[i, k, ALL_LANES], self._l[j, k, ALL_LANES].conj())
-                with when(i.equals(j)):
-                    d_minus_one = maximum(entry.real, 0.0)
-                    self._d_minus_one[j, ALL_LANES] = d_minus_one
-                    self._d_inverse[j, ALL_LANES] = 1.0 / (1.0 + d_minus_one)
-                self._l[i, j, ALL_LANES] = entry * self._d_inverse[j, ALL_LANES]
-                self.gram[i, j, ALL_LANES] = entry * -1.0
-
     def _compute_mse(self) -> None:
         """Invert ``L`` by forward substitution, and find ``E_jj = sum_i |T_ij|^2 / D_i``."""
+        lower = self._factors.lower
         for j in loop(self._users):
             self._l_inverse[j, j, ALL_LANES] = Complex(1.0, 0.0)
             off_diagonal = Variable(ZEROS)
             for i in loop(self._users, start=j + 1):
                 entry = ComplexSum()
                 for k in loop(i, start=j):
-                    entry.add(self._l[i, k, ALL_LANES], self._l_inverse[k, j, ALL_LANES])
+                    entry.add(lower[i, k, ALL_LANES], self._l_inverse[k, j, ALL_LANES])
                 self._l_inverse[i, j, ALL_LANES] = entry * -1.0
-                off_diagonal += entry.energy() * self._d_inverse[i, ALL_LANES]
-            d_inverse, d_minus_one = self._d_inverse[j, ALL_LANES], self._d_minus_one[j, ALL_LANES]
+                off_diagonal += entry.energy() * self._factors.d_inverse[i, ALL_LANES]
+            d_inverse = self._factors.d_inverse[j, ALL_LANES]
+            d_minus_one = self._factors.d_minus_one[j, ALL_LANES]
             self.mse[j, ALL_LANES] = d_inverse + off_diagonal
             self.one_minus_mse[j, ALL_LANES] = d_minus_one * d_inverse - off_diagonal
 
