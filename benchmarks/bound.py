@@ -1,4 +1,4 @@
-"""How far the upper bound is above the best known capacities, and what it costs.
+"""Measures how far the upper bound is above the best known capacities, and how long it takes.
 
 python -m benchmarks.bound
 """
@@ -18,15 +18,18 @@ HEADER = ("Links", "Mean gap", "Least", "Worst", "Mean time [s]", "Longest [s]")
 
 
 def row(name: str, known: Iterable[tuple[ratorch.Scenes, float]], **cell: Any) -> list[str]:
-    """Gaps are shares of each link's best known capacity. Times are the process's CPU time."""
+    """Summarise the gaps, as fractions of the best known capacities, and the CPU times."""
     gaps, times = [], []
     for scene, best in known:
-        began = time.process_time()
+        start = time.process_time()
         bound = ratorch.upper_bound(scene, **cell)[0].item()
-        times.append(time.process_time() - began)
+        times.append(time.process_time() - start)
         if bound < best:
             raise SystemExit(f"{name}: a bound of {bound} is below the known capacity {best}")
-        gaps.append(bound / best - 1 if best > 0 else np.inf if bound > 0 else 0.0)
+        if best > 0:
+            gaps.append(bound / best - 1)
+        else:
+            gaps.append(np.inf if bound > 0 else 0.0)
     return [
         name,
         str(len(gaps)),
@@ -35,13 +38,13 @@ def row(name: str, known: Iterable[tuple[ratorch.Scenes, float]], **cell: Any) -
     ]
 
 
-def five_sets() -> Iterator[list[str]]:
+def link_rows() -> Iterator[list[str]]:
     for name in sets.SCENARIOS:
         scenes, expected = sets.load(name)
         yield row(f"`{name}`", zip(scenes, expected["best_capacity"], strict=True))
 
 
-def uplinks() -> Iterator[list[str]]:
+def cell_rows() -> Iterator[list[str]]:
     for name in cells.SETS:
         scenes, known = cells.load(name, "uplink", "sum-capacity")
         each = (scenes[first : first + cells.USERS] for first in range(0, len(scenes), cells.USERS))
@@ -49,7 +52,17 @@ def uplinks() -> Iterator[list[str]]:
         yield row(f"`{name}`, uplink", pairs, users=cells.USERS, direction="uplink")
 
 
-def wide_set() -> Iterator[list[str]]:
+def wide_cap_rows() -> Iterator[list[str]]:
+    """Bound the street links where lobe edges cross the cap. Gaps are to the default solver."""
+    variants = {"p = 1": ("directivity", 1), "an 80-degree cap": ("max_zenith_deg", 80)}
+    for name, (key, value) in variants.items():
+        changes = {f"tx.{key}": value, f"rx.{key}": value}
+        scenes = ratorch.Scenario.load("street").with_values(changes).read()
+        capacities = ratorch.solve(scenes).capacity.tolist()
+        yield row(f"`canyon` with {name}", zip(scenes, capacities, strict=True))
+
+
+def wide_rows() -> Iterator[list[str]]:
     kinds = defaultdict(list)
     for set_up in sets.load_wide():
         kinds[set_up.kind] += zip(set_up.scenes, set_up.best, strict=True)
@@ -57,7 +70,7 @@ def wide_set() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    # The first call also imports.
+    # The first call imports modules, and must not be timed.
     ratorch.upper_bound(ratorch.Scenario.load("paper").sample(1, seed=0))
-    print_table(("Set", *HEADER), [*five_sets(), *uplinks()])
-    print_table(("Kind of wide set-up", *HEADER), wide_set())
+    print_table(("Set", *HEADER), [*link_rows(), *wide_cap_rows(), *cell_rows()])
+    print_table(("Kind of wide set-up", *HEADER), wide_rows())

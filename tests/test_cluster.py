@@ -82,6 +82,7 @@ def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_missing_and_incompatible_workers_are_reported(scheduler, monkeypatch):
     address, add_worker, _ = scheduler
     monkeypatch.setattr("ratorch.cluster._WORKER_CHECK_INTERVAL", 0.1)

@@ -9,6 +9,8 @@ from filelock import FileLock
 from ratorch import InputError, InputWarning
 from ratorch.storage import check_outputs, lock_folder
 
+pytestmark = pytest.mark.lowest
+
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):

@@ -1,175 +1,212 @@
-"""The channel as ``H = R T^T + E``: each row of a factor turns with one antenna, ``E`` is small."""
+"""Step 1 of the proof: factorises the channel as ``H = R T^T + E``.
+
+Each row of ``R`` or ``T`` depends on the boresight of one antenna only. The residual ``E`` is
+small, and the proof needs only a bound on its nuclear norm.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ratorch.bound.gains import Expansion, Terms
-from ratorch.bound.lobe import Array, Indices
-from ratorch.bound.reading import Complex, End, Waves
+from ratorch.bound.gains import BasisFunctions, ComplexArray, DirectExpansion, IndexArray, RealArray
+from ratorch.bound.numpy_link import NumpyLink, NumpySide
 
-# The time grows with the cube of the columns. What is weaker goes into E.
-_MOST_PATHS = 32
-_MOST_DIRECT_MODES = 16
-# A stream in use has an amplitude of several units, so this much in E costs a hundredth of a nat.
-_NEGLIGIBLE = 0.05
-# The share of the whole channel that E holds for the rounding of the factors.
+# The time grows with the cube of the number of columns. Weaker paths and modes go into E.
+_MAX_PATHS = 32
+_MAX_DIRECT_MODES = 16
+# An active stream has an amplitude of several units, so this much in E costs about 0.01 nat.
+_NEGLIGIBLE_NORM = 0.05
+# This fraction of the channel's norm is added to E, to cover the rounding of the factors.
 FACTOR_ROUNDING = 1e-13
-# The amplitude of a stream that is just worth having. Weaker links have the same best weights, and
-# are raised to it so that the search for those keeps its scale.
-_ONE_STREAM = 4.0
+# A stream of this amplitude is just worth its power. A weaker link has the same best weights, and
+# is scaled up to this norm, so that the search for weights works at its usual scale.
+_MIN_NORM = 4.0
 
 
 @dataclass(frozen=True)
 class Factor:
-    """``R`` or ``T``, whose row ``a`` is antenna ``a``'s terms times ``mix[a]``.
+    """The factor ``R`` or ``T`` ``[A, P]``. Its row ``a`` is ``basis[a] @ coefficients[a]``.
 
     Attributes:
-        mix: ``[A, R, P]``.
-        norms: ``[P]`` bounds on the lengths of the columns.
-        errors: ``[A]`` what each antenna adds to the nuclear norm of ``E``, at its full share.
+        coefficients: ``[A, R, P]``.
+        column_norms: ``[P]`` upper bounds on the norms of the factor's columns.
+        varying_errors: ``[A]`` the most that each antenna's boresight can add to the nuclear norm
+            of ``E``. It adds this times the square of its last basis function.
     """
 
-    terms: Terms
-    mix: Complex
-    norms: Array
-    errors: Array
+    basis: BasisFunctions
+    coefficients: ComplexArray
+    column_norms: RealArray
+    varying_errors: RealArray
 
 
 @dataclass(frozen=True)
-class Factors:
-    """``boost H = R T^T + E``, with ``remainder`` and the errors bounding ``E``'s nuclear norm."""
+class Factorisation:
+    """The equation ``scale H = R T^T + E``.
+
+    The nuclear norm of ``E`` is at most ``fixed_error`` plus the antennas' varying errors.
+    """
 
     rx: Factor
     tx: Factor
-    remainder: float
-    boost: float
+    fixed_error: float
+    scale: float
 
     @property
-    def panels(self) -> tuple[Factor, Factor]:
-        """The receiver's factor, and the transmitter's."""
+    def factors(self) -> tuple[Factor, Factor]:
+        """The pair ``(R, T)``, in the order of the product: the receiver comes first."""
         return self.rx, self.tx
 
     @property
-    def rank(self) -> int:
-        """The most streams that ``H`` can carry."""
-        return min(len(self.rx.mix), len(self.tx.mix))
+    def max_streams(self) -> int:
+        """The highest rank that ``H`` can have."""
+        return min(len(self.rx.coefficients), len(self.tx.coefficients))
 
 
-def norm_limit(waves: Waves) -> float:
-    """Bound the Frobenius norm of ``H``, as if all waves peaked at once and in phase."""
-    entries = _peaks(waves.rx) @ _peaks(waves.tx).T
-    if waves.direct is not None:
-        entries += np.abs(waves.direct) * _direct_peaks(waves.rx) * _direct_peaks(waves.tx).T
+class _DirectModes(NamedTuple):
+    """One panel's ``coefficients`` ``[A, J, P]`` and ``column_norms`` ``[P]`` of the direct ray."""
+
+    coefficients: ComplexArray
+    column_norms: RealArray
+
+
+def max_channel_norm(link: NumpyLink) -> float:
+    """Bound the Frobenius norm of ``H``, as if all paths added in phase at their best gains."""
+    entries = _max_path_amplitudes(link.rx) @ _max_path_amplitudes(link.tx).T
+    if link.direct is not None:
+        entries += np.abs(link.direct) * _max_direct_gains(link.rx) * _max_direct_gains(link.tx).T
     return float(np.linalg.norm(entries))
 
 
-def factorise(waves: Waves, norm: float) -> Factors:
-    """Give a column to each strong path, and to each strong mode of the direct wave.
+def factorise(link: NumpyLink, max_norm: float) -> Factorisation:
+    """Give a column to each strong mode of the direct ray, and to each strong path.
 
     Args:
-        norm: The :func:`norm_limit`, above zero.
+        max_norm: The link's :func:`max_channel_norm`, which must be positive.
     """
-    ends = waves.rx, waves.tx
-    # In a weak link only the strongest stream is used, however weak.
-    negligible = min(_NEGLIGIBLE, norm / 1e4)
-    path_norms = [np.linalg.norm(_peaks(end), axis=0) for end in ends]
-    paths, weak_paths = _strongest(path_norms, negligible, _MOST_PATHS)
-    terms, expansions = zip(
-        *(end.reach.terms(end.direct_rays, end.path_rays[:, paths]) for end in ends), strict=True
+    # A weak link still uses its strongest stream, so what is negligible depends on the norm.
+    negligible = min(_NEGLIGIBLE_NORM, max_norm / 1e4)
+    rx_norms = np.linalg.norm(_max_path_amplitudes(link.rx), axis=0)
+    tx_norms = np.linalg.norm(_max_path_amplitudes(link.tx), axis=0)
+    paths, weak_paths_norm = _select_columns(rx_norms * tx_norms, negligible, _MAX_PATHS)
+
+    rx, tx = link.rx, link.tx
+    rx_basis, rx_expansion = rx.gain_model.expand(rx.direct_rays, rx.path_rays[:, paths])
+    tx_basis, tx_expansion = tx.gain_model.expand(tx.direct_rays, tx.path_rays[:, paths])
+    rx_modes, tx_modes, truncation = _direct_modes(link, rx_expansion, tx_expansion)
+    direct_error, rx_errors, tx_errors = _direct_errors(
+        link, rx_expansion, tx_expansion, truncation
     )
-    mixes, mode_norms, cut = _direct_modes(waves, expansions[0], expansions[1])
-    missed, errors = _direct_errors(waves, expansions[0], expansions[1], cut)
-    modes, weak_modes = _strongest(mode_norms, negligible, _MOST_DIRECT_MODES)
+    mode_norms = rx_modes.column_norms * tx_modes.column_norms
+    modes, weak_modes_norm = _select_columns(mode_norms, negligible, _MAX_DIRECT_MODES)
 
-    boost = max(_ONE_STREAM / norm, 1)
-    rx, tx = (
-        Factor(
-            terms[side],
-            scale * _mix(mixes[side][..., modes], ends[side].array_response[:, paths]),
-            scale * np.append(mode_norms[side][modes], path_norms[side][paths]),
-            boost * errors[side],
-        )
-        for side, scale in enumerate((boost, 1))
+    scale = max(_MIN_NORM / max_norm, 1)
+    rx_factor = Factor(
+        rx_basis,
+        scale * _join_coefficients(rx_modes.coefficients[..., modes], rx.array_response[:, paths]),
+        scale * np.append(rx_modes.column_norms[modes], rx_norms[paths]),
+        scale * rx_errors,
     )
-    remainder = weak_paths + weak_modes + missed + FACTOR_ROUNDING * norm
-    return Factors(rx, tx, boost * remainder, boost)
+    tx_factor = Factor(
+        tx_basis,
+        _join_coefficients(tx_modes.coefficients[..., modes], tx.array_response[:, paths]),
+        np.append(tx_modes.column_norms[modes], tx_norms[paths]),
+        scale * tx_errors,
+    )
+    fixed_error = weak_paths_norm + weak_modes_norm + direct_error + FACTOR_ROUNDING * max_norm
+    return Factorisation(rx_factor, tx_factor, scale * fixed_error, scale)
 
 
-def _peaks(end: End) -> Array:
-    return np.abs(end.array_response) * end.reach.ceiling(end.path_rays)
+def _max_path_amplitudes(side: NumpySide) -> RealArray:
+    return np.abs(side.array_response) * side.gain_model.max_gain(side.path_rays)
 
 
-def _direct_peaks(end: End) -> Array:
-    return end.reach.ceiling(end.direct_rays)
+def _max_direct_gains(side: NumpySide) -> RealArray:
+    return side.gain_model.max_gain(side.direct_rays)
 
 
-def _strongest(norms: list[Array], negligible: float, most: int) -> tuple[Indices, float]:
-    """The columns to keep, and the nuclear norm that the others can reach."""
-    strengths = norms[0] * norms[1]
-    order = np.argsort(-strengths, kind="stable")
-    tails = strengths[order][::-1].cumsum()
-    count = min((tails > negligible).sum(), most)
-    return order[:count], float(strengths[order[count:]].sum())
+def _select_columns(norms: RealArray, negligible: float, limit: int) -> tuple[IndexArray, float]:
+    """Choose the strongest of some rank-one terms, until the others' ``norms`` are negligible.
+
+    Returns:
+        At most ``limit`` indices, and the sum of the other terms' norms.
+    """
+    order = np.argsort(-norms, kind="stable")
+    tail_sums = norms[order][::-1].cumsum()
+    count = min((tail_sums > negligible).sum(), limit)
+    return order[:count], float(norms[order[count:]].sum())
 
 
 def _direct_modes(
-    waves: Waves, rx: Expansion, tx: Expansion
-) -> tuple[list[Complex], list[Array], Array]:
-    """The direct wave's mixes ``[A, J, P]``, their columns' norms, and bounds on what they miss.
+    link: NumpyLink, rx: DirectExpansion, tx: DirectExpansion
+) -> tuple[_DirectModes, _DirectModes, RealArray]:
+    """Write the expanded direct ray as a sum of a few rank-one modes.
 
-    The expanded wave is bilinear in the two panels' terms. Its modes are those of its matrix, for
-    terms scaled to at most one.
+    The expansion is bilinear in the basis functions of the two panels. The modes are the singular
+    vectors of that bilinear form, after each function is scaled to a magnitude of at most one.
+
+    Returns:
+        The receiver's modes, the transmitter's, and bounds ``[M, N]`` on the truncation error.
     """
-    if waves.direct is None:
-        nothing = [
-            np.zeros((len(end.array_response), 0, 0), complex) for end in (waves.rx, waves.tx)
-        ]
-        return nothing, [np.zeros(0)] * 2, np.zeros(0)
-    rx_shapes, tx_shapes = (side.shapes * side.sizes[..., None] for side in (rx, tx))
-    coupling = np.einsum("mjn,mn,nkm->mjnk", rx_shapes, waves.direct, tx_shapes)
-    matrix = coupling.reshape(rx.sizes.size, tx.sizes.size)
-    left, right = _low_rank(matrix)
-    cut = np.abs(matrix - left @ right.T).reshape(coupling.shape).sum((1, 3))
-    mixes, norms = [], []
-    for vectors, side in ((left, rx), (right, tx)):
-        mix = vectors.reshape(*side.sizes.shape, -1)
-        # A term of size zero is zero, whatever its factor.
-        mixes.append(mix / np.where(side.sizes > 0, side.sizes, np.inf)[..., None])
-        norms.append(np.linalg.norm(np.abs(mix).sum(1), axis=0))
-    return mixes, norms, cut
+    if link.direct is None:
+        rx_none = _DirectModes(np.zeros((len(link.rx.array_response), 0, 0), complex), np.zeros(0))
+        tx_none = _DirectModes(np.zeros((len(link.tx.array_response), 0, 0), complex), np.zeros(0))
+        return rx_none, tx_none, np.zeros(0)
+
+    rx_scaled = rx.coefficients * rx.max_basis[..., None]
+    tx_scaled = tx.coefficients * tx.max_basis[..., None]
+    bilinear_form = np.einsum("mjn,mn,nkm->mjnk", rx_scaled, link.direct, tx_scaled)
+    matrix = bilinear_form.reshape(rx.max_basis.size, tx.max_basis.size)
+    left, right = _low_rank_factors(matrix)
+    truncation = np.abs(matrix - left @ right.T).reshape(bilinear_form.shape).sum((1, 3))
+
+    def unscale(vectors: ComplexArray, max_basis: RealArray) -> _DirectModes:
+        scaled = vectors.reshape(*max_basis.shape, -1)
+        # A basis function that is zero everywhere gets zero coefficients.
+        coefficients = scaled / np.where(max_basis > 0, max_basis, np.inf)[..., None]
+        return _DirectModes(coefficients, np.linalg.norm(np.abs(scaled).sum(1), axis=0))
+
+    return unscale(left, rx.max_basis), unscale(right, tx.max_basis), truncation
 
 
 def _direct_errors(
-    waves: Waves, rx: Expansion, tx: Expansion, cut: Array
-) -> tuple[float, list[Array]]:
-    """The nuclear norm that the direct wave leaves to ``E``: a constant, and each antenna's part.
+    link: NumpyLink, rx: DirectExpansion, tx: DirectExpansion, truncation: RealArray
+) -> tuple[float, RealArray, RealArray]:
+    """Bound the nuclear norm of the part of the direct ray that its modes leave to ``E``.
 
-    A product of gains is off by ``|a b - a' b'| <= |a - a'| |b| + |a'| |b - b'|``. A matrix is the
-    sum of its rows, and of its columns, and the nuclear norm of each of those is its length.
+    The error of a product of two gains is ``|a b - a' b'| <= |a - a'| |b| + |a'| |b - b'|``. The
+    nuclear norm of a matrix is at most the sum of its rows' norms, and of its columns' norms.
+
+    Returns:
+        The fixed part, and the varying parts of the receive antennas and the transmit antennas.
     """
-    if waves.direct is None:
-        return 0.0, [np.zeros(len(end.array_response)) for end in (waves.rx, waves.tx)]
-    per_rx_error = np.abs(waves.direct) * _direct_peaks(waves.tx).T
-    per_tx_error = np.abs(waves.direct) * (_direct_peaks(waves.rx) + rx.error + rx.varying)
-    constant = cut + per_rx_error * rx.error + per_tx_error * tx.error.T
-    varying = per_rx_error * rx.varying, per_tx_error.T * tx.varying
-    missed = min(float(np.linalg.norm(constant, axis=axis).sum()) for axis in (0, 1))
-    return missed, [np.linalg.norm(rows, axis=1) for rows in varying]
+    if link.direct is None:
+        return 0.0, np.zeros(len(link.rx.array_response)), np.zeros(len(link.tx.array_response))
+    max_rx_approximation = _max_direct_gains(link.rx) + rx.fixed_error + rx.varying_error
+    rx_sensitivity = np.abs(link.direct) * _max_direct_gains(link.tx).T
+    tx_sensitivity = np.abs(link.direct) * max_rx_approximation
+
+    fixed = truncation + rx_sensitivity * rx.fixed_error + tx_sensitivity * tx.fixed_error.T
+    fixed_norm = min(float(np.linalg.norm(fixed, axis=axis).sum()) for axis in (0, 1))
+    rx_varying = np.linalg.norm(rx_sensitivity * rx.varying_error, axis=1)
+    tx_varying = np.linalg.norm(tx_sensitivity.T * tx.varying_error, axis=1)
+    return fixed_norm, rx_varying, tx_varying
 
 
-def _low_rank(matrix: Complex) -> tuple[Complex, Complex]:
-    """``left @ right.T`` near ``matrix``, from a sketch that keeps large arrays affordable."""
-    probe = np.random.default_rng(0).normal(size=(matrix.shape[1], 2 * _MOST_DIRECT_MODES))
-    span = np.linalg.qr(matrix @ probe).Q
-    left, values, right = np.linalg.svd(span.conj().T @ matrix, full_matrices=False)
-    return span @ left * np.sqrt(values), right.T * np.sqrt(values)
+def _low_rank_factors(matrix: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """Approximate ``matrix`` as ``left @ right.T``, by a randomised SVD that suits large arrays."""
+    test_matrix = np.random.default_rng(0).normal(size=(matrix.shape[1], 2 * _MAX_DIRECT_MODES))
+    subspace = np.linalg.qr(matrix @ test_matrix).Q
+    left, singular_values, right = np.linalg.svd(subspace.conj().T @ matrix, full_matrices=False)
+    return subspace @ left * np.sqrt(singular_values), right.T * np.sqrt(singular_values)
 
 
-def _mix(modes: Complex, array_response: Complex) -> Complex:
-    """``[A, J + L + 1, P + L]`` with the modes as one block, and the legs as a diagonal one."""
-    (antennas, terms, count), paths = modes.shape, array_response.shape[1]
-    mix = np.zeros((antennas, terms + paths + 1, count + paths), complex)
-    mix[:, :terms, :count] = modes
-    mix[:, terms:-1, count:] = array_response[..., None] * np.eye(paths)
-    return mix
+def _join_coefficients(modes: ComplexArray, array_response: ComplexArray) -> ComplexArray:
+    """Build block-diagonal coefficients ``[A, J + L + 1, P + L]`` from the modes and the paths."""
+    antennas, direct_functions, mode_count = modes.shape
+    paths = array_response.shape[1]
+    coefficients = np.zeros((antennas, direct_functions + paths + 1, mode_count + paths), complex)
+    coefficients[:, :direct_functions, :mode_count] = modes
+    coefficients[:, direct_functions:-1, mode_count:] = array_response[..., None] * np.eye(paths)
+    return coefficients

@@ -1,132 +1,202 @@
-"""The bound with soft maxima and sampled boresights, and its gradient in the weights."""
+"""A smooth estimate of the bound and its gradient in the weights, for L-BFGS to minimise.
+
+Every maximum becomes a log-sum-exp, and a few candidates stand in for all boresights. No proof
+depends on this module.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ratorch.bound import streams
-from ratorch.bound.certificate import Weights, energy_forms, weighted
-from ratorch.bound.factors import Factors
-from ratorch.bound.gains import quadratic
-from ratorch.bound.lobe import Array
-from ratorch.bound.reading import Complex
+from ratorch.bound import certificate
+from ratorch.bound.certificate import PanelEnergy, Weights, panel_energies
+from ratorch.bound.factors import Factorisation
+from ratorch.bound.gains import ComplexArray, RealArray, evaluate_forms
 
-# A stream is worth some nats, where an antenna's energy is compared with its own size.
-_STREAM_SOFTNESS = 3.0
-# Unused streams have no energy, but the threshold that they wait at still bends the bound.
-_LEAST_CURVATURE = 0.2
+# The temperature of an energy is relative to its size. A stream's value is a few nats, so its
+# temperature is this many times the relative one.
+_STREAM_TEMPERATURE = 3.0
+# An unused stream has no energy, but the bound still curves in its weight, by about this much.
+_MIN_CURVATURE = 0.2
+
+# A point is a vector: the entries of two real matrices [2, P, P], followed by these four scalars.
+LOG_RESIDUAL, LOG_MULTIPLIER, COUNT_MULTIPLIER, SQRT_RANK_MULTIPLIER = -4, -3, -2, -1
+_SCALARS = 4
 
 
-def soft_maximum(values: Array, temperature: float) -> tuple[Array, Array]:
-    """``T log sum exp(values / T)`` over the last axis, and its gradient."""
-    highest = values.max(-1, keepdims=True)
+def soft_maximum(values: RealArray, temperature: float) -> tuple[RealArray, RealArray]:
+    """Return ``T log sum exp(values / T)`` over the last axis, and its gradient, the softmax."""
+    largest = values.max(-1, keepdims=True)
     # The floor keeps denormal numbers, which are slow, out of later products.
-    shares = np.exp(np.maximum((values - highest) / temperature, -50))
-    total = shares.sum(-1, keepdims=True)
-    return (highest + temperature * np.log(total))[..., 0], shares / total
+    exponentials = np.exp(np.maximum((values - largest) / temperature, -50))
+    total = exponentials.sum(-1, keepdims=True)
+    return (largest + temperature * np.log(total))[..., 0], exponentials / total
 
 
-class SoftEnergy:
-    """The soft maximum of each antenna's energy over its ``terms``, summed over a panel."""
-
-    def __init__(self, mix: Complex, penalty: Array, terms: Array, softness: float) -> None:
-        self.shape, self.terms, self.rows = mix.shape, terms.copy(), terms.mT.copy()
-        self.mix, self.penalty = mix.reshape(-1, mix.shape[-1]), penalty
-        self.adjoint = self.mix.conj().T
-        highest = quadratic(terms, energy_forms(mix, penalty)).max(-1)
-        self.temperature = softness * highest.mean() + 1e-12
-
-    def __call__(self, change: Complex, growth: float) -> tuple[float, Complex, float]:
-        """The value, and its gradients in ``change`` and in the logarithm of ``growth``.
-
-        Args:
-            change: ``[P, P]`` factor on the mix.
-            growth: Factor on the penalty.
-        """
-        mix, penalty = (self.mix @ change).reshape(self.shape), growth * self.penalty
-        energies = quadratic(self.terms, energy_forms(mix, penalty))
-        value, shares = soft_maximum(energies, self.temperature)
-        moments = (self.terms * shares[:, None]) @ self.rows
-        pull = (moments @ mix.view(float)).view(complex).reshape(self.mix.shape)
-        return value.sum(), 2 * self.adjoint @ pull, float(penalty @ moments[:, -1, -1])
+class _EnergyResult(NamedTuple):
+    value: float
+    grad_update: ComplexArray
+    grad_log_residual: float
 
 
-class SoftBound:
-    """``energies + price + sum worth(log(k^2 / price))``, with ``k`` the core's singular values.
+class _StreamResult(NamedTuple):
+    value: float
+    grad_log_gains: RealArray
+    grad_count_multiplier: float
+    grad_sqrt_rank_multiplier: float
 
-    A point holds a Hermitian change to each panel's weight, the changes to the logarithms of the
-    remainder's weight and of the price, and two multipliers. One keeps the number of counted
-    streams at ``count``, if that is given. The square of the other keeps all within the rank.
+
+class _SmoothedEnergy:
+    """The soft maximum of each antenna's energy over its candidates, summed over one panel.
+
+    Args:
+        candidates: ``[A, R, C]`` values of the basis functions at ``C`` boresights.
+        temperature: Relative to the mean of the antennas' maxima.
+    """
+
+    def __init__(self, energy: PanelEnergy, candidates: RealArray, temperature: float) -> None:
+        self.shape = energy.coefficients.shape
+        self.coefficients = energy.coefficients.reshape(-1, self.shape[-1])
+        self.coefficients_adjoint = self.coefficients.conj().T
+        self.penalty = energy.penalty
+        # Contiguous copies make the products faster.
+        self.candidates = candidates.copy()
+        self.candidates_transposed = candidates.mT.copy()
+        maxima = evaluate_forms(candidates, energy.forms()).max(-1)
+        self.temperature = temperature * maxima.mean() + 1e-12
+
+    def __call__(self, update: ComplexArray, residual_ratio: float) -> _EnergyResult:
+        """Evaluate the energy with the weights multiplied by ``update`` ``[P, P]`` and a ratio."""
+        coefficients = (self.coefficients @ update).reshape(self.shape)
+        penalty = residual_ratio * self.penalty
+        energies = evaluate_forms(self.candidates, PanelEnergy(coefficients, penalty).forms())
+        maxima, softmax = soft_maximum(energies, self.temperature)
+
+        second_moments = (self.candidates * softmax[:, None]) @ self.candidates_transposed
+        grad_coefficients = (second_moments @ coefficients.view(float)).view(complex)
+        grad_update = 2 * self.coefficients_adjoint @ grad_coefficients.reshape(-1, self.shape[-1])
+        return _EnergyResult(maxima.sum(), grad_update, float(penalty @ second_moments[:, -1, -1]))
+
+
+class SmoothedBound:
+    """The function ``energy + m + sum value(log(k^2 / m))`` of the weights near an ``origin``.
+
+    Here ``k`` are the singular values of the core, and ``m`` is the power's multiplier. A point
+    holds a Hermitian update of each weight matrix, and the changes of the logarithms of the two
+    scalar weights. It also holds two more Lagrange multipliers. One keeps the number of active
+    streams at ``stream_count``, if that is given. The other limits all streams to the rank; it is
+    stored as its square root, so that it cannot become negative.
     """
 
     def __init__(
         self,
-        factors: Factors,
+        factorisation: Factorisation,
         origin: Weights,
-        shortlists: list[Array],
-        softness: float,
-        count: int | None,
+        candidates: list[RealArray],
+        temperature: float,
+        stream_count: int | None,
     ) -> None:
-        self.factors, self.origin, self.softness, self.count = factors, origin, softness, count
+        self.factorisation = factorisation
+        self.origin = origin
+        self.temperature = temperature
+        self.stream_count = stream_count
         self.core = origin.core
-        self.eye = np.eye(len(self.core), dtype=complex)
+        self.identity = np.eye(len(self.core), dtype=complex)
         self.energies = [
-            SoftEnergy(*parts, terms, softness)
-            for parts, terms in zip(weighted(factors, origin), shortlists, strict=True)
+            _SmoothedEnergy(energy, values, temperature)
+            for energy, values in zip(
+                panel_energies(factorisation, origin), candidates, strict=True
+            )
         ]
-        # The curvature in an entry grows with the energies of its row's and its column's streams.
-        used = np.stack([energy(self.eye, 1)[1].diagonal().real / 2 for energy in self.energies])
-        self.scale = 1 / np.sqrt(used[:, None] + used[..., None] + _LEAST_CURVATURE)
+        # The curvature in an entry of an update grows with the energies of its row's and its
+        # column's streams. Scaling by that is a diagonal preconditioner.
+        gradients = [energy(self.identity, 1).grad_update for energy in self.energies]
+        stream_energy = np.stack([gradient.diagonal().real / 2 for gradient in gradients])
+        curvature = stream_energy[:, None] + stream_energy[..., None] + _MIN_CURVATURE
+        self.preconditioner = 1 / np.sqrt(curvature)
 
-    def weights(self, point: Array) -> Weights:
-        """The weights at ``point``."""
-        rx, tx = np.stack(self.origin.panels) @ self._changes(point)
-        return Weights(rx, tx, *self._scalars(point))
+    @property
+    def size(self) -> int:
+        """The length of a point. The point of zeros stands for the origin."""
+        return self.preconditioner.size + _SCALARS
 
-    def __call__(self, point: Array) -> tuple[float, Array]:
-        """The value at ``point``, and the gradient."""
-        changes, (weight, price) = self._changes(point), self._scalars(point)
-        inverses = np.linalg.inv(changes)
-        left, values, right = np.linalg.svd(inverses[0] @ self.core @ inverses[1].T)
-        levels = 2 * np.log(np.append(values, 1 / weight) + 1e-300) - math.log(price)
-        worth, loads, slack = self._worth(levels, *point[-2:])
-        growth = weight / self.origin.remainder
-        panels = [
-            energy(change, growth) for energy, change in zip(self.energies, changes, strict=True)
-        ]
-        energies, pulls, penalties = zip(*panels, strict=True)
-        spill = 2 * weight * self.factors.remainder
+    def weights(self, point: RealArray) -> Weights:
+        """Return the weights at ``point``."""
+        rx, tx = np.stack(self.origin.matrices) @ self._updates(point)
+        return Weights(rx, tx, *self._scalar_weights(point))
+
+    def __call__(self, point: RealArray) -> tuple[float, RealArray]:
+        """Return the value and the gradient at ``point``."""
+        rx_update, tx_update = updates = self._updates(point)
+        residual, multiplier = self._scalar_weights(point)
+        rx_energy, tx_energy = self.energies
+        rx = rx_energy(rx_update, residual / self.origin.residual)
+        tx = tx_energy(tx_update, residual / self.origin.residual)
+        fixed_energy = 2 * residual * self.factorisation.fixed_error
+
+        rx_inverse, tx_inverse = inverses = np.linalg.inv(updates)
+        left, singular_values, right = np.linalg.svd(rx_inverse @ self.core @ tx_inverse.T)
+        singular_values = np.append(singular_values, 1 / residual)
+        log_gains = 2 * np.log(singular_values + 1e-300) - math.log(multiplier)
+        streams = self._streams(log_gains, point[COUNT_MULTIPLIER], point[SQRT_RANK_MULTIPLIER])
+        value = rx.value + tx.value + fixed_energy + multiplier + streams.value
 
         vectors = np.stack([left, right.T])
-        usage = (vectors * loads[:-1]) @ vectors.conj().mT
-        pull = np.stack(pulls) - 2 * inverses @ usage
-        gradient = (pull.real + pull.imag + (pull.real - pull.imag).mT) * (self.scale / 2)
-        scalars = [spill + sum(penalties) - 2 * loads[-1], price - loads.sum(), *slack]
-        return sum(energies) + spill + price + worth, np.append(gradient, scalars)
+        grad_log_core = (vectors * streams.grad_log_gains[:-1]) @ vectors.conj().mT
+        grad = np.stack([rx.grad_update, tx.grad_update]) - 2 * inverses @ grad_log_core
+        grad_entries = (grad.real + grad.imag + (grad.real - grad.imag).mT) / 2
+        energy_in_residual = fixed_energy + rx.grad_log_residual + tx.grad_log_residual
+        grad_scalars = [
+            energy_in_residual - 2 * streams.grad_log_gains[-1],
+            multiplier - streams.grad_log_gains.sum(),
+            streams.grad_count_multiplier,
+            streams.grad_sqrt_rank_multiplier,
+        ]
+        return value, np.append(grad_entries * self.preconditioner, grad_scalars)
 
-    def _changes(self, point: Array) -> Complex:
-        entries = point[:-4].reshape(self.scale.shape) * self.scale
-        return self.eye + (0.5 + 0.5j) * entries + (0.5 - 0.5j) * entries.mT
+    def _updates(self, point: RealArray) -> ComplexArray:
+        """Return the Hermitian matrices ``[2, P, P]`` that multiply the origin's weights.
 
-    def _scalars(self, point: Array) -> tuple[float, float]:
-        return self.origin.remainder * math.exp(point[-4]), self.origin.price * math.exp(point[-3])
+        The symmetric part of a real matrix gives the real part, and the rest the imaginary part.
+        """
+        entries = point[:-_SCALARS].reshape(self.preconditioner.shape) * self.preconditioner
+        return self.identity + (0.5 + 0.5j) * entries + (0.5 - 0.5j) * entries.mT
 
-    def _worth(
-        self, levels: Array, count_toll: float, root_toll: float
-    ) -> tuple[float, Array, tuple[float, float]]:
-        """All streams' worth, and its slopes in the levels and in the two multipliers."""
-        rank, count = self.factors.rank, self.count or 0
-        marginal, (strong, load) = streams.marginal_worth(levels), streams.strong_worth(levels)
-        # A stream is off, marginal, marginal and counted, or strong.
-        options = np.zeros((len(levels), 4))
-        options[:, 1:3], options[:, 3] = marginal[:, None], strong
-        options[:, 1:] -= root_toll**2
-        options[:, 2:] -= count_toll
-        worth, shares = soft_maximum(options, _STREAM_SOFTNESS * self.softness)
-        # The remainder's level stands for as many streams as the rank allows.
-        worth[-1] *= rank
-        shares[-1] *= rank
-        loads = streams.COUNTED * (shares[:, 1] + shares[:, 2]) + load * shares[:, 3]
-        uncounted = 0.0 if self.count is None else count - shares[:, 2:].sum()
-        slack = uncounted, 2 * root_toll * (rank - shares[:, 1:].sum())
-        return worth.sum() + count_toll * count + root_toll**2 * rank, loads, slack
+    def _scalar_weights(self, point: RealArray) -> tuple[float, float]:
+        residual = self.origin.residual * math.exp(point[LOG_RESIDUAL])
+        multiplier = self.origin.multiplier * math.exp(point[LOG_MULTIPLIER])
+        return residual, multiplier
+
+    def _streams(
+        self, log_gains: RealArray, count_multiplier: float, sqrt_rank_multiplier: float
+    ) -> _StreamResult:
+        """Sum the values of all streams. The last log-gain is that of the residual."""
+        max_streams, count = self.factorisation.max_streams, self.stream_count or 0
+        rank_multiplier = sqrt_rank_multiplier**2
+        at_threshold = certificate.threshold_value(log_gains) - rank_multiplier
+        concave_value, best_fraction = certificate.max_concave_value(log_gains)
+        options = [
+            np.zeros_like(log_gains),
+            at_threshold,
+            at_threshold - count_multiplier,
+            concave_value - rank_multiplier - count_multiplier,
+        ]
+        values, softmax = soft_maximum(
+            np.stack(options, -1), _STREAM_TEMPERATURE * self.temperature
+        )
+        # The residual can supply as many streams as the rank allows.
+        values[-1] *= max_streams
+        softmax[-1] *= max_streams
+
+        _, barely_inactive, barely_active, strong = softmax.T
+        active = barely_active.sum() + strong.sum()
+        used = active + barely_inactive.sum()
+        at_threshold_share = barely_inactive + barely_active
+        return _StreamResult(
+            value=values.sum() + count_multiplier * count + rank_multiplier * max_streams,
+            grad_log_gains=certificate.ACTIVE_FRACTION * at_threshold_share
+            + best_fraction * strong,
+            grad_count_multiplier=0.0 if self.stream_count is None else count - active,
+            grad_sqrt_rank_multiplier=2 * sqrt_rank_multiplier * (max_streams - used),
+        )

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ratorch.errors import InputError, expect
-from ratorch.model.batched import Batched, require
+from ratorch.model.batched import Batched, format_count, require
 from ratorch.model.joining import concatenate
 from ratorch.model.link import Link
 from ratorch.model.panel import Panel
-from ratorch.model.propagation import Paths, Scatterers
+from ratorch.model.propagation import Paths, Scatterers, describe_path_count
 from ratorch.model.waves import Waves
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -40,8 +40,8 @@ class Scenes(Batched):
         >>> tx = Panel(elements)
         >>> rx = Panel(elements, position=(0, 0, 30), rotation=facing((0, 0, -1)))
         >>> paths = Scatterers(positions=[[[5, 0, 10]], [[0, 8, 20]]], rcs=5)
-        >>> Scenes(tx, rx, paths, wavelength=0.1, power=1e-2, noise=1e-11)[:1]
-        Scenes(1 of 4 x 4 antennas, up to 1 scatterers, torch.float64, cpu)
+        >>> Scenes(tx, rx, paths, wavelength=0.1, power=1e-2, noise=1e-11)  # doctest: +ELLIPSIS
+        Scenes(2 scenes, 4 tx and 4 rx antennas, 1 scatterer, 3 GHz, power 10 dBm, ...)
     """
 
     SHAPES: ClassVar = {"wavelength": (), "power": (), "noise": ()}
@@ -117,8 +117,9 @@ class Scenes(Batched):
         Example:
             >>> import ratorch
             >>> paper = ratorch.Scenario.load("paper")
-            >>> Scenes.cat([paper.sample(2), paper.with_values({"scatterers.count": 9}).sample(1)])
-            Scenes(3 of 16 x 16 antennas, up to 9 scatterers, torch.float64, cpu)
+            >>> richer = paper.with_values({"scatterers.count": 9})
+            >>> Scenes.cat([paper.sample(2), richer.sample(1)]).paths
+            Scatterers(3 scenes, 6 to 9 scatterers, direct ray)
         """
         batches = list(parts)
         if not batches or not all(isinstance(batch, Scenes) for batch in batches):
@@ -154,8 +155,9 @@ class Scenes(Batched):
         Example:
             >>> import ratorch
             >>> downlink = ratorch.Scenario.load("paper").with_values({"rx.shape": [1, 2]})
-            >>> downlink.sample(1).reversed()
-            Scenes(1 of 16 x 2 antennas, up to 6 scatterers, torch.float64, cpu)
+            >>> uplink = downlink.sample(1).reversed()
+            >>> uplink.tx.count, uplink.rx.count
+            (2, 16)
         """
         other = self._with_origin(None if self.origin is None else self.origin.reversed())
         other.tx, other.rx, other.paths = self.rx, self.tx, self.paths.reversed()
@@ -192,11 +194,21 @@ class Scenes(Batched):
         return self.power.double() / self.noise.double()
 
     def __repr__(self) -> str:
-        return (
-            f"Scenes({len(self)} of {self.rx.count} x {self.tx.count} antennas, up to "
-            f"{self.paths.valid.shape[1]} {type(self.paths).__name__.lower()}, "
-            f"{self.dtype}, {self.device})"
-        )
+        parts = [
+            format_count(len(self), "scene"),
+            f"{self.tx.count} tx and {self.rx.count} rx antennas",
+            describe_path_count(self.paths),
+        ]
+        if self.tx.polarisation:
+            parts.append("polarised")
+        if len(self) and not self.wavelength.is_meta:
+            parts += [
+                f"{_format_range(SPEED_OF_LIGHT / self.wavelength / 1e9)} GHz",
+                f"power {_format_range(10 * self.power.log10() + 30)} dBm",
+                f"noise {_format_range(10 * self.noise.log10() + 30)} dBm",
+            ]
+        parts += [str(self.dtype).removeprefix("torch."), str(self.device)]
+        return f"Scenes({', '.join(parts)})"
 
     def _with_origin(self, origin: Any) -> "Scenes":
         other = copy.copy(self)
@@ -263,6 +275,12 @@ def has_direct_ray(scenes: Scenes) -> bool:
 def has_path(scenes: Scenes) -> Tensor:
     """Return ``[B]`` whether any path joins the panels. A ray tracer finds none for some links."""
     return scenes.waves().weights.ne(0).any(1) | has_direct_ray(scenes)
+
+
+def _format_range(values: Tensor) -> str:
+    """Return text such as ``"10"`` or ``"0 to 20"``, with two decimals at most."""
+    lowest, highest = (f"{round(float(value), 2) + 0.0:g}" for value in values.detach().aminmax())
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
 def _scalar_panel(panel: Panel) -> Panel:

@@ -1,15 +1,17 @@
+"""Random scenes and boresights for the tests of the bound."""
+
 import math
 
 import numpy as np
 
-from ratorch.bound import cells
+from ratorch.bound.branch_and_bound import direction
 from ratorch.training.synthetic import Synthetic
 
 EXPONENTS = [0, 0.3, 1, 1.5, 2, 3.7, 8, 200]
 
 
 def small_scene(seed, **ranges):
-    """One scene of scatterers or of paths, with unequal panels in random poses."""
+    """Draw one scene of scatterers or of paths, with unequal panels in random poses."""
     defaults = {
         "kind": ("paths", "scatterers")[seed % 2],
         "shapes": [(1, 1), (1, 2), (1, 3), (2, 2)],
@@ -22,6 +24,6 @@ def small_scene(seed, **ranges):
 
 
 def on_cap(rng, shape, max_zenith):
-    """Random boresights ``[..., 3, C]``, a fifth of them on the rim."""
+    """Draw boresights ``[..., 3, C]``, a fifth of them on the rim."""
     zenith = max_zenith * np.minimum(1.12 * np.sqrt(rng.random(shape)), 1)
-    return cells.direction(zenith, rng.uniform(0, 2 * math.pi, shape))
+    return direction(zenith, rng.uniform(0, 2 * math.pi, shape))

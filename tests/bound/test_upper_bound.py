@@ -1,3 +1,5 @@
+"""The bound of a link against brute force, the solver and closed forms."""
+
 import math
 
 import pytest
@@ -6,7 +8,7 @@ from torch import nn
 
 import ratorch
 from ratorch import Codebook, InputError, Panel, Paths, upper_bound
-from ratorch.bound import continuous, discrete, gains
+from ratorch.bound import cap_gains, codebook_gains, gains
 from ratorch.model.capacity import water_filled_capacity
 from tests.bound.helpers import small_scene
 from tests.helpers import UPRIGHT, capacity_at, random, scenario
@@ -25,18 +27,14 @@ class Ripple(nn.Module):
         return 2 * (self.rate * cosine).sin() + (cosine > 0.8)
 
 
-def changed(panel, **changes):
-    return Panel(**vars(panel) | changes)
-
-
 def with_pattern(scenes, pattern):
-    tx, rx = (changed(panel, pattern=pattern) for panel in (scenes.tx, scenes.rx))
+    tx, rx = (panel.replace(pattern=pattern) for panel in (scenes.tx, scenes.rx))
     return scenes.replace(tx=tx, rx=rx)
 
 
 @torch.no_grad()
 def brute_force(scene, rotate, codebook):
-    """The highest capacity of all choices of entries."""
+    """Return the highest capacity of all choices of entries."""
     choices = []
     for name, panel in (("tx", scene.tx), ("rx", scene.rx)):
         entries = codebook.entries(panel.max_zenith) if rotate in ("both", name) else UPRIGHT[None]
@@ -46,7 +44,7 @@ def brute_force(scene, rotate, codebook):
     return water_filled_capacity(torch.linalg.svdvals(h).square()).max()
 
 
-def small(count=2, **keys):
+def small_scenes(count=2, **keys):
     return scenario("directive", {"scatterers.count": 2}, shape=[1, 2], **keys).sample(
         count, seed=3
     )
@@ -88,13 +86,22 @@ def test_close_above_the_solver_on_full_arrays(name):
 
 def test_a_fine_codebook_is_bounded_like_the_whole_cap():
     scenes = scenario("narrow").sample(1, seed=5)
-    share = upper_bound(scenes, codebook=Codebook.fibonacci(3000)) / upper_bound(scenes)
-    assert 0.99 < share < 1.02
+    ratio = upper_bound(scenes, codebook=Codebook.fibonacci(3000)) / upper_bound(scenes)
+    assert 0.99 < ratio < 1.02
 
 
 def test_the_edge_of_a_lobe_costs_little():
     scenes = scenario(max_zenith_deg=90).sample(1, seed=11)
     assert 1 < upper_bound(scenes) / ratorch.solve(scenes).capacity < 1.04
+
+
+@pytest.mark.parametrize(("directivity", "seed"), [(0.5, 19), (1, 34), (1, 26)])
+def test_close_paths_on_a_wide_cap_are_bounded_like_a_fine_codebook(directivity, seed):
+    # In a street most paths have a ground reflection beside them, and the two nearly cancel.
+    ranges = {"shapes": [(4, 4)], "counts": [12, 25, 40], "max_zeniths_deg": [60, 80, 90]}
+    scene = small_scene(seed, kind="city", directivities=[directivity], snr_db=(15, 50), **ranges)
+    ratio = upper_bound(scene) / upper_bound(scene, codebook=Codebook.fibonacci(4000))
+    assert 0.995 < ratio < 1.03
 
 
 @pytest.mark.parametrize("distance", [0.02, 0.3, 2])
@@ -110,7 +117,7 @@ def test_one_path_gives_the_closed_form(directivity, power):
     # A rotation that is 4e-5 too long is accepted, and changes a pencil beam's gain by a fifth.
     stretch, pattern = 1.00004, ratorch.CosinePattern(directivity)
     tx = Panel(ratorch.planar_array((2, 2), 0.05), pattern=pattern)
-    rx = changed(tx, rotation=stretch * torch.eye(3, dtype=torch.float64))
+    rx = tx.replace(rotation=stretch * torch.eye(3, dtype=torch.float64))
     paths = Paths([[1.0]], [[[0.1, 0.2, 1]]], [[[0.3, 0, 1]]])
     scenes = ratorch.Scenes(tx, rx, paths, wavelength=0.1, power=power, noise=1.0)
     exact = math.log2(1 + 16 * power * (pattern.peak**2 * stretch**directivity) ** 2)
@@ -118,16 +125,16 @@ def test_one_path_gives_the_closed_form(directivity, power):
 
 
 def test_exact_when_nothing_turns():
-    scenes = with_pattern(small(), Ripple())
-    still = with_pattern(small(max_zenith_deg=0), Ripple())
+    scenes = with_pattern(small_scenes(), Ripple())
+    still = with_pattern(small_scenes(max_zenith_deg=0), Ripple())
     exact = capacity_at(scenes, UPRIGHT, UPRIGHT).detach()
     for bound in (upper_bound(scenes, "none"), upper_bound(still)):
         assert ((exact <= bound) & (bound < exact * (1 + 1e-8))).all()
 
 
 def test_a_pair_of_codebooks_is_for_the_transmitter_and_the_receiver():
-    scenes, book = small(1), Codebook.fibonacci(30)
-    scenes = scenes.replace(tx=changed(scenes.tx, rotation=ratorch.facing([1, 0, 1])))
+    scenes, book = small_scenes(1), Codebook.fibonacci(30)
+    scenes = scenes.replace(tx=scenes.tx.replace(rotation=ratorch.facing([1, 0, 1])))
     pair = upper_bound(scenes, codebook=(book, UPRIGHT[None]))
     assert torch.allclose(pair, upper_bound(scenes, "tx", book))
     assert not torch.allclose(pair, upper_bound(scenes, "rx", book), rtol=1e-3)
@@ -136,14 +143,16 @@ def test_a_pair_of_codebooks_is_for_the_transmitter_and_the_receiver():
 def test_thousands_of_weak_paths_are_all_counted():
     count = 20_000
     rays = UPRIGHT + 1e-3 * random(1, count, 3)
-    scenes = small(1).replace(paths=Paths(torch.full((1, count), 1e-7).cdouble(), rays, -rays))
-    scenes = scenes.replace(rx=changed(scenes.rx, elements=[[0, 0, 0]]))
-    # They add in phase, so those without a column of their own carry nearly all.
+    scenes = small_scenes(1).replace(
+        paths=Paths(torch.full((1, count), 1e-7).cdouble(), rays, -rays)
+    )
+    scenes = scenes.replace(rx=scenes.rx.replace(elements=[[0, 0, 0]]))
+    # They add in phase, so the paths in the residual carry nearly all the power.
     assert 1 <= upper_bound(scenes) / capacity_at(scenes, UPRIGHT, UPRIGHT) < 1.01
 
 
 def test_nothing_to_receive_gives_zero():
-    scenes, none = small(), torch.zeros(2, 0, 3, dtype=torch.float64)
+    scenes, none = small_scenes(), torch.zeros(2, 0, 3, dtype=torch.float64)
     behind = -UPRIGHT.expand(2, 1, 3)
     for paths in (
         Paths(none[..., 0], none, none),
@@ -156,7 +165,7 @@ def test_nothing_to_receive_gives_zero():
 
 
 def test_a_scene_does_not_depend_on_its_batch_or_its_padding():
-    scenes = small().replace(power=[1e-3, 1e-1])
+    scenes = small_scenes().replace(power=[1e-3, 1e-1])
     paths, together = scenes.paths, upper_bound(scenes)
     assert torch.equal(upper_bound(scenes[1]), together[1:])
     index = [0, 0, 1]
@@ -168,16 +177,16 @@ def test_a_scene_does_not_depend_on_its_batch_or_its_padding():
 
 @pytest.mark.parametrize("codebook", [None, Codebook.fibonacci(12)])
 def test_working_in_blocks_misses_nothing(codebook, monkeypatch):
-    scenes = small(1)
-    for module in (gains, continuous, discrete):
-        monkeypatch.setattr(module, "BLOCK", 40)
+    scenes = small_scenes(1)
+    for module in (gains, cap_gains, codebook_gains):
+        monkeypatch.setattr(module, "BLOCK_SIZE", 40)
     found = brute_force(scenes, "both", codebook or Codebook.fibonacci(12))
     assert 1 <= upper_bound(scenes, codebook=codebook) / found < 1.5
 
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 def test_follows_device_and_dtype_without_a_gradient(mode, device):
-    scenes = small(1).replace(power=torch.tensor(1e-2, requires_grad=True))
+    scenes = small_scenes(1).replace(power=torch.tensor(1e-2, requires_grad=True))
     expected = upper_bound(scenes)
     with mode():
         bound = upper_bound(scenes.to(device, torch.float32))
@@ -186,7 +195,7 @@ def test_follows_device_and_dtype_without_a_gradient(mode, device):
 
 
 def test_refuses_what_it_cannot_prove():
-    class Louder(ratorch.CosinePattern):
+    class Doubled(ratorch.CosinePattern):
         def forward(self, cosine):
             return 2 * super().forward(cosine)
 
@@ -194,11 +203,11 @@ def test_refuses_what_it_cannot_prove():
         def forward(self, cosine):
             return (cosine - 2).sqrt()
 
-    scenes = small(1)
-    louder = scenes.replace(rx=changed(scenes.rx, pattern=Louder()))
-    assert upper_bound(louder, "tx") >= ratorch.solve(louder, rotate="tx").capacity
+    scenes = small_scenes(1)
+    doubled = scenes.replace(rx=scenes.rx.replace(pattern=Doubled()))
+    assert upper_bound(doubled, "tx") >= ratorch.solve(doubled, rotate="tx").capacity
     for arguments, message in (
-        ((louder,), "rx.pattern is a Louder.*give a codebook"),
+        ((doubled,), "rx.pattern is a Doubled.*give a codebook"),
         ((with_pattern(scenes, Broken()), "none"), "pattern gives NaN"),
         ((with_pattern(scenes, "dipole"),), "is a DipolePattern"),
         ((scenes.replace(tx=scenes.tx.replace(roll=True, pattern="dipole")),), "that roll"),
@@ -214,8 +223,8 @@ def test_refuses_what_it_cannot_prove():
 
 def test_exact_for_a_vanishing_power_and_for_isotropic_antennas():
     for scenes, rotate in (
-        (small().replace(power=1e-90), "none"),
-        (small(pattern="isotropic"), "both"),
+        (small_scenes().replace(power=1e-90), "none"),
+        (small_scenes(pattern="isotropic"), "both"),
     ):
-        share = upper_bound(scenes, rotate) / ratorch.solve(scenes, rotate=rotate).capacity
-        assert ((share >= 1) & (share < 1 + 1e-8)).all()
+        ratio = upper_bound(scenes, rotate) / ratorch.solve(scenes, rotate=rotate).capacity
+        assert ((ratio >= 1) & (ratio < 1 + 1e-8)).all()

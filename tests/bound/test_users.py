@@ -1,3 +1,5 @@
+"""The bound on a cell's sum capacity against brute force and the solver."""
+
 import numpy as np
 import pytest
 import torch
@@ -18,7 +20,7 @@ USERS = {
 
 
 def cell(kind, keys, seed):
-    """Two users of a base station with two antennas, from 20 dB under the usual power to above."""
+    """Draw two users of a two-antenna base station, at 30 dB below to 10 dB above its power."""
     keys = {"tx.shape": [1, 2], "rx.max_zenith_deg": 0} | keys
     if kind == "paths":
         scenes = draw_cells(2, keys, seed=seed)
@@ -36,7 +38,7 @@ def test_above_brute_force_on_the_uplink(kind, seed):
     picks = torch.cartesian_prod(*[torch.arange(4)] * 4)
     h = ratorch.Channel(scenes)(books[0][picks[:, :2, None]], books[1][picks[:, None, 2:]])
     h = (h[..., 0] * scenes.snr().sqrt().reshape(-1, 1)).numpy()
-    best = max(log_det(own @ own.conj().T) for own in h)
+    best = max(log_det(channel @ channel.conj().T) for channel in h)
     bound = upper_bound(scenes, codebook=BOOK, users=2, direction="uplink")
     assert bound[0] == bound[1]
     assert best <= bound[0] < 2 * best
@@ -67,12 +69,14 @@ def test_a_user_without_a_path_adds_nothing():
         paths=ratorch.Paths(silent, UPRIGHT.expand(2, 1, 3), scenes.paths.arrival)
     )
     for direction in ("downlink", "uplink"):
-        own = in_direction(scenes, direction)
-        exact = ratorch.solve(own[0]).capacity.item()
-        np.testing.assert_allclose(upper_bound(own, users=2, direction=direction), exact, rtol=2e-3)
+        oriented = in_direction(scenes, direction)
+        exact = ratorch.solve(oriented[0]).capacity.item()
+        np.testing.assert_allclose(
+            upper_bound(oriented, users=2, direction=direction), exact, rtol=2e-3
+        )
 
 
-def test_scenes_that_are_no_cells_are_refused():
+def test_scenes_that_do_not_form_cells_are_refused():
     with pytest.raises(InputError, match="does not divide"):
         upper_bound(draw_cells(3), users=2)
     with pytest.raises(InputError, match="differ in power"):

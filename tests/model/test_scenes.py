@@ -80,6 +80,17 @@ def test_paths_print_their_number_without_the_padding():
     assert repr(paths) == "Paths(1 scene, 1 path, with delays)"
 
 
+def test_scenes_print_their_sizes_and_link_budget():
+    power = torch.tensor([1e-3, 1e-2, 0.1], requires_grad=True)
+    scenes = SCATTERERS.replace(power=power, noise=1e-11, wavelength=0.0857)
+    assert repr(scenes) == (
+        "Scenes(3 scenes, 2 tx and 2 rx antennas, 6 scatterers, 3.5 GHz, power 0 to 20 dBm, "
+        "noise -80 dBm, float64, cpu)"
+    )
+    assert repr(scenes[:0]).startswith("Scenes(0 scenes")
+    assert repr(scenes.to("meta")).endswith("float64, meta)")
+
+
 class Origin(NamedTuple):
     is_reversed: bool
 
