@@ -17,11 +17,12 @@ from ratorch.bound.tuning import find_weights
 from ratorch.errors import unknown_name
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.scenes import Scenes, expect_scenes
+from ratorch.solvers.cell_checks import check_cells
 from ratorch.solvers.codebook import Codebook, codebook_pair
-from ratorch.solvers.multi_user import (
+from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.solvers.omitted_arguments import (
     DEFAULT_DIRECTION,
     DEFAULT_USERS,
-    MultiUserConfig,
     warn_of_omitted_arguments,
 )
 from ratorch.solvers.options import ROTATIONS
@@ -73,7 +74,7 @@ def upper_bound(
     if not isinstance(rotate, str) or rotate not in ROTATIONS:
         raise unknown_name("rotate", rotate, ROTATIONS)
     config = MultiUserConfig(users, direction=direction)
-    config.check(scenes, 1)
+    check_cells(config, scenes)
     warn_of_omitted_arguments(scenes, users=users, direction=direction)
     tx_turns, rx_turns = ROTATIONS[rotate]
     tx_codebook, rx_codebook = (None, None) if codebook is None else codebook_pair(codebook)
