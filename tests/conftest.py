@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from ratorch.cli import main
 from tests.pretend_cuda import pretend_cuda
 
 # With torch and Lightning loaded, each full garbage collection visits their many objects.
@@ -63,3 +64,18 @@ def cuda():
     """Provide a simulated CUDA device, which counts kernel launches and host waits."""
     with pretend_cuda() as device:
         yield device
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run a line of the command in a new folder, and return its output, or else its errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        printed = capsys.readouterr()
+        assert stop.value.code == code, printed.err
+        return printed.err if code else printed.out
+
+    return run

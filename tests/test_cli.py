@@ -10,22 +10,7 @@ import pytest
 import torch
 
 import ratorch
-from ratorch.cli import main
 from tests.helpers import DATA, assert_consistent, kill_when, run_command, scenario
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        printed = capsys.readouterr()
-        assert stop.value.code == code, printed.err
-        return printed.err if code else printed.out
-
-    return run
 
 
 @pytest.mark.slow
