@@ -71,7 +71,9 @@ def test_the_device_gives_the_values_of_torch_on_the_cpu(options, cuda):
     solution = solve(scenes.to("cuda"), **options)
     assert all(tensor.is_cuda for tensor in solution.tensors().values())
     expected = solve(scenes, backend="torch", **options).capacity
-    torch.testing.assert_close(solution.capacity.cpu(), expected)
+    # The small network computes in float32, and with other operations on a GPU.
+    tolerance = 1e-5 if options.get("init") == "learned-fast" else 1e-7
+    torch.testing.assert_close(solution.capacity.cpu(), expected, rtol=tolerance, atol=1e-7)
 
 
 def test_decompositions_take_a_bounded_batch(cuda):

@@ -56,7 +56,9 @@ def search_codebooks(
     chains = count_chains(near.tx.shape[1] + near.rx.shape[1]) * (
         THOROUGH_FACTOR if thorough else 1
     )
-    policy = replace(policy, chains=chains, hops=policy.hops * 3 // 2, hop_steps=0)
+    # More hops and rounds take the place of the gradient steps, which would leave the codebook.
+    hops, rounds = policy.hops * 3 // 2, max(policy.rounds, 2)
+    policy = replace(policy, chains=chains, hops=hops, rounds=rounds, hop_steps=0)
     random = RandomStream(seed, near.tx.device)
     hopped = restart_chains(problem, near, policy, random, quantise)
     return run.better_of(iterate(problem, Point(*hopped.boresights), step, stop, seed, record))

@@ -148,7 +148,7 @@ def tabulate_means(
         means.setdefault(row["scheme"], {})[str(row["value"])] = row["capacity_mean"]
     labels, (objective, unit) = label_schemes(study, plot, cells), describe_objective(study, cells)
     return MeanTable(
-        title=f"{plot.name}: mean {objective.lower()}{unit} against {' and '.join(plot.keys)}",
+        title=f"{plot.name}: {objective}{unit}, the mean against {' and '.join(plot.keys)}",
         values=list(means[rows[0]["scheme"]]),
         means=[(labels[name], list(by_value.values())) for name, by_value in means.items()],
     )

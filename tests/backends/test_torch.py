@@ -196,7 +196,7 @@ def test_a_greedy_pass_of_a_custom_objective_matches_brute_force(linked):
     scenes = scenario("directive", shape=[2, 3]).sample(3)
     scenes = scenes.replace(tx=scenes.tx.replace(linked=linked))
     problem = TorchGeneralProblem.of(
-        scenes, objective=CustomObjective(energy), rotates=(True, False)
+        scenes, objective=CustomObjective(energy, stations=1), rotates=(True, False)
     )
     point = random_point(problem)
     candidates = cap.fibonacci(7, scenes.tx.max_zenith)

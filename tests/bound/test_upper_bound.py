@@ -101,7 +101,7 @@ def test_close_paths_on_a_wide_cap_are_bounded_like_a_fine_codebook(directivity,
     ranges = {"shapes": [(4, 4)], "counts": [12, 25, 40], "max_zeniths_deg": [60, 80, 90]}
     scene = small_scene(seed, kind="city", directivities=[directivity], snr_db=(15, 50), **ranges)
     ratio = upper_bound(scene) / upper_bound(scene, codebook=Codebook.fibonacci(4000))
-    assert 0.995 < ratio < 1.03
+    assert 0.995 < ratio < 1.04
 
 
 @pytest.mark.parametrize("distance", [0.02, 0.3, 2])

@@ -37,6 +37,7 @@ def twin_problems(downlink_scenes, direction, objective):
     )
     settings = {
         "panel_counts": config.panel_counts,
+        "station_end": config.station_end,
         "objective": config.make_objective(scenes, False),
         "rotates": (direction == "downlink", direction == "uplink"),
     }

@@ -134,10 +134,16 @@ def test_the_gradient_is_that_of_scenes_that_are_solved_again(kind, directivity)
         method="ao", init=(start.tx, start.rx), tolerance=1e-9, **options
     )
     layer(perturb(zero)).sum().backward()
-    step = 1e-3 if directivity else 1e-7
-    with torch.no_grad():
+
+    @torch.no_grad()
+    def central_difference(step):
         above, below = (layer(perturb(zero + s)).view(-1, users).sum(1) for s in (step, -step))
-    torch.testing.assert_close(zero.grad, (above - below) / (2 * step), atol=0.01, rtol=0.01)
+        return (above - below) / (2 * step)
+
+    # For p = 0 the capacity jumps at an edge, so any one solve may move to another optimum.
+    steps = [1e-3] if directivity else [1e-7, 2e-7, 4e-7]
+    expected = torch.stack([central_difference(step) for step in steps]).median(0).values
+    torch.testing.assert_close(zero.grad, expected, atol=0.01, rtol=0.01)
 
 
 class SquareRoot(torch.nn.Module):

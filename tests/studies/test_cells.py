@@ -21,7 +21,7 @@ AIR = scenario("cells-air", {"users.direction": "uplink"})
 def run(name, setup=AIR, scenes=None, **options):
     scenes = setup.scenes_from(count=2) if scenes is None else scenes
     scheme = BUILT_IN[name].with_options(options)
-    return run_scheme(scheme, scenes, 0, multi_user=setup.multi_user)["capacity"]
+    return run_scheme(scheme, scenes, 0, multi_user=setup.multi_user, has_users=True)["capacity"]
 
 
 def study(*schemes, **keys):
@@ -177,11 +177,11 @@ def aim_at_each_user(scenes):
 @pytest.mark.parametrize(
     ("scheme", "message"),
     [
-        ("sepm", "is for single links"),
+        ("sepm", "capacity of single links"),
         ("zf", "cannot separate 3 streams"),
         ({"use": "foa", "options": {"precoding": "mmse"}}, "unknown precoding"),
         ({"use": "rigid", "options": {"effort": "thorough"}}, "unknown option"),
-        (aim_at_each_user, "share the base station"),
+        (aim_at_each_user, "share a base station"),
     ],
 )
 def test_what_a_cell_cannot_have_is_refused(scheme, message, tmp_path):
