@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import ratorch
-from benchmarks import cells, sets
+from benchmarks import cells, objectives, sets
 from benchmarks.release import Prepare, open_release
 from benchmarks.report import print_table, rounded
 
@@ -50,6 +50,15 @@ def cell_set(name: str, direction: str, objective: str, count: int = 48, **optio
     return lambda: ratorch.solve(scenes, **options).objective[:: cells.USERS]
 
 
+def custom_link_objective(count: int) -> Work:
+    return link_set("narrow", count, objective=ratorch.Capacity(1.0, 1.0))
+
+
+def custom_cell_objective(objective: Callable[[Tensor], Tensor]) -> Work:
+    pairs = ratorch.Scenario.load("cells-air").read()[:64]
+    return lambda: ratorch.solve(pairs, users=2, objective=objective).objective[::2]
+
+
 def list_cases() -> Iterator[tuple[str, Prepare]]:
     for name in sets.SCENARIOS:
         yield f"`{name}`", partial(link_set, name, 2048 if name == "paper" else 256)
@@ -61,6 +70,10 @@ def list_cases() -> Iterator[tuple[str, Prepare]]:
         yield f"`{name}` with {side**2} antennas", partial(sampled_links, name, count, keys)
     keys = {"tx.linked": "rows", "rx.linked": "rows"}
     yield "`narrow` with linked rows", partial(sampled_links, "narrow", 32, keys)
+    yield "`narrow`, the capacity as a custom objective", partial(custom_link_objective, 16)
+    yield "Custom objective: secrecy", partial(custom_cell_objective, objectives.secrecy_capacity)
+    sensing = partial(custom_cell_objective, objectives.rate_and_illumination)
+    yield "Custom objective: sensing", sensing
     for name in cells.SETS:
         for direction, objective in cells.GOALS:
             prepare = partial(cell_set, name, direction, objective)

@@ -1,7 +1,7 @@
 """Seeded random numbers that do not touch torch's global generator."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -15,6 +15,14 @@ def generator(seed: int) -> torch.Generator:
     """Return a seeded generator on the CPU, so that every device gets the same numbers."""
     # Torch's CPU generator reads 32 bits of its seed. A prime modulus lets the others count too.
     return torch.Generator("cpu").manual_seed(seed % 4_294_967_291)
+
+
+@lru_cache(maxsize=16)
+def _draw_table(seed: int) -> Tensor:
+    """Draw one period of a stream. Callers share the result, and must not change it."""
+    with torch.inference_mode(False):
+        table = torch.rand(_PERIOD, generator=generator(seed), dtype=torch.float64, device="cpu")
+        return table.clamp_min_(1e-12)
 
 
 class RandomStream:
@@ -39,10 +47,7 @@ class RandomStream:
 
     @cached_property
     def _table(self) -> Tensor:
-        table = torch.rand(
-            _PERIOD, generator=generator(self.seed), dtype=torch.float64, device="cpu"
-        )
-        return table.clamp_min_(1e-12).to(self._device)
+        return _draw_table(self.seed).to(self._device)
 
     def uniform(self, *shape: int) -> Tensor:
         """Draw numbers in ``(0, 1)``, in float64."""

@@ -36,7 +36,7 @@ def step(
         return multistart(problem, point, policy, state.tolerance, state.seed)
     best, from_hopping = _hop_where_promising(problem, point, policy, state)
     best, from_ascent = _ascend(problem, best, policy.final_steps, state.tolerance)
-    keeps_hopping = from_hopping > policy.min_improvement * best.magnitude
+    keeps_hopping = policy.is_worth_hopping(from_hopping, best)
     return best, from_hopping.where(keeps_hopping, from_ascent)
 
 
@@ -58,7 +58,7 @@ def _hop_where_promising(
     """
     before = state.predicted_improvement
     is_first = before.isinf()
-    rows = (is_first | (before > policy.min_improvement * point.magnitude)).nonzero()[:, 0]
+    rows = (is_first | policy.is_worth_hopping(before, point)).nonzero()[:, 0]
     predicted = torch.zeros_like(before)
     if len(rows) == 0:
         return point, predicted

@@ -42,6 +42,8 @@ def multistart(
         lowest, highest = ascended.value.view(-1, count).aminmax(dim=1)
         may_agree = highest - lowest <= _FAR_APART * highest.abs()
         rows = may_agree.repeat_interleave(count).nonzero()[:, 0]
+        if len(rows) == 0:
+            break
         further, predicted[rows] = repeated[rows].gradient_ascent(ascended[rows], steps, tolerance)
         ascended = ascended.index_copy(rows, further)
 

@@ -9,12 +9,15 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ratorch.model.element import Element
 from ratorch.model.link import RX, TX
 from ratorch.model.pattern import amplitude
 from ratorch.problem.objectives.custom import CustomObjective
+from ratorch.problem.objectives.network import NetworkSumRate
 from ratorch.problem.objectives.variables import ObjectiveWithVariables
+from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 
 
@@ -43,12 +46,13 @@ class Policy:
         hop_steps: Gradient steps at the end of a hop.
         final_steps: Gradient steps at the end of an iteration.
         min_improvement: Basin hopping goes on while it predicts this relative improvement.
+        min_absolute_improvement: It also goes on while it predicts this much [bit/s/Hz].
         decay: The prediction falls by at most this factor in an iteration.
     """
 
     random_starts: int = 1
     strongest_path_start: bool = False
-    multistart_steps: tuple[int, ...] = (8,)
+    multistart_steps: tuple[int, ...] = (2, 6)
     agreement: float = 2.5e-3
     chains: int = 1
     max_chains: int = 8
@@ -64,25 +68,34 @@ class Policy:
     hop_steps: int = 3
     final_steps: int = 12
     min_improvement: float = 5e-3
+    min_absolute_improvement: float = 0.3
     decay: float = 0.5
+
+    def is_worth_hopping(self, predicted_improvement: Tensor, point: Point) -> Tensor:
+        """Tell for each problem whether the improvement that is predicted at ``point`` suffices."""
+        threshold = self.min_improvement * point.magnitude
+        return predicted_improvement > threshold.clamp_max(self.min_absolute_improvement)
 
 
 # Compiled kernels gain most from rounds, which reuse the channels of their candidates.
 _COMPILED_LINK = Policy()
-_COMPILED_CELL = Policy(chains=4, max_chains=8, hops=3, rounds=3, hop_steps=4)
+_COMPILED_CELL = Policy(multistart_steps=(8,), chains=4, hops=3, rounds=3, hop_steps=4)
 # On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
-_TORCH_LINK = Policy(
-    chains=8, max_chains=8, hops=6, rounds=1, temperature=0.05, hop_steps=0, min_improvement=0.03
+_TORCH = Policy(
+    multistart_steps=(7,), rounds=1, temperature=0.05, min_absolute_improvement=math.inf
 )
-_TORCH_CELL = Policy(chains=2, hops=5, rounds=1, temperature=0.05, hop_steps=4)
+_TORCH_LINK = replace(_TORCH, chains=8, hops=6, hop_steps=0, min_improvement=0.03)
+_TORCH_CELL = replace(_TORCH, chains=2, hops=5, hop_steps=4)
+_NETWORK_DOWNLINK = replace(_TORCH_CELL, chains=6, hops=2, min_improvement=0.05)
 # Each candidate costs a call of the user's function, and those of peers pay only in later rounds.
-_CUSTOM = Policy(
-    max_chains=2, rounds=1, temperature=0.015, peer_candidates=0, min_improvement=0.015
+_CUSTOM = replace(_TORCH, max_chains=2, temperature=0.015, peer_candidates=0, min_improvement=0.015)
+# Variables must follow each turn of an antenna, which takes many steps of L-BFGS.
+_WITH_VARIABLES = replace(
+    _CUSTOM, multistart_steps=(100,), chains=4, max_chains=8, hops=2, hop_steps=60, final_steps=200
 )
 
 # A thorough search has this many times the starts and the chains.
 THOROUGH_FACTOR = 6
-VAR = dict(multistart_steps=(100,), hop_steps=60, final_steps=200, chains=4, max_chains=8, hops=2)
 # A small array gets enough random starts, and enough chains, to hold this many antennas in all.
 _ANTENNAS_IN_STARTS, _ANTENNAS_IN_CHAINS = 16, 48
 # With this many antennas at each rotating end, it matters little which of them takes which path.
@@ -91,29 +104,10 @@ _LARGE_ARRAY = 100
 
 def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     """Return the policy for a problem. It never depends on the batch or on its padding."""
-    is_custom = isinstance(problem.objective, CustomObjective)
-    groups = [len(problem.antenna_groups[end]) for end in (TX, RX)]
-    fewest = min((groups[end] for end in (TX, RX) if problem.rotates[end]), default=1)
-
-    if is_custom:
-        policy = replace(_CUSTOM, hops=min(max(sum(groups) // 4, 2), _CUSTOM.hops))
-    elif problem.BATCHED:
-        policy = _TORCH_CELL if problem.objective else _TORCH_LINK
-    else:
-        policy = _COMPILED_CELL if problem.users > 1 else _COMPILED_LINK
-
-    if fewest >= _LARGE_ARRAY:
-        policy = replace(policy, multistart_steps=(2, 8), chains=1, max_chains=1, hops=4)
-        policy = replace(policy, rounds=min(policy.rounds, 2), hop_steps=2)
-    else:
-        chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // sum(groups), policy.max_chains))
-        policy = replace(
-            policy, random_starts=math.ceil(_ANTENNAS_IN_STARTS / fewest), chains=chains
-        )
-
+    policy = _scale_to_arrays(_base_policy(problem), problem)
     # Agreement proves little in a cell, which has many ways to share its antennas among the users.
     # A custom objective may have any offset, so no share of its value measures agreement.
-    if problem.links > 1 or is_custom:
+    if problem.links > 1 or isinstance(problem.objective, CustomObjective):
         policy = replace(policy, random_starts=0, strongest_path_start=problem.links > 1)
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
@@ -123,9 +117,40 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     if _is_overloaded_min_rate(problem):
         policy = replace(policy, chains=4 * policy.chains, max_chains=8 * policy.max_chains)
         policy = replace(policy, hop_steps=40)
-    if isinstance(problem.objective, ObjectiveWithVariables):
-        policy = replace(policy, **VAR)
     return _make_thorough(policy) if thorough else policy
+
+
+def _base_policy(problem: Problem) -> Policy:
+    """Return the policy for the problem's objective and backend."""
+    if isinstance(problem.objective, ObjectiveWithVariables):
+        return _WITH_VARIABLES
+    if isinstance(problem.objective, CustomObjective):
+        groups = sum(map(len, problem.antenna_groups))
+        return replace(_CUSTOM, hops=min(max(groups // 4, 2), _CUSTOM.hops))
+    if isinstance(problem.objective, NetworkSumRate):
+        return _NETWORK_DOWNLINK
+    if problem.BATCHED:
+        return _TORCH_CELL if problem.objective else _TORCH_LINK
+    return _COMPILED_CELL if problem.users > 1 else _COMPILED_LINK
+
+
+def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
+    """Shorten the search of large arrays, and give small ones more starts and chains."""
+    groups = [len(problem.antenna_groups[end]) for end in (TX, RX)]
+    fewest = min((groups[end] for end in (TX, RX) if problem.rotates[end]), default=1)
+    if fewest >= _LARGE_ARRAY:
+        policy = replace(policy, chains=1, max_chains=1, hops=4, rounds=min(policy.rounds, 2))
+        if isinstance(problem.objective, ObjectiveWithVariables):
+            return policy
+        return replace(policy, multistart_steps=(2, 8), hop_steps=2)
+    antennas = groups[problem.station_end] * (problem.stations - 1) + sum(groups)
+    chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // antennas, Policy.max_chains))
+    return replace(
+        policy,
+        random_starts=math.ceil(_ANTENNAS_IN_STARTS / fewest),
+        chains=chains,
+        max_chains=max(chains, policy.max_chains),
+    )
 
 
 def _make_thorough(policy: Policy) -> Policy:
@@ -138,6 +163,7 @@ def _make_thorough(policy: Policy) -> Policy:
         chains=chains,
         max_chains=max(chains, policy.max_chains),
         min_improvement=policy.min_improvement / THOROUGH_FACTOR,
+        min_absolute_improvement=policy.min_absolute_improvement / THOROUGH_FACTOR,
     )
 
 

@@ -38,7 +38,7 @@ class BoresightSampler:
         )
         self.problem, self.end, self.random = problem, end, random
         self.max_zenith = problem.max_zeniths[end]
-        self.beam_width = problem.elements[end].width(paths.rates).sqrt()
+        self.beam_width = problem.cached(_beam_widths)[end]
 
     def orient(self, directions: Tensor) -> Tensor:
         """Point the main lobe along ``directions`` ``[B, R, C, 3]``, at a random roll."""
@@ -125,3 +125,9 @@ class BoresightSampler:
         angle = angle.clamp(_MIN_APERTURE, _MAX_APERTURE).expand(len(problem.scenes))
         by_panel = problem.by_panel(angle[problem.first_scenes].view(len(problem), -1), self.end)
         return by_panel.amax(2).reshape(-1, 1, 1, 1)
+
+
+def _beam_widths(problem: Problem) -> list[Tensor]:
+    """Return the beam width of each end's antennas [rad]."""
+    like = problem.rows.new_zeros((), dtype=torch.float64)
+    return [element.width(like).sqrt() for element in problem.elements]
