@@ -1,15 +1,21 @@
 """Each example runs from another folder, and shows what it sets out to show."""
 
+import csv
 import re
 import runpy
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # The file that an example writes, and by how much each number that it prints exceeds the last.
 OUTCOMES = {
+    "cell_free": ("runs/cell_free/cell_free.pdf", None),
+    "power_transfer": ("runs/power_transfer/power_transfer.pdf", None),
+    "secrecy": ("runs/secrecy/secrecy.pdf", None),
+    "sensing": ("runs/sensing/sensing.pdf", None),
     "custom_algorithm": ("runs/custom-algorithm/power.pdf", None),
     "custom_pattern": ("pattern.png", 1),
     "gap_to_optimum": (None, 1),
@@ -28,6 +34,13 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     file, improvement = OUTCOMES[name]
     if file:
         assert Path(file).stat().st_size > 0
+    for table in Path().glob("runs/*/results.csv"):
+        rows = list(csv.DictReader(table.read_text().splitlines()))
+        fixed, rotated = (
+            np.array([float(row["capacity_mean"]) for row in rows if row["scheme"] == scheme])
+            for scheme in ("foa", "auto")
+        )
+        assert (rotated > fixed + 1).all()
     if improvement:
         numbers = [float(text) for text in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
         assert min(later - earlier for earlier, later in pairwise(numbers)) > improvement

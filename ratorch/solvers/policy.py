@@ -52,14 +52,14 @@ class Policy:
 
     random_starts: int = 1
     strongest_path_start: bool = False
-    multistart_steps: tuple[int, ...] = (2, 6)
+    multistart_steps: tuple[int, ...] = (6,)
     agreement: float = 2.5e-3
     chains: int = 1
     max_chains: int = 8
     hops: int = 8
     perturbed_share: float = 1 / 16
     power_factors: tuple[float, ...] = (30.0, 0.3, 10.0, 1.0, 0.15, 3.0, 0.5, 1.0)
-    rounds: int = 6
+    rounds: int = 7
     temperature: float = 0.1
     # With the current boresight and a random one, the candidates fill two SIMD vectors of eight.
     path_candidates: int = 7
@@ -112,7 +112,8 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
         policy = replace(policy, random_starts=0, edge_candidates=16, final_steps=48)
-        policy = replace(policy, min_improvement=2e-3)
+        policy = replace(policy, chains=min(3 * policy.chains, policy.max_chains))
+        policy = replace(policy, min_improvement=1.5e-3)
     # There, the optima of the min rate are many, and lie in narrow valleys.
     if _is_overloaded_min_rate(problem):
         policy = replace(policy, chains=4 * policy.chains, max_chains=8 * policy.max_chains)
