@@ -74,13 +74,13 @@ def _value(h: Tensor, objective: str) -> Tensor:
     return rates.sum(1) if objective == "sum-rate" else rates.amin(1)
 
 
-def solved(scenes: ratorch.Scenes, **options: Any) -> Tensor:
+def solve_cells(scenes: ratorch.Scenes, **options: Any) -> Tensor:
     values = ratorch.solve(scenes, **options).objective
     assert values is not None
     return values[:: options["users"]]
 
 
-def fastest(work: Callable[[], Tensor]) -> tuple[Tensor, float]:
+def time_fastest_run(work: Callable[[], Tensor]) -> tuple[Tensor, float]:
     return min((timed(work) for _ in range(3)), key=lambda run: run[1])
 
 
@@ -88,15 +88,20 @@ def quality() -> Iterator[list[str]]:
     for name, (direction, objective) in product(SETS, GOALS):
         scenes, known = load(name, direction, objective)
         goal: dict[str, Any] = {"users": USERS, "direction": direction, "objective": objective}
-        peer, unit = fastest(partial(adam, scenes, **goal))
-        others = [fastest(partial(adam, scenes, **goal, steps=ADAM_STEPS // 3))]
-        others += [fastest(partial(solved, scenes, **goal, **options)) for options in SETTINGS]
+        peer, peer_seconds = time_fastest_run(partial(adam, scenes, **goal))
+        others = [time_fastest_run(partial(adam, scenes, **goal, steps=ADAM_STEPS // 3))]
+        others += [
+            time_fastest_run(partial(solve_cells, scenes, **goal, **options))
+            for options in SETTINGS
+        ]
         best = known["best"].mean()
-        shares = (f"{values.mean() / best:.2%}, {unit / time:.1f}x" for values, time in others)
+        shares = (
+            f"{values.mean() / best:.2%}, {peer_seconds / time:.1f}x" for values, time in others
+        )
         yield [f"`{name}`", f"{direction} {objective}", f"{peer.mean() / best:.2%}", *shares]
 
 
-def drawn(
+def draw_cells(
     count: int, keys: dict[str, Any], paths: int = 6, snr_db: float = 10, seed: int = 0
 ) -> ratorch.Scenes:
     """Users with random paths, of this SNR in all between isotropic antennas."""
@@ -108,7 +113,7 @@ def drawn(
     return scenario.build(ratorch.Paths(gains, directions, -directions))
 
 
-def far_set_up(seed: int) -> tuple[ratorch.Scenes, int]:
+def draw_set_up(seed: int) -> tuple[ratorch.Scenes, int]:
     """Eight cells of one drawn kind, and the number of their users."""
     pick = random.Random(seed).choice
     users, paths, snr_db = pick([2, 3, 4, 6, 8]), pick([1, 3, 8]), pick([-15, 0, 15, 30])
@@ -117,18 +122,20 @@ def far_set_up(seed: int) -> tuple[ratorch.Scenes, int]:
         "tx.directivity": pick([1, 2, 4, 8, 20]),
         "tx.max_zenith_deg": pick([30, 60, 90]),
     }
-    return drawn(8 * users, keys, paths, snr_db, seed), users
+    return draw_cells(8 * users, keys, paths, snr_db, seed), users
 
 
-def far_from_those() -> Iterator[list[str]]:
-    set_ups = [far_set_up(seed) for seed in range(1000, 1032)]
+def quality_on_drawn_set_ups() -> Iterator[list[str]]:
+    set_ups = [draw_set_up(seed) for seed in range(1000, 1032)]
     for objective in ("sum-capacity", "sum-rate", "min-rate"):
         row = [f"`{objective}`"]
         for direction in ("uplink", "downlink"):
             shares = []
             for scenes, users in set_ups:
-                own = scenes.reversed() if direction == "uplink" else scenes
-                run = partial(solved, own, users=users, direction=direction, objective=objective)
+                oriented = scenes.reversed() if direction == "uplink" else scenes
+                run = partial(
+                    solve_cells, oriented, users=users, direction=direction, objective=objective
+                )
                 # A set-up whose every cell has a user out of reach has no min rate.
                 if (best := run(effort="thorough").mean()) > 0:
                     shares.append(float(run().mean() / best))
@@ -140,9 +147,11 @@ def cost() -> Iterator[list[str]]:
     for side, users in ((4, 4), (4, 16), (8, 8), (8, 32), (16, 8), (16, 32)):
         cells, row = max(1024 // (side * users), 4), [f"{side**2}", f"{users}"]
         for direction in ("uplink", "downlink"):
-            scenes = drawn(cells * users, {"tx.shape": [side, side]})
+            scenes = draw_cells(cells * users, {"tx.shape": [side, side]})
             scenes = scenes.reversed() if direction == "uplink" else scenes
-            values, seconds = fastest(partial(solved, scenes, users=users, direction=direction))
+            values, seconds = time_fastest_run(
+                partial(solve_cells, scenes, users=users, direction=direction)
+            )
             peer, peer_seconds = timed(partial(adam, scenes, users, direction, "sum-rate"))
             gain, speed = values.mean() / peer.mean() - 1, peer_seconds / seconds
             row += [rounded(1e3 * seconds / cells), f"{gain:+.1%}, {speed:.1f}x"]
@@ -153,6 +162,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     solvers = ("Adam", "Adam, 100 steps", "Two iterations", "Default", "Thorough")
     print_table(("Set", "Objective", *solvers), quality())
-    print_table(("Objective", "Uplink", "Worst", "Downlink", "Worst"), far_from_those())
+    print_table(("Objective", "Uplink", "Worst", "Downlink", "Worst"), quality_on_drawn_set_ups())
     beside = "Sum rate and speed over Adam"
     print_table(("Antennas", "Users", "Uplink [ms]", beside, "Downlink [ms]", beside), cost())

@@ -31,7 +31,7 @@ def capacity(link: Link, boresights: Tensor) -> Tensor:
     return water_filled_capacity(torch.linalg.eigvalsh(adjoint(h) @ h).flip(-1).relu())
 
 
-def first(scenes: ratorch.Scenes, init: str) -> Tensor:
+def initial_boresights(scenes: ratorch.Scenes, init: str) -> Tensor:
     problem = TorchLinkProblem.of(scenes)
     return torch.cat(problem.project_start(*INITIALISERS[init](problem, 0)).boresights, -2)
 
@@ -44,7 +44,7 @@ def adam(
     for offset in range(0, len(scenes), 512):
         chunk = scenes[offset : offset + 512]
         link = chunk.snr_link()
-        point = geoopt.ManifoldParameter(first(chunk, init), manifold=geoopt.Sphere())
+        point = geoopt.ManifoldParameter(initial_boresights(chunk, init), manifold=geoopt.Sphere())
         optimiser = geoopt.optim.RiemannianAdam([point], rate, betas=(momentum, 0.99))
         best = point.new_zeros(len(chunk))
         for step in range(steps):
@@ -78,7 +78,7 @@ def lbfgs(scenes: ratorch.Scenes, init: str, tolerance: float = 1e-6) -> Tensor:
     """Capacities from SciPy's L-BFGS-B on zenith and azimuth, one scene at a time."""
     limit = scenes.tx.max_zenith
     links = scenes.snr_link()
-    guesses = torch.stack(cap.to_angles(first(scenes, init)), -1)
+    guesses = torch.stack(cap.to_angles(initial_boresights(scenes, init)), -1)
     # A signed zenith lets an antenna pass through the normal, where the azimuth has no gradient.
     bounds = [(-limit, limit), (-math.inf, math.inf)] * guesses.shape[1]
 

@@ -24,9 +24,11 @@ from ratorch.solvers.policy import Policy, select_policy
 Changes = dict[str, Any]
 
 PLAIN = Policy()
+NO_ABSOLUTE_LIMIT: Changes = {"min_absolute_improvement": math.inf}
 WIDE_ABLATIONS: dict[str, Changes] = {
-    "The test for agreeing starts": {"random_starts": 0},
-    "Further iterations of basin hopping": {"min_improvement": math.inf},
+    "The test for agreeing starts": {"agreement": 0, "random_starts": 0},
+    "Further iterations of basin hopping": {"min_improvement": math.inf, **NO_ABSOLUTE_LIMIT},
+    "The absolute limit on improvement": NO_ABSOLUTE_LIMIT,
     "Doubling the chains": {"max_chains": 1},
     "More starts and chains for small arrays": {"random_starts": 1, "chains": 1},
     "Other transmit powers": {"power_factors": (1.0,)},
@@ -37,6 +39,7 @@ WIDE_ABLATIONS: dict[str, Changes] = {
 SHARP_ABLATIONS: dict[str, Changes] = {
     "Candidates at a pattern's edge": {"edge_candidates": 0},
     "The longer search": {
+        "chains": PLAIN.chains,
         "final_steps": PLAIN.final_steps,
         "min_improvement": PLAIN.min_improvement,
     },

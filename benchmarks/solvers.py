@@ -25,7 +25,7 @@ ROUNDS = 3
 ADAM_STEPS = {"paper": (3, 4, 6)}
 PLAIN_ADAM_STEPS = (10, 20, 40)
 OTHER_ADAM_STEPS = (25, 100)
-ASIDE = ("one scene a call", "on torch")
+NOT_PLOTTED = ("one scene a call", "on torch")
 
 
 class Case(NamedTuple):
@@ -47,28 +47,29 @@ def run_baseline(scenes: ratorch.Scenes) -> torch.Tensor:
     return torch.tensor([baseline.alternate(sets.baseline_link(s))[2][-1] for s in scenes])
 
 
-def ours(scenes: ratorch.Scenes, **options: str) -> torch.Tensor:
+def solve_batch(scenes: ratorch.Scenes, **options: str) -> torch.Tensor:
     return ratorch.solve(scenes, **options).capacity
 
 
-def one_by_one(scenes: ratorch.Scenes) -> torch.Tensor:
-    return torch.cat([ours(scene) for scene in scenes])
+def solve_one_by_one(scenes: ratorch.Scenes) -> torch.Tensor:
+    return torch.cat([solve_batch(scene) for scene in scenes])
 
 
-def own_cases(name: str, size: int) -> Iterator[Case]:
+def ratorch_cases(name: str, size: int) -> Iterator[Case]:
     yield Case("NumPy baseline", "", run_baseline, SERIAL, ROUNDS)
-    yield Case("ratorch default", "", ours, rounds=ROUNDS)
-    yield Case("ratorch default", "thorough", partial(ours, effort="thorough"), size)
-    yield Case("ratorch default", "on torch", partial(ours, backend="torch"), min(size, 64))
-    yield Case("ratorch ao", "", partial(ours, method="ao"), rounds=ROUNDS)
+    yield Case("ratorch default", "", solve_batch, rounds=ROUNDS)
+    yield Case("ratorch default", "thorough", partial(solve_batch, effort="thorough"), size)
+    yield Case("ratorch default", "on torch", partial(solve_batch, backend="torch"), min(size, 64))
+    yield Case("ratorch ao", "", partial(solve_batch, method="ao"), rounds=ROUNDS)
     if name == "paper":
-        yield Case("ratorch default", "one scene a call", one_by_one, SERIAL, ROUNDS)
+        yield Case("ratorch default", "one scene a call", solve_one_by_one, SERIAL, ROUNDS)
 
 
 def peer_cases(name: str) -> Iterator[Case]:
     quick = ROUNDS if name == "paper" else 1
     # Traced sets have no sampler, so the peers are tuned on synthetic streets.
-    traced = ratorch.Recipe.load("default").validation[-1].synthetic
+    sources = (source.synthetic for source in ratorch.Recipe.load("default").validation)
+    traced = next(source for source in sources if source and source.kind == "city")
     source = ratorch.Scenario.load(name) if name == sets.SCENARIOS[name] else traced
     tuning = source.sample(16, seed=10**6)
     setting = peers.tuned_lbfgs(tuning[:6])
@@ -87,7 +88,7 @@ def measure(name: str, device: str, with_peers: bool) -> list[Row]:
     """Time the cases in turn, several times over, so that a busy moment favours none."""
     scenes, expected = sets.load(name)
     best = torch.from_numpy(expected["best_capacity"])
-    listed = [*own_cases(name, len(scenes)), *(peer_cases(name) if with_peers else ())]
+    listed = [*ratorch_cases(name, len(scenes)), *(peer_cases(name) if with_peers else ())]
     rows: dict[int, Row] = {}
     for round_, (index, case) in product(range(ROUNDS), enumerate(listed)):
         if round_ < case.rounds:
@@ -109,9 +110,11 @@ def draw(results: dict[str, list[Row]], path: Path) -> None:
         grid = canvas.subplots(1, len(results), squeeze=False)[0]
         for axes, (name, rows) in zip(grid, results.items(), strict=True):
             for solver in dict.fromkeys(row.solver for row in rows):
-                own = [row for row in rows if row.solver == solver and row.setting not in ASIDE]
+                shown = [
+                    row for row in rows if row.solver == solver and row.setting not in NOT_PLOTTED
+                ]
                 axes.plot(
-                    [1e3 * r.seconds for r in own], [100 * r.share for r in own], label=solver
+                    [1e3 * r.seconds for r in shown], [100 * r.share for r in shown], label=solver
                 )
             axes.set(xscale="log", title=name, xlabel="Time for a scene (ms)")
             axes.xaxis.set_major_formatter("{x:g}")

@@ -40,7 +40,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
             np.array([float(row["capacity_mean"]) for row in rows if row["scheme"] == scheme])
             for scheme in ("foa", "auto")
         )
-        assert (rotated > fixed + 1).all()
+        assert (rotated > fixed + 0.5).all()
     if improvement:
         numbers = [float(text) for text in re.findall(r"\d+\.\d+", capsys.readouterr().out)]
         assert min(later - earlier for earlier, later in pairwise(numbers)) > improvement

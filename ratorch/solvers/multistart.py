@@ -49,7 +49,7 @@ def multistart(
 
     lowest, highest = ascended.value.view(-1, count).aminmax(dim=1)
     spread = highest - lowest + _STEPS_AHEAD * predicted.view(-1, count).amax(1)
-    starts_agree = (spread < policy.agreement * highest.abs()) & (policy.random_starts > 0)
+    starts_agree = spread.abs() < policy.agreement * highest.abs()
 
     winners = best_indices(ascended.value, count)
     best = problem.evaluate(ascended[winners])

@@ -26,13 +26,13 @@ class Policy:
     """How hard the default search works. The defaults are for one link on the compiled backend.
 
     Attributes:
-        random_starts: Random starts of the first iteration. With none, every problem goes on to
-            basin hopping.
+        random_starts: Random starts of the first iteration.
         strongest_path_start: Also start with all antennas aimed at the strongest path. At a low
             SNR, a downlink serves that path's user alone.
         multistart_steps: Gradient steps from each start, in stages; enough to converge on a
             unimodal scene. Starts that are far apart after a stage skip the next.
-        agreement: The starts agree if their values differ by less than this share.
+        agreement: The starts agree if their values differ by less than this share. With zero, every
+            problem goes on to basin hopping.
         chains: Chains of basin hopping at first. Their number doubles in each iteration.
         max_chains: The limit of that doubling.
         hops: Hops of a chain in one iteration.
@@ -88,7 +88,10 @@ _TORCH_LINK = replace(_TORCH, chains=8, hops=6, hop_steps=0, min_improvement=0.0
 _TORCH_CELL = replace(_TORCH, chains=2, hops=5, hop_steps=4)
 _NETWORK_DOWNLINK = replace(_TORCH_CELL, chains=6, hops=2, min_improvement=0.05)
 # Each candidate costs a call of the user's function, and those of peers pay only in later rounds.
-_CUSTOM = replace(_TORCH, max_chains=2, temperature=0.015, peer_candidates=0, min_improvement=0.015)
+# The function may have any offset, so no share of its value measures agreement.
+_CUSTOM = replace(
+    _TORCH, agreement=0, max_chains=2, temperature=0.015, peer_candidates=0, min_improvement=0.015
+)
 # Variables must follow each turn of an antenna, which takes many steps of L-BFGS.
 _WITH_VARIABLES = replace(
     _CUSTOM, multistart_steps=(100,), chains=4, max_chains=8, hops=2, hop_steps=60, final_steps=200
@@ -106,14 +109,13 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     """Return the policy for a problem. It never depends on the batch or on its padding."""
     policy = _scale_to_arrays(_base_policy(problem), problem)
     # Agreement proves little in a cell, which has many ways to share its antennas among the users.
-    # A custom objective may have any offset, so no share of its value measures agreement.
-    if problem.links > 1 or isinstance(problem.objective, CustomObjective):
-        policy = replace(policy, random_starts=0, strongest_path_start=problem.links > 1)
+    if problem.links > 1:
+        policy = replace(policy, agreement=0, random_starts=0, strongest_path_start=True)
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
-        policy = replace(policy, random_starts=0, edge_candidates=16, final_steps=48)
-        policy = replace(policy, chains=min(3 * policy.chains, policy.max_chains))
-        policy = replace(policy, min_improvement=1.5e-3)
+        policy = replace(policy, agreement=0, random_starts=0, edge_candidates=16, final_steps=48)
+        chains = min(3 * policy.chains, policy.max_chains)
+        policy = replace(policy, chains=chains, min_improvement=1.5e-3)
     # There, the optima of the min rate are many, and lie in narrow valleys.
     if _is_overloaded_min_rate(problem):
         policy = replace(policy, chains=4 * policy.chains, max_chains=8 * policy.max_chains)
@@ -160,7 +162,7 @@ def _make_thorough(policy: Policy) -> Policy:
         policy,
         random_starts=THOROUGH_FACTOR * policy.random_starts,
         multistart_steps=(THOROUGH_FACTOR * sum(policy.multistart_steps),),
-        agreement=policy.agreement / THOROUGH_FACTOR,
+        agreement=policy.agreement / 2,
         chains=chains,
         max_chains=max(chains, policy.max_chains),
         min_improvement=policy.min_improvement / THOROUGH_FACTOR,

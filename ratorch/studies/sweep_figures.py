@@ -17,6 +17,7 @@ from ratorch.studies.sweep_labels import (
     describe_objective,
     describe_value,
     label_schemes,
+    uncapitalise,
 )
 from ratorch.studies.sweep_report import ResultRow, figure_files, table_value
 
@@ -123,7 +124,7 @@ def _convergence_curves(
     for row in rows:
         grouped.setdefault((row["scheme"], values.index(row["value"])), []).append(row)
 
-    styles, quantity = _scheme_styles(study), x_axis.label[0].lower() + x_axis.label[1:]
+    styles, quantity = _scheme_styles(study), uncapitalise(x_axis.label)
     return [
         MeanCurve(
             f"{labels[name]}, {quantity}: {x_axis.ticks[index]}{x_axis.unit}",

@@ -96,3 +96,8 @@ def label_schemes(study: Study, plot: Plot, cells: Sequence[MultiUserConfig]) ->
             # A linear precoder does not reach the capacity that the axis names.
             labels[entry.name] += " (sum rate)"
     return labels | study.look(plot).legend
+
+
+def uncapitalise(label: str) -> str:
+    """Write a label for the middle of a sentence. One that begins like "SNR" stays as it is."""
+    return label if label[:2].isupper() else label[:1].lower() + label[1:]

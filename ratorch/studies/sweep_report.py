@@ -15,7 +15,7 @@ from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.studies.study import Plot, Study
-from ratorch.studies.sweep_labels import describe_objective, label_schemes
+from ratorch.studies.sweep_labels import describe_objective, label_schemes, uncapitalise
 from ratorch.studies.sweep_points import SweepPoint, read_point
 from ratorch.version import __version__
 
@@ -147,8 +147,9 @@ def tabulate_means(
         # In a convergence plot, the row of the last iteration replaces the others.
         means.setdefault(row["scheme"], {})[str(row["value"])] = row["capacity_mean"]
     labels, (objective, unit) = label_schemes(study, plot, cells), describe_objective(study, cells)
+    keys = " and ".join(plot.keys)
     return MeanTable(
-        title=f"{plot.name}: {objective}{unit}, the mean against {' and '.join(plot.keys)}",
+        title=f"{plot.name}: mean {uncapitalise(objective)}{unit} against {keys}",
         values=list(means[rows[0]["scheme"]]),
         means=[(labels[name], list(by_value.values())) for name, by_value in means.items()],
     )

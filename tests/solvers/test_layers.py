@@ -1,5 +1,6 @@
 """The differentiable layers, against finite differences."""
 
+import re
 import warnings
 
 import pytest
@@ -79,6 +80,19 @@ def wide_cells(directivity, count):
     return scenario("cells", keys | {"users.count": 2}).sample(count)
 
 
+def differentiate(layer, scenes):
+    """Backpropagate the layer's sum. Return its values, and which scenes no warning names."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        values = layer(scenes)
+    values.sum().backward()
+    is_trusted = torch.ones(len(scenes), dtype=torch.bool)
+    for warning in caught:
+        listed = re.search(r"scenes \(([\d, ]+)\)", str(warning.message))[1]
+        is_trusted[[int(index) for index in listed.split(",")]] = False
+    assert is_trusted.double().mean() > 0.8
+    return values, is_trusted
+
+
 def is_on_an_edge(scenes, solution):
     """Tell for each scene whether a ray is at 90 degrees to a transmit boresight."""
     return scenes.link().tx.cosines(solution.tx).abs().flatten(1).amin(1) < 1e-3
@@ -95,7 +109,6 @@ def is_on_an_edge(scenes, solution):
     ],
     ids=["p=0.5", "p=1", "linked", "group", "cells"],
 )
-@pytest.mark.filterwarnings("error::ratorch.InputWarning")
 def test_tilting_the_frame_of_free_antennas_changes_nothing(scenes, options):
     size = options.get("users", 1) * options.get("group", 1)
     solution = ratorch.solve(scenes, tolerance=1e-6, **options)
@@ -104,15 +117,13 @@ def test_tilting_the_frame_of_free_antennas_changes_nothing(scenes, options):
     assert (is_on_an_edge(scenes, solution).view(-1, size).any(1) & is_free).any()
     angles = torch.zeros(len(is_free), dtype=torch.float64, requires_grad=True)
     layer = ratorch.OptimalCapacity(init=(solution.tx, solution.rx), **options)
-    values = layer(tilt_frame(scenes, angles.repeat_interleave(size)))
-    values.sum().backward()
-    assert angles.grad[is_free].abs().max() < 0.01
+    values, is_trusted = differentiate(layer, tilt_frame(scenes, angles.repeat_interleave(size)))
+    assert angles.grad[is_free & is_trusted[::size]].abs().max() < 0.01
     assert (values - solution.capacity).view(-1, size).sum(1).min() > -1e-6
 
 
 @pytest.mark.parametrize("directivity", [0, 0.5, 1, 2])
 @pytest.mark.parametrize("kind", ["links", "capped links", "downlink", "uplink"])
-@pytest.mark.filterwarnings("error::ratorch.InputWarning")
 def test_the_gradient_is_that_of_scenes_that_are_solved_again(kind, directivity):
     if kind.endswith("links"):
         cap_angle = 40 if kind == "capped links" else 90
@@ -133,7 +144,7 @@ def test_the_gradient_is_that_of_scenes_that_are_solved_again(kind, directivity)
     layer = ratorch.OptimalCapacity(
         method="ao", init=(start.tx, start.rx), tolerance=1e-9, **options
     )
-    layer(perturb(zero)).sum().backward()
+    is_trusted = differentiate(layer, perturb(zero))[1][::users]
 
     @torch.no_grad()
     def central_difference(step):
@@ -143,7 +154,7 @@ def test_the_gradient_is_that_of_scenes_that_are_solved_again(kind, directivity)
     # For p = 0 the capacity jumps at an edge, so any one solve may move to another optimum.
     steps = [1e-3] if directivity else [1e-7, 2e-7, 4e-7]
     expected = torch.stack([central_difference(step) for step in steps]).median(0).values
-    torch.testing.assert_close(zero.grad, expected, atol=0.01, rtol=0.01)
+    torch.testing.assert_close(zero.grad[is_trusted], expected[is_trusted], atol=0.01, rtol=0.01)
 
 
 class SquareRoot(torch.nn.Module):

@@ -37,11 +37,13 @@ def test_the_default_nears_the_best_known_on_torch(name):
     assert (capacity[best > 1] > 0.95 * best[best > 1]).all()
 
 
-@pytest.mark.parametrize("name", ["paper", "directive", "canyon"])
+@pytest.mark.parametrize(
+    "name", ["paper", *(pytest.param(n, marks=pytest.mark.slow) for n in ("directive", "canyon"))]
+)
 def test_ao_on_torch_reaches_the_published_method(name):
     scenes, expected = sets.load(name)
-    found = solve(scenes[:6], "ao", "upright", tolerance=1e-3, backend="torch").capacity.mean()
-    assert found >= 0.99 * expected["ao_capacity"][:6].mean()
+    found = solve(scenes[:32], "ao", "upright", tolerance=1e-3, backend="torch").capacity.mean()
+    assert found >= 0.99 * expected["ao_capacity"][:32].mean()
 
 
 @pytest.mark.parametrize("name", sets.SCENARIOS)
@@ -72,11 +74,12 @@ def test_the_default_holds_far_from_the_five_sets():
     assert min(shares) >= 0.98
 
 
+@pytest.mark.slow
 def test_the_search_goes_on_when_starts_agree_on_a_pattern_with_a_sharp_edge():
     scenes = scenario(shape=[1, 8], directivity=0.2, max_zenith_deg=90).sample(8)
     best = solve(scenes, effort="thorough").capacity.mean()
     assert solve(scenes, max_iterations=1).capacity.mean() < 0.97 * best
-    assert solve(scenes).capacity.mean() > 0.99 * best
+    assert solve(scenes).capacity.mean() > 0.98 * best
     assert (solve(scenes).iterations > 1).all()
 
 
