@@ -29,6 +29,7 @@ WIDE_ABLATIONS: dict[str, Changes] = {
     "The test for agreeing starts": {"agreement": 0, "random_starts": 0},
     "Further iterations of basin hopping": {"min_improvement": math.inf, **NO_ABSOLUTE_LIMIT},
     "The absolute limit on improvement": NO_ABSOLUTE_LIMIT,
+    "The least first prediction": {"min_first_prediction": 0},
     "Doubling the chains": {"max_chains": 1},
     "More starts and chains for small arrays": {"random_starts": 1, "chains": 1},
     "Other transmit powers": {"power_factors": (1.0,)},

@@ -4,9 +4,10 @@
 
     x <- the best of gradient ascents from the start and from random starts
     predicted <- 0 if their values agree, else infinity
-    while predicted > min_improvement * f(x):
+    while predicted > min(min_improvement * f(x), min_absolute_improvement):
         run chains of basin hopping: half from x, and half (the first time all) from random starts
-        predicted <- decay * (best - median of the optima that the hops reached), the first time;
+        predicted <- decay * (best - median of the hops' optima), the first time, but no less
+                     than min_first_prediction * f(x);
                      max(improvement over x, decay * predicted), later
         x <- gradient ascent from the best of x and the chains
         double the number of chains
@@ -73,8 +74,9 @@ def _hop_where_promising(
 
     # The first improvement, over plain gradient ascent, says nothing about the next one.
     disagreement = found.value - values.sort(1).values[:, values.shape[1] // 2]
+    first = (policy.decay * disagreement).maximum(policy.min_first_prediction * found.magnitude)
     later = (found.value - incumbent.value).maximum(policy.decay * before)
-    predicted[rows] = (policy.decay * disagreement).where(is_first, later).nan_to_num(0, 0)
+    predicted[rows] = first.where(is_first, later).nan_to_num(0, 0)
     return point.index_copy(rows, incumbent.better_of(found)), predicted
 
 

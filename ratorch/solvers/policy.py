@@ -47,6 +47,8 @@ class Policy:
         final_steps: Gradient steps at the end of an iteration.
         min_improvement: Basin hopping goes on while it predicts this relative improvement.
         min_absolute_improvement: It also goes on while it predicts this much [bit/s/Hz].
+        min_first_prediction: The first prediction is at least this share of the value, since hops
+            may agree only because their chain is stuck.
         decay: The prediction falls by at most this factor in an iteration.
     """
 
@@ -69,6 +71,7 @@ class Policy:
     final_steps: int = 12
     min_improvement: float = 5e-3
     min_absolute_improvement: float = 0.3
+    min_first_prediction: float = 4e-3
     decay: float = 0.5
 
     def is_worth_hopping(self, predicted_improvement: Tensor, point: Point) -> Tensor:
@@ -78,7 +81,7 @@ class Policy:
 
 
 # Compiled kernels gain most from rounds, which reuse the channels of their candidates.
-_COMPILED_LINK = Policy()
+_COMPILED_LINK = Policy(max_chains=4)
 _COMPILED_CELL = Policy(multistart_steps=(8,), chains=4, hops=3, rounds=3, hop_steps=4)
 # On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
 _TORCH = Policy(
@@ -101,6 +104,8 @@ _WITH_VARIABLES = replace(
 THOROUGH_FACTOR = 6
 # A small array gets enough random starts, and enough chains, to hold this many antennas in all.
 _ANTENNAS_IN_STARTS, _ANTENNAS_IN_CHAINS = 16, 48
+# Beyond this many antennas in all, a stuck chain loses less, so the first prediction shrinks.
+_ANTENNAS_AT_FULL_PREDICTION = 36
 # With this many antennas at each rotating end, it matters little which of them takes which path.
 _LARGE_ARRAY = 100
 
@@ -114,8 +119,9 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
         policy = replace(policy, agreement=0, random_starts=0, edge_candidates=16, final_steps=48)
-        chains = min(3 * policy.chains, policy.max_chains)
-        policy = replace(policy, chains=chains, min_improvement=1.5e-3)
+        chains = min(3 * policy.chains, Policy.max_chains)
+        policy = replace(policy, chains=chains, max_chains=Policy.max_chains)
+        policy = replace(policy, min_improvement=1.5e-3)
     # There, the optima of the min rate are many, and lie in narrow valleys.
     if _is_overloaded_min_rate(problem):
         policy = replace(policy, chains=4 * policy.chains, max_chains=8 * policy.max_chains)
@@ -141,12 +147,14 @@ def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
     """Shorten the search of large arrays, and give small ones more starts and chains."""
     groups = [len(problem.antenna_groups[end]) for end in (TX, RX)]
     fewest = min((groups[end] for end in (TX, RX) if problem.rotates[end]), default=1)
+    antennas = groups[problem.station_end] * (problem.stations - 1) + sum(groups)
+    share = min(_ANTENNAS_AT_FULL_PREDICTION / antennas, 1)
+    policy = replace(policy, min_first_prediction=share * policy.min_first_prediction)
     if fewest >= _LARGE_ARRAY:
         policy = replace(policy, chains=1, max_chains=1, hops=4, rounds=min(policy.rounds, 2))
         if isinstance(problem.objective, ObjectiveWithVariables):
             return policy
         return replace(policy, multistart_steps=(2, 8), hop_steps=2)
-    antennas = groups[problem.station_end] * (problem.stations - 1) + sum(groups)
     chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // antennas, Policy.max_chains))
     return replace(
         policy,
