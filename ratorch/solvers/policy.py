@@ -71,7 +71,7 @@ class Policy:
     final_steps: int = 12
     min_improvement: float = 5e-3
     min_absolute_improvement: float = 0.3
-    min_first_prediction: float = 4e-3
+    min_first_prediction: float = 3e-3
     decay: float = 0.5
 
     def is_worth_hopping(self, predicted_improvement: Tensor, point: Point) -> Tensor:
@@ -82,7 +82,7 @@ class Policy:
 
 # Compiled kernels gain most from rounds, which reuse the channels of their candidates.
 _COMPILED_LINK = Policy(max_chains=4)
-_COMPILED_CELL = Policy(multistart_steps=(8,), chains=4, hops=3, rounds=3, hop_steps=4)
+_COMPILED_CELL = Policy(multistart_steps=(4,), chains=4, hops=3, rounds=3, hop_steps=4)
 # On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
 _TORCH = Policy(
     multistart_steps=(7,), rounds=1, temperature=0.05, min_absolute_improvement=math.inf
