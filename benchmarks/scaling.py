@@ -72,7 +72,7 @@ def measure_speedup(work: Callable[[], object]) -> str:
 
 def compare_cores() -> Iterator[list[object]]:
     """Compare two cores with one. The last row shares nothing, so it is this machine's limit."""
-    for name, counts in (("paper", (64, 128, 256, 512, 1024, 8192)), ("narrow", (128, 256, 1024))):
+    for name, counts in (("paper", (128, 512, 1024, 2048, 8192)), ("narrow", (128, 256, 1024))):
         for count in counts:
             scenes = sample_scenes(name, count)
             speedup = measure_speedup(partial(ratorch.solve, scenes))

@@ -36,6 +36,8 @@ _TORCH_CHAINS = 8
 _ELEMENTS_PER_ANTENNA = 24
 # A thread with fewer rays than this to evaluate mostly waits for the GIL.
 _MIN_RAYS_PER_THREAD = 30_000
+# That is for a cap that holds this many beams or more. With fewer, the search is shorter.
+_BEAMS_IN_FULL_SEARCH = 3.0
 # A wait without a timeout does not notice Ctrl-C on every platform [s].
 _POLL_SECONDS = 0.1
 
@@ -63,7 +65,7 @@ def plan(
     else:
         scene_elements = copies * ports * _ELEMENTS_PER_ANTENNA + 2 * paths
 
-    threads = _count_threads(scenes, len(scenes) * rays)
+    threads = _count_threads(scenes, len(scenes) * rays, links)
     if chunk_size is None:
         groups = len(scenes) // group
         groups_per_chunk = _choose_chunk_groups(groups, group * scene_elements, threads, scenes)
@@ -74,13 +76,19 @@ def plan(
     return chunks, min(threads, len(chunks))
 
 
-def _count_threads(scenes: Scenes, rays: int) -> int:
+def _count_threads(scenes: Scenes, rays: float, links: bool) -> int:
     """Return how many of torch's threads have enough work, if ``rays`` are evaluated in all."""
     # A pattern's parameters are swapped while it is evaluated, which other threads must not see.
     has_parameters = any(module_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
     if has_parameters or scenes.device.type != "cpu":
         return 1
-    return max(min(torch.get_num_threads(), rays // _MIN_RAYS_PER_THREAD), 1)
+    if not links and rays >= 2 * _MIN_RAYS_PER_THREAD:
+        beams = max(
+            panel.max_zenith**2 / float(panel.element.width(panel.elements))
+            for panel in (scenes.tx, scenes.rx)
+        )
+        rays *= min(max(beams, 0.25) / _BEAMS_IN_FULL_SEARCH, 1)
+    return max(min(torch.get_num_threads(), int(rays / _MIN_RAYS_PER_THREAD)), 1)
 
 
 def _choose_chunk_groups(groups: int, group_elements: int, threads: int, scenes: Scenes) -> int:

@@ -54,7 +54,7 @@ class Policy:
 
     random_starts: int = 1
     strongest_path_start: bool = False
-    multistart_steps: tuple[int, ...] = (6,)
+    multistart_steps: tuple[int, ...] = (8,)
     agreement: float = 2.5e-3
     chains: int = 1
     max_chains: int = 8
