@@ -9,11 +9,20 @@ validation: {omitted_files: warn, anchors: warn, absolute_links: warn}
 # The paths are those of the repository: see the hook.
 nav:
   - Overview: README.md
+  - Tutorials:
+      - docs/tutorials/first-link.md
+      - docs/tutorials/own-paper.md
+      - docs/tutorials/warm-start.md
+      - docs/tutorials/ray-traced.md
   - How-to guides:
       - docs/how-to/solve.md
+      - docs/how-to/pytorch.md
+      - docs/how-to/gpu.md
+      - docs/how-to/several-users.md
+      - docs/how-to/custom-objective.md
+      - docs/how-to/propagation-model.md
       - docs/how-to/antennas.md
       - docs/how-to/actuators.md
-      - docs/how-to/several-users.md
       - docs/how-to/warm-starts.md
       - docs/how-to/compare.md
       - docs/how-to/studies.md
@@ -21,19 +30,25 @@ nav:
   - Explanations:
       - docs/explanation/model.md
       - docs/explanation/paper.md
-      - docs/explanation/reproduction.md
+      - docs/explanation/search.md
       - docs/explanation/bound.md
-      - docs/explanation/compiler.md
+      - docs/explanation/reproduction.md
   - Reference:
       - docs/reference/scenarios.md
+      - docs/reference/studies.md
+      - docs/reference/recipes.md
       - docs/reference/files.md
+      - docs/reference/patterns.md
       - docs/reference/results.md
+      - docs/reference/commands.md
+      - docs/reference/api.md
       - docs/reference/combinations.md
       - docs/reference/benchmarks.md
-      - Shipped weights: checkpoints/README.md
-      - docs/reference/api.md
+      - Shipped networks: checkpoints/README.md
+      - docs/reference/glossary.md
   - Development:
       - docs/architecture.md
+      - docs/explanation/compiler.md
       - CONTRIBUTING.md
 
 markdown_extensions:
