@@ -164,7 +164,7 @@ def plot_sizes(by_count: dict[int, dict[str, Measurement]]) -> None:
         canvas.legend(loc="outside upper center", ncols=3)
 
 
-def shares_by_stage(name: str, init: str, **limits: int) -> Tensor:
+def shares_by_stage(name: str, init: str | ratorch.Network, **limits: int) -> Tensor:
     """Return the shares of the best known at the start, after one AO iteration and at AO's end.
 
     For ``wide``, these are means over its set-ups.
@@ -189,6 +189,10 @@ def quality() -> None:
             by_set = torch.stack([shares_by_stage(name, init) for name in names], 1)
             for stage, shares in zip(("alone", "+ one AO iteration", "+ AO"), by_set, strict=True):
                 yield [f"`{init}` {stage}", *(f"{share:.2%}" for share in shares)]
+        network = ratorch.load_network("learned-fast")
+        network.draws = 8
+        with_draws = (f"{shares_by_stage(name, network)[-1]:.2%}" for name in names)
+        yield ["`learned-fast`, eight draws + AO", *with_draws]
         for init in ("upright", "spread"):
             yield [f"`{init}` + AO", *(f"{shares_by_stage(name, init)[-1]:.2%}" for name in names)]
         annealed = [shares_by_stage(name, "annealed", max_iterations=0)[0] for name in names]

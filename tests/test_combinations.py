@@ -1,4 +1,4 @@
-"""Every cell of the manual's table of what composes."""
+"""Every use of every kind of problem, as the manual's table of what works together says."""
 
 from contextlib import nullcontext
 from functools import cache
@@ -21,6 +21,11 @@ class Lobe(torch.nn.Module):
         return (4 * cosines - 3).exp()
 
 
+class SquintedLobe(ratorch.DirectionalPattern):
+    def forward(self, directions):
+        return (4 * directions[..., 2] + directions[..., 0] - 3).exp()
+
+
 def energy(h):
     return h.abs().square().flatten(1).sum(1).log1p()
 
@@ -30,6 +35,11 @@ class Case(NamedTuple):
     keys: dict
     arguments: dict
     scenes: ratorch.Scenes
+
+    @property
+    def end(self):
+        """The name of the end that has the base station."""
+        return "rx" if self.arguments.get("direction") == "uplink" else "tx"
 
     @property
     def scenario(self):
@@ -49,7 +59,11 @@ CELL = {"tx.shape": [1, 2], "users.count": 2}
 PROBLEMS = {
     "Scatterers": ("directive", TINY, {}),
     "Traced paths": ("cells-air", {"tx.shape": [1, 2], "users": None}, {}),
-    "Directional pattern": ("directive", TINY | {"tx.pattern": "tr38901"}, {}),
+    "Built-in or tabulated directional pattern": (
+        "directive",
+        TINY | {"tx.pattern": "tr38901"},
+        {},
+    ),
     "Polarisation and roll": (
         "directive",
         TINY | {"tx.polarisation": "cross", "rx.polarisation": "V", "tx.roll": True},
@@ -68,17 +82,27 @@ PROBLEMS = {
         },
         {"users": 2},
     ),
-    "Your own pattern module": ("directive", TINY, {}),
-    "Your own objective": ("directive", TINY, {"objective": energy}),
+    "Your symmetric pattern module": ("directive", TINY, {}),
+    "Your `DirectionalPattern`": ("directive", TINY, {}),
+    "Power control": (
+        "cells",
+        CELL | {"users.direction": "uplink", "users.power_control": True},
+        {"users": 2, "direction": "uplink", "power_control": True},
+    ),
+    "Several stations": ("cell-free", CELL, {"users": 2, "stations": 3}),
+    "Your objective": ("directive", TINY, {"objective": energy}),
 }
+PATTERN_MODULES = {"Your symmetric pattern module": Lobe, "Your `DirectionalPattern`": SquintedLobe}
 
 
 @cache
 def make_case(problem):
     name, keys, arguments = PROBLEMS[problem]
-    scenes = scenario(name, keys).scenes_from(count=2)[:2]
-    if "pattern module" in problem:
-        scenes = scenes.replace(tx=scenes.tx.replace(pattern=Lobe()))
+    setup = scenario(name, keys)
+    config = setup.multi_user
+    scenes = config.orient(setup.scenes_from(count=2)[: max(config.links, 2)])
+    if problem in PATTERN_MODULES:
+        scenes = scenes.replace(tx=scenes.tx.replace(pattern=PATTERN_MODULES[problem]()))
     return Case(name, keys, arguments, scenes)
 
 
@@ -88,24 +112,27 @@ def check_compiled(case, folder):
 
 
 def check_codebook(case, folder):
-    found = case.solve(codebook=CODEBOOK).tx @ CODEBOOK.entries(case.scenes.tx.max_zenith).T
+    entries = CODEBOOK.entries(getattr(case.scenes, case.end).max_zenith)
+    found = getattr(case.solve(codebook=CODEBOOK), case.end) @ entries.T
     assert (found.amax(-1) > 1 - 1e-12).all()
 
 
 def check_group(case, folder):
-    many = ratorch.realisations(case.scenes, 2, users=case.arguments.get("users", 1))
-    tx = case.solve(many, group=2).tx
-    assert tx[0].equal(tx[1])
+    members = {name: case.arguments.get(name, 1) for name in ("users", "stations")}
+    many = ratorch.realisations(case.scenes, 2, **members)
+    boresights = getattr(case.solve(many, group=2), case.end)
+    assert boresights[0].equal(boresights[members["users"] * members["stations"]])
 
 
 def check_users(case, folder):
-    tx = case.solve(users=2).tx
-    assert tx[0].equal(tx[1])
+    boresights = getattr(case.solve(users=2), case.end)
+    assert boresights[0].equal(boresights[1])
 
 
 def check_linked(case, folder):
-    tx = case.solve(case.scenes.replace(tx=case.scenes.tx.replace(linked="all"))).tx
-    assert tx[:, 0].equal(tx[:, 1])
+    panel = getattr(case.scenes, case.end).replace(linked="all")
+    boresights = getattr(case.solve(case.scenes.replace(**{case.end: panel})), case.end)
+    assert boresights[:, 0].equal(boresights[:, 1])
 
 
 def check_layer(case, folder):
@@ -132,7 +159,8 @@ def check_files(case, folder):
 def check_sweep(case, folder):
     plot = {"name": "power", "vary": "power_dbm", "values": [10]}
     schemes = ["foa", {"use": "auto", "options": {"max_iterations": 1}}]
-    study = ratorch.Study(scenario=case.name, set=case.keys, count=1, schemes=schemes, plots=[plot])
+    keys = {"set": case.keys, "objective": case.arguments.get("objective")}
+    study = ratorch.Study(scenario=case.name, count=1, schemes=schemes, plots=[plot], **keys)
     fixed, turned = ratorch.sweep(study, folder)
     assert turned["capacity_mean"] > fixed["capacity_mean"]
 
@@ -157,45 +185,53 @@ def check_bound(case, folder, **options):
     assert (found >= objective_values(case.solve(scenes, **options))).all()
 
 
-USES = {
-    "compiled": check_compiled,
-    "`ao`": lambda case, _: case.solve(method="ao"),
-    "`sepm`": lambda case, _: case.solve(method="sepm"),
-    "`thorough`": lambda case, _: case.solve(effort="thorough"),
-    "`codebook`": check_codebook,
-    "`group`": check_group,
-    "`learned`": lambda case, _: case.solve(init="learned"),
-    "with `users`": check_users,
-    "with `linked`": check_linked,
-    "with a function": lambda case, _: case.solve(objective=energy),
-    "`OptimalCapacity`": check_layer,
+ALWAYS_WORK = {
+    "ao": lambda case, _: case.solve(method="ao"),
+    "thorough": lambda case, _: case.solve(effort="thorough"),
+    "codebook": check_codebook,
+    "group": check_group,
+    "learned": lambda case, _: case.solve(init="learned"),
+    "learned-fast": lambda case, _: case.solve(init="learned-fast"),
+    "users": check_users,
+    "linked": check_linked,
+    "function": lambda case, _: case.solve(objective=energy, power_control=False),
+    "OptimalCapacity": check_layer,
     "result files": check_files,
+}
+COLUMNS = {
+    "Backend": check_compiled,
+    "`sepm`": lambda case, _: case.solve(method="sepm"),
     "`sweep`": check_sweep,
     "`compare`": check_compare,
     "`label`": check_label,
     "`upper_bound`": check_bound,
-    "bound with `codebook`": lambda case, folder: check_bound(case, folder, codebook=CODEBOOK),
+    "Bound with a codebook": lambda case, folder: check_bound(case, folder, codebook=CODEBOOK),
 }
 
 
 def read_table():
     text = (Path(__file__).parent.parent / "docs/reference/combinations.md").read_text()
-    lines = text[text.index("| Use") :].split("\n\n")[0].splitlines()
+    lines = text[text.index("| Problem") :].split("\n\n")[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
-    assert (header[1:], [row[0] for row in rows]) == ([*PROBLEMS], [*USES])
-    cells = ((name, row[0], row[1 + place]) for place, name in enumerate(PROBLEMS) for row in rows)
-    return [cell for cell in cells if cell[2] != "P"]
+    assert (header[1:], {row[0] for row in rows}) == ([*COLUMNS], {*PROBLEMS})
+    cells = ((row[0], *cell) for row in rows for cell in zip(COLUMNS, row[1:], strict=True))
+    return [cell for cell in cells if cell[2] != "-"]
 
 
+@pytest.mark.parametrize("use", ALWAYS_WORK)
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_what_always_works(problem, use, tmp_path):
+    ALWAYS_WORK[use](make_case(problem), tmp_path)
+
+
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(("problem", "use", "entry"), read_table())
-def test_cell(problem, use, entry, tmp_path):
+def test_an_entry_of_the_table(problem, use, entry, tmp_path):
     expected = {
-        "yes": nullcontext(),
-        "T": pytest.warns(ratorch.InputWarning, match="no compiled kernels"),
-        "B": pytest.raises(ratorch.InputError, match="bound"),
-        "L": pytest.raises(ratorch.InputError, match="link"),
+        "torch": pytest.warns(ratorch.InputWarning, match="no compiled kernels"),
+        "no": pytest.raises(ratorch.InputError, match="bound" if "ound" in use else "link"),
     }
-    with expected[entry]:
-        result = USES[use](make_case(problem), tmp_path)
-    if use == "compiled":
-        assert result == ("torch" if entry == "T" else "compiled")
+    with expected.get(entry, nullcontext()):
+        result = COLUMNS[use](make_case(problem), tmp_path)
+    if use == "Backend":
+        assert result == entry

@@ -5,11 +5,14 @@ import shlex
 import shutil
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 import typer
 import yaml
 
 import ratorch
+from docs.figures.notebook import NOTEBOOK, convert_tutorial
 from ratorch.cli import app
 from tests.helpers import DATA
 
@@ -88,3 +91,17 @@ def test_the_reference_has_a_docstring_for_every_public_name():
 def test_the_site_lists_every_page():
     nav = yaml.safe_load((ROOT / "mkdocs.yml").read_text())["nav"]
     assert set(list_nav_pages(nav)) >= set(PAGES)
+
+
+def test_the_notebook_is_the_first_tutorial():
+    assert nbformat.read(NOTEBOOK, 4) == convert_tutorial(), "run python docs/figures/notebook.py"
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_short_summaries_and_a_figure(tmp_path):
+    notebook = nbformat.read(NOTEBOOK, 4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = [output.data for output in outputs if "data" in output]
+    assert ["image/png" in data for data in shown] == [False, False, True]
+    assert max(len(data["text/plain"]) for data in shown) < 300

@@ -1,25 +1,35 @@
-"""Draw the manual's figures of results: a solved scene, the studies, and the comparison of starts.
+"""Draw the manual's figures of results: the tutorials, the studies, and the comparison of starts.
 
-    python docs/figures/results.py [scene] [ieee] [cells] [paper] [compare]
+    python docs/figures/results.py [tutorials] [ieee] [cells] [paper] [compare]
 
 Without an argument it draws them all. The studies keep their points in runs/figures, so they
 resume. The comparison is timed, and needs an idle machine.
 """
 
+import contextlib
 import re
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import ratorch
 
-FIGURES = Path(__file__).parent
+FIGURES = Path(__file__).resolve().parent
 RUNS = Path("runs/figures")
 
 
-def draw_scene():
-    scenes = ratorch.Scenario.load("narrow").sample(4, seed=0)
-    ratorch.plot_scene(scenes, ratorch.solve(scenes), path=FIGURES / "scene.png")
+def draw_tutorials():
+    """Run each tutorial's code, which saves a figure under the tutorial's name."""
+    for page in sorted((FIGURES.parent / "tutorials").glob("*.md")):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            namespace = {}
+            for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+                if language == "python":
+                    exec(code, namespace)
+                elif language == "yaml":
+                    Path(code.split()[1]).write_text(code)
+            shutil.copy(next(Path().rglob(f"{page.stem}.png")), FIGURES)
 
 
 def draw_ieee():
@@ -43,7 +53,7 @@ def draw_comparison():
 
 
 JOBS = {
-    "scene": draw_scene,
+    "tutorials": draw_tutorials,
     "ieee": draw_ieee,
     "cells": lambda: draw_study("cells", "cells-"),
     "paper": lambda: draw_study("paper", ""),

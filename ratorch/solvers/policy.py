@@ -82,7 +82,14 @@ class Policy:
 
 # Compiled kernels gain most from rounds, which reuse the channels of their candidates.
 _COMPILED_LINK = Policy(max_chains=4)
-_COMPILED_CELL = Policy(multistart_steps=(4,), chains=4, hops=3, rounds=3, hop_steps=4)
+_COMPILED_CELL = Policy(
+    multistart_steps=(4,),
+    chains=4,
+    hops=3,
+    rounds=3,
+    hop_steps=4,
+    min_absolute_improvement=math.inf,
+)
 # On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
 _TORCH = Policy(
     multistart_steps=(7,), rounds=1, temperature=0.05, min_absolute_improvement=math.inf
