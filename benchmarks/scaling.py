@@ -1,6 +1,6 @@
 """Measure how the default solve scales with cores, scenes, antennas and paths. Needs Linux.
 
-python -m benchmarks.scaling [cores] [python] [interrupt] [scenes] [antennas]
+python -m benchmarks.scaling [cores] [interrupt] [scenes] [antennas]
 """
 
 import multiprocessing
@@ -12,13 +12,11 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import torch
 
 import ratorch
 from benchmarks.report import print_table, rounded, timed
-from ratorch.backends.llvm.jit.compiler import _MachineCode
 from ratorch.model.seeds import generator
 from ratorch.solvers import chunks
 
@@ -88,23 +86,6 @@ def compare_cores() -> Iterator[list[object]]:
     yield ["Eigenproblems alone", 2, measure_speedup(solve_eigenproblems)]
 
 
-def measure_python_share() -> Iterator[list[str]]:
-    """Report the share of a solve on one thread that is spent outside the compiled kernels."""
-    torch.set_num_threads(1)
-    run_kernel, in_kernels = _MachineCode.run, []
-
-    def run_timed(*arguments: object) -> None:
-        in_kernels.append(timed(partial(run_kernel, *arguments))[1])
-
-    for name, count in (("paper", 32768), ("narrow", 2048)):
-        solve = partial(ratorch.solve, sample_scenes(name, count))
-        solve()
-        in_kernels.clear()
-        with mock.patch.object(_MachineCode, "run", run_timed):
-            seconds = timed(solve)[1]
-        yield [f"{count} `{name}` scenes", f"{1 - sum(in_kernels) / seconds:.0%}"]
-
-
 def time_interrupt(work: Callable[[], object], delay: float) -> float:
     """Send this process Ctrl-C after ``delay``, and return how long ``work`` takes to stop [s]."""
     timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
@@ -149,7 +130,6 @@ def main(wanted: list[str]) -> None:
     by_scenario = [f"`{name}`: {measure}" for name in ("paper", "narrow") for measure in MEASURES]
     tables = {
         "cores": (("Work", "Threads used", "Two cores over one"), compare_cores),
-        "python": (("Work", "Outside the kernels"), measure_python_share),
         "interrupt": (("Ctrl-C in", "One thread [s]", "Two threads [s]"), measure_interrupts),
         "scenes": (("`paper` scenes", *MEASURES), scale_scenes),
         "antennas": (("Antennas a side", "Paths", *by_scenario), scale_antennas),

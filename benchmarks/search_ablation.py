@@ -14,6 +14,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 
+import ratorch
 from benchmarks import draws, hard_cases
 from benchmarks.hard_cases import SetUp, solve_values
 from benchmarks.report import print_table
@@ -76,6 +77,8 @@ def ablate(name: str, set_ups: list[SetUp], ablations: dict[str, Changes]) -> It
 def measure(first_seed: int, count: int) -> Iterator[list[str]]:
     seeds = range(first_seed, first_seed + count)
     yield from ablate("Wide", [(draws.draw_links(s, 8)[1], {}) for s in seeds], WIDE_ABLATIONS)
+    paper = ratorch.Scenario.load("paper").sample(1024, seed=first_seed)
+    yield from ablate("`paper`", [(paper, {})], dict(list(WIDE_ABLATIONS.items())[:1]))
     few = seeds[: max(count // 6, 1)]
     sharp = [hard_cases.sharp_links(s, hard_cases.DIRECTIVITIES[s % 4]) for s in few]
     yield from ablate("p below 1", sharp, SHARP_ABLATIONS)

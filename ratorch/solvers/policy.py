@@ -96,7 +96,7 @@ _TORCH = Policy(
 )
 _TORCH_LINK = replace(_TORCH, chains=8, hops=6, hop_steps=0, min_improvement=0.03)
 _TORCH_CELL = replace(_TORCH, chains=2, hops=5, hop_steps=4)
-_NETWORK_DOWNLINK = replace(_TORCH_CELL, chains=6, hops=2, min_improvement=0.05)
+_NETWORK_DOWNLINK = replace(_TORCH_CELL, hops=2, min_improvement=0.05)
 # Each candidate costs a call of the user's function, and those of peers pay only in later rounds.
 # The function may have any offset, so no share of its value measures agreement.
 _CUSTOM = replace(
@@ -111,8 +111,10 @@ _WITH_VARIABLES = replace(
 THOROUGH_FACTOR = 6
 # A small array gets enough random starts, and enough chains, to hold this many antennas in all.
 _ANTENNAS_IN_STARTS, _ANTENNAS_IN_CHAINS = 16, 48
-# Beyond this many antennas in all, a stuck chain loses less, so the first prediction shrinks.
-_ANTENNAS_AT_FULL_PREDICTION = 36
+# The chains of a network hold about this many links in all.
+_LINKS_IN_CHAINS = 256
+# Beyond this many antennas in all, a wrong assignment loses less, so the search stops sooner.
+_ANTENNAS_AT_FULL_EFFORT = 36
 # With this many antennas at each rotating end, it matters little which of them takes which path.
 _LARGE_ARRAY = 100
 
@@ -144,7 +146,8 @@ def _base_policy(problem: Problem) -> Policy:
         groups = sum(map(len, problem.antenna_groups))
         return replace(_CUSTOM, hops=min(max(groups // 4, 2), _CUSTOM.hops))
     if isinstance(problem.objective, NetworkSumRate):
-        return _NETWORK_DOWNLINK
+        chains = min(max(_LINKS_IN_CHAINS // problem.links, 2), 16)
+        return replace(_NETWORK_DOWNLINK, chains=chains, max_chains=chains)
     if problem.BATCHED:
         return _TORCH_CELL if problem.objective else _TORCH_LINK
     return _COMPILED_CELL if problem.users > 1 else _COMPILED_LINK
@@ -155,8 +158,12 @@ def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
     groups = [len(problem.antenna_groups[end]) for end in (TX, RX)]
     fewest = min((groups[end] for end in (TX, RX) if problem.rotates[end]), default=1)
     antennas = groups[problem.station_end] * (problem.stations - 1) + sum(groups)
-    share = min(_ANTENNAS_AT_FULL_PREDICTION / antennas, 1)
-    policy = replace(policy, min_first_prediction=share * policy.min_first_prediction)
+    share = min(_ANTENNAS_AT_FULL_EFFORT / antennas, 1)
+    policy = replace(
+        policy,
+        min_first_prediction=share * policy.min_first_prediction,
+        min_absolute_improvement=policy.min_absolute_improvement / share,
+    )
     if fewest >= _LARGE_ARRAY:
         policy = replace(policy, chains=1, max_chains=1, hops=4, rounds=min(policy.rounds, 2))
         if isinstance(problem.objective, ObjectiveWithVariables):

@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import ratorch
+from benchmarks.network_reference import downlink_rates
 from ratorch.studies.start_report import Comparison, Trace
-from tests.helpers import DATA, assert_consistent, capacity_at
+from tests.helpers import DATA, UPRIGHT, assert_consistent, capacity_at
 from tests.io.helpers import assert_capacities
 
 pytestmark = pytest.mark.lowest
@@ -142,3 +143,29 @@ def test_a_study_and_its_points(tmp_path, monkeypatch):
     (old_row,) = csv.DictReader((STORED / "sweep-1/results.csv").read_text().splitlines())
     assert row.keys() >= old_row.keys()
     assert row["capacity_mean"] == pytest.approx(float(old_row["capacity_mean"]))
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
+def test_a_scenario_and_results_of_networks(suffix):
+    scenario = ratorch.Scenario.load(STORED / "scenario-4-network.yaml")
+    stored = ratorch.load_boresights(STORED / f"result-4.{suffix}")
+    assert ratorch.Scenario(**stored.settings["scenario"]) == scenario
+    assert (stored.settings["stations"], stored.settings["serving"]) == (2, [0, 1])
+    scenes, solution = scenario.sample(2), ratorch.load_solution(STORED / "result-4.npz")
+    h = (ratorch.Channel(scenes)(*stored) / scenes.noise.sqrt()).view(2, 2, 2, 1, 2).numpy()
+    rates = list(map(downlink_rates, h, solution.precoder.view(2, 2, 2, 2, -1).numpy()))
+    np.testing.assert_allclose(stored.capacity, np.tile(rates, 2).ravel(), atol=1e-6)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_study_and_a_result_with_variables(scenes, tmp_path):
+    solution = ratorch.load_solution(STORED / "result-4-variables.npz")
+    assert solution.variables.flatten().tolist() == pytest.approx([3, 3], abs=1e-3)
+    (row,) = ratorch.sweep(ratorch.Study.load(STORED / "study-3.yaml"), tmp_path)
+    energy = (ratorch.Channel(scenes)(UPRIGHT, UPRIGHT).abs().square() * scenes.snr()).sum((1, 2))
+    assert row["capacity_mean"] == pytest.approx(10 * energy.log10().mean().item())
+
+
+def test_a_recipe_of_version_3():
+    recipe = ratorch.Recipe.load(STORED / "recipe-3.yaml")
+    assert (recipe.version, recipe.network.draws, recipe.network.extended_features) == (3, 1, True)

@@ -20,8 +20,9 @@ from ratorch.problem.objectives.cell import is_finite
 from ratorch.problem.objectives.network_precoding import NetworkDownlink, Precoding
 from ratorch.problem.objectives.uplink import Uplink
 
-# Updates of the precoders: after a round of a coordinate pass, from a start, and for a solution.
-_STEPS_AFTER_ROUND, _STEPS_FROM_START, _MAX_STEPS = 3, 12, 200
+# Updates of the precoders: to choose the users of a hop, after a round of a coordinate pass, from a
+# start, and for a solution.
+_STEPS_TO_SELECT, _STEPS_AFTER_ROUND, _STEPS_FROM_START, _MAX_STEPS = 2, 3, 12, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,9 @@ class NetworkSumRate(Objective):
 
     def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
         if restart:
-            return self._downlink(h).equal_powers()
+            # Chains with other boresights then serve other users, which no antenna's move does.
+            downlink = self._downlink(h)
+            return _best_start(downlink, downlink.starts(), _STEPS_TO_SELECT)
         return self.evaluate(h, warm_start).warm_start
 
     def evaluate_candidates(
@@ -97,9 +100,7 @@ class NetworkSumRate(Objective):
         if warm_start:
             pairs = zip(warm_start, starts, strict=True)
             starts = Precoding(*(torch.cat([warm[None], others]) for warm, others in pairs))
-        nats, states = downlink.iterate(starts, _STEPS_FROM_START)
-        best = nats.nan_to_num(-1).argmax(0, keepdim=True)[..., None, None, None]
-        state = Precoding(*(tensor.take_along_dim(best, 0)[0] for tensor in states))
+        state = _best_start(downlink, starts, _STEPS_FROM_START)
         return _evaluation(h, *downlink.iterate(state, _MAX_STEPS))
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
@@ -116,6 +117,13 @@ class NetworkSumRate(Objective):
 
     def _downlink(self, h: Tensor) -> NetworkDownlink:
         return NetworkDownlink(h.unflatten(-3, (self.stations, -1)).flatten(-3, -2), self.weights)
+
+
+def _best_start(downlink: NetworkDownlink, starts: Precoding, steps: int) -> Precoding:
+    """Update each of ``starts`` ``[S, ...]`` some ``steps`` times, and return the best result."""
+    nats, states = downlink.iterate(starts, steps)
+    best = nats.nan_to_num(-1).argmax(0, keepdim=True)[..., None, None, None]
+    return Precoding(*(tensor.take_along_dim(best, 0)[0] for tensor in states))
 
 
 def _evaluation(h: Tensor, nats: Tensor, state: Precoding) -> Evaluation:
