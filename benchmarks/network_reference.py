@@ -10,8 +10,8 @@ def downlink_rates(h: np.ndarray, precoder: np.ndarray) -> np.ndarray:
     """``[K]`` bit/s/Hz of channels ``[J, K, M, N]`` under precoders ``[J, K, N, S]``."""
     received = np.einsum("jkmn,jins->kims", h, precoder)
     covariances = received @ received.conj().swapaxes(-1, -2)
-    own = np.eye(h.shape[1], dtype=bool)[..., None, None]
-    noise = np.eye(h.shape[2]) + np.where(own, 0, covariances).sum(1)
+    is_signal = np.eye(h.shape[1], dtype=bool)[..., None, None]
+    noise = np.eye(h.shape[2]) + np.where(is_signal, 0, covariances).sum(1)
     total = np.eye(h.shape[2]) + covariances.sum(1)
     return (np.linalg.slogdet(total)[1] - np.linalg.slogdet(noise)[1]) / np.log(2)
 
@@ -34,13 +34,13 @@ def wmmse(
         mse_weights = np.linalg.inv(identity - receivers.conj().swapaxes(1, 2) @ signal)
         mse_weights *= weights[:, None, None]
         effective = receivers.conj().swapaxes(1, 2) @ h
-        for station, own in enumerate(effective):
+        for station, rows in enumerate(effective):
             precoder[station] = 0
             errors = -np.einsum("jkmn,jins->kims", effective, precoder)
-            errors[np.arange(len(own)), np.arange(len(own))] += identity
-            weighted = own.conj().swapaxes(1, 2) @ mse_weights
+            errors[np.arange(len(rows)), np.arange(len(rows))] += identity
+            weighted = rows.conj().swapaxes(1, 2) @ mse_weights
             targets = np.einsum("knm,kims->ins", weighted, errors) * serves[station, :, None, None]
-            precoder[station] = _solve_within_limit((weighted @ own).sum(0), targets)
+            precoder[station] = _solve_within_limit((weighted @ rows).sum(0), targets)
     return precoder
 
 
@@ -53,8 +53,8 @@ def _solve_within_limit(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
     low = 1e-12 * high
     for _ in range(40):
         middle = np.sqrt(low * high)
-        is_too_loud = (energies / (values + middle) ** 2).sum() > 1
-        low, high = (middle, high) if is_too_loud else (low, middle)
+        exceeds_limit = (energies / (values + middle) ** 2).sum() > 1
+        low, high = (middle, high) if exceeds_limit else (low, middle)
     return vectors @ (rotated / (values + high)[:, None])
 
 

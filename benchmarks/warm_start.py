@@ -247,7 +247,7 @@ def kernels() -> None:
 
 def rounding() -> None:
     scenes = sets.load("narrow")[0][:64]
-    crowded = ratorch.Scenario.load("narrow").with_values({"scatterers.count": 20}).sample(1)
+    longer = ratorch.Scenario.load("narrow").with_values({"scatterers.count": 20}).sample(1)
 
     def start(batch: ratorch.Scenes, **options: int) -> Tensor:
         solution = ratorch.solve(batch, init="learned-fast", max_iterations=0, **options)
@@ -255,7 +255,7 @@ def rounding() -> None:
 
     variants = {
         "One scene at a time": start(scenes, chunk_size=1),
-        "Padded to 20 scatterers": start(ratorch.Scenes.cat([scenes, crowded])),
+        "Padded to 20 scatterers": start(ratorch.Scenes.cat([scenes, longer])),
         "Float32 scenes": start(scenes.to(torch.float32)),
     }
     with torch.autocast("cpu"):

@@ -1,6 +1,7 @@
 """MkDocs hooks that lay the site out as the repository is, so that one link serves in both."""
 
 import html
+import json
 import os
 import re
 from pathlib import Path
@@ -15,7 +16,13 @@ ROOT = Path(__file__).resolve().parent.parent
 _LINK = re.compile(r'(?:\]\(|src=")(?!https?:)([^)"#]+)')
 _ROLE = re.compile(r":(?:func|class|meth|attr|data):(?=<code>)")
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
-_CSS = ".rst-content table.docutils td { white-space: normal; } .rst-content img { height: auto; }"
+_CSS = """
+.wy-nav-content { max-width: 900px; }
+.rst-content table.docutils :is(td, th) { white-space: normal; padding: 6px 10px; }
+.rst-content img { height: auto; }
+math[display="block"] { margin-bottom: 24px; }
+mi[mathvariant="bold"] { font-weight: bold; text-transform: none; }
+"""
 
 
 class Doctests(griffe.Extension):
@@ -56,6 +63,20 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 def on_page_content(content: str, **_: Any) -> str:
     """Drop the role names from the docstrings' cross-references, and typeset the formulas."""
     return _FORMULA.sub(_typeset, _ROLE.sub("", content))
+
+
+def on_post_build(config: Any, **_: Any) -> None:
+    """Replace the script of the search by one that also works when the site is opened from disk."""
+    folder = Path(config.site_dir) / "search"
+    entries = json.loads((folder / "search_index.json").read_text("utf-8"))["docs"]
+    # The entry of a whole page only repeats those of its sections.
+    sections = [entry for entry in entries if "#" in entry["location"]]
+    parts = (
+        (folder / "lunr.js").read_text("utf-8"),
+        f"const SECTIONS = {json.dumps(sections)};",
+        (ROOT / "docs/search.js").read_text("utf-8"),
+    )
+    (folder / "main.js").write_text("\n".join(parts), "utf-8")
 
 
 def _typeset(formula: re.Match[str]) -> str:

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
 
@@ -19,9 +18,10 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give an :class:`InputWarning` that points at the user's line which called ratorch."""
-    package_folder = Path(__file__).parent
+    # Torch's decorators and modules lie between the user's line and ratorch's.
+    libraries = {__package__, "torch"}
     frame, stack_level = inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(package_folder):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in libraries:
         frame = frame.f_back
         stack_level += 1
     warnings.warn(message, InputWarning, stacklevel=stack_level)

@@ -27,7 +27,7 @@ _FIRST_LENGTH, _GROWTH = 0.25, 4.0
 _TEST_INTERVAL = 10
 
 
-class AscentResult(NamedTuple):
+class Maximum(NamedTuple):
     """The best points ``[B, n]``, their values ``[B]``, and what more steps may add ``[B]``."""
 
     x: Tensor
@@ -41,7 +41,7 @@ def maximise(
     scale: Tensor,
     evaluations: int,
     tolerance: float,
-) -> AscentResult:
+) -> Maximum:
     """Maximise ``B`` functions of ``n`` unconstrained real numbers. No value ends below its start.
 
     Args:
@@ -55,7 +55,7 @@ def maximise(
     rows = torch.arange(len(start), device=start.device)
     function = function_of_rows(rows)
     search = _LineSearch.start(function, start, scale)
-    result = AscentResult(start.clone(), search.value[:, 0].clone(), start.new_zeros(len(start)))
+    result = Maximum(start.clone(), search.value[:, 0].clone(), start.new_zeros(len(start)))
     for _ in range(math.ceil(evaluations / _TEST_INTERVAL)):
         before = search.value
         for _ in range(_TEST_INTERVAL):

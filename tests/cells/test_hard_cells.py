@@ -1,4 +1,4 @@
-"""Cells that are loud, crowded, very unequal, or at the edge of a beam."""
+"""Cells with a high SNR, many or very unequal users, or a pattern with a sharp edge."""
 
 from itertools import combinations
 
@@ -22,10 +22,12 @@ def test_rates_of_larger_users_keep_their_digits_at_100_db(direction):
     scenes, solution = solve_cells(scenes, 2, direction, rotate="none")
     h, q = by_cell(scenes, solution, 2)
     values, vectors = np.linalg.eigh(q)
-    roots = vectors * np.sqrt(values.clip(0))[..., None, :]
+    precoders = vectors * np.sqrt(values.clip(0))[..., None, :]
     for cell, user in np.ndindex(2, 2):
-        heard = [h[cell, k if direction == "uplink" else user] @ roots[cell, k] for k in (0, 1)]
-        rate = (nats(heard) - nats([heard[1 - user]])) / np.log(2)
+        received = [
+            h[cell, k if direction == "uplink" else user] @ precoders[cell, k] for k in (0, 1)
+        ]
+        rate = (nats(received) - nats([received[1 - user]])) / np.log(2)
         assert solution.capacity[2 * cell + user].item() == pytest.approx(rate, abs=1e-4)
 
 
@@ -71,7 +73,7 @@ def test_flat_beams_and_unequal_users_end_above_fixed_antennas(objective, cap_de
     assert (found >= 0.99 * fixed).all()
 
 
-def test_nulls_too_deep_for_single_precision_are_doubted():
+def test_nulls_too_deep_for_single_precision_give_a_warning():
     scenes = draw_cells(2, snr_db=50).to(torch.float32)
     with pytest.warns(ratorch.InputWarning, match="complex64"):
         solve(scenes, users=2, rotate="none")

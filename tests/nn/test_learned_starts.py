@@ -45,8 +45,8 @@ def test_a_start_does_not_depend_on_the_batch_or_its_padding(name):
     together = start(scenes)
     torch.testing.assert_close(start(scenes, chunk_size=1), together, atol=1e-3, rtol=0)
     if name == "narrow":
-        crowded = scenario(name, {"scatterers.count": 20}).sample(1)
-        padded = start(ratorch.Scenes.cat([scenes, crowded]))[:-1]
+        longer = scenario(name, {"scatterers.count": 20}).sample(1)
+        padded = start(ratorch.Scenes.cat([scenes, longer]))[:-1]
         torch.testing.assert_close(padded, together, atol=1e-3, rtol=0)
 
 

@@ -70,7 +70,7 @@ def test_unrolled_steps_keep_the_sets():
     assert (capacity_at(scenes, tx, rx) > capacity_at(scenes, UPRIGHT, UPRIGHT)).all()
 
 
-def test_a_start_that_breaks_the_sets_is_doubted():
+def test_a_start_that_separates_linked_antennas_gives_a_warning():
     free = solve(scenario("narrow", shape=[2, 3]).sample(2))
     scenes = scenario("narrow", {"rx.linked": "rows"}, shape=[2, 3]).sample(2)
     with pytest.warns(ratorch.InputWarning, match="linked rx antennas differ"):

@@ -31,7 +31,7 @@ EDGES = {
     "no direct ray": scenario("narrow", {"direct_ray": False}, shape=[2, 2]),
     "no paths": scenario("paper", {"scatterers.count": 0, "direct_ray": False}, shape=[2, 2]),
     "faint": scenario("paper", {"power_dbm": -120}, shape=[2, 2]),
-    "loud": scenario("paper", {"power_dbm": 60}, shape=[2, 2]),
+    "high SNR": scenario("paper", {"power_dbm": 60}, shape=[2, 2]),
 }
 
 
@@ -56,7 +56,7 @@ def test_edge_cases(method, edge, device, backend):
     st.sampled_from(["compiled", "torch"]),
     st.integers(0, 10**6),
 )
-def test_any_scene_gets_a_sound_and_rising_solution(kind, method, init, backend, seed):
+def test_any_scene_gets_a_consistent_and_rising_solution(kind, method, init, backend, seed):
     scenes = Synthetic(
         kind=kind,
         shapes=[(1, 1), (1, 3), (2, 2)],

@@ -54,7 +54,7 @@ def one_path(gain, **settings):
     ],
     ids=["V", "cross", "mixed"],
 )
-def test_each_method_rises_to_a_sound_solution(method, settings, backend):
+def test_each_method_rises_to_a_consistent_solution(method, settings, backend):
     scenes = real(**settings)
     backend = "auto" if backend == "compiled" else backend
     solution = solve(scenes, method, max_iterations=2, history=True, backend=backend)

@@ -74,7 +74,7 @@ class PathData(NamedTuple):
         )
 
 
-class SceneData(NamedTuple):
+class SourceData(NamedTuple):
     """All that a source of scenes states.
 
     Attributes:

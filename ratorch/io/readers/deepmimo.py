@@ -6,7 +6,7 @@ from typing import Any
 
 from ratorch.errors import InputError
 from ratorch.io.readers import deepmimo_v3, deepmimo_v4
-from ratorch.io.readers.content import SceneData
+from ratorch.io.readers.content import SourceData
 
 _V2_FILE = re.compile(r".*\.CIR\.mat")
 
@@ -17,7 +17,7 @@ def read_deepmimo(
     receivers: Any = None,
     receiver_set: int | None = None,
     carrier_included: bool | None = None,
-) -> SceneData:
+) -> SourceData:
     """Read one scene for each receiver. The arguments are those of ``Scenario.read``."""
     if _has_file(folder, deepmimo_v4.PATH_FILE):
         parameters = _find_parameters(folder, "params.json")

@@ -14,7 +14,7 @@ from ratorch.io.decoding.deferred_warnings import defer_warning
 from ratorch.io.decoding.nesting import iter_leaves, split_fields
 from ratorch.io.readers.content import (
     PathData,
-    SceneData,
+    SourceData,
     mask_from_lengths,
     pad_scenes,
     select_receivers,
@@ -30,7 +30,7 @@ _USERS, _BASE_STATIONS = 0, 1
 
 def read(
     folder: Path, parameters: Path, transmitter: Any, receivers: Any, receiver_set: int | None
-) -> SceneData:
+) -> SourceData:
     """Read one scene for each receiver. Transmitter 0 is base station 1."""
     frequency, tx_power_dbm = _read_parameters(parameters)
     files = _find_user_files(folder, whole_number("transmitter", transmitter))
@@ -48,7 +48,7 @@ def read(
     phase, delay, power, phi_r, theta_r, phi_t, theta_t = (pad_scenes(row, valid) for row in rows)
     angles = [np.radians(angle) for angle in (theta_t, phi_t, theta_r, phi_r)]
     gains = np.where(valid, 10 ** ((power - tx_power_dbm) / 20), 0)
-    return SceneData(PathData(gains, angles, valid, delay, np.radians(phase)), frequency)
+    return SourceData(PathData(gains, angles, valid, delay, np.radians(phase)), frequency)
 
 
 def _read_parameters(path: Path) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from ratorch.io.decoding import limits
 from ratorch.io.decoding.arrays import ArrayFile
 from ratorch.io.decoding.deferred_warnings import defer_warning
 from ratorch.io.decoding.text import read_text
-from ratorch.io.readers.content import PathData, SceneData, select_receivers
+from ratorch.io.readers.content import PathData, SourceData, select_receivers
 from ratorch.storage import reading
 
 PATH_FILE = re.compile(r"power_(t(\d+)_tx(\d+)_r(\d+))\.(npz|mat|npy)")
@@ -50,7 +50,7 @@ def read(
     receivers: Any,
     receiver_set: int | None,
     carrier_included: bool | None,
-) -> SceneData:
+) -> SourceData:
     """Read one scene for each receiver."""
     stated, frequency, tracer, offset = _read_parameters(parameters)
     matches = [name for name in _TRACERS if re.search(name, tracer, re.IGNORECASE)]
@@ -78,7 +78,7 @@ def read(
         phases=np.radians(-phase if convention.phase_is_lag else phase),
         carrier_included=convention.carrier_included,
     )
-    return SceneData(paths, frequency)
+    return SourceData(paths, frequency)
 
 
 def _read_parameters(path: Path) -> tuple[dict[str, Any], float, str, float]:

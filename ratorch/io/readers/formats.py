@@ -7,12 +7,12 @@ from ratorch.errors import InputError
 from ratorch.io.decoding import table
 from ratorch.io.decoding.arrays import is_array_file
 from ratorch.io.decoding.deferred_warnings import defer_warning
-from ratorch.io.readers.content import SceneData
+from ratorch.io.readers.content import SourceData
 from ratorch.io.readers.insite import read_insite_paths
 from ratorch.io.readers.scene_arrays import read_scene_arrays
 from ratorch.io.readers.scene_tables import HOW_TO_NAME_COLUMNS, read_scene_table
 
-READERS: dict[str, Callable[[Path], SceneData]] = {
+READERS: dict[str, Callable[[Path], SourceData]] = {
     **dict.fromkeys(table.SUFFIXES, read_scene_table),
     **dict.fromkeys((".npz", ".npy", ".mat"), read_scene_arrays),
     ".p2m": read_insite_paths,
@@ -24,7 +24,7 @@ def read_file(
     path: Path,
     columns: Mapping[str, str | int] | None = None,
     ignore_columns: Sequence[str | int] | None = None,
-) -> SceneData:
+) -> SourceData:
     """Read a file of scenes. The optional arguments are those of ``read_scene_table``.
 
     A file with an unknown suffix is read if NumPy or MATLAB wrote it, or if its columns are stated.

@@ -23,14 +23,14 @@ from ratorch.errors import InputError
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.number_rows import Line, iter_lines, parse_numbers, parse_rows
 from ratorch.io.decoding.text import read_text
-from ratorch.io.readers.content import PathData, SceneData, mask_from_lengths, pad_scenes
+from ratorch.io.readers.content import PathData, SourceData, mask_from_lengths, pad_scenes
 
 _WIDTH_WITHOUT_PHASE, _WIDTH_WITH_PHASE = 8, 9
 _PATH_WIDTHS = (_WIDTH_WITHOUT_PHASE, _WIDTH_WITH_PHASE)
 _PHASE_COLUMN = 3
 
 
-def read_insite_paths(path: Path) -> SceneData:
+def read_insite_paths(path: Path) -> SourceData:
     """Read one scene for each receiver. The file states no carrier and no transmit power."""
     text = read_text(path, limits.CSV_BYTES)
     try:
@@ -57,7 +57,7 @@ def read_insite_paths(path: Path) -> SceneData:
         phaseless=phases is None,
         assumed_dbm=0.0,
     )
-    return SceneData(paths)
+    return SourceData(paths)
 
 
 def _find_path_lines(lines: Iterator[Line]) -> tuple[list[Line], list[int]]:

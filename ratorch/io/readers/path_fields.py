@@ -16,7 +16,7 @@ from ratorch.io.readers.content import (
     ANGLES,
     FULL_TURN,
     PathData,
-    SceneData,
+    SourceData,
     as_booleans,
     check_radians,
     largest_magnitude,
@@ -63,7 +63,7 @@ class PathFields:
     stated: Collection[str] = ()
 
 
-def convert_paths(fields: PathFields) -> SceneData:
+def convert_paths(fields: PathFields) -> SourceData:
     """Convert a source's fields to amplitudes, radians, seconds and hertz."""
     for role, alternative in _REQUIRED.items():
         if role not in fields.names:
@@ -94,7 +94,7 @@ class _PathConverter:
         self.angles_in_degrees = "deg" in units or ("" in units and self.angles_prove_degrees)
         self._warn_if_angles_may_be_radians(units)
 
-    def convert(self) -> SceneData:
+    def convert(self) -> SourceData:
         angles = [self._convert_role(role, self._convert_angle) for role in ANGLES]
         self.names["a"] = self._prefer_received_power(self.names["a"])
         gains, phases = self._convert_gains()
@@ -114,7 +114,7 @@ class _PathConverter:
             phaseless=holds_powers and phases is None,
             assumed_dbm=None if "tx_power" in self.names else _REFERENCE_DBM.get(unit),
         )
-        return SceneData(paths, self._convert_optional("frequency", self._convert_frequency))
+        return SourceData(paths, self._convert_optional("frequency", self._convert_frequency))
 
     def _read(self, name: str) -> Array:
         return self.fields.read(name, np.float64)

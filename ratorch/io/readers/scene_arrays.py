@@ -11,7 +11,7 @@ from ratorch.io.readers.content import (
     ANGLES,
     PathData,
     ScattererData,
-    SceneData,
+    SourceData,
     as_booleans,
     check_radians,
     path_magnitudes,
@@ -28,7 +28,7 @@ from ratorch.io.readers.unused_variables import check_spelling, warn_about_unuse
 from ratorch.io.readers.variables import Variables
 
 
-def read_scene_arrays(path: Path) -> SceneData:
+def read_scene_arrays(path: Path) -> SourceData:
     """Read scatterers or paths, whichever the names of the file's variables show."""
     variables = Variables(ArrayFile(path))
     names = group_by_role(variables.sizes)
@@ -60,7 +60,7 @@ def _explain_missing_keys(variables: Variables, has_angles: bool) -> InputError:
     return InputError(message)
 
 
-def _read_paths(variables: Variables, names: dict[str, list[str]]) -> SceneData:
+def _read_paths(variables: Variables, names: dict[str, list[str]]) -> SourceData:
     gains_name = names["a"][0]
     count_name = variables.find("count", beside=gains_name)
     if "." not in gains_name:
@@ -97,7 +97,7 @@ def _read_paths(variables: Variables, names: dict[str, list[str]]) -> SceneData:
     return data
 
 
-def _convert_polarised_paths(grid: SceneGrid, names: dict[str, list[str]]) -> SceneData:
+def _convert_polarised_paths(grid: SceneGrid, names: dict[str, list[str]]) -> SourceData:
     """Convert 2 x 2 gains. Each entry is treated as a path, so that it gets all the same checks."""
     present = grid.present.repeat(4, 1)
 
@@ -120,7 +120,7 @@ def _convert_polarised_paths(grid: SceneGrid, names: dict[str, list[str]]) -> Sc
 
 def _read_scatterers(
     variables: Variables, positions_name: str, frequency_names: list[str]
-) -> SceneData:
+) -> SourceData:
     names = {
         key: variables.find(key, beside=positions_name)
         for key in ("rcs", "phases", "valid", "matrices", "count")
@@ -155,7 +155,7 @@ def _read_scatterers(
     if frequency_names:
         frequency = to_hertz(frequency_names[0], variables.read_scalar(frequency_names[0]))
     matrices = read_scatterer_matrices(grid, names["matrices"]) if names["matrices"] else None
-    return SceneData(ScattererData(positions, rcs, phases, valid, matrices), frequency)
+    return SourceData(ScattererData(positions, rcs, phases, valid, matrices), frequency)
 
 
 def _check_no_panel_positions(variables: Variables, positions_name: str) -> None:

@@ -19,7 +19,7 @@ from ratorch.io.readers import path_names
 from ratorch.io.readers.content import (
     ANGLES,
     ScattererData,
-    SceneData,
+    SourceData,
     check_radians,
     mask_from_lengths,
 )
@@ -71,7 +71,7 @@ def read_scene_table(
     path: Path,
     columns: Mapping[str, str | int] | None = None,
     ignore_columns: Sequence[str | int] | None = None,
-) -> SceneData:
+) -> SourceData:
     """Read a table. Its scenes come in the order of their first rows.
 
     Args:
@@ -88,7 +88,7 @@ def read_scene_table(
     row_index = np.full(present.shape, -1)
     row_index[present] = np.concatenate(scenes)
     if scatterers:
-        data = SceneData(_read_scatterers(table, row_index, present))
+        data = SourceData(_read_scatterers(table, row_index, present))
     else:
         _check_path_indices(table, scenes)
         data = convert_paths(_read_path_fields(table, row_index, present))

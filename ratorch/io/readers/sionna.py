@@ -8,7 +8,7 @@ from ratorch.errors import InputError, whole_number
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.arrays import Array
 from ratorch.io.decoding.deferred_warnings import defer_warning
-from ratorch.io.readers.content import ANGLES, PathData, SceneData, select_receivers
+from ratorch.io.readers.content import ANGLES, PathData, SourceData, select_receivers
 from ratorch.io.readers.gains import ratio_to_free_space
 
 _ADVICE = (
@@ -19,7 +19,7 @@ _ADVICE = (
 _MIN_RATIO_TO_FREE_SPACE = 0.999
 
 
-def read_sionna(paths: Any, transmitter: Any = 0, receivers: Any = None) -> SceneData:
+def read_sionna(paths: Any, transmitter: Any = 0, receivers: Any = None) -> SourceData:
     """Read one scene for each receiver."""
     gains, all_delays = paths.cir(normalize_delays=False, out_type="numpy")
     receiver_count, rx_antennas, transmitter_count, tx_antennas, path_count, _ = gains.shape
@@ -49,7 +49,7 @@ def read_sionna(paths: Any, transmitter: Any = 0, receivers: Any = None) -> Scen
     data = PathData(
         matrices if polarised else vertical, angles, valid, delays, carrier_included=True
     )
-    return SceneData(data, frequency)
+    return SourceData(data, frequency)
 
 
 def _find_frequency(paths: Any) -> float | None:

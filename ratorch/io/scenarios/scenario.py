@@ -16,7 +16,7 @@ from ratorch.io.decoding import limits
 from ratorch.io.decoding.deferred_warnings import DeferredWarnings, defer_warning
 from ratorch.io.decoding.text import locate
 from ratorch.io.patterns.load import PatternFile, PatternStore
-from ratorch.io.readers.content import PathData, ScattererData, SceneData, select_receivers
+from ratorch.io.readers.content import PathData, ScattererData, SourceData, select_receivers
 from ratorch.io.readers.deepmimo import read_deepmimo
 from ratorch.io.readers.formats import read_file
 from ratorch.io.readers.gains import build_paths
@@ -333,8 +333,8 @@ class Scenario(ScenarioKeys):
         return self._build_from_data(data, options, is_named_source)
 
     def _read_transmitters(
-        self, read: Callable[[Any], SceneData], options: ReadingSection
-    ) -> SceneData:
+        self, read: Callable[[Any], SourceData], options: ReadingSection
+    ) -> SourceData:
         """Read the chosen transmitter, or that of each station."""
         if not self.stations:
             return read(options.transmitter or 0)
@@ -361,7 +361,7 @@ class Scenario(ScenarioKeys):
         return self._build_from_data(data, options, is_named_source)
 
     def _build_from_data(
-        self, data: SceneData, options: ReadingSection, is_named_source: bool
+        self, data: SourceData, options: ReadingSection, is_named_source: bool
     ) -> Scenes:
         """Make scenes of what a reader found, and warn of the keys that have no effect on them."""
         frequency = self._check_frequency(data)
@@ -378,7 +378,7 @@ class Scenario(ScenarioKeys):
         )
         return self.build(paths)
 
-    def _check_frequency(self, data: SceneData) -> float:
+    def _check_frequency(self, data: SourceData) -> float:
         """Return the frequency of a source [Hz], after checking that it is the scenario's."""
         carrier = carrier_frequency(self)
         # A wavelength is usually a rounded figure: 0.0857 m stands for 3.5 GHz.

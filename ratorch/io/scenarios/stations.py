@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import Array
-from ratorch.io.readers.content import PathData, SceneData
+from ratorch.io.readers.content import PathData, SourceData
 from ratorch.io.scenarios.schema import Schema
 from ratorch.io.scenarios.sections import POSE_KEYS, Decibels, Index, PanelSection, Vector
 
@@ -43,7 +43,7 @@ def repeat_by_scene(by_station: Tensor, users: int, scenes: int) -> Tensor:
     return by_station[torch.arange(scenes, device=by_station.device) // users % len(by_station)]
 
 
-def join_transmitters(parts: Sequence[SceneData], users: int) -> SceneData:
+def join_transmitters(parts: Sequence[SourceData], users: int) -> SourceData:
     """Interleave the traced paths of several transmitters, so that they form networks."""
     paths = [part.content for part in parts if isinstance(part.content, PathData)]
     counts = [len(part.valid) for part in paths]

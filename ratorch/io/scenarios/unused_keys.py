@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import torch
 
-from ratorch.io.readers.content import PathData, ScattererData, SceneData
+from ratorch.io.readers.content import PathData, ScattererData, SourceData
 from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region, station_sections
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import PanelSection, ReadingSection
@@ -43,7 +43,7 @@ def check_sampling(scenario: ScenarioKeys) -> Iterator[str]:
 
 
 def check_reading(
-    scenario: ScenarioKeys, data: SceneData, options: ReadingSection, is_named_source: bool
+    scenario: ScenarioKeys, data: SourceData, options: ReadingSection, is_named_source: bool
 ) -> Iterator[str]:
     """Check a scenario whose scenes are read.
 

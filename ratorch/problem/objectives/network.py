@@ -17,7 +17,7 @@ from ratorch.problem.objectives.base import (
     WarmStartState,
 )
 from ratorch.problem.objectives.cell import is_finite
-from ratorch.problem.objectives.network_precoding import NetworkDownlink, Precoding
+from ratorch.problem.objectives.network_precoding import NetworkDownlink, PrecoderState
 from ratorch.problem.objectives.uplink import Uplink
 
 # Updates of the precoders: to choose the users of a hop, after a round of a coordinate pass, from a
@@ -27,7 +27,7 @@ _STEPS_TO_SELECT, _STEPS_AFTER_ROUND, _STEPS_FROM_START, _MAX_STEPS = 2, 3, 12, 
 
 @dataclass(frozen=True, eq=False)
 class NetworkSumRate(Objective):
-    """Its channels are ``[B, G, J K, M, N]``, and its warm start is a :class:`Precoding`.
+    """Its channels are ``[B, G, J K, M, N]``, and its warm start is a :class:`PrecoderState`.
 
     Attributes:
         weights: ``[B, G, C, K]`` the weight of each user in the cluster of stations that serves it,
@@ -54,14 +54,14 @@ class NetworkSumRate(Objective):
     def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         downlink = self._downlink(h)
         if warm_start:
-            return _evaluation(h, *downlink.update(Precoding(*warm_start)))
+            return _evaluation(h, *downlink.update(PrecoderState(*warm_start)))
         return _evaluation(h, *downlink.iterate(downlink.equal_powers(), _STEPS_FROM_START))
 
     def value_and_gradient(
         self, h: Tensor, warm_start: WarmStartState
     ) -> tuple[Evaluation, Tensor]:
         evaluation = self.evaluate(h, warm_start)
-        gradient = self._downlink(h).gradient(Precoding(*evaluation.warm_start))
+        gradient = self._downlink(h).gradient(PrecoderState(*evaluation.warm_start))
         return evaluation, gradient.reshape(h.shape) / math.log(2)
 
     def start_pass(self, h: Tensor, warm_start: WarmStartState, restart: bool) -> WarmStartState:
@@ -75,7 +75,7 @@ class NetworkSumRate(Objective):
         self, h: Tensor, precoders: WarmStartState, update: RowUpdate
     ) -> Tensor:
         """Compute the sum rate of the dual uplink, which has the gradient of the objective."""
-        state = Precoding(*precoders)
+        state = PrecoderState(*precoders)
         if update.end != TX:
             return self._downlink(update.apply(h)).dual_rate(state) / math.log(2)
         # Only one cluster changes. Each of its ports adds a term of rank one to its Gram matrix.
@@ -92,19 +92,19 @@ class NetworkSumRate(Objective):
         return (rates * self.weights[..., cluster, :]).sum(-1) / math.log(2)
 
     def finish_round(self, h: Tensor, warm_start: WarmStartState) -> WarmStartState:
-        return self._downlink(h).iterate(Precoding(*warm_start), _STEPS_AFTER_ROUND)[1]
+        return self._downlink(h).iterate(PrecoderState(*warm_start), _STEPS_AFTER_ROUND)[1]
 
     def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         downlink = self._downlink(h)
         starts = downlink.starts()
         if warm_start:
             pairs = zip(warm_start, starts, strict=True)
-            starts = Precoding(*(torch.cat([warm[None], others]) for warm, others in pairs))
+            starts = PrecoderState(*(torch.cat([warm[None], others]) for warm, others in pairs))
         state = _best_start(downlink, starts, _STEPS_FROM_START)
         return _evaluation(h, *downlink.iterate(state, _MAX_STEPS))
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
-        downlink, precoder = self._downlink(h), Precoding(*warm_start).precoder
+        downlink, precoder = self._downlink(h), PrecoderState(*warm_start).precoder
         nats, _ = downlink.receive(precoder)
         rates = (nats / math.log(2)).where(is_finite(h)[..., None], math.nan)
         by_scene = precoder.unflatten(-1, (downlink.users, -1)).movedim(-2, -3).flatten(-4, -3)
@@ -119,12 +119,12 @@ class NetworkSumRate(Objective):
         return NetworkDownlink(h.unflatten(-3, (self.stations, -1)).flatten(-3, -2), self.weights)
 
 
-def _best_start(downlink: NetworkDownlink, starts: Precoding, steps: int) -> Precoding:
+def _best_start(downlink: NetworkDownlink, starts: PrecoderState, steps: int) -> PrecoderState:
     """Update each of ``starts`` ``[S, ...]`` some ``steps`` times, and return the best result."""
     nats, states = downlink.iterate(starts, steps)
     best = nats.nan_to_num(-1).argmax(0, keepdim=True)[..., None, None, None]
-    return Precoding(*(tensor.take_along_dim(best, 0)[0] for tensor in states))
+    return PrecoderState(*(tensor.take_along_dim(best, 0)[0] for tensor in states))
 
 
-def _evaluation(h: Tensor, nats: Tensor, state: Precoding) -> Evaluation:
+def _evaluation(h: Tensor, nats: Tensor, state: PrecoderState) -> Evaluation:
     return Evaluation((nats / math.log(2)).where(is_finite(h), math.nan), state)

@@ -43,7 +43,7 @@ _DAMPING, _MIN_FACTOR = 1e-3, 0.1
 _MIN_MULTIPLIER = 1e-8
 
 
-class Precoding(NamedTuple):
+class PrecoderState(NamedTuple):
     """The state of the iteration.
 
     Attributes:
@@ -56,10 +56,10 @@ class Precoding(NamedTuple):
     dual_precoders: Tensor
     multipliers: Tensor
 
-    def where(self, condition: Tensor, other: "Precoding") -> "Precoding":
+    def where(self, condition: Tensor, other: "PrecoderState") -> "PrecoderState":
         """Take this state where ``condition`` ``[...]`` holds, and ``other`` elsewhere."""
         condition = condition[..., None, None, None]
-        return Precoding(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
+        return PrecoderState(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,11 @@ class NetworkDownlink:
 
     # Starts.
 
-    def equal_powers(self) -> Precoding:
+    def equal_powers(self) -> PrecoderState:
         """Start with all users served."""
         return self._start_from(self._identity)
 
-    def starts(self) -> Precoding:
+    def starts(self) -> PrecoderState:
         """Stack starts ``[S, ...]``: all users, each one alone, all but one, and greedy choices."""
         stations, _, antennas = self.channel.shape[-3:]
         gram = self._gram.sum(-3) * stations
@@ -101,7 +101,7 @@ class NetworkDownlink:
         subsets = amplitudes.view(-1, *[1] * (gram.ndim - 2), self.users, 1, 1) * self._identity
         return self._start_from(torch.cat([subsets.expand(-1, *greedy.shape[1:]), greedy]))
 
-    def _start_from(self, precoders: Tensor) -> Precoding:
+    def _start_from(self, precoders: Tensor) -> PrecoderState:
         """Scale ``precoders`` ``[..., K, M, M]`` of the dual uplink as step 3 roughly would."""
         gains = squared_magnitude(self.channel).sum(-1).unflatten(-1, (self.users, -1)).sum(-1)
         snr = (gains * (self.weights > 0)).sum(-2)
@@ -111,11 +111,11 @@ class NetworkDownlink:
         shape = *dual_precoders.shape[:-3], stations
         multipliers = (total.clamp_min(1e-100) / stations).expand(*shape, 1, 1)
         silence = self.channel.new_zeros(*shape, antennas, ports)
-        return Precoding(silence, dual_precoders, multipliers)
+        return PrecoderState(silence, dual_precoders, multipliers)
 
     # The iteration.
 
-    def iterate(self, state: Precoding, steps: int) -> tuple[Tensor, Precoding]:
+    def iterate(self, state: PrecoderState, steps: int) -> tuple[Tensor, PrecoderState]:
         """Update ``state`` up to ``steps`` times. Return the best sum rate and its state."""
         rates, _ = self.receive(state.precoder)
         best, best_state = (rates * self.user_weights).sum(-1), state
@@ -130,13 +130,15 @@ class NetworkDownlink:
                 break
         return best, best_state
 
-    def update(self, state: Precoding) -> tuple[Tensor, Precoding]:
+    def update(self, state: PrecoderState) -> tuple[Tensor, PrecoderState]:
         """Take the three steps once. Return the sum rate ``[...]`` and the new state."""
         multipliers = self._update_multipliers(state.dual_precoders, state.multipliers)
         uplink = self._dual_uplink(state.dual_precoders, multipliers)
         precoder = self._scale_to_limits(self._transmit(uplink, multipliers))
         rates, dual_precoders = self.receive(precoder)
-        return (rates * self.user_weights).sum(-1), Precoding(precoder, dual_precoders, multipliers)
+        return (rates * self.user_weights).sum(-1), PrecoderState(
+            precoder, dual_precoders, multipliers
+        )
 
     def receive(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
         """Compute the downlink's rates ``[..., K]``, and the dual precoders of step 3."""
@@ -152,12 +154,12 @@ class NetworkDownlink:
         filters = whitening @ whitened @ inverse_factor(plus_identity(sinr))
         return rates, filters.mH * self.user_weights.sqrt()[..., None, None]
 
-    def dual_rate(self, state: Precoding) -> Tensor:
+    def dual_rate(self, state: PrecoderState) -> Tensor:
         """Compute the weighted sum rate ``[...]`` of the dual uplink."""
         uplink = self._dual_uplink(state.dual_precoders, state.multipliers)
         return (uplink.rates * self.weights).sum((-2, -1))
 
-    def gradient(self, state: Precoding) -> Tensor:
+    def gradient(self, state: PrecoderState) -> Tensor:
         """Differentiate the dual uplink's rate in the channel, as the envelope theorem allows."""
         uplink = self._dual_uplink(state.dual_precoders, state.multipliers)
         precoded_channel = block_matmul(uplink.precoders, self.channel)

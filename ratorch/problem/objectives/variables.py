@@ -69,9 +69,7 @@ class ObjectiveWithVariables(CustomObjective):
         offsets = torch.cat([0 * noise[:1], _PERTURBATION * noise[:1], 2 * noise[1:]])
         return self.initial + self.scale * offsets
 
-    def _ascend(
-        self, h: Tensor, starts: Tensor, steps: int, tolerance: float
-    ) -> lbfgs.AscentResult:
+    def _ascend(self, h: Tensor, starts: Tensor, steps: int, tolerance: float) -> lbfgs.Maximum:
         """Run L-BFGS on ``h`` ``[B, K, M, N]`` from ``[B, starts, V]``, and keep the best run."""
         count = starts.shape[1]
 
@@ -86,7 +84,7 @@ class ObjectiveWithVariables(CustomObjective):
 
         runs = lbfgs.maximise(function_of_rows, starts.flatten(0, 1), self.scale, steps, tolerance)
         best = best_indices(runs.value, count)
-        return lbfgs.AscentResult(*(tensor[best] for tensor in runs))
+        return lbfgs.Maximum(*(tensor[best] for tensor in runs))
 
 
 def parse_variables(given: Any, objective: Any) -> list[float] | None:
