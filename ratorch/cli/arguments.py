@@ -20,7 +20,7 @@ ScenarioName = Annotated[
     Argument(
         metavar="SCENARIO",
         help="paper, paper-tilted, directive, narrow, street, street-polarised, cells, "
-        "cells-air, cells-city, or a YAML file.",
+        "cells-air, cells-city, cell-free, or a YAML file.",
     ),
 ]
 SceneFile = Annotated[

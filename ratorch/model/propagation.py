@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, unknown_name
+from ratorch.errors import InputError, unknown_name, warn
 from ratorch.model import cap
 from ratorch.model.batched import Batched, as_tensor, format_count, require, require_finite
 from ratorch.model.link import Link
@@ -163,6 +163,8 @@ class Paths(Batched):
         require_finite(
             "gains", self.gains, self.valid[..., None, None] if polarised else self.valid
         )
+        if _looks_like_decibels(gains, self.gains):
+            warn("gains: all are large and negative, like decibels, but are read as amplitudes")
         if self.delays is not None:
             require_finite("delays", self.delays, self.valid)
         for name, vectors in (("departure", self.departure), ("arrival", self.arrival)):
@@ -223,3 +225,9 @@ def _broadcast(
         return tensor if tensor.shape == shape else tensor.expand(shape)
     except RuntimeError:
         raise InputError(f"{name} has shape {[*tensor.shape]}, but needs {[*shape]}") from None
+
+
+def _looks_like_decibels(given: Any, gains: Tensor) -> bool:
+    """Tell whether real numbers were ``given`` as ``gains``, and all of them are below -10."""
+    is_complex = "complex" in str(getattr(given, "dtype", ""))
+    return not is_complex and gains.numel() > 0 and bool((gains.real < -10).all())

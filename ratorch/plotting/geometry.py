@@ -42,7 +42,8 @@ def draw_geometry(
     if isinstance(scenes.paths, Scatterers):
         _draw_positions(axes, scenes, scenes.paths, orientations, colours)
     else:
-        _draw_directions(axes, scenes[: len(colours)], orientations, paths, colours)
+        name = "station 0" if len(scenes) > len(colours) else "station"
+        _draw_directions(axes, scenes[: len(colours)], orientations, paths, colours, name)
     _fit_box(axes)
 
 
@@ -108,6 +109,7 @@ def _draw_directions(
     orientations: Sequence[Tensor],
     paths: StrongestPaths,
     colours: Sequence[Any],
+    station_name: str,
 ) -> None:
     """Draw ray-traced paths, which have directions but no positions, as rays from the panels."""
 
@@ -123,7 +125,7 @@ def _draw_directions(
 
     origin = torch.zeros(3, dtype=torch.float64, device="cpu")
     if len(scenes) > 1:
-        draw_end(TX, scenes[0].tx, origin, "station")
+        draw_end(TX, scenes[0].tx, origin, station_name)
     else:
         # The receiver is put where the strongest path leads, or else in front of the transmitter.
         strongest = torch.cat([paths.directions[TX], origin.new_tensor([[0, 0, 1]])])[0]

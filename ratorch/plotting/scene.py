@@ -100,7 +100,7 @@ def _check_match(scenes: Scenes, solution: Solution) -> None:
 
 def _add_axes(canvas: Figure, *projections: str) -> list[Any]:
     widths = [1.25] + [1] * (len(projections) - 1)
-    grid = canvas.add_gridspec(1, len(widths), width_ratios=widths, wspace=0.06)
+    grid = canvas.add_gridspec(1, len(widths), width_ratios=widths, wspace=0.1)
     return [
         canvas.add_subplot(grid[column], projection=projection)
         for column, projection in enumerate(projections)

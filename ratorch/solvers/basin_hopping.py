@@ -30,9 +30,6 @@ from ratorch.solvers.sampling import BoresightSampler
 Quantiser = Callable[[Tensor, int], Tensor]
 """Rounds the orientations at one end to its codebook."""
 
-# The gradient steps of a hop stop at this predicted improvement [bit/s/Hz].
-_HOP_TOLERANCE = 1e-3
-
 
 def _keep(orientations: Tensor, end: int) -> Tensor:
     return orientations
@@ -81,7 +78,7 @@ def basin_hop(
         start = Point(orientations[TX], orientations[RX], warm_start=warm_start)
         # A panel that does not rotate ignores its update, so it can have the other panel's.
         trial = chains.coordinate_pass(start, (updates[0], updates[-1]), powers[hop])
-        trial, _ = chains.gradient_ascent(trial, policy.hop_steps, _HOP_TOLERANCE)
+        trial, _ = chains.gradient_ascent(trial, policy.hop_steps, policy.hop_tolerance)
         accepted = trial.value >= best.value
         best = trial.where(accepted if hop else accepted | restarts, best)
         values.append(trial.value)

@@ -50,7 +50,7 @@ def _check_shared_panels(config: MultiUserConfig, scenes: Scenes, end: int) -> N
             raise InputError(
                 f"{_describe_sharing(config, cell, end, index)}, but differ in {name}. On the "
                 f"{config.direction} they share {panel}, {budget} and wavelength; check their "
-                "order, and the direction"
+                "order, and the direction. An uplink needs scenes.reversed() of a scenario's scenes"
             )
 
 

@@ -13,7 +13,9 @@
         double the number of chains
     go on with gradient ascent until it converges
 
-:mod:`.policy` holds every number. Links, cells and custom objectives all take these steps.
+The first two lines are iteration 0 of :func:`step`, and each pass through the loop is one more.
+:mod:`.loop` repeats the step, and carries ``predicted`` from one call to the next.
+:mod:`.policy` holds the numbers. Links, cells and custom objectives all take these steps.
 """
 
 import torch

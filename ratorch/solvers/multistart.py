@@ -15,11 +15,6 @@ from ratorch.solvers.path_directions import PathDirections
 from ratorch.solvers.policy import Policy
 from ratorch.solvers.sampling import BoresightSampler
 
-# An ascent that was cut short may still improve by this many times its next step.
-_STEPS_AHEAD = 10
-# Starts whose values differ by this share after a stage will not come to agree.
-_FAR_APART = 0.05
-
 
 def multistart(
     problem: Problem, point: Point, policy: Policy, tolerance: float, seed: int
@@ -40,7 +35,7 @@ def multistart(
     ascended, predicted = repeated.gradient_ascent(starts, first_stage, tolerance)
     for steps in later_stages:
         lowest, highest = ascended.value.view(-1, count).aminmax(dim=1)
-        may_agree = highest - lowest <= _FAR_APART * highest.abs()
+        may_agree = highest - lowest <= policy.far_apart * highest.abs()
         rows = may_agree.repeat_interleave(count).nonzero()[:, 0]
         if len(rows) == 0:
             break
@@ -48,7 +43,7 @@ def multistart(
         ascended = ascended.index_copy(rows, further)
 
     lowest, highest = ascended.value.view(-1, count).aminmax(dim=1)
-    spread = highest - lowest + _STEPS_AHEAD * predicted.view(-1, count).amax(1)
+    spread = highest - lowest + policy.steps_ahead * predicted.view(-1, count).amax(1)
     starts_agree = spread.abs() < policy.agreement * highest.abs()
 
     winners = best_indices(ascended.value, count)

@@ -31,6 +31,8 @@ class Policy:
             SNR, a downlink serves that path's user alone.
         multistart_steps: Gradient steps from each start, in stages; enough to converge on a
             unimodal scene. Starts that are far apart after a stage skip the next.
+        far_apart: The share by which their values must differ for that.
+        steps_ahead: An ascent that was cut short may improve by this many times its next step.
         agreement: The starts agree if their values differ by less than this share. With zero, every
             problem goes on to basin hopping.
         chains: Chains of basin hopping at first. Their number doubles in each iteration.
@@ -44,6 +46,7 @@ class Policy:
         peer_candidates: Its candidates copied from other antennas of the panel.
         edge_candidates: Its candidates that have a path at the edge of the pattern.
         hop_steps: Gradient steps at the end of a hop.
+        hop_tolerance: They stop at this predicted improvement [bit/s/Hz].
         final_steps: Gradient steps at the end of an iteration.
         min_improvement: Basin hopping goes on while it predicts this relative improvement.
         min_absolute_improvement: It also goes on while it predicts this much [bit/s/Hz].
@@ -55,9 +58,11 @@ class Policy:
     random_starts: int = 1
     strongest_path_start: bool = False
     multistart_steps: tuple[int, ...] = (8,)
+    far_apart: float = 0.05
+    steps_ahead: int = 10
     agreement: float = 2.5e-3
     chains: int = 1
-    max_chains: int = 8
+    max_chains: int = 4
     hops: int = 8
     perturbed_share: float = 1 / 16
     power_factors: tuple[float, ...] = (30.0, 0.3, 10.0, 1.0, 0.15, 3.0, 0.5, 1.0)
@@ -68,6 +73,7 @@ class Policy:
     peer_candidates: int = 7
     edge_candidates: int = 0
     hop_steps: int = 3
+    hop_tolerance: float = 1e-3
     final_steps: int = 12
     min_improvement: float = 5e-3
     min_absolute_improvement: float = 0.3
@@ -81,19 +87,13 @@ class Policy:
 
 
 # Compiled kernels gain most from rounds, which reuse the channels of their candidates.
-_COMPILED_LINK = Policy(max_chains=4)
-_COMPILED_CELL = Policy(
-    multistart_steps=(4,),
-    chains=4,
-    hops=3,
-    rounds=3,
-    hop_steps=4,
-    min_absolute_improvement=math.inf,
-)
+_COMPILED_LINK = Policy()
+# The other policies may double their chains further, and judge an improvement only by its share.
+_MANY_CHAINS = 8
+_GENERAL = Policy(max_chains=_MANY_CHAINS, min_absolute_improvement=math.inf)
+_COMPILED_CELL = replace(_GENERAL, multistart_steps=(4,), chains=4, hops=3, rounds=3, hop_steps=4)
 # On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
-_TORCH = Policy(
-    multistart_steps=(7,), rounds=1, temperature=0.05, min_absolute_improvement=math.inf
-)
+_TORCH = replace(_GENERAL, multistart_steps=(7,), rounds=1, temperature=0.05)
 _TORCH_LINK = replace(_TORCH, chains=8, hops=6, hop_steps=0, min_improvement=0.03)
 _TORCH_CELL = replace(_TORCH, chains=2, hops=5, hop_steps=4)
 _NETWORK_DOWNLINK = replace(_TORCH_CELL, hops=2, min_improvement=0.05)
@@ -128,8 +128,8 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     # A sharp edge creates many optima that gradients do not reveal.
     if problem.cached(_has_sharp_pattern):
         policy = replace(policy, agreement=0, random_starts=0, edge_candidates=16, final_steps=48)
-        chains = min(3 * policy.chains, Policy.max_chains)
-        policy = replace(policy, chains=chains, max_chains=Policy.max_chains)
+        chains = min(3 * policy.chains, _MANY_CHAINS)
+        policy = replace(policy, chains=chains, max_chains=_MANY_CHAINS)
         policy = replace(policy, min_improvement=1.5e-3)
     # There, the optima of the min rate are many, and lie in narrow valleys.
     if _is_overloaded_min_rate(problem):
@@ -169,7 +169,7 @@ def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
         if isinstance(problem.objective, ObjectiveWithVariables):
             return policy
         return replace(policy, multistart_steps=(2, 8), hop_steps=2)
-    chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // antennas, Policy.max_chains))
+    chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // antennas, _MANY_CHAINS))
     return replace(
         policy,
         random_starts=math.ceil(_ANTENNAS_IN_STARTS / fewest),

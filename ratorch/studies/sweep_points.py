@@ -62,7 +62,9 @@ def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
         for source in (study.objective, study.variables)
     )
     for plot in study.plots:
-        for value, scenario in zip(plot.values, study.scenarios(plot), strict=True):
+        scenarios = study.scenarios(plot)
+        _check_layout_of_networks(study, plot, scenarios)
+        for value, scenario in zip(plot.values, scenarios, strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
             scenes_digest = _digest_scenes(scenario, scenes, study.seed)
             config = scenario.multi_user
@@ -92,6 +94,22 @@ def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
                     path,
                     solver,
                 )
+
+
+def _check_layout_of_networks(study: Study, plot: Plot, scenarios: list[Scenario]) -> None:
+    """Refuse to read one file as networks of several sizes, which would mix up its stations."""
+    layouts: dict[str, set[tuple[int, int]]] = {}
+    for scenario in scenarios:
+        source, config = study.scenes or scenario.scenes, scenario.multi_user
+        # A DeepMIMO folder keeps each station's paths apart.
+        if source and config.stations > 1 and not Path(source).is_dir():
+            layouts.setdefault(source, set()).add((config.stations, config.users))
+    for source, sizes in layouts.items():
+        if len(sizes) > 1:
+            raise InputError(
+                f"plot {plot.name!r}: the rows of {source} are in the order of one number of "
+                "stations and users; make a file and a plot for each"
+            )
 
 
 def _digest_scenes(scenario: Scenario, scenes: Scenes, seed: int) -> str:

@@ -8,7 +8,7 @@ import torch
 
 import ratorch
 from tests.helpers import DATA, scenario
-from tests.io.helpers import STREET, WARNINGS_ARE_ERRORS, channel, recorded_sionna, refused
+from tests.io.helpers import STREET, WARNINGS_ARE_ERRORS, channel, recorded_sionna, refused, warns
 
 pytestmark = WARNINGS_ARE_ERRORS
 CELL_FREE = scenario("cell-free")
@@ -73,3 +73,19 @@ def test_the_command_solves_and_stores_networks(command, suffix):
 )
 def test_the_command_refuses_what_is_not_offered(command, line, message):
     assert message in " ".join(command(line, code=2).split())
+
+
+def test_the_stations_may_give_the_normals_for_an_upright_panel():
+    stations = [{"position_m": [x, 0, 10], "normal": [-x, 0, 0]} for x in (-60, 60)]
+    keys = CELL_FREE.record() | {"tx": {"shape": [1, 4], "up": [0, 0, 1]}, "stations": stations}
+    networks = ratorch.Scenario(**keys)
+    assert networks.sample(1).tx.rotation[::4, :, 2].tolist() == [[1, 0, 0], [-1, 0, 0]]
+    with warns("tx.normal has no effect"):
+        networks.with_values({"tx.normal": [0, 1, 0]}).sample(1)
+
+
+def test_a_study_does_not_regroup_the_rows_of_a_file_of_networks(tmp_path):
+    plots = [{"name": "users", "vary": "users.count", "values": [2, 4]}]
+    study = ratorch.Study(scenario="cell-free", scenes="canyon", schemes=["foa"], plots=plots)
+    with refused("in the order of one number of stations and users"):
+        ratorch.sweep(study, tmp_path)

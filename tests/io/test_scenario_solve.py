@@ -121,3 +121,39 @@ def test_an_uplink_whose_scenes_were_not_reversed_gets_a_warning():
         solve(scenes.reversed(), users=4, rotate="none")
     solve(scenes.reversed(), users=4, direction="uplink", rotate="none")
     solve(scenes.reversed().reversed(), users=4, rotate="none")
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "named"),
+    [
+        ("power_dbm", 40, "power_dbm"),
+        ("noise_dbm", -70, "noise_dbm"),
+        ("tx.max_zenith_deg", 0, "tx"),
+        ("tx.shape", [1, 2], "tx"),
+        ("tx.directivity", 2, "tx.directivity"),
+    ],
+)
+def test_scenes_of_another_scenario_give_a_warning(key, value, named):
+    cells = ratorch.Scenario.load("cells")
+    with pytest.warns(ratorch.InputWarning, match=f"^{named} has no effect: these scenes have"):
+        cells.with_values({key: value}).solve(scenes=cells.sample(1), max_iterations=0)
+
+
+def test_scenes_that_are_already_reversed_are_refused():
+    cells = ratorch.Scenario.load("cells")
+    with pytest.raises(ratorch.InputError, match="leave out reversed"):
+        cells.solve(scenes=cells.sample(1).reversed(), direction="uplink")
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [("tx.max_zenith_deg", 0.785, "looks like radians"), ("noise_dbm", 80, "its sign")],
+)
+def test_a_likely_slip_of_units_gives_a_warning(key, value, message):
+    with pytest.warns(ratorch.InputWarning, match=message):
+        ratorch.Scenario.load("paper").with_values({key: value}).sample(1)
+
+
+def test_gains_in_decibels_give_a_warning():
+    with pytest.warns(ratorch.InputWarning, match="like decibels"):
+        ratorch.Paths([-92.5, -101.0], [[0, 0, 1]], [[0, 0, -1]])

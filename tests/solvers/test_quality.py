@@ -42,7 +42,7 @@ def test_the_default_nears_the_best_known_on_torch(name):
 )
 def test_ao_on_torch_reaches_the_published_method(name):
     scenes, expected = sets.load(name)
-    found = solve(scenes[:32], "ao", "upright", tolerance=1e-3, backend="torch").capacity.mean()
+    found = solve(scenes[:32], "ao", "upright", backend="torch").capacity.mean()
     assert found >= 0.99 * expected["ao_capacity"][:32].mean()
 
 

@@ -14,6 +14,7 @@ from ratorch.io.patterns.load import PatternFile
 from ratorch.io.scenarios.schema import Document, Since, beside
 from ratorch.io.scenarios.sections import (
     PANEL_ALTERNATIVES,
+    POSE_KEYS,
     Decibels,
     Frequency,
     PanelSection,
@@ -51,11 +52,15 @@ class ScenarioKeys(Document):
     @model_validator(mode="before")
     @classmethod
     def _place_tx_at_first_station(cls, values: Any) -> Any:
-        """Give ``tx`` a real position, without which its ``look_at`` could not be checked."""
+        """Complete the pose of ``tx``, so that its ``look_at`` and ``up`` can be checked."""
         # Values of the wrong type are reported by the checks that follow.
-        with suppress(LookupError, TypeError):
-            first, *_ = [station["position_m"] for station in values["stations"]] or [None]
-            return values | {"tx": {"position_m": first} | values["tx"]} if first else values
+        with suppress(AttributeError, LookupError, TypeError):
+            stations, tx = values["stations"], values["tx"]
+            keys = ["position_m"] if all("position_m" in station for station in stations) else []
+            if not tx.keys() & POSE_KEYS and all(each.keys() & POSE_KEYS for each in stations):
+                keys += ["normal", "look_at"]
+            pose = {key: stations[0][key] for key in keys if stations[0].get(key) is not None}
+            return values | {"tx": pose | tx}
         return values
 
     @model_validator(mode="after")

@@ -33,6 +33,7 @@ from ratorch.io.scenarios.sections import ReadingSection
 from ratorch.io.scenarios.stations import join_transmitters, repeat_by_scene
 from ratorch.model.batched import as_tensor
 from ratorch.model.directional import TablePattern
+from ratorch.model.link import TX
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
@@ -82,7 +83,8 @@ class Scenario(ScenarioKeys):
                 those that are read. ``scenes_from(count=count, seed=seed)`` gives the same ones.
             seed: The seed of the sampled scenes and of the starts.
             scenes: A source for :meth:`read` in place of the scenario's, or :class:`Scenes` that
-                the scenario has made, with the base station as ``tx``.
+                the scenario has made, with the base station as ``tx``. They keep their panels
+                and their link budget.
             device: Where to put the scenes, and so the solution.
             options: Arguments of :func:`ratorch.solve`. Those that describe a cell, such as
                 ``users`` and ``objective``, replace the keys of the section ``users``.
@@ -98,6 +100,10 @@ class Scenario(ScenarioKeys):
         scenario, options = self._apply_user_options(options)
         config = scenario.multi_user
         if isinstance(scenes, Scenes):
+            if scenes.origin and scenes.origin.station_end != TX:
+                raise InputError("scenes: leave out reversed(); a scenario reverses them itself")
+            for message in unused_keys.check_given_scenes(scenario, scenes):
+                warn(message)
             scenes = _first_cells(scenes, count, config.links)
         else:
             scenes = scenario.scenes_from(scenes, count, seed)

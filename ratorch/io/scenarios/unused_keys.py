@@ -13,7 +13,8 @@ import torch
 from ratorch.io.readers.content import PathData, ScattererData, SourceData
 from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region, station_sections
 from ratorch.io.scenarios.schema import changed_keys
-from ratorch.io.scenarios.sections import PanelSection, ReadingSection
+from ratorch.io.scenarios.sections import POSE_KEYS, PanelSection, ReadingSection
+from ratorch.model.scenes import Scenes
 
 _SCATTERER_BOX = ("scatterers.low_m", "scatterers.high_m")
 _USER_BOX = ("users.low_m", "users.high_m")
@@ -100,7 +101,8 @@ def _check_read_paths(scenario: ScenarioKeys, is_named_source: bool) -> Iterator
     for end, panel in (("tx", scenario.tx), ("rx", scenario.rx)):
         key = f"{end}.position_m"
         # With look_at, the position still sets the direction in which the panel faces.
-        if not panel.look_at and (any(panel.position_m) or changed_keys(scenario, key)):
+        is_placed = any(panel.position_m) and not (end == "tx" and scenario.stations)
+        if not panel.look_at and (is_placed or changed_keys(scenario, key)):
             positions.append(key)
     yield from _no_effect(positions, "traced paths hold only for the places where they were traced")
 
@@ -159,12 +161,18 @@ def _check_panels(scenario: ScenarioKeys) -> Iterator[str]:
                 f"{roll:.0f} degrees: to stand it upright, set {name}.up to [0, 0, 1]"
             )
     yield from _check_stations(scenario)
+    # A noise power of one watt is a common normalisation.
+    if scenario.noise_dbm > max(30, scenario.power_dbm):
+        yield f"noise_dbm is {scenario.noise_dbm:g}, above the transmit power: is its sign right?"
 
 
 def _check_stations(scenario: ScenarioKeys) -> Iterator[str]:
     stations = scenario.stations or []
     if stations and all(station.position_m for station in stations):
         yield from _no_effect(changed_keys(scenario, "tx.position_m"), "each station has its own")
+    if stations and all(each.rotation or each.normal or each.look_at for each in stations):
+        keys = changed_keys(scenario, *(f"tx.{key}" for key in POSE_KEYS))
+        yield from _no_effect(keys, "each station has its own pose")
     has_limit = [station.power_dbm is not None for station in stations]
     if any(has_limit) and not scenario.multi_user.downlink:
         yield from _no_effect(["the stations' power_dbm"], "on the uplink, the users transmit")
@@ -176,6 +184,9 @@ def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Itera
     def changed(*keys: str) -> list[str]:
         return changed_keys(scenario, *(f"{end}.{key}" for key in keys))
 
+    angle = panel.max_zenith_deg
+    if 0.1 < angle < 1.571 and not (2 * angle).is_integer():
+        yield f"{end}.max_zenith_deg is {angle:g}, which looks like radians; it is in degrees"
     if panel.shape == (1, 1):
         keys = changed("spacing_wavelengths", "spacing_m", "linked")
         yield from _no_effect(keys, "the panel has one antenna")
@@ -220,6 +231,22 @@ def _reading_keys(options: ReadingSection) -> list[str]:
     if values.get("transmitter") == 0:
         del values["transmitter"]
     return [f"reading.{key}" for key in values]
+
+
+def check_given_scenes(scenario: ScenarioKeys, scenes: Scenes) -> Iterator[str]:
+    """Check a scenario that is to solve ``scenes`` which were made before."""
+    pairs = {"noise_dbm": (scenario.noise_dbm, 30 + 10 * scenes.noise.log10())}
+    if not any(station.power_dbm is not None for station in scenario.stations or ()):
+        pairs["power_dbm"] = scenario.power_dbm, 30 + 10 * scenes.power.log10()
+    differing = [key for key, (ours, given) in pairs.items() if ((given - ours).abs() > 1e-3).any()]
+    for end, section, panel in (("tx", scenario.tx, scenes.tx), ("rx", scenario.rx, scenes.rx)):
+        stated = section.panel(scenario.wavelength, positions=panel.position.detach().cpu())
+        if stated.count != panel.count or not math.isclose(stated.max_zenith, panel.max_zenith):
+            differing.append(end)
+        elif section.pattern == "cosine" and repr(stated.pattern) != repr(panel.pattern):
+            differing.append(f"{end}.directivity")
+    reason = "these scenes have other values. To apply the scenario's, make them with it"
+    yield from _no_effect(differing, reason)
 
 
 def _no_effect(keys: list[str], reason: str) -> Iterator[str]:

@@ -67,7 +67,8 @@ class CustomObjective(Objective):
             given = f"complex128 channels {[*channels.shape]}"
             if variables:
                 given += f" and float64 variables {[len(channels), variables[0].shape[-1]]}"
-            error.add_note(f"objective was given {given}; a module with weights needs .double()")
+            advice = "it must compute in torch, and a module with weights needs .double()"
+            error.add_note(f"objective was given {given}; {advice}")
             raise
         if not (isinstance(values, Tensor) and values.is_floating_point()):
             found = values.dtype if isinstance(values, Tensor) else type(values).__name__
