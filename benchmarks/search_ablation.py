@@ -38,6 +38,10 @@ WIDE_ABLATIONS: dict[str, Changes] = {
     "Candidates from other antennas": {"peer_candidates": 0},
     "Gradient steps in a hop": {"hop_steps": 0},
 }
+SCENARIO_ABLATIONS: dict[str, dict[str, Changes]] = {
+    "paper": {"The test for agreeing starts": {"agreement": 0, "random_starts": 0}},
+    "narrow": {"Ending that test early": {"multistart_steps": PLAIN.multistart_steps}},
+}
 SHARP_ABLATIONS: dict[str, Changes] = {
     "Candidates at a pattern's edge": {"edge_candidates": 0},
     "The longer search": {
@@ -77,8 +81,9 @@ def ablate(name: str, set_ups: list[SetUp], ablations: dict[str, Changes]) -> It
 def measure(first_seed: int, count: int) -> Iterator[list[str]]:
     seeds = range(first_seed, first_seed + count)
     yield from ablate("Wide", [(draws.draw_links(s, 8)[1], {}) for s in seeds], WIDE_ABLATIONS)
-    paper = ratorch.Scenario.load("paper").sample(1024, seed=first_seed)
-    yield from ablate("`paper`", [(paper, {})], dict(list(WIDE_ABLATIONS.items())[:1]))
+    for name, ablation in SCENARIO_ABLATIONS.items():
+        scenes = ratorch.Scenario.load(name).sample(1024, seed=first_seed)
+        yield from ablate(f"`{name}`", [(scenes, {})], ablation)
     few = seeds[: max(count // 6, 1)]
     sharp = [hard_cases.sharp_links(s, hard_cases.DIRECTIVITIES[s % 4]) for s in few]
     yield from ablate("p below 1", sharp, SHARP_ABLATIONS)

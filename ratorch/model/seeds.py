@@ -25,6 +25,12 @@ def _draw_table(seed: int) -> Tensor:
         return table.clamp_min_(1e-12)
 
 
+@lru_cache(maxsize=16)
+def _draw_gumbel_table(seed: int) -> Tensor:
+    with torch.inference_mode(False):
+        return -(-_draw_table(seed).log()).log()
+
+
 class RandomStream:
     """A stream of uniform random numbers for a search.
 
@@ -49,11 +55,23 @@ class RandomStream:
     def _table(self) -> Tensor:
         return _draw_table(self.seed).to(self._device)
 
+    @cached_property
+    def _gumbel_table(self) -> Tensor:
+        return _draw_gumbel_table(self.seed).to(self._device)
+
     def uniform(self, *shape: int) -> Tensor:
         """Draw numbers in ``(0, 1)``, in float64."""
+        return self._take(self._table, shape)
+
+    def gumbel(self, *shape: int) -> Tensor:
+        """Draw numbers from the standard Gumbel distribution, in float64."""
+        return self._take(self._gumbel_table, shape)
+
+    def _take(self, table: Tensor, shape: tuple[int, ...]) -> Tensor:
         start, stop = self._position, self._position + math.prod(shape)
-        table = self._table if stop <= _PERIOD else self._table.repeat(stop // _PERIOD + 1)
         self._position = stop % _PERIOD
+        if stop > _PERIOD:
+            table = table.repeat(stop // _PERIOD + 1)
         return table[start:stop].view(shape)
 
     def stratified(self, rows: int, count: int, shift: Tensor | None = None) -> Tensor:

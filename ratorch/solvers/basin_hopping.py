@@ -186,13 +186,13 @@ class _PanelMoves:
     def _gumbel_noise(self, candidates: int) -> Tensor:
         """Draw ``[hops, K, rounds, A, candidates]``. The temperature falls over the rounds."""
         hops, rounds = self.policy.hops, self.policy.rounds
-        uniform = self.random.uniform(hops, self.chains, rounds, self.antennas, candidates)
+        noise = self.random.gumbel(hops, self.chains, rounds, self.antennas, candidates)
         # A trace of noise remains, so that rounding never decides between equal candidates.
         coldest = 10 * TIE_TOLERANCE
         temperatures = torch.linspace(
-            self.policy.temperature, coldest, rounds, dtype=uniform.dtype, device=uniform.device
+            self.policy.temperature, coldest, rounds, dtype=noise.dtype, device=noise.device
         )
-        return (-uniform.log()).log() * -temperatures[:, None, None]
+        return noise * temperatures[:, None, None]
 
     def _stratified(self, count: int) -> Tensor:
         """Draw ``[hops, K, count]`` stratified numbers in ``(0, 1)``."""

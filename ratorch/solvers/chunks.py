@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 from ratorch.backends.interrupts import interrupt_threads
 from ratorch.model.pattern import module_state
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.policy import MANY_BEAMS, beams_in_cap
 
 Result = TypeVar("Result")
 
@@ -36,8 +37,6 @@ _TORCH_CHAINS = 8
 _ELEMENTS_PER_ANTENNA = 24
 # A thread with fewer rays than this to evaluate mostly waits for the GIL.
 _MIN_RAYS_PER_THREAD = 30_000
-# That is for a cap that holds this many beams or more. With fewer, the search is shorter.
-_BEAMS_IN_FULL_SEARCH = 3.0
 # A wait without a timeout does not notice Ctrl-C on every platform [s].
 _POLL_SECONDS = 0.1
 
@@ -83,11 +82,8 @@ def _count_threads(scenes: Scenes, rays: float, links: bool) -> int:
     if has_parameters or scenes.device.type != "cpu":
         return 1
     if not links and rays >= 2 * _MIN_RAYS_PER_THREAD:
-        beams = max(
-            panel.max_zenith**2 / float(panel.element.width(panel.elements))
-            for panel in (scenes.tx, scenes.rx)
-        )
-        rays *= min(max(beams, 0.25) / _BEAMS_IN_FULL_SEARCH, 1)
+        # With few beams in the cap, the search is short, and so needs more scenes for a thread.
+        rays *= min(max(beams_in_cap(scenes), 0.25) / MANY_BEAMS, 1)
     return max(min(torch.get_num_threads(), int(rays / _MIN_RAYS_PER_THREAD)), 1)
 
 

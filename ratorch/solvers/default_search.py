@@ -34,7 +34,7 @@ def step(
     problem: Problem, point: Point, state: IterationState, policy: Policy | None = None
 ) -> tuple[Point, Tensor]:
     """Run one iteration of the default method, by default with the policy of a normal effort."""
-    policy = policy or select_policy(problem)
+    policy = policy or problem.cached(select_policy)
     if state.iteration == 0:
         return multistart(problem, point, policy, state.tolerance, state.seed)
     best, from_hopping = _hop_where_promising(problem, point, policy, state)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ratorch.model.element import Element
 from ratorch.model.link import RX, TX
 from ratorch.model.pattern import amplitude
+from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.objectives.network import NetworkSumRate
 from ratorch.problem.objectives.variables import ObjectiveWithVariables
@@ -88,6 +89,9 @@ class Policy:
 
 # Compiled kernels gain most from rounds, which reuse the channels of their candidates.
 _COMPILED_LINK = Policy()
+# Where the cap holds many beams, the starts rarely agree, and two steps are enough to show it.
+MANY_BEAMS = 3.0
+_NARROW_BEAM_LINK = Policy(multistart_steps=(2, 6))
 # The other policies may double their chains further, and judge an improvement only by its share.
 _MANY_CHAINS = 8
 _GENERAL = Policy(max_chains=_MANY_CHAINS, min_absolute_improvement=math.inf)
@@ -138,6 +142,14 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     return _make_thorough(policy) if thorough else policy
 
 
+def beams_in_cap(scenes: Scenes) -> float:
+    """Estimate how many main lobes fit in the cap, for the panel where most do."""
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    return max(
+        panel.max_zenith**2 / float(panel.element.width(like)) for panel in (scenes.tx, scenes.rx)
+    )
+
+
 def _base_policy(problem: Problem) -> Policy:
     """Return the policy for the problem's objective and backend."""
     if isinstance(problem.objective, ObjectiveWithVariables):
@@ -150,7 +162,9 @@ def _base_policy(problem: Problem) -> Policy:
         return replace(_NETWORK_DOWNLINK, chains=chains, max_chains=chains)
     if problem.BATCHED:
         return _TORCH_CELL if problem.objective else _TORCH_LINK
-    return _COMPILED_CELL if problem.users > 1 else _COMPILED_LINK
+    if problem.users > 1:
+        return _COMPILED_CELL
+    return _NARROW_BEAM_LINK if beams_in_cap(problem.scenes) > MANY_BEAMS else _COMPILED_LINK
 
 
 def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
