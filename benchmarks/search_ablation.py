@@ -24,7 +24,7 @@ from ratorch.solvers.policy import Policy, select_policy
 
 Changes = dict[str, Any]
 
-PLAIN = Policy()
+PLAIN, REPEATS = Policy(), 3
 NO_ABSOLUTE_LIMIT: Changes = {"min_absolute_improvement": math.inf}
 WIDE_ABLATIONS: dict[str, Changes] = {
     "The test for agreeing starts": {"agreement": 0, "random_starts": 0},
@@ -71,8 +71,11 @@ def solve_with(changes: Changes, set_ups: list[SetUp]) -> tuple[Tensor, float]:
 def ablate(name: str, set_ups: list[SetUp], ablations: dict[str, Changes]) -> Iterator[list[str]]:
     solve_with({}, set_ups[:2])
     for rule, changes in ablations.items():
-        full, full_seconds = solve_with({}, set_ups)
-        ablated, seconds = solve_with(changes, set_ups)
+        # The two take turns, and the fastest run of each counts.
+        runs = [(solve_with({}, set_ups), solve_with(changes, set_ups)) for _ in range(REPEATS)]
+        (full, full_seconds), (ablated, seconds) = (
+            min(of_policy, key=lambda run: run[1]) for of_policy in zip(*runs, strict=True)
+        )
         change = (ablated / full - 1)[full > 0]
         time_ratio = f"{seconds / full_seconds:.2f}x"
         yield [name, rule, f"{change.mean():+.2%}", f"{change.min():+.2%}", time_ratio]
