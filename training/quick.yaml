@@ -1,4 +1,4 @@
-# Label, train and export a small network for the narrow scenario, in about two minutes.
+# Label, train and export a small network for the narrow scenario, in a minute or two.
 version: 3
 seed: 0
 network: {width: 32, edge_width: 8, rounds: 3, max_paths: 8, extended_features: true, draws: 1}
