@@ -8,7 +8,7 @@ import ratorch
 from benchmarks import network_reference
 from benchmarks.networks import adam, draw_networks
 from tests.cells.helpers import draw_cells, rates
-from tests.helpers import scenario
+from tests.helpers import random, scenario
 
 STATIONS, USERS = 3, 4
 LINKS = STATIONS * USERS
@@ -183,3 +183,34 @@ def test_what_is_not_offered_is_refused(options, message):
 def test_a_network_that_is_solved_as_cells_by_omission_warns():
     with pytest.warns(ratorch.InputWarning, match="stations"):
         ratorch.solve(scenario("cell-free").sample(1), users=USERS, max_iterations=0)
+
+
+@each_serving
+def test_users_and_networks_without_a_path_leave_the_others_alone(serving):
+    gains = 1e-4 * random(2 * LINKS, 2, dtype=torch.complex128)
+    gains[:LINKS] = gains[LINKS + 1 :: USERS] = 0
+    paths = ratorch.Paths(gains, *random(2, 2 * LINKS, 2, 3))
+    solution = ratorch.solve(scenario("cell-free").build(paths), **NETWORK, serving=serving)
+    has_no_signal = solution.status == ratorch.Status.NO_SIGNAL
+    assert has_no_signal.tolist() == [True] * LINKS + [False, True, False, False] * STATIONS
+    assert solution.objective[0] == 0 < solution.objective[LINKS]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"serving": SERVED},
+        {"direction": "uplink", "objective": "min-rate", "power_control": True},
+        {"objective": lambda h, x: h.abs().sum((1, 2, 3, 4)) - x[:, 0] ** 2, "variables": [1]},
+    ],
+    ids=["served", "power control", "variables"],
+)
+def test_a_network_is_solved_on_its_device(options, cuda):
+    scenes = draw_networks(1, 1)
+    scenes = scenes.reversed() if "direction" in options else scenes
+    on_device, on_host = (
+        ratorch.solve(batch, **NETWORK, **options, max_iterations=1)
+        for batch in (scenes.to("cuda"), scenes)
+    )
+    assert all(tensor.is_cuda for tensor in on_device.tensors().values())
+    torch.testing.assert_close(on_device.objective.cpu(), on_host.objective, rtol=1e-4, atol=0)
