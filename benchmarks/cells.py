@@ -17,6 +17,7 @@ from torch import Tensor
 
 import ratorch
 from benchmarks import sets
+from benchmarks.adam import maximise_with_adam
 from benchmarks.report import print_table, rounded, timed
 from ratorch.model import cap
 
@@ -49,21 +50,14 @@ def adam(
     """
     scenes = scenes.reversed() if direction == "uplink" else scenes
     link, count, normal = scenes.snr_link(), len(scenes) // users, cap.normal(scenes.device)
-    base = normal.repeat(count, scenes.tx.count, 1).requires_grad_()
-    logits = base.new_zeros(count, users, 1).requires_grad_()
-    optimiser, best = torch.optim.Adam([base, logits], ADAM_RATE), base.new_zeros(count)
-    for step in range(steps):
-        optimiser.param_groups[0]["lr"] = ADAM_RATE * (1 - step / steps)
-        optimiser.zero_grad()
-        tx = cap.normalised(base).repeat_interleave(users, 0)
+
+    def value(boresights: Tensor, logits: Tensor) -> Tensor:
+        tx = boresights.repeat_interleave(users, 0)
         h = link.channel(tx, normal.expand(len(tx), 1, 3)).view(count, users, -1)
-        value = _value(h if direction == "uplink" else h * logits.softmax(1).sqrt(), objective)
-        (-value.sum()).backward()
-        optimiser.step()
-        with torch.no_grad():
-            best = best.maximum(value)
-            base.copy_(cap.project(base, scenes.tx.max_zenith))
-    return best
+        return _value(h if direction == "uplink" else h * logits.softmax(1).sqrt(), objective)
+
+    upright, logits = normal.repeat(count, scenes.tx.count, 1), normal.new_zeros(count, users, 1)
+    return maximise_with_adam(value, upright, logits, scenes.tx.max_zenith, steps, ADAM_RATE)
 
 
 def _value(h: Tensor, objective: str) -> Tensor:

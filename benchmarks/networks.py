@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 import ratorch
+from benchmarks.adam import maximise_with_adam
 from benchmarks.draws import FIRST_TEST_SEED
 from benchmarks.report import print_table, rounded, timed
 from ratorch.model import cap
@@ -59,24 +60,18 @@ def adam(scenes: ratorch.Scenes, stations: int, users: int, serving: Any, seed: 
     serves = torch.ones(stations, 1, users)
     if serving != "joint":
         serves = (torch.arange(stations)[:, None] == torch.tensor(serving))[:, None]
-    optimiser = torch.optim.Adam([boresights.requires_grad_(), precoder.requires_grad_()])
-    best = boresights.new_zeros(count)
-    for step in range(ADAM_STEPS):
-        optimiser.param_groups[0]["lr"] = ADAM_RATE * (1 - step / ADAM_STEPS)
-        optimiser.zero_grad()
-        tx = cap.normalised(boresights).repeat_interleave(users, 1).flatten(0, 1)
+
+    def sum_rate(boresights: Tensor, precoder: Tensor) -> Tensor:
+        tx = boresights.repeat_interleave(users, 1).flatten(0, 1)
         h = link.channel(tx, upright.expand(len(tx), 1, 3)).view(count, stations, users, antennas)
         sent = precoder * serves
         sent = sent / torch.linalg.matrix_norm(sent, keepdim=True).clamp_min(1)
         received = (h @ sent).sum(1).abs().square()
         total = 1 + received.sum(-1)
-        sum_rate = (total / (total - received.diagonal(dim1=1, dim2=2))).log2().sum(-1)
-        (-sum_rate.sum()).backward()
-        optimiser.step()
-        with torch.no_grad():
-            best = best.maximum(sum_rate)
-            boresights.copy_(cap.project(boresights, scenes.tx.max_zenith))
-    return best
+        return (total / (total - received.diagonal(dim1=1, dim2=2))).log2().sum(-1)
+
+    max_zenith = scenes.tx.max_zenith
+    return maximise_with_adam(sum_rate, boresights, precoder, max_zenith, ADAM_STEPS, ADAM_RATE)
 
 
 def best_of_adam(scenes: ratorch.Scenes, **network: Any) -> Tensor:

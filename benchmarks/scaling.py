@@ -74,7 +74,7 @@ def compare_cores() -> Iterator[list[object]]:
         for count in counts:
             scenes = sample_scenes(name, count)
             speedup = measure_speedup(partial(ratorch.solve, scenes))
-            _, threads = chunks.plan(scenes, 1, 1, None, links=False)
+            _, threads = chunks.plan(scenes, 1, 1, None, holds_links=False)
             yield [f"{count} `{name}` scenes", threads, speedup]
 
     matrices = torch.randn(2, 4000, 16, 16, dtype=torch.complex128, generator=generator(0))

@@ -33,7 +33,7 @@ def solve(
     ] = None,
     weights: Annotated[str | None, Option(help="Of the users in the sum-rate: 2,1,1,1.")] = None,
     serving: Annotated[
-        str | None, Option(help="With several stations: joint, or each user's one, as 0,1,2,0.")
+        str | None, Option(help="joint, or the station that serves each user, as in 0,1,2,0.")
     ] = None,
     power_control: Annotated[
         bool | None,

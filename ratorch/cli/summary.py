@@ -35,9 +35,9 @@ def print_summary(
         f"method {settings['method']}, on {scenes.device} ({settings['backend']})"
     )
     print(f"Objective: {describe_objective(settings)}")
-    # A user has a path if any station reaches it. Its scene of the first station stands for it.
-    reached = config.by_panel(has_path(scenes), config.user_end).any(2)
+    reached = config.users_with_path(scenes)
     user_has_path, cell_has_path = reached.flatten(), reached.any(1)
+    # Every scene of a user has that user's rate and status, so those of station 0 are enough.
     user_rows = config.user_rates(torch.arange(len(scenes), device=scenes.device))[reached]
     _print_missing_paths(user_has_path, cell_has_path)
     if not user_has_path.any():

@@ -109,7 +109,7 @@ def original_indices(scenes: int, count: int, links: int, device: torch.device) 
 def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float, links: int) -> None:
     if len(scenes) % links:
         raise InputError(
-            f"users make cells of {links}, which does not divide the {len(scenes)} scenes"
+            f"stations * users is {links}, which does not divide the {len(scenes)} scenes"
         )
     carrier = SPEED_OF_LIGHT / scenes.wavelength.double()
     if (bandwidth >= 2 * carrier).any():

@@ -42,7 +42,7 @@ _POLL_SECONDS = 0.1
 
 
 def plan(
-    scenes: Scenes, group: int, runs: int, chunk_size: int | None, links: bool = True
+    scenes: Scenes, group: int, runs: int, chunk_size: int | None, holds_links: bool = True
 ) -> tuple[list[slice], int]:
     """Split ``scenes`` into chunks, and return those with the number of threads to use.
 
@@ -50,7 +50,7 @@ def plan(
         group: How many consecutive scenes must stay in one chunk.
         runs: How many copies of each scene are searched at once.
         chunk_size: The user's limit on the scenes in a chunk, if any.
-        links: Whether the rays of each antenna are held as tensors. Compiled kernels avoid that.
+        holds_links: Whether each antenna's rays are held as tensors. Compiled kernels avoid that.
     """
     tx_ports, rx_ports = scenes.tx.by_port().count, scenes.rx.by_port().count
     ports = tx_ports + rx_ports
@@ -59,12 +59,12 @@ def plan(
     copies = runs * (1 if scenes.plain else 4)
     # Each port has a ray to each far port and along each path. Few paths cost as much as six.
     rays = copies * (2 * tx_ports * rx_ports + ports * max(paths, 6))
-    if links:
+    if holds_links:
         scene_elements = rays * _TORCH_CHAINS
     else:
         scene_elements = copies * ports * _ELEMENTS_PER_ANTENNA + 2 * paths
 
-    threads = _count_threads(scenes, len(scenes) * rays, links)
+    threads = _count_threads(scenes, len(scenes) * rays, holds_links)
     if chunk_size is None:
         groups = len(scenes) // group
         groups_per_chunk = _choose_chunk_groups(groups, group * scene_elements, threads, scenes)
@@ -75,13 +75,13 @@ def plan(
     return chunks, min(threads, len(chunks))
 
 
-def _count_threads(scenes: Scenes, rays: float, links: bool) -> int:
+def _count_threads(scenes: Scenes, rays: float, holds_links: bool) -> int:
     """Return how many of torch's threads have enough work, if ``rays`` are evaluated in all."""
     # A pattern's parameters are swapped while it is evaluated, which other threads must not see.
     has_parameters = any(module_state(panel.pattern) for panel in (scenes.tx, scenes.rx))
     if has_parameters or scenes.device.type != "cpu":
         return 1
-    if not links and rays >= 2 * _MIN_RAYS_PER_THREAD:
+    if not holds_links and rays >= 2 * _MIN_RAYS_PER_THREAD:
         # With few beams in the cap, the search is short, and so needs more scenes for a thread.
         rays *= min(max(beams_in_cap(scenes), 0.25) / MANY_BEAMS, 1)
     return max(min(torch.get_num_threads(), int(rays / _MIN_RAYS_PER_THREAD)), 1)

@@ -102,24 +102,27 @@ def _update_variables(
     return updated.where(optimum.moved[:, None], solution.variables)
 
 
+def _normalise_by_cell(scenes: Scenes, h: Tensor, config: MultiUserConfig) -> Tensor:
+    """Return ``[cells, K, M, N]`` at unit transmit power and noise power, as objectives take it."""
+    return (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, (-1, config.links))
+
+
 def _custom_values(
     scenes: Scenes, h: Tensor, variables: Tensor | None, config: MultiUserConfig
 ) -> Tensor:
     """Compute ``[B]`` a custom objective, with its variables held fixed."""
-    h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, (-1, config.links))
-    held = [] if variables is None else [variables[:: h.shape[1]].to(h.real.dtype, copy=True)]
+    h = _normalise_by_cell(scenes, h, config)
+    held = [] if variables is None else [variables[:: config.links].to(h.real.dtype, copy=True)]
     objective = config.make_objective(scenes)
     assert isinstance(objective, CustomObjective)
-    return objective.call(h, *held).repeat_interleave(h.shape[1]).to(scenes.dtype)
+    return objective.call(h, *held).repeat_interleave(config.links).to(scenes.dtype)
 
 
 def _cell_values(scenes: Scenes, h: Tensor, precoder: Tensor, config: MultiUserConfig) -> Tensor:
     """Compute ``[B]`` each user's rate, with the precoders held fixed."""
-    by_cell = (-1, config.links)
-    # The objectives take a transmit power and a noise power of one.
-    h = (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, by_cell)
+    h = _normalise_by_cell(scenes, h, config)
     amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
-    precoder = (precoder / amplitude).unflatten(0, by_cell)
+    precoder = (precoder / amplitude).unflatten(0, (-1, config.links))
     objective = config.make_objective(scenes)
     assert objective is not None
     return objective.value_at_optimum(h, precoder).flatten().to(scenes.dtype)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ratorch.errors import InputError, real_number, unknown_name, whole_number
 from ratorch.model.link import RX, TX
 from ratorch.model.panel import Panel
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, has_path
 from ratorch.problem.objectives.base import Objective
 from ratorch.problem.objectives.cell import NAMES, CellObjective
 from ratorch.problem.objectives.custom import CustomObjective
@@ -135,7 +135,7 @@ class MultiUserConfig:
 
     @property
     def solve_arguments(self) -> dict[str, Any]:
-        """The arguments for :func:`ratorch.solve`, of which it takes none as omitted by mistake."""
+        """The arguments for :func:`ratorch.solve`. All are explicit, so it warns of no omission."""
         if not (self.is_cell or self.is_custom):
             return {"users": 1}
         return vars(self) | {"serving": self.serving or "joint"}
@@ -220,6 +220,10 @@ class MultiUserConfig:
         """Group ``[B, ...]`` as ``[cells, panels at that end, scenes of one panel, ...]``."""
         by_station = values.unflatten(0, (len(values) // self.links, self.stations, self.users))
         return by_station if end == self.station_end else by_station.transpose(1, 2)
+
+    def users_with_path(self, scenes: Scenes) -> Tensor:
+        """Tell for each user ``[cells, K]`` whether it has a path to any base station."""
+        return self.by_panel(has_path(scenes), self.user_end).any(2)
 
     def shares_panel(self, orientations: Tensor, end: int, tolerance: float = 1e-6) -> bool:
         """Tell whether the scenes that share a panel at ``end`` give it the same orientations."""

@@ -32,7 +32,7 @@ class Policy:
             SNR, a downlink serves that path's user alone.
         multistart_steps: Gradient steps from each start, in stages; enough to converge on a
             unimodal scene. Starts that are far apart after a stage skip the next.
-        far_apart: The share by which their values must differ for that.
+        far_apart: Starts are far apart if their values differ by more than this share.
         steps_ahead: An ascent that was cut short may improve by this many times its next step.
         agreement: The starts agree if their values differ by less than this share. With zero, every
             problem goes on to basin hopping.
@@ -47,10 +47,10 @@ class Policy:
         peer_candidates: Its candidates copied from other antennas of the panel.
         edge_candidates: Its candidates that have a path at the edge of the pattern.
         hop_steps: Gradient steps at the end of a hop.
-        hop_tolerance: They stop at this predicted improvement [bit/s/Hz].
+        hop_tolerance: A hop's gradient steps stop at this predicted improvement [bit/s/Hz].
         final_steps: Gradient steps at the end of an iteration.
         min_improvement: Basin hopping goes on while it predicts this relative improvement.
-        min_absolute_improvement: It also goes on while it predicts this much [bit/s/Hz].
+        min_absolute_improvement: Basin hopping also goes on while it predicts this much [bit/s/Hz].
         min_first_prediction: The first prediction is at least this share of the value, since hops
             may agree only because their chain is stuck.
         decay: The prediction falls by at most this factor in an iteration.
@@ -143,7 +143,7 @@ def select_policy(problem: Problem, thorough: bool = False) -> Policy:
 
 
 def beams_in_cap(scenes: Scenes) -> float:
-    """Estimate how many main lobes fit in the cap, for the panel where most do."""
+    """Estimate how many main lobes fit in a cap. Return the larger of the two panels' numbers."""
     like = torch.zeros((), dtype=torch.float64, device="cpu")
     return max(
         panel.max_zenith**2 / float(panel.element.width(like)) for panel in (scenes.tx, scenes.rx)

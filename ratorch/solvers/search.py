@@ -21,13 +21,19 @@ from ratorch.solvers.options import Options
 from ratorch.solvers.policy import THOROUGH_FACTOR, select_policy
 from ratorch.solvers.solution import Solution
 
-Given = tuple[Tensor, ...]
-"""The orientations of each scene's two ends, which a custom objective's variables may follow."""
+Start = Initialiser | tuple[Tensor, ...]
+"""A function that the search calls, or the orientations ``(tx, rx)`` of every scene.
+
+The tuple may have a third tensor, the variables ``[B, V]`` of a custom objective.
+"""
 
 
-def search(
-    scenes: Scenes, start: Initialiser | Given, options: Options, record: Record | None
-) -> Solution:
+def select_start(start: Start, rows: slice) -> Start:
+    """Return the start for some ``rows`` of the scenes."""
+    return tuple(tensor[rows] for tensor in start) if isinstance(start, tuple) else start
+
+
+def search(scenes: Scenes, start: Start, options: Options, record: Record | None) -> Solution:
     """Solve ``scenes``, which hold whole groups, from an initialiser or from given boresights."""
     # The caller's modes must not reach the search, and would not reach a worker thread anyway.
     with torch.inference_mode(), torch.autocast(scenes.device.type, enabled=False):
@@ -66,7 +72,7 @@ def capacities(problem: Problem, point: Point) -> Tensor:
     return point.values
 
 
-def _first_point(problem: Problem, start: Initialiser | Given, seed: int) -> Point:
+def _first_point(problem: Problem, start: Start, seed: int) -> Point:
     """Project the start on the caps. Only given boresights can turn a panel that is held."""
     if isinstance(start, tuple):
         tx, rx = (boresights[problem.first_scenes] for boresights in start[:2])

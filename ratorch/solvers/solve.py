@@ -18,7 +18,7 @@ from ratorch.solvers.assembly import concatenate, empty_solution
 from ratorch.solvers.cell_checks import check_cells
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.initialisers.learned import is_learned
-from ratorch.solvers.initialisers.resolve import Start, resolve_init
+from ratorch.solvers.initialisers.resolve import resolve_init
 from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.omitted_arguments import (
     DEFAULT_DIRECTION,
@@ -27,7 +27,7 @@ from ratorch.solvers.omitted_arguments import (
     warn_of_omitted_arguments,
 )
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import capacities, max_chains, search
+from ratorch.solvers.search import Start, capacities, max_chains, search, select_start
 from ratorch.solvers.solution import Solution, Status, replace_fields
 
 # The check of memory assumes at most this many streams in a precoder.
@@ -219,9 +219,7 @@ def _search_chunks(
     def search_chunk(rows: slice) -> Solution:
         is_whole_batch = rows.stop - rows.start >= len(scenes)
         chunk = scenes if is_whole_batch else scenes[rows]
-        if isinstance(start, tuple):
-            return search(chunk, tuple(tensor[rows] for tensor in start), options, record)
-        return search(chunk, start, options, record)
+        return search(chunk, select_start(start, rows), options, record)
 
     # The compiled kernels hold no link in tensors, but networks and custom patterns need it.
     has_custom_pattern = scenes.tx.element.custom or scenes.rx.element.custom

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from ratorch.backends.selection import select_backend
 from ratorch.cluster import Progress
 from ratorch.errors import InputError, expect
-from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes, expect_scenes, has_path
 from ratorch.nn.network import Network
 from ratorch.problem.point import Point
@@ -25,7 +24,7 @@ from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.multi_user import MultiUserConfig
 from ratorch.solvers.omitted_arguments import warn_if_cells
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import Given, capacities, search
+from ratorch.solvers.search import Start, capacities, search, select_start
 from ratorch.solvers.solution import join_histories
 from ratorch.studies import algorithms
 from ratorch.studies.algorithms import Algorithm, BoresightFile
@@ -173,10 +172,10 @@ def _trace_algorithm(scenes: Scenes, name: str, algorithm: Algorithm, options: O
     return Trace(trace.history, trace.seconds + seconds)
 
 
-def _warm_up(scenes: Scenes, start: Initialiser | Given, options: Options) -> None:
+def _warm_up(scenes: Scenes, start: Start, options: Options) -> None:
     """Pay for loading weights, compiling and torch's first calls, so that no start is charged."""
     brief = replace(options, max_iterations=min(options.max_iterations, _WARM_UP_ITERATIONS))
-    _trace(scenes[:_WARM_UP_SCENES], _select_rows(start, slice(_WARM_UP_SCENES)), brief)
+    _trace(scenes[:_WARM_UP_SCENES], select_start(start, slice(_WARM_UP_SCENES)), brief)
 
 
 def _restart_randomly(scenes: Scenes, first_run: Trace, seconds: float, options: Options) -> Trace:
@@ -189,21 +188,19 @@ def _restart_randomly(scenes: Scenes, first_run: Trace, seconds: float, options:
     return restarts.until(seconds)
 
 
-def _trace(scenes: Scenes, start: Initialiser | Given, options: Options) -> Trace:
+def _trace(scenes: Scenes, start: Start, options: Options) -> Trace:
     """Solve the scenes chunk by chunk, and read the clock after each iteration."""
     # A network needs chunks that are small enough to hold their links, so every start gets those.
-    slices, _ = chunks.plan(scenes, 1, 1, None, links=True)
+    slices, _ = chunks.plan(scenes, 1, 1, None, holds_links=True)
 
     def solve_chunks() -> list[tuple[Tensor, Tensor]]:
-        return [_trace_chunk(scenes[rows], _select_rows(start, rows), options) for rows in slices]
+        return [_trace_chunk(scenes[rows], select_start(start, rows), options) for rows in slices]
 
     histories, seconds = zip(*_run_on_one_core(solve_chunks, scenes), strict=True)
     return Trace(join_histories(histories).numpy(), join_histories(seconds).sum(0).numpy())
 
 
-def _trace_chunk(
-    scenes: Scenes, start: Initialiser | Given, options: Options
-) -> tuple[Tensor, Tensor]:
+def _trace_chunk(scenes: Scenes, start: Start, options: Options) -> tuple[Tensor, Tensor]:
     """Return the capacities ``[B, T + 1]`` and the elapsed seconds ``[1, T + 1]`` of one chunk."""
     seconds: list[float] = []
 
@@ -217,10 +214,6 @@ def _trace_chunk(
     history = search(scenes, start, options, record).history
     assert history is not None
     return history.double().cpu(), torch.from_numpy(np.array([seconds]))
-
-
-def _select_rows(start: Initialiser | Given, rows: slice) -> Initialiser | Given:
-    return (start[TX][rows], start[RX][rows]) if isinstance(start, tuple) else start
 
 
 def _run_on_one_core(work: Callable[[], Result], scenes: Scenes) -> Result:

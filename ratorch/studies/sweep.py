@@ -3,11 +3,8 @@
 from functools import partial
 from pathlib import Path
 
-from torch import Tensor
-
 from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import expect, warn
-from ratorch.model.scenes import has_path
 from ratorch.storage import PathLike, check_outputs, lock_folder
 from ratorch.studies.schemes import run_scheme
 from ratorch.studies.study import Study
@@ -85,12 +82,11 @@ def _check_files(study: Study, points: list[SweepPoint], folder: Path) -> None:
 def _warn_of_scenes_without_path(points: list[SweepPoint]) -> None:
     """Warn that such scenes stay in the means. Which ones they are may change along a curve."""
 
-    def users_with_path(point: SweepPoint) -> Tensor:
-        return point.config.by_panel(has_path(point.scenes), point.config.user_end).any(2)
+    def count_without_path(point: SweepPoint) -> int:
+        return int((~point.config.users_with_path(point.scenes)).sum())
 
-    worst = max(points, key=lambda point: int((~users_with_path(point)).sum()))
-    reached = users_with_path(worst)
-    count, total = int((~reached).sum()), reached.numel()
+    worst = max(points, key=count_without_path)
+    count, total = count_without_path(worst), len(worst.scenes) // worst.config.stations
     if count and worst.config.users > 1:
         warn(f"{count} of {total} users have no path, and count with a rate of 0 in their cells")
     elif count:

@@ -4,6 +4,7 @@ The other half is the same kernel on the transposed link, by the reciprocity of 
 twin is :mod:`ratorch.backends.torch.coordinate_pass`.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ratorch.backends.llvm.candidates import CandidateTable
@@ -44,28 +45,42 @@ def update_receive_antennas(
     geometry: Geometry, inputs: PassInputs, rule: AntennaUpdate, out: Array
 ) -> None:
     """Water-fill each problem, update its receive antennas, and write them to ``out``."""
-    links = ProblemLinks(geometry)
-    water_filler = WaterFiller(links.m, links.n)
-    subproblem = ReceiveSubproblem(links, water_filler.max_streams)
-    tx, rx = PanelOrientations(geometry.tx), PanelOrientations(geometry.rx)
+    setup = LinkPass(geometry, inputs)
+    subproblem = ReceiveSubproblem(setup.links, setup.water_filler.max_streams)
     table = None
     if isinstance(rule, BestCandidate):
         table = CandidateTable(rule, geometry.rx, 1, subproblem.rows_shape)
     for b in problems(inputs.rows.shape[0]):
-        links.build(inputs.rows[b], sqrt(inputs.power[b]))
-        tx.load(inputs.tx[b])
-        rx.load(inputs.rx[b])
         mean_leverage = Variable(0.0)
-        for scene in loop(links.count):
-            links[scene].compute_channel(tx.ports, rx.ports, water_filler.channel)
-            water_filler.solve(inputs.single_stream)
-            leverage = subproblem.start(scene, water_filler)
-            mean_leverage += leverage / (links.count * geometry.rx.antenna_count)
+        for scene in setup.water_fill_scenes(b):
+            leverage = subproblem.start(scene, setup.water_filler)
+            mean_leverage += leverage / (setup.links.count * geometry.rx.antenna_count)
         if table is None:
-            _run_frank_wolfe(subproblem, rx.antennas)
+            _run_frank_wolfe(subproblem, setup.rx.antennas)
         else:
-            _choose_candidates(subproblem, table, b, mean_leverage.get(), rx.antennas)
-        rx.store(out[b])
+            _choose_candidates(subproblem, table, b, mean_leverage.get(), setup.rx.antennas)
+        setup.rx.store(out[b])
+
+
+class LinkPass:
+    """The scratch memory and the first step of a pass over single or linked receive antennas."""
+
+    def __init__(self, geometry: Geometry, inputs: PassInputs) -> None:
+        self._inputs = inputs
+        self.links = ProblemLinks(geometry)
+        self.water_filler = WaterFiller(self.links.m, self.links.n)
+        self.tx, self.rx = PanelOrientations(geometry.tx), PanelOrientations(geometry.rx)
+
+    def water_fill_scenes(self, b: Value) -> Iterator[Value]:
+        """Load problem ``b``, and loop over its scenes, each just after it is water-filled."""
+        inputs, links = self._inputs, self.links
+        links.build(inputs.rows[b], sqrt(inputs.power[b]))
+        self.tx.load(inputs.tx[b])
+        self.rx.load(inputs.rx[b])
+        for scene in loop(links.count):
+            links[scene].compute_channel(self.tx.ports, self.rx.ports, self.water_filler.channel)
+            self.water_filler.solve(inputs.single_stream)
+            yield scene
 
 
 class PanelOrientations:

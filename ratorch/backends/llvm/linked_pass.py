@@ -8,7 +8,7 @@ torch twin is :class:`ratorch.problem.objectives.link.LinkCapacity`.
 from collections.abc import Iterator
 from typing import Any
 
-from ratorch.backends.llvm.coordinate_pass import PanelOrientations, PassInputs
+from ratorch.backends.llvm.coordinate_pass import LinkPass, PassInputs
 from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.group_pass import make_group_update
 from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum
@@ -29,22 +29,15 @@ def update_receive_groups(
     geometry: Geometry, inputs: PassInputs, rule: AntennaUpdate, out: Array
 ) -> None:
     """Water-fill each problem, update its groups of receive antennas, and write them to ``out``."""
-    links = ProblemLinks(geometry)
-    water_filler = WaterFiller(links.m, links.n)
-    rate = _LinkRate(links, water_filler.max_streams)
+    setup = LinkPass(geometry, inputs)
+    rate = _LinkRate(setup.links, setup.water_filler.max_streams)
     update = make_group_update(rate, rule)
-    tx, rx = PanelOrientations(geometry.tx), PanelOrientations(geometry.rx)
     for b in problems(inputs.rows.shape[0]):
-        links.build(inputs.rows[b], sqrt(inputs.power[b]))
-        tx.load(inputs.tx[b])
-        rx.load(inputs.rx[b])
-        for scene in loop(links.count):
-            links[scene].compute_channel(tx.ports, rx.ports, water_filler.channel)
-            water_filler.solve(inputs.single_stream)
-            rate.start(scene, water_filler)
+        for scene in setup.water_fill_scenes(b):
+            rate.start(scene, setup.water_filler)
         for round_index in loop(update.rounds):
-            update.run_round(b, round_index, rx.antennas)
-        rx.store(out[b])
+            update.run_round(b, round_index, setup.rx.antennas)
+        setup.rx.store(out[b])
 
 
 class _LinkRate:

@@ -88,9 +88,9 @@ class ScenarioKeys(Document):
     @property
     def multi_user(self) -> MultiUserConfig:
         """The section ``users`` as the solvers take it. Without one, each scene is a link."""
-        return (
-            self.users.to_config(len(self.stations or ()) or 1) if self.users else MultiUserConfig()
-        )
+        if self.users is None:
+            return MultiUserConfig()
+        return self.users.to_config(len(self.stations) if self.stations else 1)
 
     @property
     def pattern_files(self) -> list[str]:

@@ -30,7 +30,7 @@ from ratorch.io.scenarios.keys import (
 )
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import ReadingSection
-from ratorch.io.scenarios.stations import join_transmitters, repeat_by_scene
+from ratorch.io.scenarios.stations import join_transmitters
 from ratorch.model.batched import as_tensor
 from ratorch.model.directional import TablePattern
 from ratorch.model.link import TX
@@ -262,17 +262,18 @@ class Scenario(ScenarioKeys):
         panels = [section.panel(self.wavelength, self._load_pattern) for section in sections]
         if not self.stations:
             return panels[0], _dbm_to_watts(self.power_dbm)
-        by_scene = partial(repeat_by_scene, users=self.multi_user.users, scenes=count)
+        config = self.multi_user
+        of_scene = config.panel_indices(count, config.station_end, panels[0].position.device)
         tx = panels[0].replace(
-            position=by_scene(torch.stack([panel.position for panel in panels])),
-            rotation=by_scene(torch.stack([panel.rotation for panel in panels])),
+            position=torch.stack([panel.position for panel in panels])[of_scene],
+            rotation=torch.stack([panel.rotation for panel in panels])[of_scene],
         )
         # On the uplink, the power is that of each user.
         limits = [station.power_dbm for station in self.stations]
-        if not self.multi_user.downlink or all(limit is None for limit in limits):
+        if not config.downlink or all(limit is None for limit in limits):
             return tx, _dbm_to_watts(self.power_dbm)
         watts = [_dbm_to_watts(self.power_dbm if limit is None else limit) for limit in limits]
-        return tx, by_scene(torch.tensor(watts, dtype=torch.float64, device="cpu"))
+        return tx, torch.tensor(watts, dtype=torch.float64, device=of_scene.device)[of_scene]
 
     def _load_pattern(self, file: PatternFile) -> TablePattern:
         return self._patterns.load(file, carrier_frequency(self))
@@ -288,12 +289,12 @@ class Scenario(ScenarioKeys):
                 rest[name] = value
             elif value is not None or name == "weights":
                 changes[_USER_KEYS[name]] = value.tolist() if hasattr(value, "tolist") else value
-        for name in ("weights", "serving", "power_control") if "objective" in rest else ():
-            if options.get(name) is not None:
-                # The solver refuses these beside a function, and says why.
-                rest[name] = options[name]
+        if "objective" in rest:
+            # The solver refuses these beside a function, and says why.
+            names = ("weights", "serving", "power_control")
+            rest |= {name: options[name] for name in names if options.get(name) is not None}
         if rest.pop("stations", self.multi_user.stations) != self.multi_user.stations:
-            raise InputError("stations: a scenario has those of its list stations; change that")
+            raise InputError("stations: to change their number, edit the scenario's stations")
         return self.with_values(changes) if changes else self, rest
 
     def _build_scatterers(self, data: ScattererData) -> Scatterers:

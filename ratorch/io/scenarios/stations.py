@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import Array
@@ -36,11 +34,6 @@ class StationSection(Schema):
         if self.rotation:
             replaced.add("up")
         return PanelSection(**tx.model_dump(exclude_none=True, exclude=replaced) | pose)
-
-
-def repeat_by_scene(by_station: Tensor, users: int, scenes: int) -> Tensor:
-    """Give each scene its station's entry of ``[J, ...]``. Scene ``j K + k`` has entry ``j``."""
-    return by_station[torch.arange(scenes, device=by_station.device) // users % len(by_station)]
 
 
 def join_transmitters(parts: Sequence[SourceData], users: int) -> SourceData:

@@ -11,7 +11,7 @@ from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes
 from ratorch.nn.network import Network
 from ratorch.solvers import chunks
-from ratorch.solvers.initialisers import INITIALISERS, Initialiser
+from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.initialisers.custom import (
     Orientations,
     parse_boresights,
@@ -22,14 +22,8 @@ from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.methods import METHODS
 from ratorch.solvers.multi_user import count_links
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import search
+from ratorch.solvers.search import Start, search
 from ratorch.solvers.solution import Solution
-
-Start = Initialiser | tuple[Tensor, ...]
-"""A function that the search calls for each chunk, or the orientations of the whole batch.
-
-The variables ``[B, V]`` of a custom objective may follow the orientations.
-"""
 
 # A stored capacity may be off by this share, as after float32 or a table's rounded angles.
 _CAPACITY_TOLERANCE = 1e-3

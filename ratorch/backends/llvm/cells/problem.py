@@ -14,7 +14,7 @@ from ratorch.backends.llvm.cells.power_allocation import AllocationEffort
 from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
-from ratorch.model.link import RX, TX
+from ratorch.model.link import TX
 from ratorch.problem.objectives import cell
 from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch
 from ratorch.problem.point import Point
@@ -62,7 +62,7 @@ class CompiledCellProblem(TorchGeneralProblem):
             # Amplitudes for the true power say little about those for another.
             first_effort = self._effort(cell.RESTART, warm=False)
         later_effort = self._effort(cell.AFTER_ROUND, warm=True)
-        batch, rule = self._to_batch(point), prepare_rule(rules[_station_end(self)])
+        batch, rule = self._to_batch(point), prepare_rule(rules[self.station_end])
         update_station_antennas(batch, first_effort, later_effort, power, rule)
         return self._to_point(batch, values=None)
 
@@ -92,7 +92,7 @@ class CompiledCellProblem(TorchGeneralProblem):
 
     def _to_batch(self, point: Point) -> CellBatch:
         """Return the argument of a kernel, with copies of the tensors that it updates in place."""
-        objective, end = self._cell_objective, _station_end(self)
+        objective, end = self._cell_objective, self.station_end
         station, users = (point.tx, point.rx) if end == TX else (point.rx, point.tx)
         station = self.antenna_groups[end].tie(station)
         if point.warm_start:
@@ -110,15 +110,10 @@ class CompiledCellProblem(TorchGeneralProblem):
 
     def _to_point(self, batch: CellBatch, values: Tensor | None) -> Point:
         station, users = batch.station_orientations, batch.user_orientations
-        tx, rx = (station, users) if _station_end(self) == TX else (users, station)
+        tx, rx = (station, users) if self.station_end == TX else (users, station)
         return Point(tx, rx, values, warm_start=(batch.precoders,))
-
-
-def _station_end(problem: Problem) -> int:
-    """Return the end that has a single panel, which is the base station's."""
-    return TX if problem.panel_counts[TX] == 1 else RX
 
 
 def _pack_geometry(problem: Problem) -> Packed:
     geometry = Geometry.of(problem)
-    return Packed(geometry if _station_end(problem) == TX else geometry.transposed())
+    return Packed(geometry if problem.station_end == TX else geometry.transposed())
