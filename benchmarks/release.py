@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-LAST_RELEASE = "aa53782"
+LAST_RELEASE = "8d4b46c"
 
 Prepare = Callable[[], Callable[[], torch.Tensor]]
 """Builds the inputs, and returns the work to time. It is sent to another process, so it must be a

@@ -5,6 +5,7 @@ After a release: python -m tests.record_promises > tests/data/promises/VERSION.j
 
 import inspect
 import json
+from dataclasses import fields, is_dataclass
 
 import typer
 
@@ -32,15 +33,22 @@ def describe_default(value):
     return repr(value) if isinstance(value, str | int | float | None) else "optional"
 
 
+def field_names(public):
+    """List the fields of a dataclass or of a YAML document. Some are no attributes of the class."""
+    if is_dataclass(public):
+        return {field.name for field in fields(public)}
+    return set(getattr(public, "model_fields", ()))
+
+
 def promises():
-    """Collect the public names with their members and parameters, and each command's flags."""
+    """Collect the public names with their members and parameters, the flags, and the codes."""
     names = {}
     for name in ratorch.__all__:
         public = getattr(ratorch, name)
         names[name] = describe_parameters(public) if callable(public) else []
         classes = [cls for cls in getattr(public, "__mro__", ()) if "ratorch" in cls.__module__]
         members = {key for cls in classes for key in vars(cls) if not key.startswith("_")}
-        for member in sorted(members):
+        for member in sorted(members | field_names(public)):
             value = getattr(public, member, None)
             names[f"{name}.{member}"] = (
                 describe_parameters(value) if inspect.isroutine(value) else []
@@ -50,12 +58,18 @@ def promises():
         name: sorted(flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
         for name, command in commands.items()
     }
-    return {"names": names, "flags": flags}
+    flag_defaults = {
+        f"{name} {p.opts[0]}": "required" if p.required else repr(p.default)
+        for name, command in commands.items()
+        for p in command.params
+    }
+    status = {status.name: status.value for status in ratorch.Status}
+    return {"flags": flags, "flag_defaults": flag_defaults, "status": status, "names": names}
 
 
 if __name__ == "__main__":
-    recorded = promises()
-    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in recorded["names"].items())
-    print(
-        '{"flags": ' + json.dumps(recorded["flags"]) + ',\n"names": {\n' + ",\n".join(lines) + "}}"
-    )
+    sections = []
+    for section, entries in promises().items():
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        sections.append(f'"{section}": {{\n' + ",\n".join(lines) + "}")
+    print("{" + ",\n".join(sections) + "}")

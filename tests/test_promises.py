@@ -31,6 +31,12 @@ def test_flags(released, today):
         assert set(flags) <= set(today["flags"][command])
 
 
+@pytest.mark.parametrize("section", ["flag_defaults", "status"])
+def test_values(released, today, section):
+    # The records of the first three releases lack these sections.
+    assert released.get(section, {}).items() <= today[section].items()
+
+
 def positional_names(parameters):
     return [name for name, kind, _ in parameters if kind != "KEYWORD_ONLY"]
 
