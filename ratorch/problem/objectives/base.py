@@ -1,7 +1,7 @@
 """The interface of an objective."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
@@ -12,6 +12,9 @@ WarmStartState = tuple[Tensor, ...]
 
 The search stores them with each point, and passes them back when it evaluates a nearby one.
 """
+
+SearchKind = Literal["general", "network", "function", "variables"]
+"""The kinds of search that :mod:`ratorch.solvers.policy` has numbers for."""
 
 
 class Evaluation(NamedTuple):
@@ -67,9 +70,20 @@ class RowUpdate(NamedTuple):
 class Objective(ABC):
     """A function of the channels to maximise, together with the precoding that it assumes.
 
-    A new objective needs the four abstract methods. The others are for objectives that improve
-    their precoders step by step, and keep them in a warm start.
+    A new objective needs the four abstract methods. The two properties are its traits, and their
+    defaults suit any objective. Most other methods are for objectives that improve their precoders
+    step by step, and keep them in a warm start.
     """
+
+    @property
+    def search(self) -> SearchKind:
+        """The kind of search that suits this objective."""
+        return "general"
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether the compiled cells implement it, for users with one antenna that is fixed."""
+        return False
 
     @abstractmethod
     def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
@@ -91,12 +105,20 @@ class Objective(ABC):
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
         """Compute the results for a solution, from the state of :meth:`optimise_precoders`."""
 
+    def score(self, h: Tensor, precoder: Tensor) -> Outcome:
+        """Compute the results that a given ``precoder`` achieves, differentiably in both."""
+        raise NotImplementedError
+
     def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
         """Compute the result ``[..., K]`` of :class:`ratorch.OptimalCapacity`, for autograd.
 
         ``precoder`` is that of an :class:`Outcome` at the optimum, and is held fixed.
         """
         raise NotImplementedError
+
+    def select(self, rows: Tensor) -> "Objective":
+        """Return the objective of the problems ``rows``, if it has values for each problem."""
+        return self
 
     def restrict_to(self, reachable: Tensor) -> "Objective":
         """Return the objective for a batch in which only some users ``[B, G, K]`` have a path."""
