@@ -1,3 +1,4 @@
+from . import variables as variables
 from .bound.upper_bound import upper_bound as upper_bound
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
@@ -24,7 +25,9 @@ from .nn.weights import load_network as load_network
 from .nn.weights import save_network as save_network
 from .plotting.pattern import plot_pattern as plot_pattern
 from .plotting.scene import plot_scene as plot_scene
+from .problem.rates import Rates as Rates
 from .solvers.codebook import Codebook as Codebook
+from .solvers.evaluation import evaluate as evaluate
 from .solvers.layers import OptimalCapacity as OptimalCapacity
 from .solvers.layers import UnrolledSteps as UnrolledSteps
 from .solvers.solution import Solution as Solution
@@ -33,6 +36,7 @@ from .solvers.solve import solve as solve
 from .studies.compare import compare as compare
 from .studies.study import Study as Study
 from .studies.sweep import sweep as sweep
+from .tasks.task import Task as Task
 from .training.data import SceneData as SceneData
 from .training.dataset import Dataset as Dataset
 from .training.module import WarmStart as WarmStart

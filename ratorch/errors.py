@@ -16,6 +16,22 @@ class InputWarning(UserWarning):
     """An input is allowed, but is probably a mistake. The message says what was done with it."""
 
 
+class OmittedNumber(int):
+    """The type of a default such as that of ``users``, which tells it from the caller's own 1."""
+
+
+class OmittedName(str):
+    """The type of a default such as that of ``direction``, for the same purpose."""
+
+
+DEFAULT_ONE: int = OmittedNumber(1)
+
+
+def is_omitted(argument: object) -> bool:
+    """Tell whether the caller left out an argument whose default is None, or is marked as above."""
+    return argument is None or isinstance(argument, OmittedNumber | OmittedName)
+
+
 def warn(message: str) -> None:
     """Give an :class:`InputWarning` that points at the user's line which called ratorch."""
     # Torch's decorators and modules lie between the user's line and ratorch's.

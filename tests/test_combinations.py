@@ -99,7 +99,7 @@ PATTERN_MODULES = {"Your symmetric pattern module": Lobe, "Your `DirectionalPatt
 def make_case(problem):
     name, keys, arguments = PROBLEMS[problem]
     setup = scenario(name, keys)
-    config = setup.multi_user
+    config = setup.task
     scenes = config.orient(setup.scenes_from(count=2)[: max(config.links, 2)])
     if problem in PATTERN_MODULES:
         scenes = scenes.replace(tx=scenes.tx.replace(pattern=PATTERN_MODULES[problem]()))

@@ -14,17 +14,14 @@ from ratorch.bound.factors import FACTOR_ROUNDING, factorise, max_channel_norm
 from ratorch.bound.gains import ComplexArray, RealArray
 from ratorch.bound.numpy_link import NORMAL_ONLY, NumpyLink, NumpySide, read_link, select_gain_model
 from ratorch.bound.tuning import find_weights
-from ratorch.errors import unknown_name
+from ratorch.errors import DEFAULT_ONE, InputError, unknown_name
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.solvers.cell_checks import check_cells
+from ratorch.tasks.cell_checks import check_cells
 from ratorch.solvers.codebook import Codebook, codebook_pair
-from ratorch.solvers.multi_user import MultiUserConfig
-from ratorch.solvers.omitted_arguments import (
-    DEFAULT_DIRECTION,
-    DEFAULT_USERS,
-    warn_of_omitted_arguments,
-)
+from ratorch.tasks.omitted_arguments import DEFAULT_DIRECTION, resolve_task
+from ratorch.tasks.settings import objective_name
+from ratorch.tasks.task import Task
 from ratorch.solvers.options import ROTATIONS
 
 # The bound is raised by this fraction to cover rounding. In float32, that includes the rounding of
@@ -41,8 +38,9 @@ def upper_bound(
     rotate: str = "both",
     codebook: Codebook | tuple[Codebook, Codebook] | Tensor | None = None,
     *,
-    users: int = DEFAULT_USERS,
+    users: int = DEFAULT_ONE,
     direction: str = DEFAULT_DIRECTION,
+    task: Task | None = None,
 ) -> Tensor:
     """Return capacities ``[B]`` [bit/s/Hz] that no boresights and no covariance can exceed.
 
@@ -58,6 +56,8 @@ def upper_bound(
         users: As in :func:`ratorch.solve`. Each scene then gets the bound on its cell's sum
             capacity, which no sum of the users' rates exceeds.
         direction: ``"downlink"`` or ``"uplink"``, for cells.
+        task: In place of those two, a task that maximises a plain sum of rates in a link or a cell.
+            Its constraints are left out, which keeps the bound true.
 
     Raises:
         InputError: If a panel turns without a codebook, and its pattern is not a
@@ -73,9 +73,9 @@ def upper_bound(
     expect_scenes(scenes)
     if not isinstance(rotate, str) or rotate not in ROTATIONS:
         raise unknown_name("rotate", rotate, ROTATIONS)
-    config = MultiUserConfig(users, direction=direction)
-    check_cells(config, scenes)
-    warn_of_omitted_arguments(scenes, users=users, direction=direction)
+    task, scenes = resolve_task(scenes, {"users": users, "direction": direction, "task": task})
+    _require_bounded(task)
+    check_cells(task, scenes)
     tx_turns, rx_turns = ROTATIONS[rotate]
     tx_codebook, rx_codebook = (None, None) if codebook is None else codebook_pair(codebook)
     tx_model = select_gain_model("tx", scenes.tx, tx_turns, tx_codebook)
@@ -83,11 +83,22 @@ def upper_bound(
 
     to_bits = (1 + _ROUNDING_ALLOWANCE[scenes.dtype]) / math.log(2)
     bounds: list[float] = []
-    for first in range(0, len(scenes), config.users):
-        cell = scenes[first : first + config.users]
+    for first in range(0, len(scenes), task.users):
+        cell = scenes[first : first + task.users]
         links = [read_link(scene, tx_model, rx_model) for scene in cell]
-        bounds += [to_bits * _bound_cell(links, direction == "downlink")] * len(links)
+        bounds += [to_bits * _bound_cell(links, task.downlink)] * len(links)
     return torch.tensor(bounds, dtype=scenes.dtype, device=scenes.device)
+
+
+def _require_bounded(task: Task) -> None:
+    """Refuse a task whose optimum might exceed the sum capacity of its cells as they stand."""
+    if task.stations > 1:
+        raise InputError(f"the upper bound is for one base station, but stations is {task.stations}")
+    is_min_rate = task.objective == "min-rate" and task.users > 1
+    if task.weights or is_min_rate or task.is_custom or task.minimises:
+        raise InputError(f"no bound is proven for the {objective_name(task)}, only for plain sums")
+    if task.place:
+        raise InputError("no bound is proven for a task whose place changes the scenes")
 
 
 def _bound_link(link: NumpyLink) -> float:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from ratorch import Scenario, Scenes
-    from ratorch.solvers.multi_user import MultiUserConfig
+    from ratorch.tasks.task import Task
 
 
 def solve(
@@ -105,17 +105,17 @@ def solve(
     user_keys = {f"users.{key}": value for key, value in flags.items() if value is not None}
     changes = shared.changes(assignments) | user_keys
     setup = ratorch.Scenario.load(scenario).with_values(changes)
-    config = setup.multi_user
+    task = setup.task
     _warn_of_unused_flags(setup, objective, rotate)
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
     source = scenes or setup.scenes
     if count and not source and device == "cpu":
         _check_memory(setup, count)
     downlink = setup.scenes_from(scenes, count, seed, **choice).to(shared.usable(device))
-    batch = config.orient(downlink)
+    batch = task.orient(downlink)
 
     # Whatever would fail after the search should fail before it.
-    _check_result_and_plot(out, plot, plot_scene, len(batch) // config.links)
+    _check_result_and_plot(out, plot, plot_scene, len(batch) // task.links)
     # --init is not among the inputs, so that a search may continue into the file it started from.
     check_outputs([out, plot, plot_pattern], [scenario, source, codebook, *setup.pattern_files])
     if realisations is None and (position_error_m or bandwidth_hz or random_phases is False):
@@ -137,7 +137,7 @@ def solve(
         "backend": backend,
         "codebook": None if codebook is None else read_codebook(codebook),
     }
-    bounds = _compute_bounds(batch, options, config, realisations) if bound else None
+    bounds = _compute_bounds(batch, options, task, realisations) if bound else None
     start_time = time.perf_counter()
     with progress_bar("Solving") as progress:
         if realisations is None:
@@ -150,13 +150,13 @@ def solve(
                 "position_error": position_error_m,
                 "bandwidth": bandwidth_hz,
             }
-            options |= config.solve_arguments | {"progress": progress}
+            options |= {"task": task, "progress": progress}
             solution, means = slow_rotation(batch, realisations, variation, **options)
-    print_summary(batch, solution, config, time.perf_counter() - start_time)
+    print_summary(batch, solution, task, time.perf_counter() - start_time)
     if bounds is not None:
-        print_bound(solution, bounds, config)
+        print_bound(solution, bounds, task)
     if realisations is not None:
-        print_realisations(batch, means, realisations, config)
+        print_realisations(batch, means, realisations, task)
 
     if out:
         inputs = {"scenario_name": scenario, "scenario": setup.record(), "scenes": source}
@@ -179,11 +179,11 @@ def _parse_list(flag: str, text: str | None, kind: type, example: str) -> list[A
 
 
 def _warn_of_unused_flags(scenario: "Scenario", objective: str | None, rotate: str) -> None:
-    config = scenario.multi_user
-    if objective and not config.is_cell:
+    task = scenario.task
+    if objective and not task.is_cell:
         warn("--objective has no effect: with one user, each is the capacity; give --users")
     users_can_turn = scenario.rx.max_zenith_deg > 0 or scenario.rx.roll
-    if rotate == "tx" and not config.downlink and not users_can_turn:
+    if rotate == "tx" and not task.downlink and not users_can_turn:
         warn("--rotate tx turns nothing: on the uplink, tx is the user and rx the base station")
 
 
@@ -191,8 +191,8 @@ def _check_memory(scenario: "Scenario", count: int) -> None:
     """Refuse too large a count before sampling, which takes a minute for millions of scenes."""
     from ratorch.solvers.solve import require_solution_memory
 
-    config = scenario.multi_user
-    require_solution_memory(config.orient(scenario.sample(0)), count * config.links)
+    task = scenario.task
+    require_solution_memory(task.orient(scenario.sample(0)), count * task.links)
 
 
 def _check_result_and_plot(out: Path | None, plot: Path | None, index: int, cells: int) -> None:
@@ -220,7 +220,7 @@ def _load_start(init: str) -> Any:
 
 
 def _compute_bounds(
-    scenes: "Scenes", options: dict[str, Any], config: "MultiUserConfig", realisations: int | None
+    scenes: "Scenes", options: dict[str, Any], task: "Task", realisations: int | None
 ) -> "Tensor":
     import ratorch
 
@@ -229,5 +229,5 @@ def _compute_bounds(
     if options["rotate"] != "both" and not isinstance(options["init"], str | ratorch.Network):
         raise InputError("--bound takes a panel that does not turn as upright: drop --init")
     return ratorch.upper_bound(
-        scenes, options["rotate"], options["codebook"], **config.bound_arguments()
+        scenes, options["rotate"], options["codebook"], task=task
     )

@@ -5,11 +5,14 @@ from torch import Tensor
 
 from ratorch.cli.printing import print_table
 from ratorch.model.scenes import Scenes, has_path
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
+from ratorch.tasks.settings import objective_title
+from ratorch.tasks.cell_checks import users_with_path
+from ratorch.model.batched import format_count
 from ratorch.solvers.solution import (
     Solution,
     Status,
-    count_noun,
+    cell_values,
     describe_objective,
     objective_values,
 )
@@ -20,61 +23,61 @@ _WIDE_GAP = 0.05
 
 
 def print_summary(
-    scenes: Scenes, solution: Solution, config: MultiUserConfig, seconds: float
+    scenes: Scenes, solution: Solution, task: Task, seconds: float
 ) -> None:
     """Print what was maximised, its value beside that of fixed antennas, and how the search ended.
 
     A single link counts as a cell of one user.
     """
-    settings, unit, cells = solution.settings, _unit(config), len(scenes) // config.links
-    heading = count_noun(cells, unit)
-    if config.is_cell:
-        heading += f" of {config.members} on the {config.direction}"
+    settings, unit, cells = solution.settings, _unit(task), len(scenes) // task.links
+    heading = format_count(cells, unit)
+    if task.is_cell:
+        heading += f" of {task.layout.members} on the {task.direction}"
     print(
         f"{heading}, {scenes.tx.count} transmit and {scenes.rx.count} receive antennas, "
         f"method {settings['method']}, on {scenes.device} ({settings['backend']})"
     )
-    print(f"Objective: {describe_objective(settings)}")
-    reached = config.users_with_path(scenes)
+    print(f"Objective: {describe_objective(solution)}")
+    reached = users_with_path(task, scenes)
     user_has_path, cell_has_path = reached.flatten(), reached.any(1)
     # Every scene of a user has that user's rate and status, so those of station 0 are enough.
-    user_rows = config.user_rates(torch.arange(len(scenes), device=scenes.device))[reached]
+    user_rows = task.layout.by_user(torch.arange(len(scenes), device=scenes.device))[reached]
     _print_missing_paths(user_has_path, cell_has_path)
     if not user_has_path.any():
         return
 
-    baseline = solve_fixed_antennas(scenes, settings["backend"], **config.solve_arguments)
-    fixed = objective_values(baseline)[:: config.links][cell_has_path]
-    optimised = objective_values(solution)[:: config.links][cell_has_path]
-    _print_statistics(config.title, fixed, optimised)
-    if config.is_cell:
+    baseline = solve_fixed_antennas(scenes, settings["backend"], task=task)
+    fixed = cell_values(baseline)[cell_has_path]
+    optimised = cell_values(solution)[cell_has_path]
+    _print_statistics(objective_title(task), fixed, optimised)
+    if task.is_cell:
         rates = baseline.capacity[user_rows], solution.capacity[user_rows]
         _print_statistics("Rate of a user", *rates)
     improvement, fixed_mean = (optimised - fixed).nanmean(), fixed.nanmean()
     share = f" ({improvement / fixed_mean:+.1%})" if fixed_mean > 0 else ""
     print(f"Gain over fixed antennas: {improvement:+.2f} bit/s/Hz{share}")
-    _print_convergence(solution[user_rows], config)
+    _print_convergence(solution[user_rows], task)
     print(f"Time: {seconds:.2f} s, or {1e3 * seconds / cells:.2f} ms a {unit}")
 
 
 def print_realisations(
-    scenes: Scenes, means: dict[str, Tensor], count: int, config: MultiUserConfig
+    scenes: Scenes, means: dict[str, Tensor], count: int, task: Task
 ) -> None:
     """Print each design's ``means`` ``[cells]`` over ``count`` fresh realisations."""
-    cell_has_path = has_path(scenes).view(-1, config.links).any(1)
+    cell_has_path = users_with_path(task, scenes).any(1)
     if cell_has_path.any():
         rows = [(name, f"{values[cell_has_path].mean():.2f}") for name, values in means.items()]
-        header = (f"On {count} fresh realisations", f"Mean {config.title.lower()} (bit/s/Hz)")
+        header = (f"On {count} fresh realisations", f"Mean {objective_title(task).lower()} (bit/s/Hz)")
         print_table(header, rows)
 
 
-def print_bound(solution: Solution, bounds: Tensor, config: MultiUserConfig) -> None:
+def print_bound(solution: Solution, bounds: Tensor, task: Task) -> None:
     """Print the interval in which the optimum lies, for the scenes or cells that have a signal."""
-    values, bounds = objective_values(solution)[:: config.links], bounds[:: config.links]
+    values, bounds = cell_values(solution), task.layout.by_cell(bounds)
     has_signal = values > 0
     if not has_signal.any():
         return
-    values, bounds, unit = values[has_signal], bounds[has_signal], _unit(config)
+    values, bounds, unit = values[has_signal], bounds[has_signal], _unit(task)
     gaps = bounds / values - 1
     print(
         f"The optimum lies between {values.mean():.2f} (this solution) and {bounds.mean():.2f} "
@@ -83,14 +86,14 @@ def print_bound(solution: Solution, bounds: Tensor, config: MultiUserConfig) -> 
     )
     if wide := int((gaps > _WIDE_GAP).sum()):
         print(
-            f"In {wide} of {count_noun(len(gaps), unit)} the bound is more than {_WIDE_GAP:.0%} "
+            f"In {wide} of {format_count(len(gaps), unit)} the bound is more than {_WIDE_GAP:.0%} "
             "above the solution. There the bound may be loose:\na gap does not show that a better "
             "solution exists. To test those solutions, compare with --effort thorough."
         )
 
 
-def _unit(config: MultiUserConfig) -> str:
-    return config.noun if config.is_cell else "scene"
+def _unit(task: Task) -> str:
+    return task.layout.noun if task.is_cell else "scene"
 
 
 def _print_missing_paths(user_has_path: Tensor, cell_has_path: Tensor) -> None:
@@ -115,8 +118,8 @@ def _print_statistics(title: str, fixed: Tensor, optimised: Tensor) -> None:
     print_table((f"{title} (bit/s/Hz)", "Mean", "Lowest", "Median", "Highest"), rows)
 
 
-def _print_convergence(solution: Solution, config: MultiUserConfig) -> None:
-    total = f"{len(solution)} users" if config.is_cell else str(len(solution))
+def _print_convergence(solution: Solution, task: Task) -> None:
+    total = f"{len(solution)} users" if task.is_cell else str(len(solution))
     for status in Status:
         if count := int((solution.status == status).sum()):
             print(f"{count} of {total}: {status.message}")

@@ -4,15 +4,20 @@
 - Version 2 adds the rolls, and may hold ``precoders`` beside or in place of the covariances.
 - Version 3 adds ``objective``, for cells and custom objectives.
 - Version 4 may hold ``variables``, and its scenes may be networks of several base stations.
+- Version 5 may hold named variables and slacks, which ``named_arrays`` lists; ``rows``, if its
+  scenes are only parts of their cells; and tasks that earlier versions cannot state, whose ``weights``,
+  ``serving`` or ``sinr_db`` are arrays if they have a row for each cell. It has ``objective`` only
+  if the solution does.
 
 Scenarios, studies and recipes need no migration: a later version only adds keys, each marked
 with ``Since`` in its schema.
 """
 
+from ratorch.tasks.cell_values import tables
 from ratorch.solvers.solution import Solution
 
 RESULT_FORMAT = "ratorch-result"
-NEWEST_RESULT_VERSION = 4
+NEWEST_RESULT_VERSION = 5
 
 # The arrays that each version added to those that a file must have, with their numbers of axes.
 _ADDED_ARRAYS = {
@@ -31,11 +36,18 @@ def required_arrays(version: float) -> dict[str, int]:
     for added_in, added in _ADDED_ARRAYS.items():
         if added_in <= version:
             arrays |= added
+    if version >= 5:
+        del arrays["objective"]
     return arrays
 
 
 def result_version(solution: Solution) -> int:
     """Choose the oldest version that can hold ``solution``, so that older releases open it."""
+    task, layout = solution.task, solution.layout
+    has_new_task = tables(task) or task.serving == "strongest" or task.minimises or task.place
+    has_names = solution.slack or isinstance(solution.variables, dict)
+    if has_new_task or has_names or not layout.is_whole(len(solution), layout.links):
+        return 5
     if solution.variables is not None or solution.settings.get("stations", 1) > 1:
         return 4
     return 2 if solution.objective is None else 3

@@ -2,8 +2,10 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ratorch.tasks.cell_values import TABLE_FIELDS, tables
 from ratorch.errors import InputError, expect
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.decoding.table import Table, read_table, write_table
@@ -26,7 +29,7 @@ from ratorch.model.mount import pan_and_tilt
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.initialisers.custom import StoredBoresights
-from ratorch.solvers.solution import Solution, lazy_covariance, small_tensors, stored_covariance
+from ratorch.solvers.solution import Solution, lazy_covariance, replace_fields, small_tensors, stored_covariance, to_fields
 from ratorch.storage import PathLike, check_format, reading
 from ratorch.version import __version__
 
@@ -37,12 +40,22 @@ _MAX_COVARIANCE_BYTES = 2**30
 # Stored precoders belong to the stored covariances if F F^H differs from them by under this share.
 _PRECODER_TOLERANCE = 1e-5
 
+# The arrays that a result may have, with their numbers of axes.
+_OPTIONAL_ARRAYS = {
+    "objective": 1,
+    "history": 2,
+    "variables": 2,
+    "rows": 1,
+    "precoders": 3,
+    "covariance": 3,
+}
+
 # The columns of a .csv result, in their order.
 _ANTENNA_COLUMNS = ("scene", "side", "antenna")
 _LOCAL_ANGLES = ("zenith_deg", "azimuth_deg")
 _GLOBAL_ANGLES = ("global_zenith_deg", "global_azimuth_deg")
 _MOUNT_ANGLES = ("pan_deg", "tilt_deg", "roll_deg")
-_CELL_COLUMNS = ("cell", "station", "user", "objective", "variables")
+_CELL_COLUMNS = ("cell", "station", "user", "objective", "variables", "slack", "feasible")
 _CAPACITY_COLUMN = "capacity_bit_s_hz"
 _SCENE_COLUMNS = (_CAPACITY_COLUMN, "iterations", "status")
 _METADATA_COLUMNS = ("format", "format_version", "ratorch_version", "settings")
@@ -73,16 +86,19 @@ def save_solution(path: PathLike, solution: Solution, scenes: Scenes | None = No
             and the angles of the mounts.
     """
     expect("solution", solution, Solution, "solve")
+    # A row for each of thousands of cells would be too long for a text.
+    by_cell = {name: np.array(rows) for name, rows in tables(solution.task).items()}
+    settings = {name: value for name, value in solution.settings.items() if name not in by_cell}
     metadata = {
         "format": RESULT_FORMAT,
         "format_version": result_version(solution),
         "ratorch_version": __version__,
-        "settings": json.dumps(solution.settings),
+        "settings": json.dumps(settings),
     }
     if result_suffix(path) == ".csv":
         _save_table(path, solution, scenes, metadata)
     else:
-        write_arrays(path, _to_arrays(solution) | metadata)
+        write_arrays(path, _to_arrays(solution) | by_cell | metadata)
 
 
 def load_solution(path: PathLike) -> Solution:
@@ -93,10 +109,11 @@ def load_solution(path: PathLike) -> Solution:
         file = ArrayFile(Path(path))
         file.require_format(RESULT_FORMAT, NEWEST_RESULT_VERSION)
         ranks = required_arrays(float(file.text("format_version")))
-        for name, rank in {"history": 2, "variables": 2, "precoders": 3, "covariance": 3}.items():
+        for name, rank in _OPTIONAL_ARRAYS.items():
             if name in file or (name == "covariance" and "precoders" not in file):
                 ranks[name] = rank
         tensors = {name: _read_tensor(file, name, rank) for name, rank in ranks.items()}
+        tensors |= _read_named_arrays(file)
         if len({len(tensor) for tensor in tensors.values()}) > 1:
             raise InputError("its arrays are for different numbers of scenes")
         for end in ("tx", "rx"):
@@ -106,7 +123,12 @@ def load_solution(path: PathLike) -> Solution:
         precoder, covariance = tensors.pop("precoders", None), tensors.get("covariance")
         if precoder is not None and (covariance is None or _is_factor(precoder, covariance)):
             tensors["covariance"] = lazy_covariance(precoder, covariance)
-        return Solution(**tensors, settings=file.record("settings"))
+        rows = tensors.pop("rows", None)
+        by_cell = {n: _read_tensor(file, n, 2).tolist() for n in TABLE_FIELDS if n in file}
+        solution = Solution(**to_fields(tensors), settings=file.record("settings") | by_cell)
+        if rows is None:
+            return solution
+        return replace_fields(solution, layout=replace(solution.layout, rows=rows.long()))
 
 
 def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
@@ -124,14 +146,38 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
     return stored
 
 
-def _to_arrays(solution: Solution) -> dict[str, NDArray[Any]]:
+def _to_arrays(solution: Solution) -> dict[str, Any]:
     """Convert the solution's tensors, leaving out covariances that are too large."""
     tensors = small_tensors(solution) | {"precoders": solution.precoder}
     if stored_covariance(solution).pending_bytes < _MAX_COVARIANCE_BYTES:
         # Reading them raises this error if memory is short.
         with suppress(InputError):
             tensors["covariance"] = solution.covariance
-    return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+    if solution.layout.rows is not None:
+        tensors["rows"] = solution.layout.rows
+    arrays: dict[str, Any] = {}
+    named = {}
+    for name, tensor in tensors.items():
+        key = name
+        if "." in name:
+            # MATLAB allows only short identifiers. The number keeps similar names apart.
+            key = re.sub(r"\W", "_", name, flags=re.ASCII)[:56]
+            key += f"_{len(named)}" if key in arrays else ""
+            named[name] = {"array": key, "axes": tensor.ndim}
+        arrays[key] = tensor.numpy(force=True)
+    return arrays | ({"named_arrays": json.dumps(named)} if named else {})
+
+
+def _read_named_arrays(file: ArrayFile) -> dict[str, Tensor]:
+    """Read the named variables and slacks, under names such as ``"slack.sinr"``."""
+    tensors = {}
+    for name, entry in (file.record("named_arrays") if "named_arrays" in file else {}).items():
+        key, axes = (entry.get(k) if isinstance(entry, dict) else None for k in ("array", "axes"))
+        is_known = name.partition(".")[0] in ("variables", "slack") and "." in name
+        if not (is_known and isinstance(key, str) and isinstance(axes, int) and 0 < axes <= 32):
+            raise InputError(f"named_arrays has a damaged entry for {name!r}")
+        tensors[name] = _read_tensor(file, key, axes)
+    return tensors
 
 
 def _is_factor(precoder: Tensor, covariance: Tensor) -> bool:
@@ -172,6 +218,13 @@ def _save_table(
         "rx": _compute_angles(scenes.rx, solution.rx, solution.rx_roll),
     }
     by_scene = solution.to_dict()
+    for field in ("variables", "slack"):
+        # Named entries share one column, since the readers of this format know all of its columns.
+        columns = {key: by_scene.pop(key) for key in [*by_scene] if key.startswith(f"{field}.")}
+        names = [key.partition(".")[2] for key in columns]
+        if columns:
+            rows = zip(*columns.values(), strict=True)
+            by_scene[field] = [dict(zip(names, row, strict=True)) for row in rows]
     by_scene[_CAPACITY_COLUMN] = by_scene.pop("capacity")
     present = {*_ANTENNA_COLUMNS, *angles["tx"], *angles["rx"], *by_scene, *metadata}
     header = [name for name in _ALL_COLUMNS if name in present]
@@ -209,6 +262,7 @@ def _make_rows(
                 yield ["" if row[name] is None else row[name] for name in header]
                 # The settings and a scene's variables are long, so only their first row has them.
                 row["settings"] = row["variables"] = scene_values["variables"] = None
+                row["slack"] = scene_values["slack"] = None
             metadata = metadata | {"settings": None}
 
 

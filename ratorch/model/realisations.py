@@ -5,11 +5,14 @@ position errors or subcarriers.
 """
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError, real_number, warn, whole_number
+from ratorch.model.layout import Layout
+from ratorch.errors import DEFAULT_ONE, InputError, is_omitted, real_number, warn, whole_number
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes, expect_scenes
 from ratorch.model.seeds import generator
@@ -23,8 +26,9 @@ def realisations(
     position_error: float = 0.0,
     bandwidth: float = 0.0,
     seed: int = 0,
-    users: int = 1,
-    stations: int = 1,
+    users: int = DEFAULT_ONE,
+    stations: int = DEFAULT_ONE,
+    task: Any = None,
 ) -> Scenes:
     """Return ``count`` consecutive realisations of each scene, for ``solve(..., group=count)``.
 
@@ -38,10 +42,11 @@ def realisations(
             scatterer [m]. Traced paths have no positions to move.
         bandwidth: Put the realisations at the centres of ``count`` equal parts of this band around
             the carrier [Hz]. Each has the scene's power and noise. Traced paths need their delays.
-        users: The number of consecutive scenes that form a cell. The ``count`` realisations of a
-            cell follow each other, for ``solve(..., users=users, group=count)``. Its users share
-            the position errors and the subcarrier, and have independent phases.
+        users: The number of consecutive scenes that form a cell; by default, as the scenes were
+            made. The ``count`` realisations of a cell follow each other. Its users share the
+            position errors and the subcarrier, and have independent phases.
         stations: The number of base stations. A cell then has ``stations * users`` scenes.
+        task: A :class:`Task` that gives the users and the stations.
 
     Example:
         >>> import ratorch
@@ -52,7 +57,8 @@ def realisations(
     count = whole_number("count of realisations", count, least=1)
     position_error = real_number("position_error", position_error)
     bandwidth = real_number("bandwidth", bandwidth)
-    links = whole_number("users", users, least=1) * whole_number("stations", stations, least=1)
+    layout = _layout_of_cells(scenes, users, stations, task)
+    links = layout.links
     seed = whole_number("seed", seed)
     _check_arguments(scenes, position_error, bandwidth, links)
     if random_phases is None:
@@ -97,7 +103,27 @@ def realisations(
             factor = factor[..., None, None]
         gains = paths.gains * factor
         paths = Paths(gains, paths.departure, paths.arrival, paths.valid, paths.delays)
-    return repeated.replace(paths=paths, wavelength=wavelength)
+    layout = replace(layout, group=layout.group * count)
+    return repeated.replace(paths=paths, wavelength=wavelength, layout=layout)
+
+
+def _layout_of_cells(scenes: Scenes, users: int, stations: int, task: Any) -> Layout:
+    """Return the layout that the arguments state. The scenes' own fills in what they omit."""
+    known = scenes.layout
+    if task is not None:
+        if not isinstance(getattr(task, "layout", None), Layout):
+            raise InputError(f"task must be a Task object, not {type(task).__name__}")
+        for name, given in (("users", users), ("stations", stations)):
+            if not is_omitted(given) and given != getattr(task, name):
+                raise InputError(f"{name} is {given}, but the task has {getattr(task, name)}")
+        users, stations = task.users, task.stations
+    pairs = (users, known.users), (stations, known.stations)
+    is_stated_otherwise = any(not is_omitted(given) and given != own for given, own in pairs)
+    is_links = not is_omitted(users) and users == 1 and is_omitted(stations)
+    if is_stated_otherwise or is_links or not known.is_whole(len(scenes), known.links):
+        sizes = whole_number("users", users, least=1), whole_number("stations", stations, least=1)
+        return Layout(*sizes, station_end=known.station_end)
+    return known if known.is_whole(len(scenes), known.size) else replace(known, group=1, rows=None)
 
 
 def original_indices(scenes: int, count: int, links: int, device: torch.device) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ratorch.model.layout import Layout
 from ratorch.errors import InputError, expect
 from ratorch.model.batched import Batched, format_count, require
 from ratorch.model.joining import concatenate
@@ -34,6 +35,10 @@ class Scenes(Batched):
         power: Total transmit power, one or ``[B]`` [W].
         noise: Noise power at each receive antenna, one or ``[B]`` [W].
 
+    Attributes:
+        layout: Which cell, station and user each scene is, as a scenario or :func:`realisations`
+            made them. It follows the scenes when they are sliced, reversed or joined.
+
     Example:
         >>> from ratorch import facing, planar_array
         >>> elements = planar_array((2, 2), spacing=0.05)
@@ -44,10 +49,13 @@ class Scenes(Batched):
         Scenes(2 scenes, 4 tx and 4 rx antennas, 1 scatterer, 3 GHz, power 10 dBm, ...)
     """
 
-    SHAPES: ClassVar = {"wavelength": (), "power": (), "noise": ()}
-    # What the scenario that made these scenes says about their cells, so that a solver can warn of
-    # an omitted argument. It is an immutable value with a method reversed().
+    SHAPES: ClassVar = {"wavelength": (), "power": (), "noise": (), "reverse_power": ()}
+    # The task of the scenario that made these scenes, so that a solver can warn of an omitted
+    # argument. It never changes a result.
     origin: Any = None
+    layout: Layout = Layout()
+    # The power with which the other end sends, where a scenario gives the two ends different ones.
+    reverse_power: Tensor | None = None
 
     def __init__(
         self,
@@ -92,6 +100,11 @@ class Scenes(Batched):
         return self.paths.valid.device
 
     @property
+    def panels(self) -> tuple[Panel, Panel]:
+        """The pair ``(tx, rx)``."""
+        return self.tx, self.rx
+
+    @property
     def plain(self) -> bool:
         """Whether the paper's scalar model applies: symmetric patterns, and no polarisation."""
         return self.tx.element.plain and self.rx.element.plain
@@ -106,7 +119,9 @@ class Scenes(Batched):
         """Select scenes by a slice, indices or a mask. One index gives a batch of one."""
         if not isinstance(index, slice):
             index = torch.arange(len(self), device=self.device)[index].reshape(-1)
-        return self.map(lambda tensor: tensor[index], batched_only=True)
+        selected = self.map(lambda tensor: tensor[index], batched_only=True)
+        selected.layout = self.layout.select(index, len(self))
+        return selected
 
     @staticmethod
     def cat(parts: Iterable["Scenes"]) -> "Scenes":
@@ -124,10 +139,16 @@ class Scenes(Batched):
         batches = list(parts)
         if not batches or not all(isinstance(batch, Scenes) for batch in batches):
             raise InputError("parts must be a list of one or more Scenes")
-        # Scenes of different scenarios may be joined, so their origins need not agree.
-        origin = next((batch.origin for batch in batches if batch.origin is not None), None)
-        batches = [batch._with_origin(origin) for batch in batches]
-        return concatenate(batches, [len(batch) for batch in batches])
+        counts = [len(batch) for batch in batches]
+        # Scenes of different scenarios may be joined, so what they remember need not agree.
+        remembered = {
+            "origin": next((batch.origin for batch in batches if batch.origin is not None), None),
+            "layout": Layout.cat([batch.layout for batch in batches], counts),
+        }
+        batches = [batch._with(**remembered) for batch in batches]
+        if any(batch.reverse_power is not None for batch in batches):
+            batches = [batch._with(reverse_power=batch.reversed().power) for batch in batches]
+        return concatenate(batches, counts)
 
     def to(self, *args: Any, **kwargs: Any) -> "Scenes":
         """Return the scenes on another device or in another dtype, given as for ``Tensor.to``.
@@ -143,14 +164,22 @@ class Scenes(Batched):
         return moved
 
     def replace(self, **changes: Any) -> "Scenes":
-        """Return a checked copy with new values for some of the constructor's arguments."""
-        arguments = copy.copy(vars(self))
+        """Return a checked copy with new values for the constructor's arguments or ``layout``."""
+        arguments = vars(self) | changes
         dtype = arguments.pop("dtype")
-        origin = arguments.pop("origin", None)
-        return Scenes(**arguments | changes).to(dtype)._with_origin(origin)
+        kept = {n: arguments.pop(n) for n in ("origin", "layout", "reverse_power") if n in arguments}
+        if "power" in changes:
+            kept.pop("reverse_power", None)
+        expect("layout", kept.get("layout"), Layout, "task.layout", optional=True)
+        changed = Scenes(**arguments).to(dtype)
+        if len(changed) != len(self):
+            kept = {"origin": self.origin}
+        return changed._with(**kept)
 
     def reversed(self) -> "Scenes":
         """Exchange the two ends, which transposes ``H``. The power and the noise stay the same.
+
+        Only where a scenario's stations have powers of their own, its users send with theirs.
 
         Example:
             >>> import ratorch
@@ -159,8 +188,10 @@ class Scenes(Batched):
             >>> uplink.tx.count, uplink.rx.count
             (2, 16)
         """
-        other = self._with_origin(None if self.origin is None else self.origin.reversed())
-        other.tx, other.rx, other.paths = self.rx, self.tx, self.paths.reversed()
+        other = self._with(tx=self.rx, rx=self.tx, paths=self.paths.reversed())
+        other.layout = self.layout.reversed()
+        if self.reverse_power is not None:
+            other.power, other.reverse_power = self.reverse_power, self.power
         return other
 
     def link(self) -> Link:
@@ -210,9 +241,9 @@ class Scenes(Batched):
         parts += [str(self.dtype).removeprefix("torch."), str(self.device)]
         return f"Scenes({', '.join(parts)})"
 
-    def _with_origin(self, origin: Any) -> "Scenes":
+    def _with(self, **attributes: Any) -> "Scenes":
         other = copy.copy(self)
-        other.origin = origin
+        vars(other).update(attributes)
         return other
 
     @torch.no_grad()

@@ -18,13 +18,9 @@ from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.plotting.geometry import draw_geometry
 from ratorch.plotting.panel_view import draw_panel_view, radial_limit, select_paths
 from ratorch.plotting.style import GREEN, ORANGE, figure, picture_format
-from ratorch.solvers.multi_user import (
-    MultiUserConfig,
-    count_links,
-    describe_members,
-    is_custom_objective,
-    objective_name,
-)
+from ratorch.tasks.settings import objective_name, objective_unit
+from ratorch.solvers.evaluation import rates_of_design
+from ratorch.tasks.omitted_arguments import resolve_task
 from ratorch.solvers.solution import Solution, objective_values
 from ratorch.solvers.solve import solve_fixed_antennas
 from ratorch.storage import PathLike
@@ -61,17 +57,21 @@ def plot_scene(
         >>> ratorch.plot_scene(scenes, ratorch.solve(scenes), index=1).get_suptitle()[:30]
         'Scene 1 (of 0 to 1): capacity '
     """
+    expect_scenes(scenes)
+    expect("solution", solution, Solution, "solve")
+    _, scenes = resolve_task(scenes, {"task": solution.task})
     _check_match(scenes, solution)
     if path is not None:
         picture_format(path)
-    links, stations = count_links(solution.settings), solution.settings.get("stations", 1)
+    links, stations = solution.layout.links, solution.layout.stations
     name = "Scene" if links == 1 else "Cell" if stations == 1 else "Network"
     count = len(scenes) // links
     if whole_number("index", index) >= count:
         raise InputError(f"index is {index}, but there are only {count} {name.lower()}s")
 
     rows = slice(index * links, (index + 1) * links)
-    selected, solved = scenes[rows].to("cpu", torch.float64), solution[rows]
+    selected, solved = scenes[rows].to("cpu", torch.float64), solution[rows].to("cpu")
+    _warn_if_other_scene(selected, solved)
     width = 12 + 3 * (min(stations, _MAX_STATION_VIEWS) - 1)
     with figure(path, size=(width, 5)) as canvas:
         result = (_draw_link if links == 1 else _draw_cell)(canvas, selected, solved)
@@ -81,20 +81,18 @@ def plot_scene(
 
 
 def _check_match(scenes: Scenes, solution: Solution) -> None:
-    expect_scenes(scenes)
-    expect("solution", solution, Solution, "solve")
     given = (len(scenes), scenes.tx.count, scenes.rx.count)
     solved = (len(solution), solution.tx.shape[1], solution.rx.shape[1])
     if given != solved:
-        uplink = solution.settings.get("direction") == "uplink"
+        uplink = not solution.task.downlink
         advice = "; an uplink is solved on scenes.reversed()" if uplink else ""
         raise InputError(
             "solution is for {} scenes with {} transmit and {} receive antennas, ".format(*solved)
             + "but scenes has {} with {} and {}".format(*given)
             + advice
         )
-    if len(scenes) % count_links(solution.settings):
-        members = describe_members(solution.settings)
+    if not solution.layout.is_whole(len(solution), solution.layout.links):
+        members = solution.layout.members
         raise InputError(f"solution is for cells of {members}: give all scenes of a cell")
 
 
@@ -117,31 +115,29 @@ def _draw_link(canvas: Figure, scene: Scenes, solution: Solution) -> str:
         draw_panel_view(axes, scene, end, orientations[end][0], paths, [ORANGE], radius)
         axes.set_title(f"{name} panel, seen from the front")
 
-    _warn_if_other_scene(scene, orientations, float(solution.capacity[0]))
     capacity = f"capacity {solution.capacity[0]:.2f} bit/s/Hz"
-    if is_custom_objective(solution.settings):
+    if solution.task.is_custom:
         return f"{_describe_custom_objective(solution)}; {capacity}"
     return capacity
 
 
-def _warn_if_other_scene(scene: Scenes, orientations: tuple[Tensor, Tensor], stated: float) -> None:
-    """Warn if the capacity in the title is not that of the scene which is drawn."""
-    tx, rx = orientations
-    h = Channel(scene)(tx[..., :3], rx[..., :3], tx[..., 3], rx[..., 3])
-    capacity = float(Capacity(scene.power, scene.noise)(h))
-    if abs(capacity - stated) > _CAPACITY_TOLERANCE * max(stated, 1):
+def _warn_if_other_scene(cell: Scenes, solution: Solution) -> None:
+    """Warn if the rates that the figure states are not those of the scenes which it draws."""
+    stated, found = solution.capacity.double(), rates_of_design(cell, solution)
+    if ((found - stated).abs() > _CAPACITY_TOLERANCE * stated.clamp_min(1)).any():
+        worst = (found - stated).abs().nan_to_num(0).argmax()
         warn(
-            f"solution was made for other scenes: it states {stated:.2f} bit/s/Hz, but its "
-            f"boresights give {capacity:.2f} on this scene"
+            f"solution was made for other scenes: it states {stated[worst]:.2f} bit/s/Hz, but its "
+            f"boresights give {found[worst]:.2f} on this scene"
         )
 
 
 def _draw_cell(canvas: Figure, cell: Scenes, solution: Solution) -> str:
     """Draw the geometry, the base station's view and the rates, and return the result."""
-    settings, orientations, downlink = solution.settings, _orientations(solution), cell
-    if settings["direction"] == "uplink":
+    task, orientations, downlink = solution.task.replace(group=1), _orientations(solution), cell
+    if not task.downlink:
         downlink, orientations = cell.reversed(), (orientations[RX], orientations[TX])
-    stations, users = settings.get("stations", 1), settings["users"]
+    stations, users = task.stations, task.users
     colours, views = _user_colours(users), min(stations, _MAX_STATION_VIEWS)
     space, *station_views, bars = _add_axes(canvas, "3d", *["polar"] * views, "rectilinear")
     by_station = [downlink[station * users : (station + 1) * users] for station in range(views)]
@@ -154,21 +150,26 @@ def _draw_cell(canvas: Figure, cell: Scenes, solution: Solution) -> str:
         name = "Base station" if stations == 1 else f"Station {station}"
         axes.set_title(f"{name}, seen from the front")
 
-    if is_custom_objective(solution.settings):
+    if solution.task.is_custom:
         # ratorch knows no precoder for such an objective, and so no rates within the cell.
         _draw_rates(bars, solution.capacity.view(stations, users).amax(0), None, colours)
         source = "" if stations == 1 else ",\nwith its best station"
         bars.set_ylabel(f"Capacity of the user alone{source} (bit/s/Hz)")
         return _describe_custom_objective(solution)
 
-    arguments = MultiUserConfig.from_arguments(settings).solve_arguments
-    fixed = solve_fixed_antennas(cell, settings["backend"], **arguments)
-    _draw_rates(bars, solution.capacity[:users], fixed.capacity[:users], colours)
-    return (
-        f"{settings['direction']} {objective_name(settings)} "
-        f"{objective_values(solution)[0]:.2f} bit/s/Hz, "
-        f"and {objective_values(fixed)[0]:.2f} with fixed antennas"
-    )
+    result = f"{task.direction} {objective_name(task)} {_format_objective(solution)}"
+    if task.constraints or task.place:
+        # A stored solution lacks these functions, and a figure should not take a long solve.
+        _draw_rates(bars, task.layout.by_user(solution.capacity)[0], None, colours)
+        return f"{result} {objective_unit(task)}"
+    fixed = solve_fixed_antennas(cell, solution.settings["backend"], task=task)
+    rates, fixed_rates = (task.layout.by_user(each.capacity)[0] for each in (solution, fixed))
+    _draw_rates(bars, rates, fixed_rates, colours)
+    return f"{result} {objective_unit(task)}, and {_format_objective(fixed)} with fixed antennas"
+
+
+def _format_objective(solution: Solution) -> str:
+    return format(float(objective_values(solution)[0]), ".3g" if solution.task.minimises else ".2f")
 
 
 def _draw_rates(axes: Any, rates: Tensor, fixed_rates: Tensor | None, colours: list[Any]) -> None:
@@ -185,7 +186,7 @@ def _draw_rates(axes: Any, rates: Tensor, fixed_rates: Tensor | None, colours: l
 
 
 def _describe_custom_objective(solution: Solution) -> str:
-    return f"the {objective_name(solution.settings)} is {objective_values(solution)[0]:.4g}"
+    return f"the {objective_name(solution.task)} is {objective_values(solution)[0]:.4g}"
 
 
 def _orientations(solution: Solution) -> tuple[Tensor, Tensor]:

@@ -21,6 +21,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor
 
+from ratorch.model.layout import Layout
 from ratorch.model import cap
 from ratorch.model.element import Element
 from ratorch.model.link import RX, TX, Link
@@ -162,6 +163,11 @@ class Problem(ABC):
     # The geometry.
 
     @property
+    def layout(self) -> Layout:
+        """How :attr:`scenes` form the problems."""
+        return Layout(self.users, self.stations, self.group, self.station_end)
+
+    @property
     def users(self) -> int:
         """The number ``K`` of users in a cell."""
         return self.panel_counts[RX if self.station_end == TX else TX]
@@ -246,8 +252,7 @@ class Problem(ABC):
 
     def by_panel(self, values: Tensor, end: int) -> Tensor:
         """Group ``[B, J K, ...]`` by the ``P`` panels at ``end``, as ``[B, P, J K / P, ...]``."""
-        by_station = values.unflatten(1, (self.stations, self.users))
-        return by_station if end == self.station_end else by_station.transpose(1, 2)
+        return self.layout.by_panel(values.flatten(0, 1), end)
 
     def to_orientations(self, vectors: Tensor, end: int, roll: Tensor | None = None) -> Tensor:
         """Bring ``vectors`` ``[..., 3 or 4]`` to the length ``W`` that this problem uses.

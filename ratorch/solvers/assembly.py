@@ -17,7 +17,8 @@ from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.base import Outcome
 from ratorch.problem.problem import Problem
 from ratorch.solvers.loop import Run
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.objectives import combine_rates
+from ratorch.tasks.task import Task
 from ratorch.solvers.solution import (
     Solution,
     Status,
@@ -26,38 +27,61 @@ from ratorch.solvers.solution import (
     map_tensors,
     replace_fields,
     small_tensors,
+    to_fields,
 )
 
 
-def build_solution(problem: Problem, run: Run, config: MultiUserConfig) -> Solution:
+def build_solution(problem: Problem, run: Run, task: Task) -> Solution:
     """Convert the end of a search into a solution, in the scenes' units and precision."""
-    scenes, dtype = problem.scenes, problem.scenes.dtype
     point, outcome = problem.outcome(run.point)
-    tx = _orientations_by_scene(problem, point.tx, TX)
-    rx = _orientations_by_scene(problem, point.rx, RX)
-    # The search has a transmit power of one.
-    precoder = outcome.precoder.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
+    orientations = [_orientations_by_scene(problem, point.boresights[end], end) for end in (TX, RX)]
     iterations = run.iterations
     if (scenes_per_problem := problem.group * problem.links) > 1:
         iterations = iterations.repeat_interleave(scenes_per_problem, 0)
-    objective = variables = None
-    if not config.is_link:
-        objective = outcome.values.flatten().repeat_interleave(problem.links).to(dtype)
-    if outcome.variables is not None:
-        variables = outcome.variables.flatten(0, 1).repeat_interleave(problem.links, 0).to(dtype)
+    tx, rx, dtype = *orientations, problem.scenes.dtype
     return Solution(
         tx=tx[..., :3].to(dtype),
         rx=rx[..., :3].to(dtype),
-        capacity=outcome.rates.flatten().to(dtype),
-        covariance=lazy_covariance(precoder.to(dtype.to_complex())),
-        iterations=iterations,
-        status=_find_status(problem, run.converged, outcome).flatten(),
         tx_roll=roll_of(tx).to(dtype),
         rx_roll=roll_of(rx).to(dtype),
+        iterations=iterations,
+        status=_find_status(problem, run.converged, outcome).flatten(),
         history=None if run.history is None else run.history.flatten(0, 1).to(dtype),
-        objective=objective,
-        variables=variables,
+        **outcome_fields(outcome, problem.scenes, task),
     )
+
+
+def outcome_fields(outcome: Outcome, scenes: Scenes, task: Task) -> dict[str, Any]:
+    """Convert an ``outcome`` to fields of a solution, which have a row for each scene."""
+    dtype = scenes.dtype
+
+    def for_each_scene(by_cell: Any) -> Any:
+        if isinstance(by_cell, dict):
+            return {name: for_each_scene(values) for name, values in by_cell.items()}
+        rows = task.layout.for_each_scene(by_cell.flatten(0, 1))
+        return rows.to(dtype.to_complex() if rows.is_complex() else dtype)
+
+    # The search has a transmit power of one.
+    precoder = outcome.precoder.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
+    return {
+        "capacity": outcome.rates.flatten().to(dtype),
+        "covariance": lazy_covariance(precoder.to(dtype.to_complex())),
+        "objective": None if task.is_link else for_each_scene(outcome.values),
+        "variables": None if outcome.variables is None else for_each_scene(outcome.variables),
+        "slack": for_each_scene(outcome.slack or {}),
+    }
+
+
+def report_objective(solution: Solution, task: Task) -> Solution:
+    """Set ``objective`` in the two cases where the search maximised an equivalent quantity.
+
+    The search of one user maximises the capacity, whatever the weight. That of the min rate leaves
+    out the users whom no path reaches, but the cell's min rate counts them.
+    """
+    if not (task.objective == "min-rate" or (task.is_link and task.objective)):
+        return solution
+    by_cell = combine_rates(task, task.layout.by_user(solution.capacity))
+    return replace_fields(solution, objective=task.layout.for_each_scene(by_cell))
 
 
 def _orientations_by_scene(problem: Problem, orientations: Tensor, end: int) -> Tensor:
@@ -81,11 +105,14 @@ def _find_status(problem: Problem, converged: Tensor, outcome: Outcome) -> Tenso
         status.masked_fill_((outcome.rates == 0) & has_no_path, Status.NO_SIGNAL)
         # A custom objective may be NaN where the rates are finite.
         total = total + outcome.values.sum(1)[:, None, None]
+    if outcome.feasible is not None:
+        status.masked_fill_(~outcome.feasible[..., None], Status.INFEASIBLE)
+        total = total.where(outcome.feasible.all(1)[:, None, None], 0)
     return status.masked_fill_(~total.isfinite(), Status.FAILED)
 
 
-def concatenate(parts: Iterable[Solution], count: int, settings: dict[str, Any]) -> Solution:
-    """Join the solutions of the chunks of ``count`` scenes.
+def concatenate(parts: Iterable[Solution], count: int, **others: Any) -> Solution:
+    """Join the solutions of the chunks of ``count`` scenes, and give them the fields ``others``.
 
     Each part is copied into its place as it arrives, so that it need not stay in memory.
     """
@@ -95,7 +122,7 @@ def concatenate(parts: Iterable[Solution], count: int, settings: dict[str, Any])
     for part in parts:
         if len(part) == count:
             # Tensors that were made in inference mode cannot be used with autograd; copies can.
-            return replace_fields(map_tensors(part, Tensor.clone), settings=settings)
+            return replace_fields(map_tensors(part, Tensor.clone), **others)
         tensors = small_tensors(part) | {"precoder": part.precoder}
         if part.history is not None:
             histories.append(tensors.pop("history"))
@@ -109,7 +136,7 @@ def concatenate(parts: Iterable[Solution], count: int, settings: dict[str, Any])
         done += len(part)
     covariance = lazy_covariance(joined.pop("precoder"))
     history = join_histories(histories) if histories else None
-    return Solution(**joined, covariance=covariance, history=history, settings=settings)
+    return Solution(**to_fields(joined), covariance=covariance, history=history, **others)
 
 
 def _pad_streams(precoder: Tensor, streams: int) -> Tensor:
@@ -117,13 +144,16 @@ def _pad_streams(precoder: Tensor, streams: int) -> Tensor:
     return torch.nn.functional.pad(precoder, (0, missing)) if missing else precoder
 
 
-def empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> Solution:
+def empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any], task: Task) -> Solution:
     """Build the solution of a batch without scenes."""
 
     def empty(*shape: int, dtype: torch.dtype = scenes.dtype) -> Tensor:
         return torch.empty(0, *shape, dtype=dtype, device=scenes.device)
 
     precoder = empty(scenes.tx.by_port().count, 1, dtype=scenes.dtype.to_complex())
+    variables: Any = None if task.variables is None else empty(len(task.variables))
+    if isinstance(task.variables, dict):
+        variables = {name: kind.unflatten(empty(kind.size)) for name, kind in task.variables.items()}
     return Solution(
         tx=empty(scenes.tx.count, 3),
         rx=empty(scenes.rx.count, 3),
@@ -133,6 +163,8 @@ def empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any]) -> S
         status=empty(dtype=torch.long),
         history=empty(1) if history else None,
         settings=settings,
-        objective=empty() if "objective" in settings else None,
-        variables=empty(len(settings["variables"])) if "variables" in settings else None,
+        objective=empty() if task.objective else None,
+        variables=variables,
+        slack={name: empty() for name in task.constraints or ()},
+        task=task,
     )

@@ -24,6 +24,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ratorch.tasks.objectives import make_objective
 from ratorch.model import cap
 from ratorch.model.link import RX, TX, Link, Side
 from ratorch.model.mount import with_roll
@@ -91,8 +92,8 @@ class _End:
     @classmethod
     def build(cls, scenes: Scenes, options: Options, end: int) -> "_End":
         """Work out the sharing from the linked antennas, the users and the group."""
-        panel, config = (scenes.tx, scenes.rx)[end], options.multi_user
-        panels = config.panel_indices(options.group * config.links, end, torch.device("cpu"))
+        panel, layout = scenes.panels[end], options.task.layout
+        panels = layout.panel_indices(layout.size, end, torch.device("cpu"))
         members: dict[tuple[int, int], list[int]] = {}
         for scene, panel_index in enumerate(panels.tolist()):
             for antenna, first in enumerate(panel.antenna_groups.group_index):
@@ -266,15 +267,15 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
     if not (has_sharp_edge or may_have_other_kinks):
         return unchanged
 
-    size = options.group * options.multi_user.links
+    layout = options.task.layout
+    size = layout.size
     with torch.inference_mode(False), torch.no_grad():
         problem = _build_problem(scenes.map(Tensor.clone), solution, options)
         tx_end, rx_end = problem.ends
         start = torch.cat([tx_end.select(solution.tx), rx_end.select(solution.rx)], 1)
         warm_start = None
         if solution.variables is not None:
-            by_cell = solution.variables[:: options.multi_user.links].double()
-            warm_start = (by_cell.unflatten(0, (-1, options.group)),)
+            warm_start = (layout.view(solution.variables.double())[:, :, 0, 0],)
         current = problem.evaluate(cap.unit(start.double()), warm_start)
         on_edge = current.near_edge & current.value.isfinite()
         if any_on_edge := bool(on_edge.any()):
@@ -298,9 +299,7 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
 
 
 def _build_problem(scenes: Scenes, solution: Solution, options: Options) -> _ConstrainedProblem:
-    config = options.multi_user
-    size = options.group * config.links
-    objective = config.make_objective(scenes) or LinkCapacity()
+    size, objective = options.task.layout.size, make_objective(options.task, scenes)
     # The min rate is represented by the last of its smooth approximations, as in the search.
     while sharper := objective.next_approximation():
         objective = sharper
@@ -312,7 +311,7 @@ def _build_problem(scenes: Scenes, solution: Solution, options: Options) -> _Con
         (_End.build(scenes, options, TX), _End.build(scenes, options, RX)),
         (tx_roll, rx_roll),
         objective,
-        config.links,
+        options.task.links,
         scenes.plain,
     )
 

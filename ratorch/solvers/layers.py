@@ -1,27 +1,35 @@
 """The solver as differentiable layers of a neural network."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError, real_number, warn, whole_number
+from ratorch.errors import InputError, expect, real_number, warn, whole_number
 from ratorch.model.capacity import Capacity
 from ratorch.model.channel import Channel, orientation_pair
-from ratorch.model.link import Link
+from ratorch.model.link import TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.solvers.envelope import Optimum, locate_optimum
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.cell_checks import check_cells
+from ratorch.tasks.cell_values import bind
+from ratorch.tasks.objectives import controls_power, for_each_user, make_objective
+from ratorch.tasks.omitted_arguments import remembered_task, resolve_task
+from ratorch.tasks.task import Task
 from ratorch.solvers.options import Options
-from ratorch.solvers.solution import Solution, replace_fields
+from ratorch.solvers.solution import Solution, lazy_covariance, replace_fields
 from ratorch.solvers.solve import solve, solve_fixed_antennas
 from ratorch.solvers.unrolled import unroll_gradient_ascent
 
 _MAX_LISTED_SCENES = 32
+# Factors that differ by less than this share are equal up to rounding.
+_SAME_FACTOR = 1e-4
 
 
 class OptimalCapacity(nn.Module):
@@ -35,97 +43,105 @@ class OptimalCapacity(nn.Module):
     boresight is refined, and then moves with its edge, so the gradient is right there too. Where
     an optimum lies on any other kink of a pattern, an :class:`InputWarning` names the scenes.
 
-    With ``users`` it returns each user's rate. The gradient of a cell's sum, weighted by
-    ``weights``, is exact, but that of any other combination is not; the same holds for the mean of
-    a ``group``. With ``"min-rate"``, each user's rate has the gradient of the cell's least rate,
-    to about 1%. With ``stations``, each of a user's scenes has its rate. With a function as
-    ``objective``, it returns that function's value.
+    For a cell it returns each user's rate, which all scenes of that user repeat. The gradient of
+    what the search maximised is exact: the cell's sum, weighted by ``weights``, and averaged over
+    a ``group``. For any other combination of the rates, the backward pass gives a warning. With
+    ``"min-rate"``, each user's rate has the gradient of the cell's least rate, to about 1%. With a
+    function as the objective, it returns that function's value.
 
     Args:
-        options: Passed to :func:`solve`. The tolerance defaults to 1e-6 here.
+        options: Passed to :func:`solve`, such as ``task``. The tolerance defaults to 1e-6 here.
     """
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
         if options.get("method") == "sepm":
             raise InputError("method: sepm does not maximise the capacity, so it has no gradient")
-        if options.get("power_control") and options.get("objective") == "min-rate":
+        fields = vars(options["task"]) if isinstance(options.get("task"), Task) else options
+        if fields.get("power_control") and fields.get("objective") == "min-rate":
             raise InputError(
                 "power_control: the gradient of the min rate is not available with power control"
             )
         self.options: dict[str, Any] = {"tolerance": 1e-6} | options
         # If the objective is a module, this makes its parameters the layer's too.
-        self.objective = options.get("objective")
+        self.objective = fields.get("objective")
 
     def forward(self, scenes: Scenes) -> Tensor:
         """Return ``[B]`` the optimal values [bit/s/Hz]."""
         solution = solve(scenes, **self.options)
-        options = Options.from_arguments(self.options)
+        task = solution.task
+        if self.options.get("task") is not None:
+            _, scenes = resolve_task(scenes, {"task": task})
+        options = replace(Options.from_arguments(self.options), task=bind(task, scenes))
         optimum = locate_optimum(scenes, solution, options)
         h = Channel(scenes)(optimum.tx, optimum.rx, solution.tx_roll, solution.rx_roll)
-        config = options.multi_user
-        if config.is_link or len(scenes) == 0:
+        if task.is_link or len(scenes) == 0:
             values = Capacity(scenes.power, scenes.noise)(h)
-        elif config.is_custom:
-            variables = _update_variables(scenes, optimum, solution, options)
-            values = _custom_values(scenes, h, variables, config)
         else:
-            precoder = _update_precoders(scenes, optimum, solution, options)
-            values = _cell_values(scenes, h, precoder, config)
+            solution = _update_where_moved(scenes, optimum, solution, options.task)
+            values = _values_at_optimum(scenes, h, solution, options.task)
         if values.requires_grad:
             _warn_if_not_stationary(optimum.not_stationary)
+            if task.layout.size > 1:
+                values.register_hook(partial(_warn_if_inexact, scenes, solution, options))
         return values
 
 
-def _update_precoders(
-    scenes: Scenes, optimum: Optimum, solution: Solution, options: Options
-) -> Tensor:
-    """Return the solution's precoders, optimised again in each cell whose boresights moved."""
+def _update_where_moved(
+    scenes: Scenes, optimum: Optimum, solution: Solution, task: Task
+) -> Solution:
+    """Optimise the precoders and the variables again, in each cell whose boresights moved."""
     if not optimum.moved.any():
-        return solution.precoder
-    start = (optimum.tx.detach(), optimum.rx.detach(), solution.tx_roll, solution.rx_roll)
-    arguments = options.multi_user.solve_arguments | {"init": start, "group": options.group}
-    updated = solve_fixed_antennas(scenes, solution.settings["backend"], **arguments)
-    return updated.precoder.where(optimum.moved[:, None, None], solution.precoder)
-
-
-def _update_variables(
-    scenes: Scenes, optimum: Optimum, solution: Solution, options: Options
-) -> Tensor | None:
-    """Return a custom objective's variables, optimised again where the boresights moved."""
-    if solution.variables is None or not optimum.moved.any():
-        return solution.variables
+        return solution
     start = replace_fields(solution, tx=optimum.tx.detach(), rx=optimum.rx.detach())
-    arguments = options.multi_user.solve_arguments | {"init": start, "group": options.group}
-    updated = solve_fixed_antennas(scenes, "torch", **arguments).variables
-    assert updated is not None
-    return updated.where(optimum.moved[:, None], solution.variables)
+    updated = solve_fixed_antennas(scenes, solution.settings["backend"], init=start, task=task)
+    if task.variables:
+        variables = updated.variables.where(optimum.moved[:, None], solution.variables)
+        return replace_fields(solution, variables=variables)
+    if task.is_custom:
+        return solution
+    precoder = updated.precoder.where(optimum.moved[:, None, None], solution.precoder)
+    return replace_fields(solution, covariance=lazy_covariance(precoder))
 
 
-def _normalise_by_cell(scenes: Scenes, h: Tensor, config: MultiUserConfig) -> Tensor:
-    """Return ``[cells, K, M, N]`` at unit transmit power and noise power, as objectives take it."""
-    return (h * scenes.snr().sqrt().reshape(-1, 1, 1)).unflatten(0, (-1, config.links))
-
-
-def _custom_values(
-    scenes: Scenes, h: Tensor, variables: Tensor | None, config: MultiUserConfig
-) -> Tensor:
-    """Compute ``[B]`` a custom objective, with its variables held fixed."""
-    h = _normalise_by_cell(scenes, h, config)
-    held = [] if variables is None else [variables[:: config.links].to(h.real.dtype, copy=True)]
-    objective = config.make_objective(scenes)
-    assert isinstance(objective, CustomObjective)
-    return objective.call(h, *held).repeat_interleave(config.links).to(scenes.dtype)
-
-
-def _cell_values(scenes: Scenes, h: Tensor, precoder: Tensor, config: MultiUserConfig) -> Tensor:
-    """Compute ``[B]`` each user's rate, with the precoders held fixed."""
-    h = _normalise_by_cell(scenes, h, config)
+def _values_at_optimum(scenes: Scenes, h: Tensor, solution: Solution, task: Task) -> Tensor:
+    """Compute ``[B]`` the layer's result, with the precoders and the variables held fixed."""
+    layout, objective = task.layout, make_objective(task, scenes)
+    h = layout.view(h * scenes.snr().sqrt().reshape(-1, 1, 1)).flatten(2, 3)
+    if isinstance(objective, CustomObjective):
+        held = [] if solution.variables is None else [layout.by_cell(solution.variables)]
+        values = objective.call(h, *(x.to(h.real.dtype, copy=True) for x in held))
+        return layout.for_each_scene(values.flatten()).to(scenes.dtype)
     amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
-    precoder = (precoder / amplitude).unflatten(0, (-1, config.links))
-    objective = config.make_objective(scenes)
-    assert objective is not None
+    precoder = layout.view(solution.precoder / amplitude).flatten(2, 3)
     return objective.value_at_optimum(h, precoder).flatten().to(scenes.dtype)
+
+
+def _warn_if_inexact(scenes: Scenes, solution: Solution, options: Options, grad: Tensor) -> None:
+    """Warn if the backward pass is for another combination of rates than the search maximised.
+
+    The envelope theorem leaves out how the optimum moves, which matters for any other one.
+    """
+    task, layout = options.task, options.task.layout
+    turns = options.iteration_limit > 0 and not options.codebook
+    has_precoders = task.downlink or controls_power(task) or scenes.tx.by_port().count > 1
+    factors, counts = layout.view(grad).sum(2), layout.view(solution.capacity)[:, :, 0] > 0
+    if task.objective in ("sum-rate", "sum-capacity") and (turns or has_precoders):
+        factors = factors / for_each_user(task.weights or 1, task, scenes).clamp_min(1e-300)
+    else:
+        factors, counts = factors.sum(2, keepdim=True), counts.any(2, keepdim=True)
+    # Without a search, the cells of a group are independent.
+    axes = (1, 2) if turns else (2,)
+    highest = factors.where(counts, -torch.inf).amax(axes)
+    lowest = factors.where(counts, torch.inf).amin(axes)
+    # Inside vmap, no branch may depend on a value.
+    with suppress(RuntimeError):
+        if (highest - lowest > _SAME_FACTOR * highest.abs().maximum(lowest.abs())).any():
+            warn(
+                "OptimalCapacity: this gradient is not exact, since it weights the rates of a cell "
+                "or of a group otherwise than the search did. Differentiate their weighted sum, or "
+                "make your combination of them the task's objective"
+            )
 
 
 def _warn_if_not_stationary(not_stationary: Tensor) -> None:
@@ -149,14 +165,25 @@ class UnrolledSteps(nn.Module):
     Each step turns all antennas at once. The steps have fixed lengths and no line search, so a step
     may lower the capacity. Only first derivatives are exact.
 
+    The scenes of a cell give its base station one set of boresights. The steps then raise the
+    task's objective at equal powers, with MMSE precoding or combining.
+
     Args:
         steps: The number of steps.
         length: Their length, where 1 would aim an antenna at a single ray in one step. The lengths
             are the frozen parameter ``lengths``, which ``requires_grad_()`` makes learnable.
+        task: Its cells, group and objective. The default is the cells that the scenes remember.
     """
 
-    def __init__(self, steps: int = 3, length: float = 0.8) -> None:
+    def __init__(self, steps: int = 3, length: float = 0.8, *, task: Task | None = None) -> None:
         super().__init__()
+        expect("task", task, Task, "ratorch.Task(...) or scenario.task", optional=True)
+        if task and (task.variables or task.constraints or task.place):
+            raise InputError(
+                "task: unrolled steps move only boresights, without variables or constraints; "
+                "OptimalCapacity takes any task"
+            )
+        self.task = task
         shape = (whole_number("steps", steps),)
         lengths = torch.full(shape, real_number("length", length), device="cpu")
         self.lengths = nn.Parameter(lengths, requires_grad=False)
@@ -175,6 +202,10 @@ class UnrolledSteps(nn.Module):
             ``tx`` ``[B, N, 3]`` and ``rx`` ``[B, M, 3]``. If a roll is given, the panels that can
             roll do so too, and ``tx_roll`` ``[B, N]`` and ``rx_roll`` ``[B, M]`` follow.
         """
+        task = getattr(self, "task", None) or remembered_task(scenes)
+        if not task.downlink and scenes.origin and scenes.layout.station_end == TX:
+            raise InputError("scenes: an uplink's tx is each user, so give scenes.reversed()")
+        check_cells(task, scenes)
         given = orientation_pair(scenes, tx, rx, tx_roll, rx_roll)
         has_rolls = tx_roll is not None or rx_roll is not None
         link = scenes.snr_link() if has_rolls else _without_roll(scenes.snr_link())
@@ -184,7 +215,7 @@ class UnrolledSteps(nn.Module):
         else:
             tx, rx = (with_roll(end[..., :3], roll_of(end)) for end in given)
         groups = AntennaGroups.concatenate([scenes.tx.antenna_groups, scenes.rx.antenna_groups])
-        moved = unroll_gradient_ascent(link, tx, rx, self.lengths.to(tx), groups)
+        moved = unroll_gradient_ascent(link, tx, rx, self.lengths.to(tx), groups, bind(task, scenes))
         results = [end[..., :3] for end in moved]
         if has_rolls:
             results += [roll_of(end) for end in (given if scenes.plain else moved)]

@@ -27,7 +27,7 @@ def multistart(
     """
     count = 1 + policy.strongest_path_start + policy.random_starts
     starts = _starts(problem, point, policy, RandomStream(seed, point.tx.device))
-    if isinstance(problem.objective, ObjectiveWithVariables):
+    if problem.objective and problem.objective.search == "variables":
         point = problem.evaluate(point)
         starts = replace(starts, warm_start=point.repeat_interleave(count).warm_start)
     repeated = problem.repeat_interleave(count)

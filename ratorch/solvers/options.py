@@ -13,7 +13,9 @@ from ratorch.model.scenes import Scenes
 from ratorch.problem.problem import Problem
 from ratorch.solvers.codebook import codebook_pair
 from ratorch.solvers.methods import METHODS
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.objectives import controls_power, make_objective
+from ratorch.tasks.settings import to_settings
+from ratorch.tasks.task import Task, task_from
 
 # For each value of ``effort``, the factor on the method's default tolerance.
 EFFORTS = {"normal": 1.0, "thorough": 0.01}
@@ -31,10 +33,9 @@ class Options:
     max_iterations: int = 100
     tolerance: Any = None
     seed: int = 0
-    group: int = 1
     codebook: Any = None
     backend: str = "auto"
-    multi_user: MultiUserConfig = field(default_factory=MultiUserConfig)
+    task: Task = field(default_factory=Task)
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, METHODS)
@@ -43,13 +44,12 @@ class Options:
         _check_choice("backend", self.backend, BACKENDS)
         self.max_iterations = whole_number("max_iterations", self.max_iterations)
         self.seed = whole_number("seed", self.seed)
-        self.group = whole_number("group", self.group, least=1)
         if self.tolerance is None:
             self.tolerance = self._default_tolerance
         self.tolerance = real_number("tolerance", self.tolerance)
         if self.codebook is not None:
             self.codebook = codebook_pair(self.codebook)
-        if METHODS[self.method].single_stream and not self.multi_user.is_link:
+        if METHODS[self.method].single_stream and not self.task.is_link:
             raise InputError(
                 f"method: {self.method} is for the capacity of one link; use auto or ao"
             )
@@ -59,7 +59,7 @@ class Options:
         """Build the options from arguments of :func:`ratorch.solve`, ignoring the others."""
         names = [entry.name for entry in fields(cls)]
         given = {name: arguments[name] for name in names if name in arguments}
-        return cls(**given, multi_user=MultiUserConfig.from_arguments(arguments))
+        return cls(**given | {"task": task_from(arguments)})
 
     @property
     def rotates(self) -> tuple[bool, bool]:
@@ -85,46 +85,43 @@ class Options:
 
     def obstacle(self, scenes: Scenes) -> str:
         """Name the part of the request that has no compiled kernels, or return ``""``."""
-        config = self.multi_user
-        if config.is_custom:
+        task, user_end = self.task, self.task.layout.user_end
+        if task.is_custom:
             return "a custom objective"
-        if config.links == 1:
+        if task.is_link:
             return ""
-        if config.stations > 1:
+        if task.stations > 1:
             return "several base stations"
-        if config.controls_power:
+        if controls_power(task):
             return "power control"
-        users_have_several_ports = config.user_panel(scenes).by_port().count > 1
-        if users_have_several_ports or self._ends_to_optimise(scenes)[config.user_end]:
+        if scenes.panels[user_end].by_port().count > 1 or self._ends_to_optimise(scenes)[user_end]:
             return "users who turn, or have several antennas"
-        return ""
+        return "" if make_objective(task, scenes).has_kernels else f"the {task.objective}"
 
     def problem(self, scenes: Scenes) -> Problem:
         """Build the optimisation problem for ``scenes``, on the backend that was selected."""
-        single_stream = METHODS[self.method].single_stream
-        objective = self.multi_user.make_objective(scenes, single_stream)
-        # The compiled kernels for one link also handle linked antennas, with no objective.
-        is_compiled_link = self.backend != "torch" and self.multi_user.is_link
-        if objective is None or is_compiled_link:
+        single_stream, layout = METHODS[self.method].single_stream, self.task.layout
+        # A link has faster code with no objective. On torch, that cannot link antennas.
+        if self.task.is_link and (self.backend != "torch" or not _has_linked_antennas(scenes)):
             return backend(self.backend).of(
-                scenes, self.group, rotates=self.rotates, single_stream=single_stream
+                scenes, layout.group, rotates=self.rotates, single_stream=single_stream
             )
         return backend(self.backend, general=True).of(
             scenes,
-            self.group,
+            layout.group,
             rotates=self._ends_to_optimise(scenes),
-            panel_counts=self.multi_user.panel_counts,
-            station_end=self.multi_user.station_end,
-            objective=objective,
+            panel_counts=layout.panel_counts,
+            station_end=layout.station_end,
+            objective=make_objective(self.task, scenes, single_stream),
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the options as values that JSON can hold."""
-        values = dict(vars(self))
-        del values["multi_user"]
+        values = vars(self) | {"group": self.task.group}
+        del values["task"]
         if self.codebook is not None:
             values["codebook"] = [repr(codebook) for codebook in self.codebook]
-        return values | self.multi_user.to_dict()
+        return values | to_settings(self.task)
 
     @property
     def _default_tolerance(self) -> float:
@@ -143,6 +140,10 @@ class Options:
 def _check_choice(name: str, value: object, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise unknown_name(name, value, known)
+
+
+def _has_linked_antennas(scenes: Scenes) -> bool:
+    return any(panel.antenna_groups.is_linked for panel in scenes.panels)
 
 
 def _rotation_matters(panel: Panel) -> bool:

@@ -152,12 +152,13 @@ def beams_in_cap(scenes: Scenes) -> float:
 
 def _base_policy(problem: Problem) -> Policy:
     """Return the policy for the problem's objective and backend."""
-    if isinstance(problem.objective, ObjectiveWithVariables):
+    kind = problem.objective and problem.objective.search
+    if kind == "variables":
         return _WITH_VARIABLES
-    if isinstance(problem.objective, CustomObjective):
+    if kind == "function":
         groups = sum(map(len, problem.antenna_groups))
         return replace(_CUSTOM, hops=min(max(groups // 4, 2), _CUSTOM.hops))
-    if isinstance(problem.objective, NetworkSumRate):
+    if kind == "network":
         chains = min(max(_LINKS_IN_CHAINS // problem.links, 2), 16)
         return replace(_NETWORK_DOWNLINK, chains=chains, max_chains=chains)
     if problem.BATCHED:
@@ -180,7 +181,7 @@ def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
     )
     if fewest >= _LARGE_ARRAY:
         policy = replace(policy, chains=1, max_chains=1, hops=4, rounds=min(policy.rounds, 2))
-        if isinstance(problem.objective, ObjectiveWithVariables):
+        if problem.objective and problem.objective.search == "variables":
             return policy
         return replace(policy, multistart_steps=(2, 8), hop_steps=2)
     chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // antennas, _MANY_CHAINS))

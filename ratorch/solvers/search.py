@@ -50,13 +50,13 @@ def search(scenes: Scenes, start: Start, options: Options, record: Record | None
             run = search_codebooks(
                 problem, run.point, options.codebook, stop, options.thorough, seed, record
             )
-        return build_solution(problem, run, options.multi_user)
+        return build_solution(problem, run, options.task)
 
 
 def max_chains(options: Options, scenes: Scenes) -> int:
     """Estimate how many times the memory of a plain search these options need."""
     chains = count_chains(scenes.tx.count + scenes.rx.count) if options.codebook else 1
-    if options.backend == "torch" and not options.multi_user.is_link:
+    if options.backend == "torch" and not options.task.is_link:
         # The objective is evaluated on all candidates of an antenna at once.
         chains *= 2
     return chains * (THOROUGH_FACTOR if options.thorough else 1)
@@ -65,7 +65,7 @@ def max_chains(options: Options, scenes: Scenes) -> int:
 def capacities(problem: Problem, point: Point) -> Tensor:
     """Return a history's usual column: each scene's rate, or the value of a custom objective."""
     assert point.values is not None
-    if isinstance(problem.objective, CustomObjective):
+    if problem.objective and problem.objective.search in ("function", "variables"):
         return point.values.repeat_interleave(problem.links, 1)
     if problem.single_stream or problem.objective:
         return problem.outcome(point)[1].rates.flatten(1)

@@ -1,6 +1,8 @@
 """The result of :func:`ratorch.solve`."""
 
-from collections.abc import Callable, Sequence
+import copy
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from typing import Any
@@ -11,15 +13,16 @@ from torch import Tensor
 from ratorch.errors import InputError
 from ratorch.memory import require_memory
 from ratorch.model.capacity import decompose_in_batches
-from ratorch.solvers.multi_user import (
-    count_links,
-    describe_members,
-    is_custom_objective,
-    objective_name,
-)
+from ratorch.model.batched import format_count
+from ratorch.model.layout import Layout
+from ratorch.tasks.cell_values import select_cells, tables
+from ratorch.tasks.settings import from_settings, objective_name, objective_unit
+from ratorch.tasks.task import Task
 
 # The default of a roll, which :func:`fill_rolls` replaces by zeros. Users always see a tensor.
 NO_ROLL: Any = None
+# The default of a field that follows from the others when it is first read.
+_DERIVED: Any = None
 
 
 class Status(IntEnum):
@@ -29,6 +32,7 @@ class Status(IntEnum):
     MAX_ITERATIONS = 1
     NO_SIGNAL = 2
     FAILED = 3
+    INFEASIBLE = 4
 
     @property
     def message(self) -> str:
@@ -42,6 +46,8 @@ class Status(IntEnum):
             ),
             Status.FAILED: "the channel overflowed or is NaN; check the gains, power and pattern, "
             "and any custom objective",
+            Status.INFEASIBLE: "no point was found that meets the constraints; see solution.slack "
+            "for those that fail, and relax them or try effort='thorough'",
         }[self]
 
 
@@ -114,6 +120,20 @@ class _CovarianceField:
         vars(solution)["covariance"] = value if is_lazy else LazyCovariance(covariance=value)  # type: ignore[arg-type]
 
 
+class _DerivedField:
+    """A field of a solution that is computed when it is read, unless it was given."""
+
+    def __init__(self, name: str, derive: Callable[["Solution"], Any]) -> None:
+        self._name, self._derive = name, derive
+
+    def __get__(self, solution: "Solution | None", owner: Any = None) -> Any:
+        given = None if solution is None else vars(solution).get(self._name)
+        return self._derive(solution) if given is None and solution is not None else given
+
+    def __set__(self, solution: "Solution", value: Any) -> None:
+        vars(solution)[self._name] = value
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The optimised boresights of ``B`` scenes, with their rates and their precoding.
@@ -134,10 +154,14 @@ class Solution:
         settings: The options that :func:`ratorch.solve` ran with, as plain values.
         tx_roll: ``[B, N]`` right-handed turns about the boresights [rad]; zero where nothing rolls.
         rx_roll: ``[B, M]`` the same for the receive antennas.
-        objective: With several users or a custom objective, ``[B]`` the value that was maximised.
+        objective: With several users or a custom objective, ``[B]`` the value that was optimised.
             All scenes of a cell repeat the cell's value.
-        variables: ``[B, V]`` the optimised variables of a custom objective, if it has any. They
-            are repeated like ``objective``.
+        variables: The task's optimised variables ``[B, ...]`` by name, repeated like ``objective``.
+            For variables that were given as a list of numbers, it is the tensor ``[B, V]``.
+        slack: The value ``[B]`` or ``[B, C]`` of each constraint by name, repeated likewise.
+        task: The :class:`Task` that was solved. In a file, its functions have only their names.
+        layout: Views the rows by cell, station and user, as in
+            ``solution.layout.by_user(solution.capacity)``.
     """
 
     tx: Tensor
@@ -151,7 +175,10 @@ class Solution:
     tx_roll: Tensor = field(default=NO_ROLL)
     rx_roll: Tensor = field(default=NO_ROLL)
     objective: Tensor | None = None
-    variables: Tensor | None = None
+    variables: Any = None
+    slack: dict[str, Tensor] = field(default_factory=dict)
+    task: Task = _DERIVED
+    layout: Layout = _DERIVED
 
     def __post_init__(self) -> None:
         fill_rolls(self)
@@ -166,13 +193,42 @@ class Solution:
         """
         return stored_covariance(self).precoder
 
+    @property
+    def feasible(self) -> Tensor:
+        """``[B]`` whether a scene's cell has a solution that meets all of its constraints."""
+        return (self.status != Status.INFEASIBLE) & (self.status != Status.FAILED)
+
     def __len__(self) -> int:
         return len(self.capacity)
 
     def __getitem__(self, index: Any) -> "Solution":
         """Select scenes by a slice, indices or a mask. One index gives a batch of one."""
         rows = torch.arange(len(self), device=self.capacity.device)[index].reshape(-1)
-        return map_tensors(self, lambda tensor: tensor[rows])
+        layout, task = self.layout.select(rows, len(self)), self.task
+        links = layout.links
+        if len(rows) and self.layout.is_whole(len(self), links) and layout.is_whole(len(rows), links):
+            task = select_cells(task, rows[::links] // links, len(self) // links)
+        selected = map_tensors(self, lambda tensor: tensor[rows])
+        settings = self.settings | tables(task)
+        return replace_fields(selected, layout=layout, task=task, settings=settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A solution can be pickled even if its task cannot, as with a lambda. Its settings remain.
+        try:
+            pickle.dumps(vars(self).get("task"))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"task": None}
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"slack": {}} | state)
+
+    def __copy__(self) -> "Solution":
+        return replace_fields(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Solution":
+        shared = {"task": vars(self).get("task")}
+        return Solution(**copy.deepcopy(vars(self) | {"task": None}, memo) | shared)
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """Return the solution on another device or in another precision, as ``Tensor.to`` does.
@@ -192,17 +248,16 @@ class Solution:
         return map_tensors(self, convert)
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return the fields that are tensors, by name."""
-        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        """Return the tensors by name. Those in a dict have names such as ``"slack.sinr"``."""
+        return _flatten({entry.name: getattr(self, entry.name) for entry in fields(self)})
 
     def to_dict(self) -> dict[str, list[Any]]:
         """Return a table with one row for each scene, for ``pandas.DataFrame(solution.to_dict())``.
 
         The columns are ``scene``, ``capacity``, ``iterations`` and ``status``. A solution with an
         ``objective`` also has ``cell``, ``user`` and ``objective``, and where they apply
-        ``station`` and ``variables``. The indices are None if the scenes were selected across the
-        borders of cells.
+        ``station``, the variables, the slacks and ``feasible``. Cells are numbered from 0, except
+        that parts of cells keep the numbers that they had.
 
         Example:
             >>> import ratorch
@@ -210,33 +265,28 @@ class Solution:
             >>> table["cell"], table["user"]
             ([0, 0, 0, 0, 1, 1, 1, 1], [0, 1, 2, 3, 0, 1, 2, 3])
         """
-        scenes = range(len(self))
-        table: dict[str, list[Any]] = {"scene": list(scenes)}
+        table: dict[str, list[Any]] = {"scene": list(range(len(self)))}
         if self.objective is not None:
-            users, links = self.settings.get("users", 1), count_links(self.settings)
-            indices = {"cell": [scene // links for scene in scenes]}
-            if links > users:
-                indices["station"] = [scene % links // users for scene in scenes]
-            indices["user"] = [scene % users for scene in scenes]
-            is_whole = self._has_whole_cells()
-            table |= indices if is_whole else {name: [None] * len(self) for name in indices}
-            table["objective"] = self.objective.tolist()
-        if self.variables is not None:
-            table["variables"] = self.variables.tolist()
+            table |= self._index_columns() | {"objective": self.objective.tolist()}
+        named = _flatten({"variables": self.variables, "slack": self.slack})
+        table |= {name: values.tolist() for name, values in named.items()}
+        if self.slack:
+            table["feasible"] = self.feasible.tolist()
         table["capacity"] = self.capacity.tolist()
         table["iterations"] = self.iterations.tolist()
         table["status"] = [Status(code).name.lower() for code in self.status.tolist()]
         return table
 
     def __repr__(self) -> str:
-        parts = [self._describe_batch()]
-        if len(self):
-            unit = "" if is_custom_objective(self.settings) else " bit/s/Hz"
-            mean = float(objective_values(self).detach().nanmean())
+        parts, task = [self._describe_batch()], self.task
+        values = objective_values(self).detach()[self.status != Status.INFEASIBLE]
+        if len(values):
+            mean = float(values.nanmean())
             digits = f"{mean:.3f}" if mean == 0 or 0.1 <= abs(mean) < 1e6 else f"{mean:.4g}"
-            parts.append(f"mean {objective_name(self.settings)} {digits}{unit}")
+            text = f"mean {objective_name(task)} {digits} {objective_unit(task)}".rstrip()
+            parts.append(text if len(values) == len(self) else f"{text} where feasible")
             if _maximised_something_else(self.settings):
-                parts.append(f"optimised for {describe_objective(self.settings)}")
+                parts.append(f"optimised for {describe_objective(self)}")
         for status in Status:
             count = int((self.status == status).sum())
             if count and status != Status.CONVERGED:
@@ -244,23 +294,36 @@ class Solution:
         return f"Solution({', '.join(parts)})"
 
     def _describe_batch(self) -> str:
-        links = count_links(self.settings)
-        if links == 1 or self.objective is None:
-            return count_noun(len(self), "scene")
-        noun = "network" if self.settings.get("stations", 1) > 1 else "cell"
-        members = f"of {describe_members(self.settings)} on the {self.settings.get('direction')}"
+        layout = self.layout
+        if layout.links == 1 or self.objective is None:
+            return format_count(len(self), "scene")
+        members = f"of {layout.members} on the {self.task.direction}"
         if self._has_whole_cells():
-            return f"{count_noun(len(self) // links, noun)} {members}"
-        return f"{count_noun(len(self), 'scene')} from {noun}s {members}"
+            return f"{format_count(len(self) // layout.links, layout.noun)} {members}"
+        return f"{format_count(len(self), 'scene')} from {layout.noun}s {members}"
+
+    def _index_columns(self) -> dict[str, list[Any]]:
+        layout, is_whole = self.layout, self._has_whole_cells()
+        rows = torch.arange(len(self), device="cpu") if is_whole else layout.row_numbers(len(self))
+        _, _, station, user = layout.unravel(rows)
+        indices = {"cell": rows // layout.links, "station": station, "user": user}
+        if layout.stations == 1:
+            del indices["station"]
+        is_known = is_whole or layout.rows is not None
+        return {name: i.tolist() if is_known else [None] * len(i) for name, i in indices.items()}
 
     def _has_whole_cells(self) -> bool:
-        """Tell whether the scenes still form cells, each of which has one objective value."""
-        links, values = count_links(self.settings), objective_values(self).nan_to_num()
-        return values.equal(values[::links].repeat_interleave(links))
+        """Tell whether the rows form cells. An old file may have lost track, so values count too."""
+        layout, values = self.layout, objective_values(self).nan_to_num()
+        if not layout.is_whole(len(self), layout.links):
+            return False
+        return values.equal(layout.for_each_scene(layout.by_cell(values)))
 
 
 # Set here, since the dataclass would take a descriptor in its body for the field's default.
 Solution.covariance = _CovarianceField()  # type: ignore[assignment]
+Solution.task = _DerivedField("task", lambda solution: from_settings(solution.settings))  # type: ignore[assignment]
+Solution.layout = _DerivedField("layout", lambda solution: solution.task.layout)  # type: ignore[assignment]
 
 
 def objective_values(solution: Solution) -> Tensor:
@@ -268,17 +331,22 @@ def objective_values(solution: Solution) -> Tensor:
     return solution.capacity if solution.objective is None else solution.objective
 
 
-def describe_objective(settings: dict[str, Any]) -> str:
-    """Say in words what a search with these ``settings`` maximised."""
+def cell_values(solution: Solution) -> Tensor:
+    """Return ``[cells]`` the capacity of each link, or the objective of each cell."""
+    return solution.layout.by_cell(objective_values(solution))
+
+
+def describe_objective(solution: Solution) -> str:
+    """Say in words what the search for a solution optimised."""
+    task, settings = solution.task, solution.settings
+    text = f"the {objective_name(task)}"
     if settings.get("method") == "sepm":
         text = "the rate of the strongest eigenmode"
-    elif count_links(settings) == 1:
-        text = f"the {objective_name(settings)}"
-    else:
-        text = f"the {objective_name(settings)} on the {settings.get('direction')}"
-    if settings.get("power_control"):
+    elif task.links > 1:
+        text += f" on the {task.direction}"
+    if task.power_control:
         text += " with power control"
-    if settings.get("serving"):
+    if task.serving:
         text += " with one station for each user"
     group = settings.get("group", 1)
     return text if group == 1 else f"{text}, averaged over groups of {group}"
@@ -287,11 +355,6 @@ def describe_objective(settings: dict[str, Any]) -> str:
 def _maximised_something_else(settings: dict[str, Any]) -> bool:
     """Tell whether the search maximised another quantity than :func:`objective_values`."""
     return settings.get("method") == "sepm" or settings.get("group", 1) != 1
-
-
-def count_noun(count: int, noun: str) -> str:
-    """Write ``1 scene`` or ``2 scenes``."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def fill_rolls(record: Any) -> None:
@@ -323,13 +386,32 @@ def replace_fields(solution: Solution, **changes: Any) -> Solution:
 
 def map_tensors(solution: Solution, change: Callable[[Tensor], Tensor]) -> Solution:
     """Copy a solution with ``change`` applied to each of its tensors."""
-    changes = {name: change(value) for name, value in small_tensors(solution).items()}
+    changes = to_fields({name: change(value) for name, value in small_tensors(solution).items()})
     return replace_fields(solution, **changes, covariance=stored_covariance(solution).map(change))
 
 
 def small_tensors(solution: Solution) -> dict[str, Tensor]:
-    """Return the tensor fields other than the covariances, by name."""
-    return {name: value for name, value in vars(solution).items() if isinstance(value, Tensor)}
+    """Return the tensors other than the covariances, named as by :meth:`Solution.tensors`."""
+    return _flatten(vars(solution))
+
+
+def _flatten(values: Mapping[str, Any]) -> dict[str, Tensor]:
+    tensors = {}
+    for name, value in values.items():
+        if isinstance(value, Tensor):
+            tensors[name] = value
+        elif isinstance(value, dict) and name != "settings":
+            tensors |= {f"{name}.{key}": tensor for key, tensor in value.items()}
+    return tensors
+
+
+def to_fields(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Turn tensors with the names of :func:`small_tensors` into the fields of a solution."""
+    values: dict[str, Any] = {}
+    for path, tensor in tensors.items():
+        name, is_in_dict, key = path.partition(".")
+        values[name] = values.get(name, {}) | {key: tensor} if is_in_dict else tensor
+    return values
 
 
 def join_histories(histories: Sequence[Tensor]) -> Tensor:

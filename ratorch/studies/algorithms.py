@@ -25,7 +25,7 @@ from ratorch.model.mount import roll_of
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.initialisers.custom import parse_boresights, warn_if_infeasible
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from ratorch.storage import reading
 
 Algorithm = Callable[..., Any]
@@ -53,9 +53,9 @@ class BoresightFile:
 
         return cut(self.tx, 3), cut(self.rx, 3), cut(self.tx_roll, 2), cut(self.rx_roll, 2)
 
-    def check(self, name: str, scenes: Scenes, multi_user: MultiUserConfig) -> None:
+    def check(self, name: str, scenes: Scenes, task: Task) -> None:
         """Refuse a file that does not fit ``scenes``. This is cheap, so it precedes any solve."""
-        feasible_orientations(name, scenes, self(scenes), multi_user)
+        feasible_orientations(name, scenes, self(scenes), task)
         if self.tx.ndim == 3 and len(self.tx) > len(scenes):
             warn(
                 f"{name}: the file is for {len(self.tx)} scenes, and its first {len(scenes)} "
@@ -182,7 +182,7 @@ def call_algorithm(algorithm: Algorithm, scenes: Scenes, available: dict[str, An
 
 
 def feasible_orientations(
-    name: str, scenes: Scenes, output: Any, multi_user: MultiUserConfig
+    name: str, scenes: Scenes, output: Any, task: Task
 ) -> tuple[Tensor, Tensor]:
     """Check an algorithm's ``output``, and project it on the caps.
 
@@ -194,10 +194,10 @@ def feasible_orientations(
     warn_if_infeasible(name, scenes, (tx, rx))
     orientations = _project(tx, scenes.tx), _project(rx, scenes.rx)
     for end, key in ((TX, "tx"), (RX, "rx")):
-        if not multi_user.shares_panel(orientations[end], end, _BORESIGHT_TOLERANCE):
-            owner = "base station" if end == multi_user.station_end else "user"
+        if not task.layout.shares_panel(orientations[end], end, _BORESIGHT_TOLERANCE):
+            owner = "base station" if end == task.layout.station_end else "user"
             raise InputError(
-                f"{name}: in a {multi_user.noun} of {multi_user.members}, the scenes that share "
+                f"{name}: in a {task.layout.noun} of {task.layout.members}, the scenes that share "
                 f"a {owner} need the same {key} boresights"
             )
     return orientations

@@ -36,19 +36,19 @@ def best_of_random(
     Returns:
         The orientations ``[B, A, 3 or 4]`` of each end.
     """
-    config = scoring.multi_user
-    tx, rx = _draw_orientations(scenes, config.panel_counts, rotates, seed)
-    tx_panel, rx_panel = (config.panel_indices(len(scenes), end, scenes.device) for end in (TX, RX))
+    task = scoring.task
+    tx, rx = _draw_orientations(scenes, task.layout.panel_counts, rotates, seed)
+    tx_panel, rx_panel = (task.layout.panel_indices(len(scenes), end, scenes.device) for end in (TX, RX))
 
     def score(repeated_scenes: Scenes, draws: slice) -> Tensor:
         tx_batch = tx[tx_panel, draws].transpose(0, 1).flatten(0, 1)
         rx_batch = rx[rx_panel, draws].transpose(0, 1).flatten(0, 1)
         return scoring.evaluate(repeated_scenes, as_init(tx_batch, rx_batch))
 
-    if config.is_link and scoring.precoding is None:
+    if task.is_link and scoring.precoding is None:
         best = _best_draw_for_links(scenes, tx[0], rx[0])
     else:
-        best = _best_candidate(scenes, RANDOM_DRAWS, score).repeat_interleave(config.links)
+        best = _best_candidate(scenes, RANDOM_DRAWS, score).repeat_interleave(task.links)
     return tx[tx_panel, best], rx[rx_panel, best]
 
 
@@ -114,12 +114,12 @@ def rotate_rigid_panels(scenes: Scenes, scoring: Scoring, rotates: tuple[bool, b
     A panel's pose is its normal, which stays within its cap, and its roll. The panels are
     optimised one at a time, by a grid search that is then refined around the best pose.
     """
-    panels, config = (scenes.tx, scenes.rx), scoring.multi_user
+    panels, task = (scenes.tx, scenes.rx), scoring.task
     # Each rigid body is one end of the scenes of one base station, or of one user.
     bodies = []
-    for end, count in enumerate(config.panel_counts):
+    for end, count in enumerate(task.layout.panel_counts):
         if rotates[end] and (panels[end].max_zenith > 0 or panels[end].roll):
-            panel_index = config.panel_indices(len(scenes), end, scenes.device)
+            panel_index = task.layout.panel_indices(len(scenes), end, scenes.device)
             bodies += [(end, panel_index == index) for index in range(count)]
     upright = torch.tensor([0, 0, 1, 0], dtype=torch.float64, device=scenes.device)
     poses = [upright.expand(len(scenes), 4), upright.expand(len(scenes), 4)]
@@ -134,7 +134,7 @@ def rotate_rigid_panels(scenes: Scenes, scoring: Scoring, rotates: tuple[bool, b
             turned = _with_poses(repeated_scenes, [pose[batch].flatten(0, 1) for pose in both_ends])
             return scoring.evaluate(turned, as_init(upright, upright))
 
-        best = _best_candidate(scenes, len(candidates), score).repeat_interleave(config.links)
+        best = _best_candidate(scenes, len(candidates), score).repeat_interleave(task.links)
         poses[end] = candidates.take_along_dim(best[None, :, None], 0)[0]
 
     # The best pose of one body depends on the others, so several bodies get a second pass.

@@ -21,8 +21,8 @@ from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS, Initialiser
 from ratorch.solvers.initialisers.custom import start_from
 from ratorch.solvers.initialisers.learned import inference_copy, learned
-from ratorch.solvers.multi_user import MultiUserConfig
-from ratorch.solvers.omitted_arguments import warn_if_cells
+from ratorch.tasks.task import Task
+from ratorch.tasks.omitted_arguments import warn_if_cells
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Start, capacities, search, select_start
 from ratorch.solvers.solution import join_histories
@@ -143,7 +143,7 @@ def _load_custom_starts(starts: Any, scenes: Scenes) -> dict[str, Algorithm]:
         if name in loaded or name in BUILT_IN_STARTS:
             raise InputError(f"starts: two are called {name!r}; give yours another name")
         if isinstance(algorithm, BoresightFile):
-            algorithm.check(name, scenes, MultiUserConfig())
+            algorithm.check(name, scenes, Task())
         loaded[name] = algorithm
     return loaded
 
@@ -166,7 +166,7 @@ def _trace_algorithm(scenes: Scenes, name: str, algorithm: Algorithm, options: O
         return output, time.perf_counter() - began
 
     output, seconds = _run_on_one_core(call_and_time, scenes)
-    start = algorithms.feasible_orientations(name, scenes, output, MultiUserConfig())
+    start = algorithms.feasible_orientations(name, scenes, output, Task())
     _warm_up(scenes, start, options)
     trace = _trace(scenes, start, options)
     return Trace(trace.history, trace.seconds + seconds)

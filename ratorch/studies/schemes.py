@@ -8,14 +8,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ratorch.tasks.settings import fields_in_use
 from ratorch.bound.upper_bound import upper_bound
 from ratorch.errors import InputError, unknown_name, warn
 from ratorch.model.channel import Channel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from ratorch.solvers.options import ROTATIONS
-from ratorch.solvers.solution import objective_values
+from ratorch.solvers.solution import cell_values
 from ratorch.solvers.solve import solve
 from ratorch.studies import algorithms, baselines
 from ratorch.studies.scoring import Scoring
@@ -62,6 +63,10 @@ class Scheme(NamedTuple):
         for key in options:
             if key not in allowed:
                 raise unknown_name("option", key, allowed)
+        if options.get("group", 1) != 1:
+            raise InputError(
+                "group is no option here: a study's scenes are unrelated, and cannot share boresights"
+            )
         if "init" in options and (self.kind == "random" or self.algorithm is not None):
             raise InputError("init is no option here: the scheme gives the start itself")
         merged = {**self.options, **options}
@@ -73,28 +78,28 @@ class Scheme(NamedTuple):
                 )
         return self._replace(options=merged)
 
-    def check(self, scenes: Scenes, multi_user: MultiUserConfig) -> None:
+    def check(self, scenes: Scenes, task: Task) -> None:
         """Refuse options or stored boresights that do not suit ``scenes``, without solving."""
-        scoring, options = self.split_options(multi_user)
-        scenes = multi_user.orient(scenes)
+        scoring, options = self.split_options(task)
+        scenes = task.orient(scenes)
         scoring.check(scenes)
-        if (multi_user.is_cell or multi_user.is_custom) and options.get("method") == "sepm":
+        if (task.is_cell or task.is_custom) and options.get("method") == "sepm":
             raise InputError(
                 "it is for the capacity of single links; give this study its own list of schemes"
             )
         # An empty batch makes these two check their arguments and do nothing else.
         if self.kind == "bound":
-            upper_bound(scenes[:0], **options, **multi_user.bound_arguments())
+            upper_bound(scenes[:0], **options, task=task)
         else:
             solve(scenes[:0], **options, **scoring.solve_arguments)
         if isinstance(self.algorithm, algorithms.BoresightFile):
-            self.algorithm.check(self.label, scenes, multi_user)
+            self.algorithm.check(self.label, scenes, task)
 
-    def split_options(self, multi_user: MultiUserConfig) -> tuple[Scoring, dict[str, Any]]:
+    def split_options(self, task: Task) -> tuple[Scoring, dict[str, Any]]:
         """Return how the scheme is scored, and the options that remain for the search."""
         options = dict(self.options)
         scoring_options = {key: options.pop(key) for key in _SCORING_OPTIONS if key in options}
-        return Scoring(multi_user, **scoring_options), options
+        return Scoring(task, **scoring_options), options
 
 
 class SchemeResult(NamedTuple):
@@ -117,36 +122,36 @@ def run_scheme(
     scenes: Scenes,
     seed: int,
     device: str = "cpu",
-    multi_user: MultiUserConfig | None = None,
+    task: Task | None = None,
     has_users: bool = False,
 ) -> dict[str, NDArray[Any]]:
     """Run a scheme, and return the fields of its :class:`SchemeResult` as NumPy arrays.
 
     Args:
         scenes: As the scenario gives them, so with the base station as ``tx``.
-        multi_user: The cells and their objective. The default is the capacity of single links.
+        task: The cells and their objective. The default is the capacity of single links.
         has_users: Whether the scenario has the section ``users``, even if that has only one.
     """
     scheme = BUILT_IN[scheme] if isinstance(scheme, str) else scheme
-    config = multi_user or MultiUserConfig()
-    scoring, options = scheme.split_options(config)
+    task = task or Task()
+    scoring, options = scheme.split_options(task)
     scenes = scenes.to(device)
     if scheme.hardware is not None:
         scenes = scheme.hardware(scenes, has_users)
-    scenes = config.orient(scenes)
+    scenes = task.orient(scenes)
 
     rotates = ROTATIONS[options.get("rotate", "both")]
     if scheme.kind == "bound":
-        result = _bound(scenes, config, options)
+        result = _bound(scenes, task, options)
     elif scheme.kind == "rigid":
         turned = baselines.rotate_rigid_panels(scenes, scoring, rotates)
         result = _solve(turned, scoring, {"rotate": "none"})
     else:
         options.setdefault("seed", seed)
         if scheme.algorithm is not None:
-            keywords = config.arguments if has_users or config.is_custom else {}
+            keywords = fields_in_use(task) if has_users or task.is_custom else {}
             output = algorithms.call_algorithm(scheme.algorithm, scenes, keywords)
-            start = algorithms.feasible_orientations(scheme.label, scenes, output, config)
+            start = algorithms.feasible_orientations(scheme.label, scenes, output, task)
             options["init"] = algorithms.as_init(*start)
         elif scheme.kind == "random":
             start = baselines.best_of_random(scenes, scoring, rotates, options["seed"])
@@ -155,8 +160,8 @@ def run_scheme(
     return {name: values.numpy(force=True) for name, values in result._asdict().items()}
 
 
-def _bound(scenes: Scenes, multi_user: MultiUserConfig, options: dict[str, Any]) -> SchemeResult:
-    bound = upper_bound(scenes, **options, **multi_user.bound_arguments())[:: multi_user.users]
+def _bound(scenes: Scenes, task: Task, options: dict[str, Any]) -> SchemeResult:
+    bound = task.layout.by_cell(upper_bound(scenes, **options, task=task))
     return SchemeResult(
         capacity=bound,
         single_stream_rate=torch.full_like(bound, math.nan),
@@ -166,19 +171,19 @@ def _bound(scenes: Scenes, multi_user: MultiUserConfig, options: dict[str, Any])
 
 
 def _solve(scenes: Scenes, scoring: Scoring, options: dict[str, Any]) -> SchemeResult:
-    links = scoring.multi_user.links
+    layout = scoring.task.layout
     solution = solve(scenes, history=True, **options, **scoring.solve_arguments)
     assert solution.history is not None
     orientations = solution.tx, solution.rx, solution.tx_roll, solution.rx_roll
-    value, history = objective_values(solution)[::links], scoring.combine_history(solution.history)
+    value, history = cell_values(solution), scoring.combine_history(solution.history)
 
-    if links == 1:
+    if layout.links == 1:
         largest_singular_value = torch.linalg.matrix_norm(Channel(scenes)(*orientations), 2)
         snr = largest_singular_value.square() * scenes.power / scenes.noise
         single_stream_rate = torch.log1p(snr) / math.log(2)
     else:
         single_stream_rate = torch.full_like(value, math.nan)
-    return SchemeResult(value, single_stream_rate, solution.iterations[::links], history)
+    return SchemeResult(value, single_stream_rate, layout.by_cell(solution.iterations), history)
 
 
 def _with_hemispherical_antennas(scenes: Scenes, has_users: bool) -> Scenes:

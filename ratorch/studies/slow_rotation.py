@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.multi_user import MultiUserConfig
-from ratorch.solvers.solution import Solution, objective_values, replace_fields
+from ratorch.tasks.task import Task
+from ratorch.solvers.solution import Solution, cell_values, replace_fields
 from ratorch.solvers.solve import solve
 
 
@@ -24,13 +24,12 @@ def slow_rotation(
         The design, with its rates and covariances on the scenes as given. Then, for that design and
         three baselines, the mean objective of each scene or cell over the test realisations.
     """
-    config, seed = MultiUserConfig.from_arguments(options), options.get("seed", 0)
-    cells: dict[str, Any] = {"users": config.users, "stations": config.stations}
-    design_set = realisations(scenes, count, seed=2 * seed, **cells, **variation)
-    test_set = realisations(scenes, count, seed=2 * seed + 1, **cells, **variation)
-    scene_of_realisation = original_indices(len(scenes), count, config.links, scenes.device)
+    task, seed = options.setdefault("task", Task()), options.get("seed", 0)
+    design_set = realisations(scenes, count, seed=2 * seed, task=task, **variation)
+    test_set = realisations(scenes, count, seed=2 * seed + 1, task=task, **variation)
+    scene_of_realisation = original_indices(len(scenes), count, task.links, scenes.device)
     first_realisation = scene_of_realisation.argsort(stable=True)[::count]
-    scoring: dict[str, Any] = config.solve_arguments | {"backend": options.get("backend", "auto")}
+    scoring: dict[str, Any] = {"task": task, "backend": options.get("backend", "auto")}
 
     def score(batch: Scenes, **arguments: Any) -> Solution:
         return solve(batch, max_iterations=0, **arguments, **scoring)
@@ -52,7 +51,7 @@ def slow_rotation(
         "solved anew each time": solve(test_set, **options),
     }
     means = {
-        name: objective_values(solution)[:: config.links].view(-1, count).mean(1)
+        name: cell_values(solution).view(-1, count).mean(1)
         for name, solution in tested.items()
     }
     design = replace_fields(

@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from ratorch.tasks.cell_checks import users_with_path
 from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import expect, warn
 from ratorch.storage import PathLike, check_outputs, lock_folder
@@ -47,7 +48,7 @@ def sweep(
     for point in points:
         has_users = point.scenario.users is not None
         tasks[point.path] = partial(
-            run_scheme, point.scheme, point.scenes, study.seed, device, point.config, has_users
+            run_scheme, point.scheme, point.scenes, study.seed, device, point.task, has_users
         )
     with lock_folder(folder):
         missing = {path: task for path, task in tasks.items() if not path.exists()}
@@ -64,7 +65,7 @@ def _report(study: Study, points: list[SweepPoint], folder: Path) -> SweepResult
     result = SweepResult(write_tables(study, points, folder))
     for plot in study.plots:
         rows = [row for row in result if row["plot"] == plot.name]
-        cells = [point.config for point in points if point.plot is plot]
+        cells = [point.task for point in points if point.plot is plot]
         result.figures[plot.name] = draw(study, plot, cells, rows, folder)
         result.tables.append(tabulate_means(study, plot, cells, rows))
     return result
@@ -83,11 +84,11 @@ def _warn_of_scenes_without_path(points: list[SweepPoint]) -> None:
     """Warn that such scenes stay in the means. Which ones they are may change along a curve."""
 
     def count_without_path(point: SweepPoint) -> int:
-        return int((~point.config.users_with_path(point.scenes)).sum())
+        return int((~users_with_path(point.task, point.scenes)).sum())
 
     worst = max(points, key=count_without_path)
-    count, total = count_without_path(worst), len(worst.scenes) // worst.config.stations
-    if count and worst.config.users > 1:
+    count, total = count_without_path(worst), len(worst.scenes) // worst.task.stations
+    if count and worst.task.users > 1:
         warn(f"{count} of {total} users have no path, and count with a rate of 0 in their cells")
     elif count:
         warn(f"{count} of {total} scenes have no path, and count as 0 bit/s/Hz in the means")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ratorch.io.scenarios.schema import flattened
 from ratorch.plotting.style import LINE_STYLES, line_styles
 from ratorch.plotting.sweep import MeanCurve, Subplot, XAxis, plot_sweep
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from ratorch.studies.schemes import BUILT_IN
 from ratorch.studies.study import Plot, SchemeEntry, Study
 from ratorch.studies.sweep_labels import (
@@ -25,7 +25,7 @@ from ratorch.studies.sweep_report import ResultRow, figure_files, table_value
 def draw(
     study: Study,
     plot: Plot,
-    cells: Sequence[MultiUserConfig],
+    cells: Sequence[Task],
     rows: Sequence[ResultRow],
     folder: Path,
 ) -> Figure:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.settings import objective_title
+from ratorch.tasks.task import Task
 from ratorch.studies.algorithms import default_name
 from ratorch.studies.schemes import BUILT_IN
 from ratorch.studies.study import Plot, Study, format_value
@@ -71,7 +72,7 @@ def describe_value(key: str, value: Any) -> str:
     return format_value(value) if key.endswith("shape") else str(value)
 
 
-def describe_objective(study: Study, cells: Sequence[MultiUserConfig]) -> tuple[str, str]:
+def describe_objective(study: Study, cells: Sequence[Task]) -> tuple[str, str]:
     """Name what a plot's vertical axis shows, given the cell at each of its points.
 
     Returns:
@@ -81,11 +82,11 @@ def describe_objective(study: Study, cells: Sequence[MultiUserConfig]) -> tuple[
         label = study.objective_label or default_name(study.objective).replace("_", " ")
         name, bracket, unit = label.partition(" (")
         return name[:1].upper() + name[1:], bracket + unit
-    titles = {cell.title for cell in cells if cell.is_cell} or {"Rate"}
+    titles = {objective_title(cell) for cell in cells if cell.is_cell} or {"Rate"}
     return titles.pop() if len(titles) == 1 else "Objective", " (bit/s/Hz)"
 
 
-def label_schemes(study: Study, plot: Plot, cells: Sequence[MultiUserConfig]) -> dict[str, str]:
+def label_schemes(study: Study, plot: Plot, cells: Sequence[Task]) -> dict[str, str]:
     """Return the label of each of a plot's schemes by its name. The study's own legend wins."""
     shows_sum_capacity = any(cell.is_cell and cell.objective == "sum-capacity" for cell in cells)
     labels = {}

@@ -18,7 +18,7 @@ from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from ratorch.storage import reading
 from ratorch.studies.algorithms import is_file, is_function, load_function
 from ratorch.studies.digests import digest, solver_digest
@@ -35,7 +35,7 @@ class SweepPoint(NamedTuple):
     """One scheme at one value of a plot.
 
     Attributes:
-        config: The cells, with the scenario's objective or the study's.
+        task: The cells, with the scenario's objective or the study's.
         scenes_digest: Identifies the scenario, the scenes, the seed and the objective. All schemes
             at one value share it.
         path: The file that holds the result, or that will.
@@ -47,7 +47,7 @@ class SweepPoint(NamedTuple):
     entry: SchemeEntry
     scheme: Scheme
     scenario: Scenario
-    config: MultiUserConfig
+    task: Task
     scenes: Scenes
     scenes_digest: str
     path: Path
@@ -67,18 +67,18 @@ def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
         for value, scenario in zip(plot.values, scenarios, strict=True):
             scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
             scenes_digest = _digest_scenes(scenario, scenes, study.seed)
-            config = scenario.multi_user
+            task = scenario.task
             if objective is not None:
-                initial = variables(config.orient(scenes)) if callable(variables) else variables
-                config = replace(config, objective=objective, variables=initial)
-                scenes_digest = digest(scenes_digest, objective, config.variables)
+                initial = variables(task.orient(scenes)) if callable(variables) else variables
+                task = replace(task, objective=objective, variables=initial)
+                scenes_digest = digest(scenes_digest, objective, task.variables)
             for entry in study.entries(plot):
                 try:
                     # The user's module is run once, but each value may have its own file.
                     if entry.name not in schemes or is_file(entry.use):
                         schemes[entry.name] = entry.scheme(value)
                     scheme = schemes[entry.name]
-                    scheme.check(scenes, config)
+                    scheme.check(scenes, task)
                 except InputError as error:
                     raise InputError(f"scheme {entry.name!r}: {error}") from None
                 path, solver = _find_file(folder, entry, scheme, scenes, scenes_digest)
@@ -88,7 +88,7 @@ def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
                     entry,
                     scheme,
                     scenario,
-                    config,
+                    task,
                     scenes,
                     scenes_digest,
                     path,
@@ -100,12 +100,12 @@ def _check_layout_of_networks(study: Study, plot: Plot, scenarios: list[Scenario
     """Refuse to read one file as networks of several sizes, which would mix up its stations."""
     layouts: dict[str, set[tuple[int, int]]] = {}
     for scenario in scenarios:
-        source, config = study.scenes or scenario.scenes, scenario.multi_user
+        source, task = study.scenes or scenario.scenes, scenario.task
         # A DeepMIMO folder keeps each station's paths apart.
-        if source and config.stations > 1 and not Path(source).is_dir():
-            layouts.setdefault(source, set()).add((config.stations, config.users))
+        if source and not Path(source).is_dir():
+            layouts.setdefault(source, set()).add((task.stations, task.users))
     for source, sizes in layouts.items():
-        if len(sizes) > 1:
+        if len(sizes) > 1 and any(stations > 1 for stations, _ in sizes):
             raise InputError(
                 f"plot {plot.name!r}: the rows of {source} are in the order of one number of "
                 "stations and users; make a file and a plot for each"

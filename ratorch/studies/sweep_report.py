@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ratorch.io.decoding.table import write_table
 from ratorch.solvers.codebook import Codebook
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.studies.study import Plot, Study
 from ratorch.studies.sweep_labels import describe_objective, label_schemes, uncapitalise
@@ -139,7 +139,7 @@ def _describe_option(option: Any) -> str:
 
 
 def tabulate_means(
-    study: Study, plot: Plot, cells: Sequence[MultiUserConfig], rows: Sequence[ResultRow]
+    study: Study, plot: Plot, cells: Sequence[Task], rows: Sequence[ResultRow]
 ) -> MeanTable:
     """Arrange the ``rows`` of one plot by scheme and value."""
     means: dict[str, dict[str, float]] = {}

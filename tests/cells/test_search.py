@@ -9,13 +9,14 @@ import torch
 
 import ratorch
 from benchmarks import multiuser_reference as reference
+from ratorch.tasks.objectives import make_objective
 from ratorch import InputError, solve
 from ratorch.backends.llvm.cells.problem import CompiledCellProblem
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model import cap
 from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.solvers.initialisers import INITIALISERS, simple
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from tests.cells.helpers import GOALS, assert_consistent, draw_cells, in_direction, solve_cells
 from tests.helpers import UPRIGHT, random, scenario
 
@@ -33,12 +34,12 @@ def twin_problems(downlink_scenes, direction, objective):
     """The compiled and the torch problem for groups of two cells of three users, and a start."""
     scenes, config = (
         in_direction(downlink_scenes, direction),
-        MultiUserConfig(3, objective, direction),
+        Task(3, objective, direction),
     )
     settings = {
-        "panel_counts": config.panel_counts,
-        "station_end": config.station_end,
-        "objective": config.make_objective(scenes, False),
+        "panel_counts": config.layout.panel_counts,
+        "station_end": config.layout.station_end,
+        "objective": make_objective(config, scenes),
         "rotates": (direction == "downlink", direction == "uplink"),
     }
     compiled = CompiledCellProblem.of(scenes, 2, **settings)

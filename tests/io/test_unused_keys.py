@@ -20,7 +20,7 @@ def points(tmp_path):
 def test_the_built_in_files_give_no_warning(points):
     for path in SCENARIOS.glob("*.yaml"):
         built_in = Scenario.load(path)
-        assert len(built_in.scenes_from(count=2)) == 2 * built_in.multi_user.links
+        assert len(built_in.scenes_from(count=2)) == 2 * built_in.task.links
     assert len(Scenario.load("narrow").read(points)) == 1
     for study in map(Study.load, ("paper", "cells")):
         assert all(point.sample(1) for plot in study.plots for point in study.scenarios(plot))

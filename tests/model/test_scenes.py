@@ -91,18 +91,11 @@ def test_scenes_print_their_sizes_and_link_budget():
     assert repr(scenes.to("meta")).endswith("float64, meta)")
 
 
-class Origin(NamedTuple):
-    is_reversed: bool
-
-    def reversed(self):
-        return Origin(not self.is_reversed)
-
-
 def test_the_origin_follows_every_copy():
     scenes, unknown = SCATTERERS[:], SCATTERERS[:]
-    scenes.origin, unknown.origin = Origin(False), None
+    scenes.origin, unknown.origin = ratorch.Task(), None
     copies = [scenes[1], scenes.to(torch.float32), scenes.replace(power=1), realisations(scenes, 2)]
     copies.append(ratorch.Scenes.cat([unknown, scenes, scenes.reversed()]))
-    assert [copy.origin for copy in copies] == [Origin(False)] * 5
-    assert scenes.reversed().origin == Origin(True)
+    assert [copy.origin for copy in copies] == [ratorch.Task()] * 5
+    assert scenes.reversed().origin == ratorch.Task()
     assert unknown.reversed().origin is None

@@ -10,7 +10,7 @@ import ratorch
 from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.model import cap
 from ratorch.model.seeds import generator
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 from ratorch.studies.linear_precoding import user_rates
 from ratorch.studies.schemes import BUILT_IN, run_scheme
 from tests.helpers import UPRIGHT, random, scenario
@@ -21,7 +21,7 @@ AIR = scenario("cells-air", {"users.direction": "uplink"})
 def run(name, setup=AIR, scenes=None, **options):
     scenes = setup.scenes_from(count=2) if scenes is None else scenes
     scheme = BUILT_IN[name].with_options(options)
-    return run_scheme(scheme, scenes, 0, multi_user=setup.multi_user, has_users=True)["capacity"]
+    return run_scheme(scheme, scenes, 0, task=setup.task, has_users=True)["capacity"]
 
 
 def study(*schemes, **keys):
@@ -55,7 +55,7 @@ def linear_rates(h, name, downlink, powers):
 
 
 def precoded(h, name, **arguments):
-    cell, given = MultiUserConfig(len(h), **arguments), torch.as_tensor(h)[None]
+    cell, given = Task(len(h), **arguments), torch.as_tensor(h)[None]
     return user_rates(name, given if cell.downlink else given.mT, cell)[0].numpy()
 
 

@@ -39,7 +39,7 @@ class TorchGeneralProblem(Problem):
     def _objective(self) -> Objective:
         """The objective for the problems of this batch."""
         assert self.objective is not None
-        return self.objective.restrict_to(self.reachable)
+        return self.objective.select(self.rows).restrict_to(self.reachable)
 
     @property
     def reachable(self) -> Tensor:
@@ -79,7 +79,7 @@ class TorchGeneralProblem(Problem):
         if steps == 0:
             return self.evaluate(point), point.tx.new_zeros(len(self))
         point = self.tie(point)
-        if isinstance(self.objective, ObjectiveWithVariables):
+        if self._objective.search == "variables":
             result, predicted_improvement = joint_ascent(
                 lambda rows: self[rows].value_and_gradient, self, point, steps, tolerance
             )

@@ -24,7 +24,7 @@ from ratorch.io.scenarios.sections import (
 from ratorch.io.scenarios.stations import StationSection
 from ratorch.io.scenarios.users import UserSection
 from ratorch.model.scenes import SPEED_OF_LIGHT
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 
 CARRIER_KEYS = ("wavelength_m", "frequency_hz")
 
@@ -72,7 +72,7 @@ class ScenarioKeys(Document):
             if section.look_at == section.position_m:
                 raise InputError(f"{name}: look_at must differ from position_m")
         try:
-            _ = self.multi_user
+            _ = self.task
         except InputError as error:
             raise InputError(f"users: {error}") from None
         # Users who are drawn in a region do not stand at rx.position_m.
@@ -86,11 +86,16 @@ class ScenarioKeys(Document):
         return self.wavelength_m or SPEED_OF_LIGHT / (self.frequency_hz or math.nan)
 
     @property
-    def multi_user(self) -> MultiUserConfig:
-        """The section ``users`` as the solvers take it. Without one, each scene is a link."""
+    def task(self) -> Task:
+        """The task that the section ``users`` states. Without one, each scene is a link."""
         if self.users is None:
-            return MultiUserConfig()
-        return self.users.to_config(len(self.stations) if self.stations else 1)
+            return Task()
+        return self.users.to_task(len(self.stations) if self.stations else 1)
+
+    @property
+    def multi_user(self) -> Task:
+        """An earlier name of :attr:`task`."""
+        return self.task
 
     @property
     def pattern_files(self) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from pydantic import PrivateAttr
 
+from ratorch.model.layout import Layout
 from ratorch import bundled_files, storage
 from ratorch.errors import InputError, warn, whole_number
 from ratorch.io.decoding import limits
@@ -37,7 +38,7 @@ from ratorch.model.link import TX
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.omitted_arguments import SceneOrigin
+from ratorch.tasks.task import Task, task_from
 from ratorch.solvers.solution import Solution
 
 _DEFAULT_COUNT = 256
@@ -71,6 +72,7 @@ class Scenario(ScenarioKeys):
         *,
         scenes: Any = None,
         device: torch.device | str | None = None,
+        task: Task | None = None,
         **options: Any,
     ) -> Solution:
         """Read or sample the scenario's scenes and solve them, as ``ratorch solve`` does.
@@ -86,6 +88,7 @@ class Scenario(ScenarioKeys):
                 the scenario has made, with the base station as ``tx``. They keep their panels
                 and their link budget.
             device: Where to put the scenes, and so the solution.
+            task: The task to solve in place of the scenario's. The cells get its number of users.
             options: Arguments of :func:`ratorch.solve`. Those that describe a cell, such as
                 ``users`` and ``objective``, replace the keys of the section ``users``.
 
@@ -97,23 +100,18 @@ class Scenario(ScenarioKeys):
         # The solvers are slow to import, and a scenario that only samples does not need them.
         from ratorch.solvers.solve import solve
 
-        scenario, options = self._apply_user_options(options)
-        config = scenario.multi_user
+        scenario, task, options = self._apply_task(task, options)
         if isinstance(scenes, Scenes):
-            if scenes.origin and scenes.origin.station_end != TX:
+            if scenes.origin and scenes.layout.station_end != TX:
                 raise InputError("scenes: leave out reversed(); a scenario reverses them itself")
             for message in unused_keys.check_given_scenes(scenario, scenes):
                 warn(message)
-            scenes = _first_cells(scenes, count, config.links)
+            scenes = _first_cells(scenes, count, task.links)
         else:
             scenes = scenario.scenes_from(scenes, count, seed)
         if device is not None:
             scenes = scenes.to(device)
-        arguments = config.solve_arguments
-        if "objective" in options:
-            # A function knows nothing of the keys that refine a built-in objective.
-            arguments = {name: vars(config)[name] for name in ("users", "stations", "direction")}
-        return solve(config.orient(scenes), seed=seed, **arguments | options)
+        return solve(task.orient(scenes), seed=seed, task=task, **options)
 
     def sample(self, count: int, seed: int = 0) -> Scenes:
         """Draw scenes whose scatterers are uniform in their box and have uniform phases.
@@ -130,20 +128,20 @@ class Scenario(ScenarioKeys):
                 "scatterers: the scenario has no such section to sample from; "
                 "add one, or read scenes from a file"
             )
-        config = self.multi_user
-        if config.users > 1 and not has_user_region(self):
+        layout = self.task.layout
+        if layout.users > 1 and not has_user_region(self):
             raise InputError(
                 "users: give the region to sample them in, as low_m and high_m, "
                 "or read scenes from a file"
             )
-        limits.check_scenes(count * config.links, self.scatterers.count, scatterers=True)
+        limits.check_scenes(count * layout.links, self.scatterers.count, scatterers=True)
         for message in unused_keys.check_sampling(self):
             warn(message)
         scatterers = sampling.draw_scatterers(self, self.scatterers, count, seed)
         positions = None
         if self.users and has_user_region(self):
-            positions = sampling.draw_user_positions(self.users, config.stations, count, seed)
-        return self.build(sampling.repeat_for_links(scatterers, config.links), positions)
+            positions = sampling.draw_user_positions(self.users, layout.stations, count, seed)
+        return self.build(sampling.repeat_for_links(scatterers, layout.links), positions)
 
     def read(
         self,
@@ -223,16 +221,16 @@ class Scenario(ScenarioKeys):
         if source is None and self.scenes is None:
             _check_nothing_is_chosen(choice)
             return self.sample(count or _DEFAULT_COUNT, seed)
-        name, config = source or self.scenes, self.multi_user
-        scenes = _first_cells(self.read(source, **choice), count, config.links)
+        name, layout = source or self.scenes, self.task.layout
+        scenes = _first_cells(self.read(source, **choice), count, layout.links)
         if len(scenes) == 0:
             raise InputError(f"{name}: it holds no scenes")
-        whole_cells, remainder = divmod(len(scenes), config.links)
+        whole_cells, remainder = divmod(len(scenes), layout.links)
         if remainder:
             advice = "choose other receivers"
             if whole_cells:
                 advice += f", or a count of {whole_cells} or less"
-            cells = f"{config.noun}s of {config.members}"
+            cells = f"{layout.noun}s of {layout.members}"
             raise InputError(f"{name}: its {len(scenes)} scenes are not whole {cells}: {advice}")
         return scenes
 
@@ -252,8 +250,12 @@ class Scenario(ScenarioKeys):
         tx, power = self._build_stations(max(len(content.valid), rx.position.numel() // 3))
         noise = _dbm_to_watts(self.noise_dbm)
         scenes = Scenes(tx, rx, content, wavelength=self.wavelength, power=power, noise=noise)
-        if self.multi_user.links > 1:
-            scenes.origin = SceneOrigin(self.multi_user)
+        if self.users:
+            task = scenes.origin = self.task
+            scenes.layout = Layout(task.users, task.stations)
+        if scenes.power.ndim:
+            # On the uplink, each user sends with the scenario's power, and not with its station's.
+            scenes.reverse_power = scenes.power.new_tensor(_dbm_to_watts(self.power_dbm))
         return scenes
 
     def _build_stations(self, count: int) -> tuple[Panel, Any]:
@@ -262,15 +264,14 @@ class Scenario(ScenarioKeys):
         panels = [section.panel(self.wavelength, self._load_pattern) for section in sections]
         if not self.stations:
             return panels[0], _dbm_to_watts(self.power_dbm)
-        config = self.multi_user
-        of_scene = config.panel_indices(count, config.station_end, panels[0].position.device)
+        layout = self.task.layout
+        of_scene = layout.panel_indices(count, layout.station_end, panels[0].position.device)
         tx = panels[0].replace(
             position=torch.stack([panel.position for panel in panels])[of_scene],
             rotation=torch.stack([panel.rotation for panel in panels])[of_scene],
         )
-        # On the uplink, the power is that of each user.
         limits = [station.power_dbm for station in self.stations]
-        if not config.downlink or all(limit is None for limit in limits):
+        if all(limit is None for limit in limits):
             return tx, _dbm_to_watts(self.power_dbm)
         watts = [_dbm_to_watts(self.power_dbm if limit is None else limit) for limit in limits]
         return tx, torch.tensor(watts, dtype=torch.float64, device=of_scene.device)[of_scene]
@@ -278,24 +279,41 @@ class Scenario(ScenarioKeys):
     def _load_pattern(self, file: PatternFile) -> TablePattern:
         return self._patterns.load(file, carrier_frequency(self))
 
-    def _apply_user_options(self, options: dict[str, Any]) -> tuple["Scenario", dict[str, Any]]:
-        """Move the options that describe a cell into the section ``users``, and return the rest.
-
-        A function as the objective stays an option, since a scenario cannot hold one.
-        """
-        changes, rest = {}, {}
-        for name, value in options.items():
-            if name not in _USER_KEYS or callable(value):
-                rest[name] = value
-            elif value is not None or name == "weights":
-                changes[_USER_KEYS[name]] = value.tolist() if hasattr(value, "tolist") else value
-        if "objective" in rest:
-            # The solver refuses these beside a function, and says why.
-            names = ("weights", "serving", "power_control")
-            rest |= {name: options[name] for name in names if options.get(name) is not None}
-        if rest.pop("stations", self.multi_user.stations) != self.multi_user.stations:
+    def _apply_task(
+        self, task: Task | None, options: dict[str, Any]
+    ) -> tuple["Scenario", Task, dict[str, Any]]:
+        """Return the scenario and the task that ``options`` ask for, and the other options."""
+        names = (*_USER_KEYS, "stations", "variables", "group")
+        fields = {name: options[name] for name in names if name in options}
+        rest = {name: value for name, value in options.items() if name not in names}
+        if task is None:
+            scenario, task = self._apply_fields(fields)
+        else:
+            task = task_from(fields | {"task": task})
+            scenario = self
+            if task.users != self.task.users:
+                keys = {"users.count": task.users, "users.weights": None, "users.serving": "joint"}
+                scenario = self.with_values(keys)
+        if task.stations != self.task.stations:
             raise InputError("stations: to change their number, edit the scenario's stations")
-        return self.with_values(changes) if changes else self, rest
+        return scenario, task, rest
+
+    def _apply_fields(self, fields: dict[str, Any]) -> tuple["Scenario", Task]:
+        """Set a task's ``fields`` in the section ``users``, and add those that it cannot hold."""
+        changes, others = {}, {}
+        for name, given in fields.items():
+            value = given.tolist() if hasattr(given, "tolist") and name in _USER_KEYS else given
+            has_rows = isinstance(value, list | tuple) and value and np.ndim(value[0]) > 0
+            if name not in _USER_KEYS or callable(value) or has_rows:
+                others[name] = value
+            elif value is not None or name == "weights":
+                changes[_USER_KEYS[name]] = value
+        scenario = self.with_values(changes) if changes else self
+        stated = vars(scenario.task)
+        if callable(fields.get("objective")):
+            # A function knows nothing of the keys that refine a built-in objective.
+            stated = {name: stated[name] for name in ("users", "stations", "direction")} | fields
+        return scenario, task_from(stated | others)
 
     def _build_scatterers(self, data: ScattererData) -> Scatterers:
         rcs: Any = data.rcs
@@ -349,7 +367,7 @@ class Scenario(ScenarioKeys):
             raise InputError("transmitter: give it in each entry of the list stations")
         chosen = [station.transmitter for station in self.stations]
         parts = [read(index if given is None else given) for index, given in enumerate(chosen)]
-        return join_transmitters(parts, self.multi_user.users)
+        return join_transmitters(parts, self.task.users)
 
     def _read_file(
         self, path: Path, receivers: Any, options: ReadingSection, is_named_source: bool

@@ -73,7 +73,7 @@ def _check_read_scatterers(
     options: ReadingSection,
     is_named_source: bool,
 ) -> Iterator[str]:
-    if scenario.multi_user.users > 1:
+    if scenario.task.users > 1:
         yield "it holds scatterers and no users, so all of a cell stand at rx.position_m"
     yield from _check_positions_differ(scenario)
     # A table of scatterers has columns too.
@@ -174,7 +174,7 @@ def _check_stations(scenario: ScenarioKeys) -> Iterator[str]:
         keys = changed_keys(scenario, *(f"tx.{key}" for key in POSE_KEYS))
         yield from _no_effect(keys, "each station has its own pose")
     has_limit = [station.power_dbm is not None for station in stations]
-    if any(has_limit) and not scenario.multi_user.downlink:
+    if any(has_limit) and not scenario.task.downlink:
         yield from _no_effect(["the stations' power_dbm"], "on the uplink, the users transmit")
     elif stations and all(has_limit):
         yield from _no_effect(changed_keys(scenario, "power_dbm"), "each station has its own")

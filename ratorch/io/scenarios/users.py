@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from ratorch.io.decoding import limits
 from ratorch.io.scenarios.schema import Schema, Since
 from ratorch.io.scenarios.sections import Index, Vector, check_box
-from ratorch.solvers.multi_user import MultiUserConfig
+from ratorch.tasks.task import Task
 
 
 class UserSection(Schema):
@@ -28,11 +28,13 @@ class UserSection(Schema):
     @model_validator(mode="after")
     def _check(self) -> Self:
         check_box(self.low_m, self.high_m)
-        # Building a configuration checks the weights. The scenario checks what depends on stations.
-        MultiUserConfig(self.count, self.objective, self.direction, self.weights)
+        # Building a task checks the weights. The scenario checks what depends on stations.
+        Task(self.count, self.objective, self.direction, self.weights)
         return self
 
-    def to_config(self, stations: int = 1) -> MultiUserConfig:
-        """Build the configuration that the solvers take."""
+    def to_task(self, stations: int = 1) -> Task:
+        """Build the task that the section states."""
         keys = self.model_dump(exclude={"count", "low_m", "high_m"})
-        return MultiUserConfig(users=self.count, stations=stations, **keys)
+        task = Task(users=self.count, stations=stations, **keys)
+        # With one user and no weight, each objective is the link's capacity.
+        return task.replace(objective=None) if task.is_link and not task.is_cell else task

@@ -1,7 +1,7 @@
 """The interface of an objective."""
 
 from abc import ABC, abstractmethod
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -31,13 +31,17 @@ class Outcome(NamedTuple):
         values: ``[B, G]`` the objective.
         rates: ``[B, G, K]`` each user's rate [bit/s/Hz].
         precoder: ``[B, G, K, N, S]`` each user's precoder ``F``, with the covariance ``Q = F F^H``.
-        variables: ``[B, G, V]`` those of a custom objective, if it has any.
+        variables: The task's variables, if it has any: ``[B, G, ...]`` by name, or ``[B, G, V]``.
+        slack: ``[B, G, ...]`` the value of each constraint, by name.
+        feasible: ``[B, G]`` whether all constraints hold, if there are any.
     """
 
     values: Tensor
     rates: Tensor
     precoder: Tensor
-    variables: Tensor | None = None
+    variables: Any = None
+    slack: dict[str, Tensor] | None = None
+    feasible: Tensor | None = None
 
 
 def rows_at(h: Tensor, end: int) -> Tensor:

@@ -13,6 +13,7 @@ from ratorch.problem.objectives.base import (
     Objective,
     Outcome,
     RowUpdate,
+    SearchKind,
     WarmStartState,
 )
 from ratorch.problem.objectives.link import LinkCapacity
@@ -29,6 +30,10 @@ class CustomObjective(Objective):
 
     function: Callable[..., Tensor]
     stations: int
+
+    @property
+    def search(self) -> SearchKind:
+        return "function"
 
     def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         return Evaluation(_rank_nan_last(self._call_on_copies(h)))

@@ -13,7 +13,7 @@ from ratorch.errors import InputError
 from ratorch.model.batched import as_tensor, require_finite
 from ratorch.model.seeds import RandomStream
 from ratorch.problem import lbfgs
-from ratorch.problem.objectives.base import Evaluation, WarmStartState
+from ratorch.problem.objectives.base import Evaluation, SearchKind, WarmStartState
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.point import best_indices
 
@@ -36,6 +36,10 @@ class ObjectiveWithVariables(CustomObjective):
     """
 
     initial: Tensor
+
+    @property
+    def search(self) -> SearchKind:
+        return "variables"
 
     @cached_property
     def scale(self) -> Tensor:
@@ -85,40 +89,3 @@ class ObjectiveWithVariables(CustomObjective):
         runs = lbfgs.maximise(function_of_rows, starts.flatten(0, 1), self.scale, steps, tolerance)
         best = best_indices(runs.value, count)
         return lbfgs.Maximum(*(tensor[best] for tensor in runs))
-
-
-def parse_variables(given: Any, objective: Any) -> list[float] | None:
-    """Check the argument ``variables`` of :func:`ratorch.solve`, and that ``objective`` fits."""
-    if given is None:
-        if callable(objective) and not _accepts(objective, 1) and _accepts(objective, 2):
-            raise InputError("objective has a second argument: give its initial value as variables")
-        return None
-    if not callable(objective):
-        raise InputError("variables are for an objective that is a function f(h, x)")
-    if not _accepts(objective, 2):
-        raise InputError("with variables, objective must take two arguments, as in f(h, x)")
-    if isinstance(given, Tensor) and given.is_complex():
-        raise InputError("variables must be real: give the real and the imaginary parts separately")
-    values = as_tensor("variables", given).detach().cpu()
-    if values.ndim != 1 or len(values) == 0:
-        raise InputError(
-            f"variables must have the shape [V], not {[*values.shape]}; "
-            "to start each scene from its earlier variables, give that solution as init"
-        )
-    require_finite("variables", values)
-    return values.tolist()
-
-
-def _accepts(function: Callable[..., Any], count: int) -> bool:
-    """Tell whether ``function`` may take ``count`` positional arguments."""
-    if isinstance(function, torch.nn.Module):
-        function = function.forward
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # Some built-in callables have no signature.
-        return True
-    try:
-        signature.bind(*range(count))
-    except TypeError:
-        return False
-    return True

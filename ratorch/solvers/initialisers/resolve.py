@@ -20,7 +20,6 @@ from ratorch.solvers.initialisers.custom import (
 )
 from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.methods import METHODS
-from ratorch.solvers.multi_user import count_links
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Start, search
 from ratorch.solvers.solution import Solution
@@ -63,16 +62,16 @@ def _start_from_boresights(init: Any, scenes: Scenes, options: Options) -> Orien
     orientations = parse_boresights("init", scenes, init)
     if len(scenes) == 0:
         return orientations
-    config = options.multi_user
-    if not config.shares_panel(orientations[config.station_end], config.station_end):
+    layout = options.task.layout
+    if not layout.shares_panel(orientations[layout.station_end], layout.station_end):
         warn(
             "init: the scenes of a cell give its base station different boresights, so its "
-            f"antenna n takes those of user n % {config.users}"
+            f"antenna n takes those of user n % {layout.users}"
         )
-    if not config.shares_panel(orientations[config.user_end], config.user_end):
+    if not layout.shares_panel(orientations[layout.user_end], layout.user_end):
         warn(
             "init: the scenes of a network give a user different boresights, so its antenna m "
-            f"takes those of station m % {config.stations}"
+            f"takes those of station m % {layout.stations}"
         )
     is_feasible = warn_if_infeasible("init", scenes, orientations)
     stored_capacity = _comparable_capacity(init, options)
@@ -83,7 +82,7 @@ def _start_from_boresights(init: Any, scenes: Scenes, options: Options) -> Orien
 
 def _stored_variables(init: Any, scenes: Scenes, options: Options) -> tuple[Tensor, ...]:
     """Return the variables ``[B, V]`` of an earlier result, if the objective has as many."""
-    stored, initial = getattr(init, "variables", None), options.multi_user.variables
+    stored, initial = getattr(init, "variables", None), options.task.variables
     if stored is None or initial is None:
         return ()
     if stored.shape[-1] != len(initial):
@@ -102,8 +101,8 @@ def _comparable_capacity(init: Any, options: Options) -> Tensor | None:
     of a user in a cell is not the capacity of its link.
     """
     settings = getattr(init, "settings", {})
-    was_single_link = count_links(settings) == 1 and settings.get("group", 1) == 1
-    is_single_link = options.multi_user.is_link and options.group == 1
+    was_single_link = all(settings.get(name, 1) == 1 for name in ("users", "stations", "group"))
+    is_single_link = options.task.is_link and options.task.group == 1
     return getattr(init, "capacity", None) if was_single_link and is_single_link else None
 
 
