@@ -1,8 +1,10 @@
 """Batched linear algebra on small complex matrices.
 
-Nothing here checks for errors. So the host never waits for a GPU, and a matrix that is singular or
-not finite gives NaN for itself alone.
+Nothing here raises an error. So the host never waits for a GPU, and a matrix that is not positive
+definite gives NaN for itself alone.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -44,7 +46,11 @@ def plus_identity(matrices: Tensor) -> Tensor:
 
 def cholesky_upper(matrices: Tensor) -> Tensor:
     """Compute the upper triangular Cholesky factor ``U``, with ``U^H U = matrices``."""
-    return torch.linalg.cholesky_ex(matrices, upper=True).L
+    factor, failed_pivot = torch.linalg.cholesky_ex(matrices, upper=True)
+    # A failed factorisation leaves finite numbers behind. Only the CPU can ask without waiting.
+    if failed_pivot.is_cpu and not failed_pivot.any():
+        return factor
+    return factor.where(failed_pivot[..., None, None] == 0, math.nan)
 
 
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:
@@ -57,6 +63,26 @@ def whiten_as_real(rows: Tensor, factor: Tensor) -> Tensor:
     # LAPACK stores columns, so the solution of the transposed system needs no copy for this view.
     whitened = torch.linalg.solve_triangular(factor.mT, rows.mT, upper=False).mT
     return torch.view_as_real(whitened).flatten(-2)
+
+
+def diagonal_blocks(matrix: Tensor, users: int) -> Tensor:
+    """View the diagonal blocks ``[..., K, M, M]`` of ``matrix`` ``[..., K M, K M]``."""
+    blocks = matrix.unflatten(-1, (users, -1)).unflatten(-3, (users, -1))
+    return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+
+def block_matmul(blocks: Tensor, rows: Tensor) -> Tensor:
+    """Multiply the block-diagonal matrix of ``blocks`` ``[..., K, S, M]`` by ``[..., K M, X]``."""
+    if blocks.shape[-2:] == (1, 1):
+        return blocks[..., 0] * rows
+    return (blocks @ rows.unflatten(-2, (blocks.shape[-3], -1))).flatten(-3, -2)
+
+
+def inverse_factor(matrices: Tensor) -> Tensor:
+    """Compute the upper triangular ``R`` with ``R R^H = matrices^-1``, if positive definite."""
+    if matrices.shape[-1] == 1:
+        return matrices.real.rsqrt().to(matrices.dtype)
+    return whiten(plus_identity(torch.zeros_like(matrices)), cholesky_upper(matrices))
 
 
 def orthonormalise(columns: Tensor) -> tuple[Tensor, Tensor]:

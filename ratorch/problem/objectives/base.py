@@ -114,7 +114,7 @@ class Objective(ABC):
 
         ``precoder`` is that of an :class:`Outcome` at the optimum, and is held fixed.
         """
-        raise NotImplementedError
+        return self.score(h, precoder).rates
 
     def select(self, rows: Tensor) -> "Objective":
         """Return the objective of the problems ``rows``, if it has values for each problem."""

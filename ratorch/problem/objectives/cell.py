@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ratorch.model.link import RX, TX
 from ratorch.problem.constants import MAX_CHANNEL_NORM
-from ratorch.problem.linalg import adjoint, real_diagonal, squared_magnitude
+from ratorch.problem.linalg import adjoint, block_matmul, real_diagonal, squared_magnitude
 from ratorch.problem.objectives import duality
 from ratorch.problem.objectives.base import (
     Evaluation,
@@ -25,7 +25,8 @@ from ratorch.problem.objectives.base import (
     rows_at,
 )
 from ratorch.problem.objectives.selection import select_streams
-from ratorch.problem.objectives.uplink import Uplink, block_matmul
+from ratorch.problem.objectives.uplink import Uplink
+from ratorch.problem.rates import Rates
 
 NAMES = ("sum-rate", "min-rate", "sum-capacity")
 
@@ -82,7 +83,7 @@ class CellObjective(Objective):
     Attributes:
         name: One of :data:`NAMES`.
         downlink: Whether the base station transmits.
-        weights: ``[B, G, K]`` the weights of the rates; zero for a user without any path.
+        weights: ``[K]`` or ``[B, G, K]`` those of the rates; zero for a user without any path.
         power_control: Whether the users of an uplink may send with less than their full power.
         level: For the min rate, the index of the current exponent of the soft minimum.
     """
@@ -102,6 +103,13 @@ class CellObjective(Objective):
     def selects(self) -> bool:
         """Whether it can pay to serve only some of the users."""
         return (self.downlink or self.power_control) and self.name == "sum-rate"
+
+    @property
+    def has_kernels(self) -> bool:
+        return not self.power_control
+
+    def select(self, rows: Tensor) -> "CellObjective":
+        return self if self.weights.ndim == 1 else replace(self, weights=self.weights[rows])
 
     def restrict_to(self, reachable: Tensor) -> "CellObjective":
         return replace(self, weights=self.weights * reachable)
@@ -164,32 +172,33 @@ class CellObjective(Objective):
             uplink = _balance_sinr(uplink, has_signal, total_limit=self.downlink)
         if self.downlink:
             precoder = duality.downlink_precoder(self._stack_users(h), uplink, self._successive)
-            nats = duality.downlink_rates(h, precoder, self._successive)
         else:
             precoder = uplink.precoders.mT * has_signal[..., None, None]
-            nats = duality.uplink_rates(uplink, self._successive)
-        rates = (nats / math.log(2)).where(is_finite(h)[..., None], math.nan)
+        return self.score(h, precoder)
+
+    def score(self, h: Tensor, precoder: Tensor) -> Outcome:
+        direction = "downlink" if self.downlink else "uplink"
+        rates = Rates(direction, successive=self._successive)(h, precoder)
+        rates = rates.where(is_finite(h)[..., None], math.nan)
         if self.name != "min-rate":
             return Outcome((rates * self.weights).sum(-1), rates, precoder)
         # A user whom no orientation could reach does not count for the minimum.
-        lowest = rates.where(has_signal | (self.weights > 0), math.inf).amin(-1)
+        counts = h.ne(0).flatten(-2).any(-1) | (self.weights > 0)
+        lowest = rates.where(counts, math.inf).amin(-1)
         return Outcome(lowest.masked_fill(lowest.isinf(), 0), rates, precoder)
 
     def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
-        if self.downlink:
-            nats = duality.downlink_rates(h, precoder, self._successive)
-        else:
-            nats = duality.uplink_rates(Uplink(self._gram(h), precoder.mT), self._successive)
-        if self.name == "min-rate":
-            # By the envelope theorem, the optimum has the gradient of the Lagrangian.
-            with torch.no_grad():
-                if self.downlink:
-                    multipliers = duality.max_min_multipliers(h, precoder)
-                else:
-                    multipliers = _soft_minimum_multipliers(nats)
-            lagrangian = (multipliers * nats).sum(-1, keepdim=True)
-            nats = nats.detach() + (lagrangian - lagrangian.detach()) * (nats > 0)
-        return nats / math.log(2)
+        rates = self.score(h, precoder).rates
+        if self.name != "min-rate":
+            return rates
+        # By the envelope theorem, the optimum has the gradient of the Lagrangian.
+        with torch.no_grad():
+            if self.downlink:
+                multipliers = duality.max_min_multipliers(h, precoder)
+            else:
+                multipliers = _soft_minimum_multipliers(rates)
+        lagrangian = (multipliers * rates).sum(-1, keepdim=True)
+        return rates.detach() + (lagrangian - lagrangian.detach()) * (rates > 0)
 
     # The objective as a function of an uplink.
 

@@ -5,7 +5,7 @@ the user receives it with the vector that would transmit it. The powers that giv
 uplink SINR then solve one linear system, and have the same total as on the uplink.
 
 ``successive`` means successive interference cancellation on the uplink, and dirty-paper coding on
-the downlink. Rates are in nat/s/Hz.
+the downlink.
 """
 
 import torch
@@ -13,14 +13,13 @@ from torch import Tensor
 
 from ratorch.model.capacity import decompose_in_batches
 from ratorch.problem.linalg import (
+    block_matmul,
     cholesky_upper,
-    log_pivots,
-    mutual_information,
     plus_identity,
     squared_magnitude,
     whiten,
 )
-from ratorch.problem.objectives.uplink import Uplink, block_matmul
+from ratorch.problem.objectives.uplink import Uplink
 
 
 def downlink_precoder(channel: Tensor, uplink: Uplink, successive: bool) -> Tensor:
@@ -45,29 +44,6 @@ def downlink_precoder(channel: Tensor, uplink: Uplink, successive: bool) -> Tens
     powers = torch.linalg.solve_ex(system, uplink_powers).result.relu()
     powers = powers / powers.sum(-1, keepdim=True).clamp_min(1e-300)
     return (beams * powers.sqrt()[..., None, :]).unflatten(-1, (uplink.users, -1)).movedim(-2, -3)
-
-
-def downlink_rates(h: Tensor, precoder: Tensor, successive: bool) -> Tensor:
-    """Compute the rates ``[..., K]`` of channels ``[..., K, M, N]`` under ``[..., K, N, M]``.
-
-    With dirty-paper coding, only the users after a user interfere with it.
-    """
-    users = torch.arange(h.shape[-3], device=h.device)
-    interferes = users[:, None] < users if successive else users[:, None] != users
-    # Block (i, j) is what user i receives of the streams for user j.
-    received = h[..., :, None, :, :] @ precoder[..., None, :, :, :]
-    interference = (received * interferes[..., None, None]).movedim(-3, -2).flatten(-2)
-    noise_factor = cholesky_upper(plus_identity(interference @ interference.mH))
-    nats, _ = mutual_information(whiten((h @ precoder).mH, noise_factor))
-    return nats
-
-
-def uplink_rates(uplink: Uplink, successive: bool) -> Tensor:
-    """Compute the rates ``[..., K]``. With cancellation, only the users before a user interfere."""
-    if not successive:
-        return uplink.rates
-    factor = cholesky_upper(plus_identity(uplink.precoded_gram))
-    return log_pivots(uplink.precoded_gram, factor).unflatten(-1, (uplink.users, -1)).sum(-1)
 
 
 def max_min_multipliers(h: Tensor, precoder: Tensor) -> Tensor:

@@ -10,8 +10,10 @@ from ratorch.problem.objectives.base import (
     Objective,
     Outcome,
     RowUpdate,
+    SearchKind,
     WarmStartState,
 )
+from ratorch.problem.rates import join_stations
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,10 @@ class JointReception(Objective):
 
     cell: Objective
     stations: int
+
+    @property
+    def search(self) -> SearchKind:
+        return self.cell.search
 
     def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         return self.cell.evaluate(self._stack(h), warm_start)
@@ -47,12 +53,17 @@ class JointReception(Objective):
         return self.cell.evaluate_candidates(self._stack(h), precoders, update)
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
-        values, rates, precoder, _ = self.cell.outcome(self._stack(h), warm_start)
-        return Outcome(values, rates.tile(self.stations), precoder.tile(self.stations, 1, 1))
+        return self._by_scene(self.cell.outcome(self._stack(h), warm_start))
+
+    def score(self, h: Tensor, precoder: Tensor) -> Outcome:
+        return self._by_scene(self.cell.score(self._stack(h), self._by_user(precoder)))
 
     def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
-        by_user = precoder.chunk(self.stations, -3)[0]
-        return self.cell.value_at_optimum(self._stack(h), by_user).tile(self.stations)
+        values = self.cell.value_at_optimum(self._stack(h), self._by_user(precoder))
+        return values.tile(self.stations)
+
+    def select(self, rows: Tensor) -> "JointReception":
+        return replace(self, cell=self.cell.select(rows))
 
     def restrict_to(self, reachable: Tensor) -> "JointReception":
         reaches_any_station = reachable.unflatten(-1, (self.stations, -1)).any(-2)
@@ -72,4 +83,13 @@ class JointReception(Objective):
         return self.cell.finish_round(self._stack(h), warm_start)
 
     def _stack(self, h: Tensor) -> Tensor:
-        return h.unflatten(-3, (self.stations, -1)).transpose(-4, -3).flatten(-3, -2)
+        return join_stations(h.unflatten(-3, (self.stations, -1)))
+
+    def _by_user(self, precoder: Tensor) -> Tensor:
+        """Take each user's precoder from its scene with the first station."""
+        return precoder.chunk(self.stations, -3)[0]
+
+    def _by_scene(self, outcome: Outcome) -> Outcome:
+        """Repeat each user's results for every station."""
+        precoder = outcome.precoder.tile(self.stations, 1, 1)
+        return outcome._replace(rates=outcome.rates.tile(self.stations), precoder=precoder)

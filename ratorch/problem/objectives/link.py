@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ratorch.model.link import RX
+from ratorch.problem.constants import MAX_CHANNEL_NORM
 from ratorch.problem.linalg import mutual_information, squared_magnitude, whiten
 from ratorch.problem.objectives.base import (
     Evaluation,
@@ -21,6 +22,7 @@ from ratorch.problem.objectives.base import (
     rows_at,
 )
 from ratorch.problem.precoding import drop_unused_streams, grad_channel, water_filling
+from ratorch.problem.rates import Rates
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,14 @@ class LinkCapacity(Objective):
         return nats[:, :, 0].movedim(-1, 0) / math.log(2)
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
-        precoding = water_filling(h, single_stream=False)
-        precoder = drop_unused_streams(precoding.precoder)
-        return Outcome(precoding.rates.sum(-1), precoding.rates, precoder)
+        return self.score(h, drop_unused_streams(water_filling(h, single_stream=False).precoder))
+
+    def score(self, h: Tensor, precoder: Tensor) -> Outcome:
+        # Each link is a cell of its own.
+        rates = Rates()(h[..., None, :, :], precoder[..., None, :, :])[..., 0]
+        is_finite = squared_magnitude(h).sum((-2, -1)).sqrt() < MAX_CHANNEL_NORM
+        rates = rates.where(is_finite, math.nan)
+        return Outcome(rates.sum(-1), rates, precoder)
 
 
 def _added_nats(streams: Tensor) -> Tensor:

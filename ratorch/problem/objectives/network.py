@@ -14,11 +14,13 @@ from ratorch.problem.objectives.base import (
     Objective,
     Outcome,
     RowUpdate,
+    SearchKind,
     WarmStartState,
 )
 from ratorch.problem.objectives.cell import is_finite
 from ratorch.problem.objectives.network_precoding import NetworkDownlink, PrecoderState
 from ratorch.problem.objectives.uplink import Uplink
+from ratorch.problem.rates import Rates
 
 # Updates of the precoders: to choose the users of a hop, after a round of a coordinate pass, from a
 # start, and for a solution.
@@ -30,8 +32,9 @@ class NetworkSumRate(Objective):
     """Its channels are ``[B, G, J K, M, N]``, and its warm start is a :class:`PrecoderState`.
 
     Attributes:
-        weights: ``[B, G, C, K]`` the weight of each user in the cluster of stations that serves it,
-            and zero in the others. It is also zero if no path joins the user to that cluster.
+        weights: ``[C, K]`` or ``[B, G, C, K]`` the weight of each user in the cluster of stations
+            that serves it, and zero in the others. It is also zero if no path joins the user to
+            that cluster.
         stations: ``J``.
     """
 
@@ -39,12 +42,23 @@ class NetworkSumRate(Objective):
     stations: int
 
     @classmethod
-    def of(cls, weights: Tensor, stations: int, serving: list[int] | None) -> Self:
-        """Make the objective from ``weights`` ``[K]`` and, if any, each user's one station."""
+    def of(cls, weights: Tensor, stations: int, serving: list[int] | Tensor | None) -> Self:
+        """Make the objective from the users' ``weights`` and, if any, each user's one station.
+
+        Each is ``[K]``, or ``[B, G, K]`` if it differs between the networks.
+        """
         if serving is None:
-            return cls(weights[None], stations)
-        serves = [[server == station for server in serving] for station in range(stations)]
-        return cls(weights * weights.new_tensor(serves), stations)
+            return cls(weights[..., None, :], stations)
+        serving = torch.as_tensor(serving, device=weights.device)
+        serves = serving[..., None, :] == torch.arange(stations, device=weights.device)[:, None]
+        return cls(weights[..., None, :] * serves, stations)
+
+    @property
+    def search(self) -> SearchKind:
+        return "network"
+
+    def select(self, rows: Tensor) -> Self:
+        return self if self.weights.ndim == 2 else replace(self, weights=self.weights[rows])
 
     def restrict_to(self, reachable: Tensor) -> Self:
         clusters, users = self.weights.shape[-2:]
@@ -104,16 +118,13 @@ class NetworkSumRate(Objective):
         return _evaluation(h, *downlink.iterate(state, _MAX_STEPS))
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
-        downlink, precoder = self._downlink(h), PrecoderState(*warm_start).precoder
-        nats, _ = downlink.receive(precoder)
-        rates = (nats / math.log(2)).where(is_finite(h)[..., None], math.nan)
-        by_scene = precoder.unflatten(-1, (downlink.users, -1)).movedim(-2, -3).flatten(-4, -3)
-        return Outcome((rates * downlink.user_weights).sum(-1), rates.tile(self.stations), by_scene)
+        by_user = PrecoderState(*warm_start).precoder.unflatten(-1, (self.weights.shape[-1], -1))
+        return self.score(h, by_user.movedim(-2, -3).flatten(-4, -3))
 
-    def value_at_optimum(self, h: Tensor, precoder: Tensor) -> Tensor:
-        by_station = precoder.unflatten(-3, (self.stations, -1)).movedim(-3, -2).flatten(-2)
-        nats, _ = self._downlink(h).receive(by_station)
-        return nats.tile(self.stations) / math.log(2)
+    def score(self, h: Tensor, precoder: Tensor) -> Outcome:
+        by_station = (tensor.unflatten(-3, (self.stations, -1)) for tensor in (h, precoder))
+        rates = Rates(stations=self.stations)(*by_station).where(is_finite(h)[..., None], math.nan)
+        return Outcome((rates * self.weights.sum(-2)).sum(-1), rates.tile(self.stations), precoder)
 
     def _downlink(self, h: Tensor) -> NetworkDownlink:
         return NetworkDownlink(h.unflatten(-3, (self.stations, -1)).flatten(-3, -2), self.weights)

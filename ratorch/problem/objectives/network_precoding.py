@@ -24,16 +24,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ratorch.problem.linalg import (
-    adjoint,
-    log_det_plus_identity,
-    plus_identity,
-    real_diagonal,
-    squared_magnitude,
-)
+from ratorch.problem.linalg import adjoint, block_matmul, real_diagonal, squared_magnitude
 from ratorch.problem.objectives.cell import MUTED_AMPLITUDE, all_converged
 from ratorch.problem.objectives.selection import select_streams
-from ratorch.problem.objectives.uplink import Uplink, block_matmul, diagonal_blocks, inverse_factor
+from ratorch.problem.objectives.uplink import Uplink
+from ratorch.problem.receivers import DownlinkReceivers
 
 # The iteration has converged when it changes the sum rate by less than this share.
 _TOLERANCE = 1e-7
@@ -117,7 +112,7 @@ class NetworkDownlink:
 
     def iterate(self, state: PrecoderState, steps: int) -> tuple[Tensor, PrecoderState]:
         """Update ``state`` up to ``steps`` times. Return the best sum rate and its state."""
-        rates, _ = self.receive(state.precoder)
+        rates = self._receivers(state.precoder).rates
         best, best_state = (rates * self.user_weights).sum(-1), state
         previous, active = torch.zeros_like(best), torch.ones_like(best, dtype=torch.bool)
         for step in range(steps):
@@ -135,24 +130,10 @@ class NetworkDownlink:
         multipliers = self._update_multipliers(state.dual_precoders, state.multipliers)
         uplink = self._dual_uplink(state.dual_precoders, multipliers)
         precoder = self._scale_to_limits(self._transmit(uplink, multipliers))
-        rates, dual_precoders = self.receive(precoder)
-        return (rates * self.user_weights).sum(-1), PrecoderState(
-            precoder, dual_precoders, multipliers
-        )
-
-    def receive(self, precoder: Tensor) -> tuple[Tensor, Tensor]:
-        """Compute the downlink's rates ``[..., K]``, and the dual precoders of step 3."""
-        received = (self.channel @ precoder).sum(-3)
-        signal = diagonal_blocks(received, self.users)
-        user_of_port = torch.arange(received.shape[-1], device=signal.device) // signal.shape[-1]
-        interference = received * (user_of_port[:, None] != user_of_port)
-        interference = interference.unflatten(-2, (self.users, -1))
-        whitening = inverse_factor(plus_identity(interference @ adjoint(interference)))
-        whitened = whitening.mH @ signal
-        sinr = whitened.mH @ whitened
-        rates, _ = log_det_plus_identity(sinr)
-        filters = whitening @ whitened @ inverse_factor(plus_identity(sinr))
-        return rates, filters.mH * self.user_weights.sqrt()[..., None, None]
+        receivers = self._receivers(precoder)
+        dual_precoders = receivers.weighted_filters.mH * self.user_weights.sqrt()[..., None, None]
+        nats = (receivers.rates * self.user_weights).sum(-1)
+        return nats, PrecoderState(precoder, dual_precoders, multipliers)
 
     def dual_rate(self, state: PrecoderState) -> Tensor:
         """Compute the weighted sum rate ``[...]`` of the dual uplink."""
@@ -180,6 +161,9 @@ class NetworkDownlink:
     @property
     def _is_joint(self) -> bool:
         return self.weights.shape[-2] == 1
+
+    def _receivers(self, precoder: Tensor) -> DownlinkReceivers:
+        return DownlinkReceivers((self.channel @ precoder).sum(-3), self.users)
 
     def _dual_uplink(self, dual_precoders: Tensor, multipliers: Tensor) -> Uplink:
         """Make the dual uplinks ``[..., C]``, with each station's noise scaled to one."""

@@ -10,8 +10,13 @@ import torch
 from torch import Tensor
 
 from ratorch.model.capacity import decompose_in_batches
-from ratorch.problem.linalg import plus_identity, real_diagonal, squared_magnitude
-from ratorch.problem.objectives.uplink import block_matmul, diagonal_blocks
+from ratorch.problem.linalg import (
+    block_matmul,
+    diagonal_blocks,
+    plus_identity,
+    real_diagonal,
+    squared_magnitude,
+)
 
 # The greedy selection is run once from each of this many strongest streams.
 _STARTS = 8
