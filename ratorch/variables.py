@@ -262,7 +262,8 @@ class Box(Variable):
         return self._limits_on(device).mean(0, keepdim=True)
 
     def draw(self, uniform: Tensor, start: Tensor) -> Tensor:
-        return torch.lerp(*self._limits_on(uniform.device), uniform)
+        low, high = self._limits_on(uniform.device)
+        return torch.lerp(low, high, uniform)
 
     def project(self, values: Tensor) -> Tensor:
         return values.clamp(*self._limits_on(values.device))
@@ -273,7 +274,7 @@ class Box(Variable):
         return sine.clamp(-math.cos(_MARGIN), math.cos(_MARGIN)).asin()
 
     def from_coordinates(self, coordinates: Tensor) -> Tensor:
-        return torch.lerp(*self._limits_on(coordinates.device), 0.5 + 0.5 * coordinates.sin())
+        return self.draw(0.5 + 0.5 * coordinates.sin(), coordinates)
 
     def _limits_on(self, device: torch.device) -> Tensor:
         # The limits are cached, because each copy to a GPU makes the host wait.

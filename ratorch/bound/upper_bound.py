@@ -17,12 +17,12 @@ from ratorch.bound.tuning import find_weights
 from ratorch.errors import DEFAULT_ONE, InputError, unknown_name
 from ratorch.model.capacity import water_filled_capacity
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.tasks.cell_checks import check_cells
 from ratorch.solvers.codebook import Codebook, codebook_pair
+from ratorch.solvers.options import ROTATIONS
+from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.omitted_arguments import DEFAULT_DIRECTION, resolve_task
 from ratorch.tasks.settings import objective_name
 from ratorch.tasks.task import Task
-from ratorch.solvers.options import ROTATIONS
 
 # The bound is raised by this fraction to cover rounding. In float32, that includes the rounding of
 # the capacity that it is compared with.
@@ -93,7 +93,9 @@ def upper_bound(
 def _require_bounded(task: Task) -> None:
     """Refuse a task whose optimum might exceed the sum capacity of its cells as they stand."""
     if task.stations > 1:
-        raise InputError(f"the upper bound is for one base station, but stations is {task.stations}")
+        raise InputError(
+            f"the upper bound is for one base station, but stations is {task.stations}"
+        )
     is_min_rate = task.objective == "min-rate" and task.users > 1
     if task.weights or is_min_rate or task.is_custom or task.minimises:
         raise InputError(f"no bound is proven for the {objective_name(task)}, only for plain sums")

@@ -228,6 +228,4 @@ def _compute_bounds(
         raise InputError("--bound is for the scenes as given: drop it, or --realisations")
     if options["rotate"] != "both" and not isinstance(options["init"], str | ratorch.Network):
         raise InputError("--bound takes a panel that does not turn as upright: drop --init")
-    return ratorch.upper_bound(
-        scenes, options["rotate"], options["codebook"], task=task
-    )
+    return ratorch.upper_bound(scenes, options["rotate"], options["codebook"], task=task)

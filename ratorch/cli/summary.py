@@ -4,27 +4,24 @@ import torch
 from torch import Tensor
 
 from ratorch.cli.printing import print_table
-from ratorch.model.scenes import Scenes, has_path
-from ratorch.tasks.task import Task
-from ratorch.tasks.settings import objective_title
-from ratorch.tasks.cell_checks import users_with_path
 from ratorch.model.batched import format_count
+from ratorch.model.scenes import Scenes
 from ratorch.solvers.solution import (
     Solution,
     Status,
     cell_values,
     describe_objective,
-    objective_values,
 )
 from ratorch.solvers.solve import solve_fixed_antennas
+from ratorch.tasks.cell_checks import users_with_path
+from ratorch.tasks.settings import objective_title
+from ratorch.tasks.task import Task
 
 # A bound that is this far above a solution may well be loose, and the summary says so.
 _WIDE_GAP = 0.05
 
 
-def print_summary(
-    scenes: Scenes, solution: Solution, task: Task, seconds: float
-) -> None:
+def print_summary(scenes: Scenes, solution: Solution, task: Task, seconds: float) -> None:
     """Print what was maximised, its value beside that of fixed antennas, and how the search ended.
 
     A single link counts as a cell of one user.
@@ -60,14 +57,15 @@ def print_summary(
     print(f"Time: {seconds:.2f} s, or {1e3 * seconds / cells:.2f} ms a {unit}")
 
 
-def print_realisations(
-    scenes: Scenes, means: dict[str, Tensor], count: int, task: Task
-) -> None:
+def print_realisations(scenes: Scenes, means: dict[str, Tensor], count: int, task: Task) -> None:
     """Print each design's ``means`` ``[cells]`` over ``count`` fresh realisations."""
     cell_has_path = users_with_path(task, scenes).any(1)
     if cell_has_path.any():
         rows = [(name, f"{values[cell_has_path].mean():.2f}") for name, values in means.items()]
-        header = (f"On {count} fresh realisations", f"Mean {objective_title(task).lower()} (bit/s/Hz)")
+        header = (
+            f"On {count} fresh realisations",
+            f"Mean {objective_title(task).lower()} (bit/s/Hz)",
+        )
         print_table(header, rows)
 
 

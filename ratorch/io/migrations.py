@@ -4,17 +4,17 @@
 - Version 2 adds the rolls, and may hold ``precoders`` beside or in place of the covariances.
 - Version 3 adds ``objective``, for cells and custom objectives.
 - Version 4 may hold ``variables``, and its scenes may be networks of several base stations.
-- Version 5 may hold named variables and slacks, which ``named_arrays`` lists; ``rows``, if its
-  scenes are only parts of their cells; and tasks that earlier versions cannot state, whose ``weights``,
-  ``serving`` or ``sinr_db`` are arrays if they have a row for each cell. It has ``objective`` only
-  if the solution does.
+- Version 5 may hold named variables and slacks, which ``named_arrays`` lists, and ``rows`` if its
+  scenes are only parts of their cells. Its task may be one that earlier versions cannot state.
+  ``weights``, ``serving`` and ``sinr_db`` are arrays if they have a row for each cell. It has
+  ``objective`` only if the solution does.
 
 Scenarios, studies and recipes need no migration: a later version only adds keys, each marked
 with ``Since`` in its schema.
 """
 
-from ratorch.tasks.cell_values import tables
 from ratorch.solvers.solution import Solution
+from ratorch.tasks.cell_values import tables
 
 RESULT_FORMAT = "ratorch-result"
 NEWEST_RESULT_VERSION = 5

@@ -14,7 +14,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ratorch.tasks.cell_values import TABLE_FIELDS, tables
 from ratorch.errors import InputError, expect
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.decoding.table import Table, read_table, write_table
@@ -29,8 +28,16 @@ from ratorch.model.mount import pan_and_tilt
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.initialisers.custom import StoredBoresights
-from ratorch.solvers.solution import Solution, lazy_covariance, replace_fields, small_tensors, stored_covariance, to_fields
+from ratorch.solvers.solution import (
+    Solution,
+    lazy_covariance,
+    replace_fields,
+    small_tensors,
+    stored_covariance,
+    to_fields,
+)
 from ratorch.storage import PathLike, check_format, reading
+from ratorch.tasks.cell_values import TABLE_FIELDS, tables
 from ratorch.version import __version__
 
 Array = NDArray[np.float64]
@@ -156,7 +163,7 @@ def _to_arrays(solution: Solution) -> dict[str, Any]:
     if solution.layout.rows is not None:
         tensors["rows"] = solution.layout.rows
     arrays: dict[str, Any] = {}
-    named = {}
+    named: dict[str, Any] = {}
     for name, tensor in tensors.items():
         key = name
         if "." in name:

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ratorch.model.layout import Layout
 from ratorch.errors import DEFAULT_ONE, InputError, is_omitted, real_number, warn, whole_number
+from ratorch.model.layout import Layout
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import SPEED_OF_LIGHT, Scenes, expect_scenes
 from ratorch.model.seeds import generator

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ratorch.model.layout import Layout
 from ratorch.errors import InputError, expect
 from ratorch.model.batched import Batched, format_count, require
 from ratorch.model.joining import concatenate
+from ratorch.model.layout import Layout
 from ratorch.model.link import Link
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers, describe_path_count
@@ -167,7 +167,9 @@ class Scenes(Batched):
         """Return a checked copy with new values for the constructor's arguments or ``layout``."""
         arguments = vars(self) | changes
         dtype = arguments.pop("dtype")
-        kept = {n: arguments.pop(n) for n in ("origin", "layout", "reverse_power") if n in arguments}
+        kept = {
+            n: arguments.pop(n) for n in ("origin", "layout", "reverse_power") if n in arguments
+        }
         if "power" in changes:
             kept.pop("reverse_power", None)
         expect("layout", kept.get("layout"), Layout, "task.layout", optional=True)

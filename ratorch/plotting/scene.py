@@ -10,20 +10,18 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from ratorch.errors import InputError, expect, warn, whole_number
-from ratorch.model.capacity import Capacity
-from ratorch.model.channel import Channel
 from ratorch.model.link import RX, TX
 from ratorch.model.mount import with_roll
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.plotting.geometry import draw_geometry
 from ratorch.plotting.panel_view import draw_panel_view, radial_limit, select_paths
 from ratorch.plotting.style import GREEN, ORANGE, figure, picture_format
-from ratorch.tasks.settings import objective_name, objective_unit
-from ratorch.solvers.evaluation import rates_of_design
-from ratorch.tasks.omitted_arguments import resolve_task
+from ratorch.solvers.evaluation import rates_at_full_power
 from ratorch.solvers.solution import Solution, objective_values
 from ratorch.solvers.solve import solve_fixed_antennas
 from ratorch.storage import PathLike
+from ratorch.tasks.omitted_arguments import resolve_task
+from ratorch.tasks.settings import objective_name, objective_unit
 
 # None of these is the blue of the boresights.
 _USER_COLOURS = (ORANGE, GREEN, "#B8558C", "#E69F00", "#4B2E9E", "#7F4F24")
@@ -123,7 +121,7 @@ def _draw_link(canvas: Figure, scene: Scenes, solution: Solution) -> str:
 
 def _warn_if_other_scene(cell: Scenes, solution: Solution) -> None:
     """Warn if the rates that the figure states are not those of the scenes which it draws."""
-    stated, found = solution.capacity.double(), rates_of_design(cell, solution)
+    stated, found = solution.capacity.double(), rates_at_full_power(cell, solution)
     if ((found - stated).abs() > _CAPACITY_TOLERANCE * stated.clamp_min(1)).any():
         worst = (found - stated).abs().nan_to_num(0).argmax()
         warn(

@@ -21,9 +21,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ratorch.model.layout import Layout
 from ratorch.model import cap
 from ratorch.model.element import Element
+from ratorch.model.layout import Layout
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll

@@ -17,8 +17,6 @@ from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.base import Outcome
 from ratorch.problem.problem import Problem
 from ratorch.solvers.loop import Run
-from ratorch.tasks.objectives import combine_rates
-from ratorch.tasks.task import Task
 from ratorch.solvers.solution import (
     Solution,
     Status,
@@ -29,6 +27,8 @@ from ratorch.solvers.solution import (
     small_tensors,
     to_fields,
 )
+from ratorch.tasks.objectives import combine_rates
+from ratorch.tasks.task import Task
 
 
 def build_solution(problem: Problem, run: Run, task: Task) -> Solution:
@@ -153,7 +153,9 @@ def empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any], task
     precoder = empty(scenes.tx.by_port().count, 1, dtype=scenes.dtype.to_complex())
     variables: Any = None if task.variables is None else empty(len(task.variables))
     if isinstance(task.variables, dict):
-        variables = {name: kind.unflatten(empty(kind.size)) for name, kind in task.variables.items()}
+        variables = {
+            name: kind.unflatten(empty(kind.size)) for name, kind in task.variables.items()
+        }
     return Solution(
         tx=empty(scenes.tx.count, 3),
         rx=empty(scenes.rx.count, 3),

@@ -24,7 +24,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ratorch.tasks.objectives import make_objective
 from ratorch.model import cap
 from ratorch.model.link import RX, TX, Link, Side
 from ratorch.model.mount import with_roll
@@ -32,9 +31,9 @@ from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern, has_closed_form
 from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.base import Objective, WarmStartState
-from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.solvers.options import Options
 from ratorch.solvers.solution import Solution, Status
+from ratorch.tasks.objectives import make_objective
 
 # A boresight on an edge keeps this cosine behind it, where the gain and its slope are exactly zero.
 _EDGE_MARGIN = 1e-9

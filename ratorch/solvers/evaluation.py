@@ -14,7 +14,7 @@ from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.solvers import chunks
 from ratorch.solvers.assembly import concatenate, outcome_fields, report_objective
-from ratorch.solvers.solution import Solution, Status, replace_fields
+from ratorch.solvers.solution import Solution, Status, lazy_covariance, replace_fields
 from ratorch.solvers.solve import solve
 from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.cell_values import bind, select_cells
@@ -89,14 +89,19 @@ def evaluate(
     return report_objective(scored, bound)
 
 
-def rates_of_design(scenes: Scenes, design: Solution) -> Tensor:
-    """Compute ``[B]`` the rates that ``design`` gives on as many scenes. It calls no function."""
+def rates_at_full_power(scenes: Scenes, design: Solution) -> Tensor:
+    """Compute ``[B]`` the rates of one cell's ``design``, scaled to the power of ``scenes``.
+
+    They are the solution's own only on the scenes that it is for. No function of its task is used.
+    """
     task = design.task
-    if task.is_custom:
-        return _outcome(scenes, design, Task()).rates.flatten()
+    if task.objective != "min-power":
+        share = _largest_share_of_power(scenes, design).clamp_min(1e-300)
+        design = replace_fields(design, covariance=lazy_covariance(design.precoder / share.sqrt()))
     members = {name: getattr(task, name) for name in ("users", "direction", "stations")}
     objective = "sum-capacity" if task.objective == "sum-capacity" else None
-    return _outcome(scenes, design, Task(objective=objective, **members)).rates.flatten()
+    plain = Task() if task.is_custom else Task(objective=objective, **members)
+    return _outcome(scenes, design, plain).rates.flatten()
 
 
 def _check_match(scenes: Scenes, solution: Solution, task: Task) -> None:
@@ -110,7 +115,9 @@ def _check_match(scenes: Scenes, solution: Solution, task: Task) -> None:
     solved = solution.tx.shape[1], solution.rx.shape[1], solution.precoder.shape[1]
     if given != solved:
         raise InputError(
-            "solution is for {} transmit and {} receive antennas, and {} transmit ports, ".format(*solved)
+            "solution is for {} transmit and {} receive antennas, and {} transmit ports, ".format(
+                *solved
+            )
             + "but scenes has {}, {} and {}".format(*given)
             + ("" if task.downlink else "; an uplink is solved on scenes.reversed()")
         )
@@ -141,13 +148,17 @@ def _repeat_for_scenes(
         rows = torch.arange(len(solution), device=scenes.device).view(problems, -1, links)
         repeats = len(scenes) // (problems * links)
         design = design[rows[:, :1].expand(-1, repeats, -1).flatten()]
-    return design, (task or design.task).replace(group=group if len(scenes) % (group * links) == 0 else 1)
+    return design, (task or design.task).replace(
+        group=group if len(scenes) % (group * links) == 0 else 1
+    )
 
 
 def _outcome(scenes: Scenes, design: Solution, task: Task) -> Outcome:
     """Compute the results of ``design`` under a ``task`` that is bound to ``scenes``."""
     layout, scenes = task.layout, scenes.to(torch.float64)
-    h = Channel(scenes)(design.tx.nan_to_num(1), design.rx.nan_to_num(1), design.tx_roll, design.rx_roll)
+    h = Channel(scenes)(
+        design.tx.nan_to_num(1), design.rx.nan_to_num(1), design.tx_roll, design.rx_roll
+    )
     h = _by_problem(h * scenes.snr().sqrt().reshape(-1, 1, 1), layout)
     amplitude = scenes.power.double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
     precoder = _by_problem(design.precoder / amplitude, layout)
@@ -156,7 +167,11 @@ def _outcome(scenes: Scenes, design: Solution, task: Task) -> Outcome:
         return objective.score(h, precoder)
     held = [] if design.variables is None else [layout.view(design.variables)[:, :, 0, 0]]
     values = objective.call(h.clone(), *(x.clone() for x in held))
-    return LinkCapacity().score(h, precoder)._replace(values=values, variables=held[0] if held else None)
+    return (
+        LinkCapacity()
+        .score(h, precoder)
+        ._replace(values=values, variables=held[0] if held else None)
+    )
 
 
 def _score(scenes: Scenes, design: Solution, task: Task) -> Solution:
@@ -177,13 +192,18 @@ def _by_problem(values: Tensor, layout: Layout) -> Tensor:
     return layout.view(values).flatten(2, 3)
 
 
+def _largest_share_of_power(scenes: Scenes, design: Solution) -> Tensor:
+    """Return the most that any transmitter sends, as a share of its power in ``scenes``."""
+    shares = design.precoder.abs().square().sum((1, 2)) / scenes.power
+    if design.task.downlink and not design.task.is_custom:
+        shares = design.layout.by_link(shares).sum(2)
+    return shares.nan_to_num(0).max()
+
+
 def _warn_if_power_is_exceeded(scenes: Scenes, design: Solution) -> None:
-    task, layout = design.task, design.layout
-    if task.objective == "min-power" or task.is_custom:
+    if design.task.objective == "min-power" or design.task.is_custom:
         return
-    used = design.precoder.abs().square().sum((1, 2)) / scenes.power
-    by_transmitter = layout.by_link(used).sum(2) if task.downlink else used
-    if (excess := by_transmitter.nan_to_num(0).max()) > 1 + _POWER_TOLERANCE:
+    if (excess := _largest_share_of_power(scenes, design)) > 1 + _POWER_TOLERANCE:
         warn(
             f"the solution's precoders send up to {excess:.3g} times the power of these scenes, "
             "and are held as they are; give adapt=True to optimise them for this power"

@@ -17,15 +17,15 @@ from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.solvers.envelope import Optimum, locate_optimum
+from ratorch.solvers.options import Options
+from ratorch.solvers.solution import Solution, lazy_covariance, replace_fields
+from ratorch.solvers.solve import solve, solve_fixed_antennas
+from ratorch.solvers.unrolled import unroll_gradient_ascent
 from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.cell_values import bind
 from ratorch.tasks.objectives import controls_power, for_each_user, make_objective
 from ratorch.tasks.omitted_arguments import remembered_task, resolve_task
 from ratorch.tasks.task import Task
-from ratorch.solvers.options import Options
-from ratorch.solvers.solution import Solution, lazy_covariance, replace_fields
-from ratorch.solvers.solve import solve, solve_fixed_antennas
-from ratorch.solvers.unrolled import unroll_gradient_ascent
 
 _MAX_LISTED_SCENES = 32
 # Factors that differ by less than this share are equal up to rounding.
@@ -215,7 +215,9 @@ class UnrolledSteps(nn.Module):
         else:
             tx, rx = (with_roll(end[..., :3], roll_of(end)) for end in given)
         groups = AntennaGroups.concatenate([scenes.tx.antenna_groups, scenes.rx.antenna_groups])
-        moved = unroll_gradient_ascent(link, tx, rx, self.lengths.to(tx), groups, bind(task, scenes))
+        moved = unroll_gradient_ascent(
+            link, tx, rx, self.lengths.to(tx), groups, bind(task, scenes)
+        )
         results = [end[..., :3] for end in moved]
         if has_rolls:
             results += [roll_of(end) for end in (given if scenes.plain else moved)]

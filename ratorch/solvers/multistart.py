@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ratorch.model.link import RX, TX
 from ratorch.model.seeds import RandomStream
-from ratorch.problem.objectives.variables import ObjectiveWithVariables
 from ratorch.problem.point import Point, best_indices
 from ratorch.problem.problem import Problem
 from ratorch.solvers.path_directions import PathDirections

@@ -59,7 +59,8 @@ class Options:
         """Build the options from arguments of :func:`ratorch.solve`, ignoring the others."""
         names = [entry.name for entry in fields(cls)]
         given = {name: arguments[name] for name in names if name in arguments}
-        return cls(**given | {"task": task_from(arguments)})
+        given["task"] = task_from(arguments)
+        return cls(**given)
 
     @property
     def rotates(self) -> tuple[bool, bool]:

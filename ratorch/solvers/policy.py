@@ -15,9 +15,6 @@ from ratorch.model.element import Element
 from ratorch.model.link import RX, TX
 from ratorch.model.pattern import amplitude
 from ratorch.model.scenes import Scenes
-from ratorch.problem.objectives.custom import CustomObjective
-from ratorch.problem.objectives.network import NetworkSumRate
-from ratorch.problem.objectives.variables import ObjectiveWithVariables
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 

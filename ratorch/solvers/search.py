@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ratorch.model.scenes import Scenes
-from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 from ratorch.solvers import default_search

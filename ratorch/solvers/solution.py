@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ratorch.errors import InputError
 from ratorch.memory import require_memory
-from ratorch.model.capacity import decompose_in_batches
 from ratorch.model.batched import format_count
+from ratorch.model.capacity import decompose_in_batches
 from ratorch.model.layout import Layout
 from ratorch.tasks.cell_values import select_cells, tables
 from ratorch.tasks.settings import from_settings, objective_name, objective_unit
@@ -206,7 +206,11 @@ class Solution:
         rows = torch.arange(len(self), device=self.capacity.device)[index].reshape(-1)
         layout, task = self.layout.select(rows, len(self)), self.task
         links = layout.links
-        if len(rows) and self.layout.is_whole(len(self), links) and layout.is_whole(len(rows), links):
+        if (
+            len(rows)
+            and self.layout.is_whole(len(self), links)
+            and layout.is_whole(len(rows), links)
+        ):
             task = select_cells(task, rows[::links] // links, len(self) // links)
         selected = map_tensors(self, lambda tensor: tensor[rows])
         settings = self.settings | tables(task)
@@ -227,8 +231,8 @@ class Solution:
         return replace_fields(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Solution":
-        shared = {"task": vars(self).get("task")}
-        return Solution(**copy.deepcopy(vars(self) | {"task": None}, memo) | shared)
+        copied: dict[str, Any] = copy.deepcopy(vars(self) | {"task": None}, memo)
+        return replace_fields(Solution(**copied), task=vars(self).get("task"))
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """Return the solution on another device or in another precision, as ``Tensor.to`` does.
@@ -313,7 +317,7 @@ class Solution:
         return {name: i.tolist() if is_known else [None] * len(i) for name, i in indices.items()}
 
     def _has_whole_cells(self) -> bool:
-        """Tell whether the rows form cells. An old file may have lost track, so values count too."""
+        """Tell whether the rows form cells. The values count too, for the sake of old files."""
         layout, values = self.layout, objective_values(self).nan_to_num()
         if not layout.is_whole(len(self), layout.links):
             return False

@@ -16,17 +16,16 @@ from ratorch.memory import require_memory
 from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.solvers import chunks
 from ratorch.solvers.assembly import concatenate, empty_solution, report_objective
-from ratorch.tasks.cell_checks import check_cells
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.initialisers.learned import is_learned
 from ratorch.solvers.initialisers.resolve import resolve_init
-from ratorch.tasks.cell_values import bind, select_cells
-from ratorch.tasks.objectives import combine_rates
-from ratorch.tasks.omitted_arguments import DEFAULT_DIRECTION, resolve_task
-from ratorch.tasks.task import Task
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Start, capacities, max_chains, search, select_start
-from ratorch.solvers.solution import Solution, Status, replace_fields
+from ratorch.solvers.solution import Solution, Status
+from ratorch.tasks.cell_checks import check_cells
+from ratorch.tasks.cell_values import bind, select_cells
+from ratorch.tasks.omitted_arguments import DEFAULT_DIRECTION, resolve_task
+from ratorch.tasks.task import Task
 
 # The check of memory assumes at most this many streams in a precoder.
 _TYPICAL_STREAMS = 8
@@ -124,7 +123,9 @@ def solve(
         "group": group,
     }
     task, scenes = resolve_task(scenes, fields | {"task": task})
-    options = Options(method, effort, rotate, max_iterations, tolerance, seed, codebook, backend, task)
+    options = Options(
+        method, effort, rotate, max_iterations, tolerance, seed, codebook, backend, task
+    )
     check_cells(task, scenes)
     settings = options.to_dict()
     with torch.no_grad():

@@ -5,17 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ratorch.backends.torch.gradient_ascent import gradient
+from ratorch.backends.torch.manifold import CapManifold
+from ratorch.model.capacity import decompose_in_batches, water_fill
 from ratorch.model.layout import Layout
+from ratorch.model.link import RX, TX, Link
+from ratorch.model.linking import AntennaGroups
+from ratorch.problem.constants import MAX_CHANNEL_NORM
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.rates import Rates
 from ratorch.tasks.objectives import combine_rates
 from ratorch.tasks.task import Task
-from ratorch.backends.torch.gradient_ascent import gradient
-from ratorch.backends.torch.manifold import CapManifold
-from ratorch.model.capacity import decompose_in_batches, water_fill
-from ratorch.model.link import RX, TX, Link
-from ratorch.model.linking import AntennaGroups
-from ratorch.problem.constants import MAX_CHANNEL_NORM
 
 # The exponent of the soft minimum that stands for the least of the rates.
 _SHARPNESS = 8.0

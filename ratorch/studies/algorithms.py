@@ -25,8 +25,8 @@ from ratorch.model.mount import roll_of
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.initialisers.custom import parse_boresights, warn_if_infeasible
-from ratorch.tasks.task import Task
 from ratorch.storage import reading
+from ratorch.tasks.task import Task
 
 Algorithm = Callable[..., Any]
 """A function from scenes to ``(tx, rx)``, ``(tx, rx, tx_roll, rx_roll)`` or a solution."""

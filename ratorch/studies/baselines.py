@@ -38,7 +38,9 @@ def best_of_random(
     """
     task = scoring.task
     tx, rx = _draw_orientations(scenes, task.layout.panel_counts, rotates, seed)
-    tx_panel, rx_panel = (task.layout.panel_indices(len(scenes), end, scenes.device) for end in (TX, RX))
+    tx_panel, rx_panel = (
+        task.layout.panel_indices(len(scenes), end, scenes.device) for end in (TX, RX)
+    )
 
     def score(repeated_scenes: Scenes, draws: slice) -> Tensor:
         tx_batch = tx[tx_panel, draws].transpose(0, 1).flatten(0, 1)

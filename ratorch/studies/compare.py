@@ -21,8 +21,6 @@ from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS, Initialiser
 from ratorch.solvers.initialisers.custom import start_from
 from ratorch.solvers.initialisers.learned import inference_copy, learned
-from ratorch.tasks.task import Task
-from ratorch.tasks.omitted_arguments import warn_if_cells
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Start, capacities, search, select_start
 from ratorch.solvers.solution import join_histories
@@ -31,6 +29,8 @@ from ratorch.studies.algorithms import Algorithm, BoresightFile
 from ratorch.studies.nearest_neighbour import NearestNeighbour
 from ratorch.studies.start_report import Comparison
 from ratorch.studies.traces import BUILT_IN_STARTS, LEARNED_STARTS, SIMPLE_STARTS, Trace
+from ratorch.tasks.omitted_arguments import warn_if_cells
+from ratorch.tasks.task import Task
 from ratorch.training.dataset import Dataset
 from ratorch.training.overlap import known_scenes, warn_if_known
 

@@ -8,18 +8,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ratorch.tasks.settings import fields_in_use
 from ratorch.bound.upper_bound import upper_bound
 from ratorch.errors import InputError, unknown_name, warn
 from ratorch.model.channel import Channel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
-from ratorch.tasks.task import Task
 from ratorch.solvers.options import ROTATIONS
 from ratorch.solvers.solution import cell_values
 from ratorch.solvers.solve import solve
 from ratorch.studies import algorithms, baselines
 from ratorch.studies.scoring import Scoring
+from ratorch.tasks.settings import fields_in_use
+from ratorch.tasks.task import Task
 
 SCORE_ONLY = {"max_iterations": 0}
 
@@ -65,7 +65,7 @@ class Scheme(NamedTuple):
                 raise unknown_name("option", key, allowed)
         if options.get("group", 1) != 1:
             raise InputError(
-                "group is no option here: a study's scenes are unrelated, and cannot share boresights"
+                "group is no option here: unrelated scenes would share their boresights"
             )
         if "init" in options and (self.kind == "random" or self.algorithm is not None):
             raise InputError("init is no option here: the scheme gives the start itself")

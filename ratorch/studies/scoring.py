@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ratorch.tasks.objectives import combine_rates, controls_power
 from ratorch.errors import InputError, unknown_name
 from ratorch.model.channel import Channel
 from ratorch.model.scenes import Scenes
-from ratorch.tasks.task import Task
 from ratorch.solvers.solution import cell_values
 from ratorch.solvers.solve import solve
 from ratorch.studies.linear_precoding import PRECODINGS, user_rates
+from ratorch.tasks.objectives import combine_rates, controls_power
+from ratorch.tasks.task import Task
 
 
 class Scoring(NamedTuple):

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
-from ratorch.tasks.task import Task
 from ratorch.solvers.solution import Solution, cell_values, replace_fields
 from ratorch.solvers.solve import solve
+from ratorch.tasks.task import Task
 
 
 def slow_rotation(
@@ -51,8 +51,7 @@ def slow_rotation(
         "solved anew each time": solve(test_set, **options),
     }
     means = {
-        name: cell_values(solution).view(-1, count).mean(1)
-        for name, solution in tested.items()
+        name: cell_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
     }
     design = replace_fields(
         score(scenes, init=_orientations(shared)),

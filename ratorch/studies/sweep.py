@@ -3,7 +3,6 @@
 from functools import partial
 from pathlib import Path
 
-from ratorch.tasks.cell_checks import users_with_path
 from ratorch.cluster import Progress, run_tasks
 from ratorch.errors import expect, warn
 from ratorch.storage import PathLike, check_outputs, lock_folder
@@ -12,6 +11,7 @@ from ratorch.studies.study import Study
 from ratorch.studies.sweep_figures import draw
 from ratorch.studies.sweep_points import UNRECORDED_SOLVER, SweepPoint, list_points, write_point
 from ratorch.studies.sweep_report import SweepResult, report_files, tabulate_means, write_tables
+from ratorch.tasks.cell_checks import users_with_path
 
 
 def sweep(

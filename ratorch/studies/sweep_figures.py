@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from ratorch.io.scenarios.schema import flattened
 from ratorch.plotting.style import LINE_STYLES, line_styles
 from ratorch.plotting.sweep import MeanCurve, Subplot, XAxis, plot_sweep
-from ratorch.tasks.task import Task
 from ratorch.studies.schemes import BUILT_IN
 from ratorch.studies.study import Plot, SchemeEntry, Study
 from ratorch.studies.sweep_labels import (
@@ -20,6 +19,7 @@ from ratorch.studies.sweep_labels import (
     uncapitalise,
 )
 from ratorch.studies.sweep_report import ResultRow, figure_files, table_value
+from ratorch.tasks.task import Task
 
 
 def draw(

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ratorch.tasks.settings import objective_title
-from ratorch.tasks.task import Task
 from ratorch.studies.algorithms import default_name
 from ratorch.studies.schemes import BUILT_IN
 from ratorch.studies.study import Plot, Study, format_value
+from ratorch.tasks.settings import objective_title
+from ratorch.tasks.task import Task
 
 # The name and the unit of common scenario keys. Those of a panel go without "tx." or "rx.".
 _QUANTITIES = {

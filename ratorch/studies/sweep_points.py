@@ -18,12 +18,12 @@ from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.model.scenes import Scenes
-from ratorch.tasks.task import Task
 from ratorch.storage import reading
 from ratorch.studies.algorithms import is_file, is_function, load_function
 from ratorch.studies.digests import digest, solver_digest
 from ratorch.studies.schemes import PAPER_SCHEMES, Scheme, SchemeResult
 from ratorch.studies.study import Plot, SchemeEntry, Study
+from ratorch.tasks.task import Task
 from ratorch.training.dataset import fingerprint
 
 FORMAT, VERSION = "ratorch-sweep", 1

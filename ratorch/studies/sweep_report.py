@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ratorch.io.decoding.table import write_table
 from ratorch.solvers.codebook import Codebook
-from ratorch.tasks.task import Task
 from ratorch.studies.statistics import mean_and_margin
 from ratorch.studies.study import Plot, Study
 from ratorch.studies.sweep_labels import describe_objective, label_schemes, uncapitalise
 from ratorch.studies.sweep_points import SweepPoint, read_point
+from ratorch.tasks.task import Task
 from ratorch.version import __version__
 
 ResultRow = dict[str, Any]

@@ -3,9 +3,9 @@
 import torch
 
 from ratorch.errors import InputError, warn
+from ratorch.model.layout import Layout
 from ratorch.model.link import TX
 from ratorch.model.scenes import Scenes, has_path
-from ratorch.model.layout import Layout
 from ratorch.tasks.task import Task
 
 # Values of one cell that differ by less than this share are equal up to rounding.

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ratorch.model.link import TX
 from ratorch.errors import DEFAULT_ONE, OmittedName, is_omitted, warn
+from ratorch.model.link import TX
 from ratorch.model.scenes import Scenes
 from ratorch.tasks.task import Task, task_from
 

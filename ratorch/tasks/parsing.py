@@ -77,7 +77,9 @@ def _for_each_user(given: Any, users: int, wanted: str, parse: Callable[[Any], A
     is_table = bool(given) and all(
         isinstance(row, list | tuple) or getattr(row, "ndim", 0) == 1 for row in given
     )
-    rows = [row.tolist() if hasattr(row, "tolist") else row for row in given] if is_table else [given]
+    rows = (
+        [row.tolist() if hasattr(row, "tolist") else row for row in given] if is_table else [given]
+    )
     for row in rows:
         if len(row) != users:
             raise InputError(f"{wanted}: found {len(row)} values for {users} users")

@@ -170,5 +170,7 @@ def task_from(arguments: Mapping[str, Any]) -> Task:
         except InputError:
             repeats_task = False
         if not repeats_task:
-            raise InputError(f"{name} is given beside task: state it there, as task.replace({name}=)")
+            raise InputError(
+                f"{name} is given beside task: state it there, as task.replace({name}=)"
+            )
     return task

@@ -9,13 +9,13 @@ import torch
 
 import ratorch
 from benchmarks import multiuser_reference as reference
-from ratorch.tasks.objectives import make_objective
 from ratorch import InputError, solve
 from ratorch.backends.llvm.cells.problem import CompiledCellProblem
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model import cap
 from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.solvers.initialisers import INITIALISERS, simple
+from ratorch.tasks.objectives import make_objective
 from ratorch.tasks.task import Task
 from tests.cells.helpers import GOALS, assert_consistent, draw_cells, in_direction, solve_cells
 from tests.helpers import UPRIGHT, random, scenario

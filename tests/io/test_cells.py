@@ -112,12 +112,12 @@ def test_results_keep_the_objective_and_the_cell(tmp_path):
     assert len(rows) == 8 * 9
 
 
-def test_a_table_needs_the_scenes_as_solved_and_numbers_only_whole_cells(tmp_path):
+def test_a_table_needs_the_scenes_as_solved_and_numbers_the_users(tmp_path):
     down, path = scenario("cells-air").scenes_from(count=2), tmp_path / "r.csv"
     up = down.reversed()
     solution = ratorch.solve(up, users=4, direction="uplink", rotate="none")
     with pytest.raises(InputError, match="the reversed ones"):
         ratorch.save_solution(path, solution, down)
-    for chosen, users in ((slice(4, 8), {*"0123"}), (slice(1, 3), {""}), (slice(2, 6), {""})):
+    for chosen, users in ((slice(4, 8), {*"0123"}), (slice(1, 3), {*"12"}), (slice(3, 5), {*"30"})):
         ratorch.save_solution(path, solution[chosen], up[chosen])
         assert {row["user"] for row in csv.DictReader(path.read_text().splitlines())} == users

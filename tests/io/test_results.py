@@ -108,7 +108,7 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
 def test_foreign_and_newer_results_are_named(tmp_path):
     for arrays, message in (
         ({"tx": 1}, "not a ratorch-result file"),
-        ({"format": "ratorch-result", "format_version": 5}, "upgrade ratorch"),
+        ({"format": "ratorch-result", "format_version": 99}, "upgrade ratorch"),
     ):
         np.savez(tmp_path / "r.npz", **arrays)
         with pytest.raises(InputError, match=message):

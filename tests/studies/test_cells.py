@@ -10,9 +10,9 @@ import ratorch
 from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.model import cap
 from ratorch.model.seeds import generator
-from ratorch.tasks.task import Task
 from ratorch.studies.linear_precoding import user_rates
 from ratorch.studies.schemes import BUILT_IN, run_scheme
+from ratorch.tasks.task import Task
 from tests.helpers import UPRIGHT, random, scenario
 
 AIR = scenario("cells-air", {"users.direction": "uplink"})

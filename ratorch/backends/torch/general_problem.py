@@ -14,7 +14,6 @@ from ratorch.backends.torch.subproblem import EffectiveChannel, group_mean
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.problem.objectives.base import Evaluation, Objective, Outcome, WarmStartState
-from ratorch.problem.objectives.variables import ObjectiveWithVariables
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem, grouped_link, scene_waves
 from ratorch.problem.updates import AntennaUpdate, BestCandidate

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from pydantic import PrivateAttr
 
-from ratorch.model.layout import Layout
 from ratorch import bundled_files, storage
 from ratorch.errors import InputError, warn, whole_number
 from ratorch.io.decoding import limits
@@ -34,12 +33,13 @@ from ratorch.io.scenarios.sections import ReadingSection
 from ratorch.io.scenarios.stations import join_transmitters
 from ratorch.model.batched import as_tensor
 from ratorch.model.directional import TablePattern
+from ratorch.model.layout import Layout
 from ratorch.model.link import TX
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
-from ratorch.tasks.task import Task, task_from
 from ratorch.solvers.solution import Solution
+from ratorch.tasks.task import Task, task_from
 
 _DEFAULT_COUNT = 256
 # For each argument of solve that describes a cell, its key in the scenario.

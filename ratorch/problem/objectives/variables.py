@@ -1,16 +1,11 @@
 """A custom objective that has variables of its own, such as time shares or a precoder."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ratorch.errors import InputError
-from ratorch.model.batched import as_tensor, require_finite
 from ratorch.model.seeds import RandomStream
 from ratorch.problem import lbfgs
 from ratorch.problem.objectives.base import Evaluation, SearchKind, WarmStartState
