@@ -75,6 +75,17 @@ class Scatterers(Batched):
             self.matrices = _broadcast("matrices", given, (*shape, 2, 2), torch.complex128)
             require_finite("matrices", self.matrices, self.valid[..., None, None])
 
+    def replace(self, **changes: Any) -> "Scatterers":
+        """Return a checked copy with new values for some of the constructor's arguments.
+
+        The other tensors are shared, and gradients reach both the old and the new ones.
+
+        Example:
+            >>> Scatterers([[0, 0, 5]], rcs=1).replace(rcs=2, direct=False)
+            Scatterers(1 scene, 1 scatterer, no direct ray)
+        """
+        return Scatterers(**vars(self) | changes)
+
     def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:
         """List the terms of the channel at ``wavelength`` ``[B or 1, 1]`` [m]."""
         # This is the paper's sqrt(beta_0), the free-space amplitude gain at one metre.
@@ -171,6 +182,17 @@ class Paths(Batched):
             require_finite(name, vectors, self.valid[..., None])
             padding = ~self.valid.to(vectors.device)
             require(vectors.ne(0).any(-1) | padding, f"{name} holds a zero vector")
+
+    def replace(self, **changes: Any) -> "Paths":
+        """Return a checked copy with new values for some of the constructor's arguments.
+
+        The other tensors are shared, and gradients reach both the old and the new ones.
+
+        Example:
+            >>> Paths([1e-4j], [[0, 0, 1]], [[0, 0, -1]]).replace(delays=[1e-7])
+            Paths(1 scene, 1 path, with delays)
+        """
+        return Paths(**vars(self) | changes)
 
     def waves(self, tx: Panel, rx: Panel, wavelength: Tensor) -> Waves:
         """List the terms of the channel. ``wavelength`` is unused, as the gains include it."""

@@ -43,6 +43,58 @@ def test_two_spellings_that_disagree_are_refused():
         Panel([[0, 0, 0]]).replace(polarisation="V", polarization="H")
 
 
+def upright_channel(scenes, paths):
+    return Channel(scenes.replace(paths=paths))(UPRIGHT, UPRIGHT)
+
+
+def test_replaced_scatterers_keep_their_other_arguments():
+    matrices = random(2, 2, dtype=torch.complex128)
+    old = SCATTERERS.paths.replace(direct=False, scattering="printed", matrices=matrices)
+    new = old.replace(rcs=4 * old.rcs, phases=old.phases + math.pi / 2)
+    # The amplitude of a path is proportional to the root of its radar cross section.
+    expected = 2j * upright_channel(SCATTERERS, old)
+    torch.testing.assert_close(upright_channel(SCATTERERS, new), expected, atol=0, rtol=1e-9)
+    assert SCATTERERS.paths.direct
+    assert new.replace(matrices=None).matrices is None
+
+
+@pytest.mark.parametrize("name", ["street", "street-polarised"])
+def test_replaced_paths_keep_their_other_arguments(name):
+    scenes = scenario(name, shape=[1, 2]).read()[:3]
+    new = scenes.paths.replace(gains=3j * scenes.paths.gains)
+    expected = 3j * upright_channel(scenes, scenes.paths)
+    torch.testing.assert_close(upright_channel(scenes, new), expected, atol=0, rtol=1e-9)
+    assert new.delays is scenes.paths.delays
+
+
+@pytest.mark.parametrize(
+    ("scenes", "first", "second"), [(SCATTERERS, "positions", "rcs"), (TRACED, "arrival", "gains")]
+)
+def test_gradients_reach_both_replaced_and_kept_tensors(scenes, first, second):
+    def channel(first_scale, second_scale):
+        paths = scenes.paths.replace(**{first: getattr(scenes.paths, first) * first_scale})
+        paths = paths.replace(**{second: getattr(paths, second) * second_scale})
+        return 1e4 * upright_channel(scenes, paths)
+
+    scales = [torch.ones(size, dtype=torch.float64, requires_grad=True) for size in (3, 1)]
+    assert torch.autograd.gradcheck(channel, scales, eps=1e-7)
+    assert all(g.ne(0).all() for g in torch.autograd.grad(channel(*scales).norm(), scales))
+
+
+@pytest.mark.parametrize(
+    ("scenes", "changes", "message"),
+    [
+        (SCATTERERS, {"rcs": -1}, "rcs must not be negative"),
+        (SCATTERERS, {"positions": random(3, 2, 3)}, r"rcs has shape \[3, 6\], but needs"),
+        (TRACED, {"arrival": [[0, 0, 0]]}, "arrival holds a zero vector"),
+        (TRACED, {"delays": math.nan}, "delays holds NaN"),
+    ],
+)
+def test_replaced_values_are_checked(scenes, changes, message):
+    with pytest.raises(InputError, match=message):
+        scenes.paths.replace(**changes)
+
+
 @BOTH_MODELS
 def test_a_band_warns_unless_the_phases_are_chosen(scenes):
     def channels(**options):
