@@ -1,6 +1,5 @@
 """Settings and fixtures for all tests."""
 
-import atexit
 import gc
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from tests.pretend_cuda import pretend_cuda
 
 # With torch and Lightning loaded, each full garbage collection visits their many objects.
 gc.set_threshold(50_000, 20, 20)
-atexit.register(gc.freeze)
 
 settings.register_profile(
     "seeded",

@@ -3,8 +3,6 @@
 Each command imports what it needs when it runs, so that ``--help`` answers at once.
 """
 
-import atexit
-import gc
 import logging
 import sys
 import warnings
@@ -78,8 +76,6 @@ def _print_log() -> Iterator[None]:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake gives one message and the exit code 2."""
-    # Otherwise Python searches all of torch's objects for garbage at exit, which is slow.
-    atexit.register(gc.freeze)
     try:
         with _print_warnings(), _print_log():
             app(arguments, prog_name="ratorch")
