@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
 import torch
 
 import ratorch
@@ -13,6 +14,9 @@ import ratorch
 DATA = Path(__file__).parent / "data"
 COMMAND = [sys.executable, "-m", "ratorch"]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
+needs_posix_signals = pytest.mark.skipif(
+    sys.platform == "win32", reason="Windows cannot send SIGINT or SIGTERM to another process"
+)
 UPRIGHT = torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64)
 
 

@@ -1,6 +1,7 @@
 """The commands, run as a user runs them."""
 
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +11,14 @@ import pytest
 import torch
 
 import ratorch
-from tests.helpers import DATA, assert_consistent, kill_when, run_command, scenario
+from tests.helpers import (
+    DATA,
+    assert_consistent,
+    kill_when,
+    needs_posix_signals,
+    run_command,
+    scenario,
+)
 
 
 @pytest.mark.slow
@@ -31,6 +39,19 @@ def test_help_imports_no_heavy_library():
     )
     subprocess.run([sys.executable, "-c", program], check=True)
     assert "sweep" in run_command("--help").stdout
+
+
+def test_garbage_is_still_collected_at_exit():
+    # Extensions that are built with nanobind, such as triton, report all that is left as leaks.
+    program = (
+        "import os, ratorch.cli\n"
+        "class Cycle:\n"
+        "    def __del__(self, write=os.write): write(1, b'collected')\n"
+        "cycle = Cycle()\n"
+        "cycle.itself = cycle\n"
+        "ratorch.cli.main(['--version'])"
+    )
+    assert "collected" in subprocess.check_output([sys.executable, "-c", program], text=True)
 
 
 @pytest.mark.lowest
@@ -72,9 +93,8 @@ def test_actuator_options(command, tmp_path):
     solution = ratorch.load_solution("r.npz")
     assert_consistent(scenario().sample(2), solution)
     assert solution.tx[..., 2].acos().rad2deg().unique().tolist() == pytest.approx([12.5])
-    printed = command(
-        f"solve street --scenes {DATA / 'deepmimo-canyon'} --receivers 2:5 --codebook grid:30,90"
-    )
+    shutil.copytree(DATA / "deepmimo-canyon", "canyon")
+    printed = command("solve street --scenes canyon --receivers 2:5 --codebook grid:30,90")
     assert printed.startswith("3 scenes")
 
 
@@ -163,6 +183,7 @@ def test_users_with_no_path_count_in_their_cells_unless_all_are_such(command, tm
 
 
 @pytest.mark.slow
+@needs_posix_signals
 def test_ctrl_c_leaves_only_whole_files(tmp_path, request):
     # In a background job SIGINT is ignored, and the command would inherit that.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

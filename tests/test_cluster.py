@@ -77,7 +77,7 @@ def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
     plot = {"name": "p", "vary": "tx.directivity", "values": [2, 3, 4, 5]}
     study = ratorch.Study(scenario="narrow", count=3, schemes=["foa", "tfoa", "auto"], plots=[plot])
     remote = ratorch.sweep(study, tmp_path / "remote", scheduler=address, progress=kill_midway)
-    assert workers[0].wait(10) < 0
+    assert workers[0].wait(10) != 0
     assert remote == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "local")]
 
 

@@ -15,13 +15,12 @@ pytestmark = pytest.mark.lowest
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HOME", str(tmp_path))
+    for home in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(home, str(tmp_path))
     Path("trace").mkdir()
     for name in ("in.csv", "trace/power.npz", "trace/summary.csv"):
         Path(name).write_text(name)
-    Path("soft.csv").symlink_to("in.csv")
     Path("hard.csv").hardlink_to("in.csv")
-    Path("loop").symlink_to("loop")
 
 
 @pytest.mark.parametrize(
@@ -30,14 +29,13 @@ def files(tmp_path, monkeypatch):
         (["new.csv", "in.csv"], ["in.csv"], "would overwrite the input in.csv"),
         (["trace/../in.csv"], ["~/in.csv"], "would overwrite"),
         (["new/../in.csv"], ["in.csv"], "would overwrite"),
-        (["in.csv"], ["soft.csv"], "would overwrite"),
         (["hard.csv"], ["in.csv"], "would overwrite"),
         (["trace/power.npz"], ["trace"], "would overwrite"),
         (["a.png", "trace/../a.png"], [], "written twice"),
         (["trace"], [], "it is a folder"),
         (["in.csv/deep/a.png"], [], "in.csv is not a folder"),
-        (["loop/a.png"], [], "cannot write"),
-        (["a.png", "x" * 250], [], "cannot write .*too long"),
+        # The name is too long for its temporary file. Each system has its own words for that.
+        (["a.png", "x" * 250], [], "cannot write x{250}: "),
     ],
 )
 def test_a_bad_output_is_refused(outputs, inputs, message):
@@ -45,12 +43,24 @@ def test_a_bad_output_is_refused(outputs, inputs, message):
         check_outputs(outputs, inputs)
 
 
+def test_symbolic_links_are_followed():
+    try:
+        Path("soft.csv").symlink_to("in.csv")
+    except OSError:
+        pytest.skip("Windows needs a privilege to make symbolic links")
+    with pytest.raises(InputError, match="would overwrite"):
+        check_outputs(["in.csv"], ["soft.csv"])
+    Path("loop").symlink_to("loop")
+    with pytest.raises(InputError, match="cannot write"):
+        check_outputs(["loop/a.png"])
+
+
 def test_a_folder_that_takes_no_file_is_refused(monkeypatch):
     def refuse(path):
         raise OSError(errno.EROFS, "Read-only file system")
 
     monkeypatch.setattr(Path, "touch", refuse)
-    with pytest.raises(InputError, match=r"cannot write new/a\.png: Read-only"):
+    with pytest.raises(InputError, match=r"cannot write new[/\\]a\.png: Read-only"):
         check_outputs(["new/a.png"])
 
 

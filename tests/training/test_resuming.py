@@ -12,7 +12,7 @@ import yaml
 import ratorch
 from ratorch import InputError, InputWarning, Recipe, bundled_files, load_network, train
 from ratorch.training.progress import learning_curve
-from tests.helpers import kill_when, last_weights, random
+from tests.helpers import kill_when, last_weights, needs_posix_signals, random
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
@@ -141,6 +141,7 @@ def test_ctrl_c_saves_the_step(tiny_recipe, steps, tmp_path):
 
 
 @pytest.mark.slow
+@needs_posix_signals
 def test_sigterm_saves_and_ends_both_processes_of_a_command(tiny_recipe, tmp_path):
     tiny_recipe(-1, {"devices": 2, "strategy": "ddp"}, batches_per_epoch=8)
     folder = tmp_path / "run"

@@ -1,6 +1,7 @@
 """The losses, the batches and the recipes of a training."""
 
 import os
+import sys
 from contextlib import redirect_stdout
 
 import numpy as np
@@ -50,6 +51,7 @@ def one_thread(monkeypatch):
     torch.set_num_threads(before)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot fork a process")
 @pytest.mark.usefixtures("one_thread", "no_figure")
 def test_two_processes_train_as_one_with_twice_the_batches(write_recipe, tmp_path):
     path = write_recipe(trainer={"devices": 2, "strategy": "ddp_fork"}, batches_per_epoch=1)
