@@ -82,6 +82,7 @@ def test_adding_the_carrier_phase_needs_delays_in_seconds(path):
     [
         ({"a": 90 + 0 * CANYON["tau"], "carrier_included": True}, "no passive channel has"),
         ({"a": CANYON["a"] * 10 ** (2.15 / 20)}, r"2\.[12] dB stronger than free space"),
+        ({"a": CANYON["a"] / 2}, r"every direct ray is at least 6\.0 dB weaker"),
         ({"tau": CANYON["tau"] * 1e9}, "give seconds"),
         (
             {"theta_r": np.pi - CANYON["theta_r"], "phi_r": CANYON["phi_r"] % (2 * np.pi) - np.pi},
@@ -92,6 +93,73 @@ def test_adding_the_carrier_phase_needs_delays_in_seconds(path):
 def test_impossible_paths_give_a_warning(changes, message, path):
     with warns(message):
         STREET.read(saved(path, **CANYON | changes))
+
+
+def test_a_weak_direct_ray_beside_a_strong_reflection_passes_through_a_wall(path):
+    delays = np.array([1e-7, 2e-7])
+    free_space = 1 / (4 * np.pi * 3.5e9 * delays)
+    rays = {"theta_t": [1, 1], "phi_t": [0, 1], "theta_r": [np.pi - 1] * 2, "phi_r": [np.pi, 2]}
+    rays |= {"tau": delays, "carrier_included": True}
+    STREET.read(saved(path, **rays, a=[0.1j, 0.5] * free_space))
+    with warns(r"at least 20\.0 dB weaker"):
+        STREET.read(saved(path, **rays, a=[0.1j, 0.05] * free_space))
+
+
+def with_axes(path, scenes, paths, gain_axes, angle_axes):
+    """Save distinct paths. Each axis is B, L, or a length along which the values are repeated."""
+    values = np.arange(1, 1 + scenes * paths).reshape(scenes, paths) / 100
+
+    def arrange(axes):
+        lengths = {"B": scenes, "L": paths}
+        array = values.reshape([lengths.get(axis, 1) for axis in axes])
+        return np.broadcast_to(array, [lengths.get(axis) or int(axis) for axis in axes])
+
+    angles = {name: arrange(angle_axes) + index / 2 for index, name in enumerate(ANGLES)}
+    return saved(path, a=1e-4j * arrange(gain_axes), **angles), values
+
+
+@pytest.mark.parametrize(("scenes", "paths"), [(3, 5), (1, 4), (4, 1), (2, 2), (1, 1)])
+@pytest.mark.parametrize(
+    ("gain_axes", "angle_axes"),
+    [
+        ("B111L1", "B1L"),
+        ("B111L1", "B111L"),
+        ("B111L1", "BL"),
+        ("B111L", "B1L"),
+        ("1B111L1", "1B1L"),
+        ("B1L", "B1L"),
+        ("BL1", "B1L"),
+        ("BL", "B1L"),
+    ],
+)
+def test_axes_of_length_one_are_dropped(gain_axes, angle_axes, scenes, paths, path):
+    if (gain_axes, paths) == ("BL", 1) and scenes > 1:
+        # A column of gains is one scene, unless the angles are columns too.
+        with refused("theta_t has shape"):
+            STREET.read(with_axes(path, scenes, paths, gain_axes, angle_axes)[0])
+        return
+    _, values = with_axes(path, scenes, paths, gain_axes, angle_axes)
+    found = STREET.read(path).paths
+    np.testing.assert_allclose(found.gains, 1e-4j * values)
+    np.testing.assert_allclose(found.departure[..., 2], np.cos(values))
+
+
+@pytest.mark.parametrize("scenes", [1, 3])
+@pytest.mark.parametrize(
+    ("gain_axes", "angle_axes"),
+    [
+        ("B411L1", "B1L"),
+        ("B114L", "B114L"),
+        ("B141L1", "B4L"),
+        ("B111L4", "B1L"),
+        ("2B111L", "B1L"),
+        ("B4L", "B1L"),
+    ],
+    ids=["receive antennas", "transmit antennas", "transmitters", "times", "parts", "unknown"],
+)
+def test_other_axes_are_not_taken_for_scenes(gain_axes, angle_axes, scenes, path):
+    with refused(r"a must have shape \[B, L\]"):
+        STREET.read(with_axes(path, scenes, 5, gain_axes, angle_axes)[0])
 
 
 def test_sionnas_pair_of_parts_is_noticed(path):

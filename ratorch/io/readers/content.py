@@ -52,6 +52,7 @@ class PathData(NamedTuple):
         carrier_included: Whether the phases include the carrier phase, if the source says so.
         phaseless: Whether the source has powers only.
         assumed_dbm: The transmit power that was assumed, if the source has received powers.
+        calibrated: Whether the gains are known to be those of the channel, with no offset.
     """
 
     gains: Array
@@ -62,6 +63,7 @@ class PathData(NamedTuple):
     carrier_included: bool | None = None
     phaseless: bool = False
     assumed_dbm: float | None = None
+    calibrated: bool = False
 
     def of_scenes(self, rows: NDArray[np.intp]) -> "PathData":
         """Return the paths of the scenes with the indices ``rows``."""

@@ -17,6 +17,8 @@ _MAX_DELAY = 1.0
 # An amplitude may pass that of free space by 1 dB, which is more than a ray tracer's rounding and
 # less than the gain of a dipole.
 _MAX_RATIO_TO_FREE_SPACE = 10 ** (1 / 20)
+# A path that turns by less than 0.8 degrees is direct. This allows for the rounding of angles.
+_MIN_DIRECT_COSINE = 1 - 1e-4
 # A sum over uniform phases passes this many standard deviations once in 10,000 files.
 _SIGNIFICANT_DEVIATIONS = 3.7
 
@@ -58,6 +60,9 @@ def build_paths(
     paths = traced_paths(gains, data.angles, data.valid, data.delays)
     power = _path_powers(paths)
     _check_passive(paths, frequency)
+    if gain_offset_db or (gain_offset_db is None and not data.calibrated):
+        # One ray, which may pass through a wall, does not speak against a stated offset.
+        _check_direct_rays(paths, power, frequency, min_rays=2 if gain_offset_db else 1)
     _check_arrival_directions(paths, power)
     if carrier_included is None and _lacks_carrier_phase(paths, power, frequency):
         defer_warning(
@@ -119,6 +124,28 @@ def _check_passive(paths: Paths, frequency: float) -> None:
         )
 
 
+def _check_direct_rays(paths: Paths, power: Array, frequency: float, min_rays: int) -> None:
+    """Warn if all direct rays are weaker than in free space, and no wall seems to be the cause."""
+    if paths.delays is None:
+        return
+    # A matrix may have only one polarisation, or may turn it.
+    amplitudes = np.maximum(np.sqrt(power), path_magnitudes(paths.gains.numpy()))
+    ratios = ratio_to_free_space(amplitudes, paths.delays.numpy(), frequency)
+    used = (power > 0) & (ratios > 0)
+    direct = used & (_deflection_cosines(paths) > _MIN_DIRECT_COSINE)
+    # Delays that count from the first path say nothing about the distance.
+    if direct.sum() < min_rays or (paths.delays.numpy()[power > 0] == 0).any():
+        return
+    # An offset weakens all paths alike, but reflections may go round a wall.
+    best = ratios[direct].max()
+    if ratios[used].max() <= best < 1 / _MAX_RATIO_TO_FREE_SPACE:
+        defer_warning(
+            f"every direct ray is at least {-20 * np.log10(best):.1f} dB weaker than in free space "
+            "at its delay: the gains may hold an offset or the trace's antenna pattern. Correct a "
+            "constant with reading.gain_offset_db, or set that to 0 if the rays pass through walls"
+        )
+
+
 def _deflection_cosines(paths: Paths) -> Array:
     """Return the cosine ``[B, L]`` of the angle by which each path turns: 1 for a direct ray."""
     return -(paths.departure * paths.arrival).sum(-1).numpy()
@@ -156,7 +183,7 @@ def _lacks_carrier_phase(paths: Paths, power: Array, frequency: float) -> bool:
     # Where the delay is a whole number of half periods, the gain is real in both cases.
     informative = np.abs(carrier - 1) > 0.05
     in_free_space = np.abs(ratio_to_free_space(gains, delays, frequency) - 1) < 0.01
-    direct = informative & in_free_space & (_deflection_cosines(paths)[used] > 1 - 1e-4)
+    direct = informative & in_free_space & (_deflection_cosines(paths)[used] > _MIN_DIRECT_COSINE)
     if direct.any():
         return bool(np.median(np.abs(phasors[direct] - 1)) < 1e-3)
     sum_as_given = phasors[informative].real.sum()

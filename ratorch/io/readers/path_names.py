@@ -33,7 +33,7 @@ def index_names(stems: str) -> tuple[str, ...]:
 def _angle_names(short: str, words: str, end: str) -> str:
     """List the names of an angle at the end ``t`` or ``r``, such as ``azimuth_of_arrival``."""
     ends = {"t": "departure aod dod tx dep", "r": "arrival aoa doa rx arr"}[end].split()
-    orders = ("{0}_{1}", "{1}_{0}", "{1}_of_{0}", "{1}_angle_of_{0}", "{0}_{1}_angle_names")
+    orders = ("{0}_{1}", "{1}_{0}", "{1}_of_{0}", "{1}_angle_of_{0}", "{0}_{1}_angle")
     longer = [order.format(e, word) for e in ends for word in words.split() for order in orders]
     return " ".join([short, *longer])
 

@@ -71,6 +71,10 @@ class SceneGrid:
             )
         if shape == self.shape or (is_vector and grid_is_vector and size == scenes * paths):
             return self.shape
+        # With one long axis, only its place shows whether it counts scenes or paths.
+        is_in_place = 1 not in self.shape or shape[-1:] == (paths,) or shape[-2:] == (paths, 1)
+        if len(shape) > 2 and _long_axes(shape) == _long_axes(self.shape) and is_in_place:
+            return self.shape
         if size == 1 and (_may_be_shared(name) or self.shape == (1, 1)):
             return 1, 1
         if shape == (scenes, 1) and _may_be_shared(name):
@@ -157,10 +161,8 @@ def _grid_of_gain_array(
             shape = (*shape, 1) if count == shape[0] else (1, *shape)
         return SceneGrid(variables, _full_mask(shape), matrix_shape=stored)
     if len(stored) > 2:
-        raise InputError(
-            f"{gains} must have shape [B, L] or [L], not {list(stored)}; "
-            "with polarisation, [B, L, 2, 2] or [L, 2, 2]"
-        )
+        angle_shape = variables.shapes.get(angles[0], ()) if angles else ()
+        return SceneGrid(variables, _full_mask(_drop_unit_axes(gains, stored, angle_shape)))
     if len(stored) == 2 and stored[1] != 1 and stored != (0, 0):
         if count == stored[1] != stored[0]:
             defer_warning(f"count is {count:g}, so each column of {gains} is taken for a scene")
@@ -175,6 +177,36 @@ def _grid_of_gain_array(
     else:
         one_path_each = count == size
     return SceneGrid(variables, _full_mask((size, 1) if one_path_each else (1, size)))
+
+
+def _drop_unit_axes(gains: str, stored: Shape, angle_shape: Shape) -> Shape:
+    """Return ``[B, L]`` for gains that have further axes of length one, as Sionna's have.
+
+    Sionna's axes are ``[rx, rx_ant, tx, tx_ant, L]``. Its ``cir`` adds the time steps at the end,
+    and before version 1 also a batch at the start. Its angles always end with ``L``.
+    """
+    size, advice = math.prod(stored), "with polarisation, [B, L, 2, 2] or [L, 2, 2]"
+    paths = angle_shape[-1] if angle_shape else 1
+    if len(stored) >= 5:
+        axes = stored[1:] if len(stored) == 7 else stored
+        paths = axes[4] if {*axes[1:4], *axes[5:]} == {1} else -1
+        advice = (
+            "of Sionna's axes [rx, rx_ant, tx, tx_ant, L, time], only rx and L may be longer than "
+            "one. Trace with one antenna at each end, and save the complex gains of one transmitter"
+        )
+    elif len(_long_axes(stored)) == 2:
+        paths = _long_axes(stored)[1]
+    shape = size // paths if paths > 0 else stored[0], paths
+    # Angles that are shared by all scenes would let an axis of antennas pass for the scenes.
+    if paths < 0 or not _long_axes(stored) == _long_axes(shape) == _long_axes(angle_shape):
+        raise InputError(
+            f"{gains} must have shape [B, L] or [L] as the angles do, not {list(stored)}; {advice}"
+        )
+    return shape
+
+
+def _long_axes(shape: Shape) -> Shape:
+    return tuple(length for length in shape if length != 1)
 
 
 def _grid_of_cells(

@@ -46,9 +46,8 @@ def read_sionna(paths: Any, transmitter: Any = 0, receivers: Any = None) -> Sour
         direct = valid & select_links(~np.asarray(paths.interactions).any(0))
         _check_upright(ratio_to_free_space(vertical, delays, frequency)[direct])
     polarised = tx_antennas == 2
-    data = PathData(
-        matrices if polarised else vertical, angles, valid, delays, carrier_included=True
-    )
+    path_gains = matrices if polarised else vertical
+    data = PathData(path_gains, angles, valid, delays, carrier_included=True, calibrated=True)
     return SourceData(data, frequency)
 
 
