@@ -4,11 +4,15 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 import ratorch
 from ratorch.io.scenarios.scenario import patterns_by_digest
+from ratorch.model.cap import from_angles
+from tests.helpers import assert_consistent
 from tests.io.helpers import (
     CASES,
+    STREET,
     WARNINGS_ARE_ERRORS,
     assert_same,
     channel,
@@ -80,6 +84,69 @@ def test_one_antenna_from_four_field_solvers(name):
     expected = ratorch.load_pattern(CASES / "lobe_back.csv", boresight="-x")
     np.testing.assert_allclose(pattern.amplitudes, expected.amplitudes, atol=0.03)
     assert capacity(link_with(name, boresight="+z").sample(1)) == 11.13
+
+
+def gain_in_file(pattern, boresight, theta, phi):
+    """Evaluate a pattern at the file's angles. For +z, the file's axes are the element's."""
+    if boresight == "+x":
+        return gain_dbi(pattern, theta, phi)
+    direction = from_angles(*torch.tensor([theta, phi], dtype=torch.float64).deg2rad())
+    return 20 * pattern(direction).log10().item()
+
+
+@pytest.mark.parametrize(
+    ("name", "boresight", "gains"),
+    [
+        ("zenith-patch.pln", "+z", {(2, 90): 6.96, (20, 90): 6.05}),
+        ("half-sphere.csv", "+z", {(0, 0): 7.16, (60, 0): 1.38, (95, 0): -np.inf}),
+        ("chamber.csv", "+z", {(0, 0): 10.56, (30, 0): 6.37, (30, 180): 6.37, (30, 90): 6.37}),
+        ("feko.ffe", "+x", {(90, 0): 5.97, (60, 30): 4.24}),
+        ("cst.ffs", "+x", {(90, 0): 5.97, (60, 30): 4.24}),
+    ],
+)
+def test_the_gains_of_a_pattern_file(name, boresight, gains):
+    pattern = ratorch.load_pattern(CASES / name, boresight, 3.5e9)
+    found = {angles: gain_in_file(pattern, boresight, *angles) for angles in gains}
+    assert found == pytest.approx(gains, abs=0.01)
+
+
+def test_an_antenna_over_a_ground_plane_is_solved(backend):
+    facing = link_with("half-sphere.csv", boresight="+z")
+    scenes = facing.with_values({"tx.look_at": [0, 50, 0]}).sample(1)
+    solution = ratorch.solve(scenes, backend=backend)
+    assert_consistent(scenes, solution)
+    assert solution.capacity.item() > capacity(scenes) + 0.1
+
+
+def test_patterns_that_are_not_what_they_seem():
+    with warns("only a few cuts, 90 degrees apart"):
+        ratorch.load_pattern(CASES / "two-cuts.csv", "+z")
+    with refused("pole theta = 0 varies with phi.*azimuth and elevation"):
+        ratorch.load_pattern(CASES / "az-el.ffd", "+z")
+    with warns(r"no pattern at 28 GHz, only at 0\.8 GHz"):
+        ratorch.load_pattern(CASES / "low-band.msi", frequency=28e9)
+
+
+def test_direct_rays_far_below_free_space_give_a_warning():
+    with warns(r"every direct ray is at least 25\.8 dB weaker"):
+        STREET.read(CASES / "weak-direct-rays.npz")
+    with warns(r"at least 5\.8 dB weaker"):
+        STREET.read(CASES / "weak-direct-rays.npz", gain_offset_db=20)
+    for offset in (25.76, 0):
+        STREET.read(CASES / "weak-direct-rays.npz", gain_offset_db=offset)
+
+
+def test_angles_named_with_the_word_angle():
+    paths = STREET.read(CASES / "angle-names.csv").paths
+    assert 20 * paths.gains.abs().log10().item() == pytest.approx(-92.5)
+    assert paths.departure[0, 0, 2].acos().rad2deg().item() == pytest.approx(101.5)
+
+
+def test_gains_in_the_shape_of_sionnas_cir():
+    gains = STREET.read(CASES / "sionna-shapes.npz").paths.gains
+    assert gains.shape == (3, 5)
+    levels = 20 * gains.sum(1).abs().log10()
+    assert levels.tolist() == pytest.approx([-73.56, -77.29, -87.00], abs=0.005)
 
 
 def test_one_path_from_wireless_insite():

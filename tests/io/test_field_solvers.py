@@ -1,5 +1,6 @@
-"""The exports of CST, HFSS and Wireless InSite, against the formula that they are written from."""
+"""The exports of CST, HFSS, FEKO and others, against the formula that they are written from."""
 
+import re
 import warnings
 
 import numpy as np
@@ -90,6 +91,46 @@ def uan(span=RANGES[0], magnitude="dB", direction="degrees", more=""):
     ) + rows(*angles, scale(0.3 * gain), scale(0.7 * gain), 10, 20)
 
 
+def ffe(span=RANGES[0], quantity="Gain", frequency=3.5e9, offset_db=0, more=""):
+    theta, phi = directions(span)
+    gain = db(power_gain(theta, phi)) + offset_db
+    names = ["Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)"]
+    names += [f"{quantity}({part})" for part in ("Theta", "Phi", "Total")]
+    header = " ".join(f'"{name}"' for name in names)
+    return (
+        "##File Type: Far field\n##File Format: 8\n##Date: 2024-05-06 07:08:09\n** A comment\n\n"
+        f"#Request Name: FarField1\n#Frequency:   {frequency:E}\n{more}\n"
+        f"#No. of Theta Samples: {len(set(theta))}\n#No. of Phi Samples: {len(set(phi))}\n"
+        f"#Result Type: {quantity}\n#No. of Header Lines: 1\n#   {header}\n"
+    ) + rows(theta, phi, 1, 2, 3, 4, gain + db(0.3), gain + db(0.7), gain)
+
+
+def ffs(span=RANGES[0], offsets_db=None, powers=(0.45, 0.48, 0.5)):
+    """Write the fields for a stimulated power of 0.5 W, of which the antenna radiates 90%."""
+    offsets_db = offsets_db or {3.5e9: 0}
+    theta, phi = directions(span)
+    text = "// CST Farfield Source File\n\n// Version:\n3.0 \n// Data Type\nFarfield \n"
+    text += f"// #Frequencies\n{len(offsets_db)}\n// Position\n0 0 3e-3\n"
+    text += "// zAxis\n0 0 1\n// xAxis\n1 0 0\n// Radiated/Accepted/Stimulated Power , Frequency\n"
+    for frequency, offset in offsets_db.items():
+        text += rows([powers[0] * 10 ** (offset / 10), *powers[1:], frequency]) + "\n"
+    for offset in offsets_db.values():
+        intensity = 0.5 * power_gain(theta, phi) * 10 ** (offset / 10) / (4 * np.pi)
+        field = np.sqrt(2 * 376.73 * intensity)
+        text += f"// >> Total #phi samples, total #theta samples\n{len(set(phi))} {len(set(theta))}"
+        text += "\n// >> Phi, Theta, Re(E_Theta), Im(E_Theta), Re(E_Phi), Im(E_Phi):\n"
+        text += rows(phi, theta, 0, 0.6 * field, -0.8 * field, 0)
+    return text
+
+
+def chamber(span=RANGES[0], offsets_db=None, frequency_name="Frequency (MHz)"):
+    theta, phi = directions(span)
+    text = f"Theta (deg),Phi (deg),{frequency_name},Gain (dBi)\n"
+    for frequency, offset in (offsets_db or {3500: 0}).items():
+        text += rows(theta, phi, frequency, db(power_gain(theta, phi)) + offset, delimiter=",")
+    return text
+
+
 def wide_report(frequencies):
     """Write a column for each cut and frequency, as a rectangular plot of HFSS does."""
     theta = np.arange(-180, 181, 15)
@@ -99,6 +140,9 @@ def wide_report(frequencies):
             name = f"dB(GainTotal) [] - Freq='{frequency}' Phi='{phi}deg' w='2mm'"
             columns[name] = db(power_gain(theta, phi)) + offset
     return report(columns)
+
+
+WRITERS = [cst, hfss, ffd, uan, ffe, ffs, chamber]
 
 
 @pytest.fixture
@@ -119,9 +163,57 @@ def assert_right(pattern, offset_db=0):
 
 
 @pytest.mark.parametrize("span", RANGES, ids=str)
-@pytest.mark.parametrize("write", [cst, hfss, ffd, uan])
+@pytest.mark.parametrize("write", WRITERS)
 def test_every_range_of_angles(write, span, load):
     assert_right(load(write(span)))
+
+
+@pytest.mark.parametrize("span", [(0, 90, 0, 345), (-90, 90, 0, 165), (-90, 90, 0, 360)], ids=str)
+@pytest.mark.parametrize("write", WRITERS)
+def test_half_a_sphere_that_lacks_much_of_the_power(write, span, load):
+    warnings.filterwarnings("ignore", ".*its fields radiate")
+    # The upper half gets (0.9 + 0.1 / 2) / 2 of the power.
+    with warns("half the sphere, which gets only 4[78]%"):
+        pattern = load(write(span))
+    theta, phi = directions((0, 90, 0, 345))
+    np.testing.assert_allclose(gain_dbi(pattern, theta, phi), db(power_gain(theta, phi)), atol=1e-4)
+    assert pattern.amplitudes[91:].eq(0).all()
+
+
+@pytest.mark.parametrize("span", [(-180, 180, -90, 90), (-90, 90, -180, 180)], ids=str)
+@pytest.mark.parametrize("write", WRITERS)
+def test_azimuth_and_elevation_in_place_of_theta_and_phi(write, span, load, monkeypatch):
+    def beam(first, second):
+        return 0.01 + ((1 + np.cos(np.radians(first)) * np.cos(np.radians(second))) / 2) ** 3
+
+    monkeypatch.setitem(globals(), "power_gain", beam)
+    with refused("pole theta = 0 varies with phi"):
+        load(write(span))
+
+
+@pytest.mark.parametrize("write", WRITERS)
+def test_two_cuts_give_a_warning(write, load, monkeypatch):
+    theta, phi = np.mgrid[-180:181:15, 0:91:90].reshape(2, -1)
+    monkeypatch.setitem(globals(), "directions", lambda span: (theta, phi))
+    with warns("only a few cuts, 90 degrees apart"):
+        load(write((-180, 180, 0, 90)))
+
+
+def test_a_table_that_is_uneven_at_a_pole_gives_a_warning(load):
+    with warns("pole theta = 180 varies with phi, from -9.0 to -1.0 dBi"):
+        load(re.sub(r"(?m)^180,90,3500,.*", "180,90,3500,-9", chamber()))
+
+
+def test_one_cut_of_a_table_gives_a_warning_if_its_halves_differ(load):
+    with warns("one cut, whose two halves differ"):
+        pattern = load(chamber((-180, 180, 0, 0)))
+    np.testing.assert_allclose(gain_dbi(pattern, 90, [0, 180]), db([1.6, 0.2]), atol=1e-4)
+
+
+def test_a_source_file_without_powers_gives_the_directivity(load):
+    with warns("no fed power"):
+        pattern = load(ffs(powers=(-1, -1, -1)))
+    assert gain_dbi(pattern, 90, 0) == pytest.approx(db(1.6 / 0.9), abs=0.02)
 
 
 VARIATIONS = {
@@ -144,6 +236,9 @@ VARIATIONS = {
     "ffd commas": ffd().replace(" ", ","),
     "ffd semicolons": ffd().replace(" ", ";"),
     "ffd one frequency": ffd(watts={3.5e9: 1}).lower(),
+    "ffe directivity": ffe(quantity="Directivity", more="#Efficiency: 1.0"),
+    "ffe realised gain": ffe(quantity="RealisedGain", more="#Efficiency: 0.5"),
+    "ffs accepted power only": ffs(powers=(0.45, 0.5, -1)),
     "uan linear": uan(magnitude="linear"),
     "uan radians": uan(direction="radians"),
     "uan unused maximum": uan(more="maximum_gain 0\nNetInputPower 0.002"),
@@ -165,8 +260,12 @@ LOWER_BAND = hfss(quantities={"dB(GainTotal) []": lambda g: db(g) - 1}).replace(
         hfss() + LOWER_BAND.partition("\n")[2],
         wide_report({"2400MHz": -1, "3.5GHz": 0}),
         ffd(watts={2.4e9: 10**-0.1, 3.5e9: 1}),
+        ffe(frequency=2.4e9, offset_db=-1) + ffe(),
+        ffs(offsets_db={3.5e9: 0, 2.4e9: -1}),
+        chamber(offsets_db={2400: -1, 3500: 0}),
+        chamber(offsets_db={2.4: -1, 3.5: 0}, frequency_name="freq"),
     ],
-    ids=["hfss", "hfss wide", "ffd"],
+    ids=["hfss", "hfss wide", "ffd", "ffe", "ffs", "table", "table without unit"],
 )
 def test_several_frequencies(text, load):
     assert_right(load(text, frequency=3.498e9))
@@ -183,12 +282,17 @@ def test_several_frequencies(text, load):
         (uan(more="frequencyHz 2.4e+09"), r"only at 2\.4 GHz"),
         (uan(more="maximum_gain 12"), "maximum_gain of 12 dBi is not applied"),
         (ffd(watts={3.5e9: 0.01}), r"radiate 0\.00899 W"),
+        (ffe(quantity="Directivity", more="#Efficiency: 0.5"), "without its Efficiency"),
+        (ffs(powers=(1, 1, 1)), r"radiate 0\.4\d+ W, but it states 1 W"),
+        (ffs().replace("0 0 1\n", "0 1 0\n"), "zAxis and xAxis are not applied"),
+        (ffe(), "polarisation and phases are dropped"),
+        (ffs(), "polarisation and phases are dropped"),
         (cst(), "polarisation and phases are dropped"),
         (ffd(), "polarisation and phases are dropped"),
         (uan(), "polarisation and phases are dropped"),
         (VARIATIONS["hfss components"], "polarisation and phases are dropped"),
     ],
-    ids=range(7),
+    ids=range(12),
 )
 def test_what_is_dropped_or_assumed_gives_a_warning(text, message, load):
     with warns(message):
@@ -206,7 +310,7 @@ REFUSED = [
     (cst() + cst(), "several far fields"),
     (cst()[:-10], "line 314 is .* must hold 8 numbers"),
     (cst().replace("dBi", "   "), "linear, but some are negative"),
-    (cst((0, 90, 0, 345)), "run from 0 to 90: give the whole sphere"),
+    (cst((0, 120, 0, 345)), "run from 0 to 120: give the whole sphere"),
     (cst((0, 180, 90, 90)), "at most one cut"),
     (hfss((-180, 180, 0, 0)), "at most one cut"),
     (hfss((0, 180, 0, 180)), "no value for 180 degrees"),
@@ -220,6 +324,14 @@ REFUSED = [
     (ffd().rstrip().rpartition("\n")[0], "311 rows for a frequency"),
     (ffd(watts={3.5e9: 1}).replace("Frequencies 1", "Frequencies 2"), "not as many as it states"),
     (ffd().replace("180 13", "180 1e12", 1), "line 1 must hold"),
+    (ffe() + ffe(), r"2 far fields at 3\.5 GHz"),
+    (ffe(quantity="RCS"), "far field of a fed antenna"),
+    (ffe().replace('"Theta" "Phi"', '"U" "V"'), "in spherical coordinates"),
+    (ffe().rstrip().rpartition("\n")[0], "states 312 rows, but has 311"),
+    (ffe().replace("#Frequency", "#Carrier"), "no line '#Frequency:'"),
+    (ffs().replace("Farfield \n", "Multipoles\n"), "the data type Farfield"),
+    (ffs().rstrip().rpartition("\n")[0], "states 312 rows, but fewer follow"),
+    (ffs(offsets_db={1e9: 0, 2e9: 0}).rpartition("// >> Total")[0], "2 frequencies, but has 1"),
     (uan().replace("mag_phase", "real_imag"), "export it as mag_phase"),
     (uan().replace("pattern gain", "pattern field"), "pattern must be gain"),
     (uan().replace("magnitude", "//"), "magnitude must be db or linear"),

@@ -58,6 +58,10 @@ def outcome(read, *arguments):
         return str(error)
 
 
+def read_pattern_at_carrier(path):
+    return ratorch.load_pattern(path, "+z", 3.5e9)
+
+
 def read_scenario(path):
     return ratorch.Scenario.load(path).sample(1)
 
@@ -73,6 +77,8 @@ SAMPLES = {
     "points.mat": (matlab(POINTS), PAPER.read),
     "matrices.mat": (matlab(PATHS | {"a": np.full((2, 3, 2, 2), 1e-3j)}), PAPER.read),
     "sector.msi": ((DATA / "patterns/sector.msi").read_bytes(), ratorch.load_pattern),
+    "patch.pln": ((CASES / "zenith-patch.pln").read_bytes(), read_pattern_at_carrier),
+    "chamber.csv": ((CASES / "chamber.csv").read_bytes(), read_pattern_at_carrier),
     "sector.csv": ((DATA / "patterns/sector.csv").read_bytes(), ratorch.load_pattern),
     "sector.mat": (matlab(GAINS), ratorch.load_pattern),
     "paths.mat": (matlab(PATHS, do_compression=True), PAPER.read),
@@ -89,7 +95,7 @@ SAMPLES = {
     },
     **{
         name: ((CASES / name).read_bytes(), ratorch.load_pattern)
-        for name in ("cst.txt", "hfss.csv", "hfss.ffd", "insite.uan")
+        for name in ("cst.txt", "hfss.csv", "hfss.ffd", "insite.uan", "feko.ffe", "cst.ffs")
     },
     "v73-nested.mat": ((DATA / "v73-nested.mat").read_bytes(), PAPER.read),
     "nested.mat": (matlab({"s": cells([structs([POINTS, POINTS]), "text"])}), PAPER.read),

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -265,9 +266,87 @@ def test_cuts_through_one_sphere_give_back_a_separable_pattern(boresight, turn, 
     )
 
 
+def msi_from(power_gain, step=5, normalise=False):
+    """Write the two cuts of a pattern, which is a function of x, y and z that peaks at 1."""
+    angles = np.arange(0, 360, step)
+    cos, sin = np.cos(np.radians(angles)), np.sin(np.radians(angles))
+    cuts = {
+        "HORIZONTAL": power_gain(cos, -sin, 0 * cos),
+        "VERTICAL": power_gain(cos, 0 * cos, -sin),
+    }
+    text = "GAIN 0 dBi\n"
+    for name, gains in cuts.items():
+        losses = -10 * np.log10(gains / (gains.max() if normalise else 1))
+        text += name + "".join(f"\n{a} {x:.4f}" for a, x in zip(angles, losses, strict=True)) + "\n"
+    return text
+
+
+@pytest.mark.parametrize("normalise", [False, True])
+@pytest.mark.parametrize(
+    ("power_gain", "tolerance_db"),
+    [
+        (lambda x, y, z: ((1.05 + z) / 2.05) ** 3 * (1 - 0.9 * y**2), 0.01),
+        (lambda x, y, z: ((1.05 - z) / 2.05) ** 3 * (1 - 0.9 * x**2), 0.01),
+        (lambda x, y, z: 1 - 0.9999 * x**2, 0.01),
+        (lambda x, y, z: 1 - 0.9999 * y**2, 0.01),
+        (lambda x, y, z: ((1.05 + 0.96 * z - 0.28 * x) / 2.05) ** 4, 1),
+    ],
+    ids=["patch", "patch on a ceiling", "dipole along x", "dipole along y", "tilted"],
+)
+def test_cuts_of_an_antenna_that_radiates_up_or_down(power_gain, tolerance_db, normalise, tmp_path):
+    warnings.filterwarnings("ignore", ".*its peak is at")
+    pattern = from_text(tmp_path, msi_from(power_gain, normalise=normalise))
+    zenith, azimuth = np.mgrid[0:181:5, 0:360:5]
+    down, left = np.radians(zenith), np.radians(azimuth)
+    gains = power_gain(np.sin(down) * np.cos(left), np.sin(down) * np.sin(left), np.cos(down))
+    error = gain_dbi(pattern, zenith, azimuth) - 10 * np.log10(gains)
+    assert np.abs(error[gains > 0.1]).max() < tolerance_db
+
+
+def test_a_beam_to_the_sky_whose_cuts_disagree_gives_a_warning(tmp_path):
+    warnings.filterwarnings("ignore", ".*(its peak is at|times the power)")
+    upward = msi_from(lambda x, y, z: ((1.05 + z) / 2.05) ** 3).partition("VERTICAL")
+    with warns("cuts differ by .* where they cross"):
+        from_text(tmp_path, SECTOR.partition("VERTICAL")[0] + "".join(upward[1:]))
+
+
+@pytest.mark.parametrize(
+    ("stated", "inside", "outside"),
+    [
+        ("800", 0.8e9, 28e9),
+        ("70.0", 70e6, 0.7e9),
+        ("\t1842,5 MHz", 1.84e9, 0.9e9),
+        ("3.5", 3.5e9, 28e9),
+        ("3.5e9", 3.5e9, 28e9),
+        ("1710-2170", 1.9e9, 2.6e9),
+        ("5.15\N{EN DASH}5.87 GHz", 5.5e9, 2.4e9),
+        ("900/1800", 1.8e9, 1.4e9),
+        ("900,1800", 0.9e9, 1.4e9),
+    ],
+)
+def test_the_frequency_of_an_msi_file_is_checked(stated, inside, outside, tmp_path):
+    path = tmp_path / "file.msi"
+    path.write_text(f"FREQUENCY {stated}\n" + re.sub("FREQUENCY.*\n", "", SECTOR), "utf-8")
+    ratorch.load_pattern(path, frequency=inside)
+    with warns(f"no pattern at {outside / 1e9:g} GHz"):
+        ratorch.load_pattern(path, frequency=outside)
+
+
+def test_arrays_may_state_their_frequencies(tmp_path):
+    zenith, azimuth, gigahertz = np.meshgrid(ZENITH, AZIMUTH, [2, 3], indexing="ij")
+    arrays = {"theta": zenith, "phi": azimuth, "gain_dbi": lopsided(zenith, azimuth) - gigahertz}
+    pattern = ratorch.load_pattern(saved(tmp_path / "a.mat", **arrays, fc=gigahertz), "+x", 3e9)
+    assert gain_dbi(pattern, 90, 0) == pytest.approx(lopsided(90, 0) - 3)
+    arrays = {name: array[..., 0] for name, array in arrays.items()}
+    with warns("no pattern at 3 GHz, only at 2 GHz"):
+        ratorch.load_pattern(saved(tmp_path / "b.npz", **arrays, frequency=2e9), "+x", 3e9)
+    for other in ("S band", [1e9, 2e9, 4e9]):
+        ratorch.load_pattern(saved(tmp_path / "c.npz", **arrays, freq=other), "+x", 3e9)
+
+
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("a.ffe", "##File Type: Far Field\n0 0 1 0"), ("a.csv", "theta,phi,E\n0,0,1")],
+    [("a.cut", "Field data in cuts\n0 1 181 0 3 1 2"), ("a.csv", "theta,phi,E\n0,0,1")],
 )
 def test_an_unknown_pattern_file_is_told_what_is_read(name, text, tmp_path):
     with refused("ratorch reads MSI/Planet files, CST.*Save any other pattern as a .csv file"):

@@ -17,12 +17,13 @@ from ratorch.io.decoding.table import NUMBER, Table, fill_table, split_rows, to_
 from ratorch.io.patterns.sphere import (
     add_power_gains,
     choose_frequency,
+    field_to_dbi,
     interpolate_far_field,
+    mean_gain,
     to_dbi,
     warn_polarisation_dropped,
 )
 
-_FREE_SPACE_IMPEDANCE = 376.730313
 # The factor to degrees or to hertz, for each unit of the three variables that are read.
 _ANGLE_UNITS = {"deg": 1.0, "rad": 180 / math.pi}
 _UNITS = {
@@ -189,8 +190,7 @@ def read_ffd(text: str, frequency: float | None) -> Array:
     """Read a ``.ffd`` file, for an antenna that is fed with 1 W, which is the default of HFSS.
 
     Two lines give the start, the stop and the count of theta, and of phi. Each row then holds the
-    real and imaginary parts of ``r E_theta`` and of ``r E_phi`` [V], and phi varies fastest. With
-    peak amplitudes and the fed power ``P``, ``gain = 4 pi |r E|^2 / (2 eta P)``.
+    real and imaginary parts of ``r E_theta`` and of ``r E_phi`` [V], and phi varies fastest.
     """
     lines = list(iter_lines(text))
     if len(lines) < 3:
@@ -203,12 +203,10 @@ def read_ffd(text: str, frequency: float | None) -> Array:
             f"{len(theta):,} values of theta and {len(phi):,} of phi"
         )
     fields = parse_rows(block, widths=(4,))
-    power_gains = 2 * math.pi / _FREE_SPACE_IMPEDANCE * (fields**2).sum(1)
     theta, phi = np.meshgrid(theta, phi, indexing="ij")
-    gains = interpolate_far_field(theta.ravel(), phi.ravel(), to_dbi(power_gains))
+    gains = interpolate_far_field(theta.ravel(), phi.ravel(), field_to_dbi(fields, power=1))
     warn_polarisation_dropped()
-    weights = np.sin(np.linspace(0, math.pi, len(gains)))
-    radiated = np.average((10 ** (gains / 10)).mean(1), weights=weights)
+    radiated = mean_gain(gains)
     if not 0.5 <= radiated <= 1.1:
         defer_warning(
             f"its fields radiate {radiated:.3g} W, and the gains are those for a fed power of 1 W, "

@@ -14,7 +14,7 @@ from ratorch.io.decoding.deferred_warnings import DeferredWarnings
 from ratorch.io.decoding.headers import UnknownHeaderError
 from ratorch.io.decoding.spreadsheet import is_workbook
 from ratorch.io.decoding.text import read_text
-from ratorch.io.patterns import cst, hfss, msi, uan
+from ratorch.io.patterns import cst, feko, hfss, msi, uan
 from ratorch.io.patterns.boresight import FRAMES, check_peak, turn_to_boresight
 from ratorch.io.patterns.gain_tables import read_gain_arrays, read_gain_table
 from ratorch.model.directional import TablePattern
@@ -25,9 +25,9 @@ DIGEST = "sha256:"
 # A format is recognised from this many characters at the start of the file.
 _SAMPLE_LENGTH = 100_000
 _HOW_TO_CONVERT = (
-    "ratorch reads MSI/Planet files, CST's ASCII export, HFSS's .csv and .ffd, and Wireless "
-    "InSite's .uan. Save any other pattern as a .csv file with the columns zenith_deg, azimuth_deg "
-    "and gain_dbi, or give its gains to ratorch.TablePattern"
+    "ratorch reads MSI/Planet files, CST's ASCII export and .ffs, HFSS's .csv and .ffd, FEKO's "
+    ".ffe, and Wireless InSite's .uan. Save any other pattern as a .csv file with the columns "
+    "zenith_deg, azimuth_deg and gain_dbi, or give its gains to ratorch.TablePattern"
 )
 
 
@@ -36,9 +36,10 @@ def load_pattern(
 ) -> TablePattern:
     """Load an antenna's gain pattern from a file.
 
-    The file is an MSI/Planet file, CST's ASCII export, HFSS's ``.csv`` or ``.ffd``, Wireless
-    InSite's ``.uan``, or a table with ``zenith_deg``, ``azimuth_deg`` and ``gain_dbi``. Only the
-    total gain is read. A pattern that peaks away from its boresight gives a warning.
+    The file is an MSI/Planet file, CST's ASCII export or ``.ffs``, HFSS's ``.csv`` or ``.ffd``,
+    FEKO's ``.ffe``, Wireless InSite's ``.uan``, or a table with ``zenith_deg``, ``azimuth_deg`` and
+    ``gain_dbi``. Only the total gain is read. A pattern that peaks away from its boresight gives a
+    warning.
 
     Args:
         path: The file.
@@ -65,23 +66,27 @@ def _read_gains(path: Path, frequency: float | None) -> Array:
     """Choose the reader, by the file's content where that shows the format."""
     suffix = path.suffix.lower()
     if suffix in (".npz", ".mat"):
-        return read_gain_arrays(path)
+        return read_gain_arrays(path, frequency)
     if is_workbook(path):
-        return read_gain_table(path)
+        return read_gain_table(path, frequency)
     text = read_text(path, limits.PATTERN_BYTES)
     start = text[:_SAMPLE_LENGTH]
     if uan.is_uan(start):
         return uan.read_uan(text, frequency)
+    if feko.is_ffe(start):
+        return feko.read_ffe(text, frequency)
+    if suffix == ".ffs" or cst.is_ffs(start):
+        return cst.read_ffs(text, frequency)
     if cst.is_cst(start):
         return cst.read_cst(text)
     if hfss.is_hfss_report(start):
         return hfss.read_hfss_report(text, frequency)
     if suffix in (".msi", ".pln") or msi.is_msi(text):
-        return msi.read_msi(text)
+        return msi.read_msi(text, frequency)
     if suffix == ".ffd":
         return hfss.read_ffd(text, frequency)
     if suffix in table.SUFFIXES:
-        return read_gain_table(path)
+        return read_gain_table(path, frequency)
     raise UnknownHeaderError("its format is not known")
 
 

@@ -10,13 +10,24 @@ from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import Array
 from ratorch.io.decoding.deferred_warnings import defer_warning
 from ratorch.io.decoding.table import to_float
-from ratorch.io.patterns.sphere import check_gaps, choose_grid, merge_repeats, wrap_angles
+from ratorch.io.patterns.sphere import (
+    check_gaps,
+    choose_frequency,
+    choose_grid,
+    merge_repeats,
+    wrap_angles,
+)
 
 _DIPOLE_DBI = 2.15
 # Two cuts through one sphere agree to their rounding where they cross [dB].
 _CROSSING_TOLERANCE = 0.05
+# Measured cuts agree within this [dB].
+_MEASUREMENT_TOLERANCE = 1.0
+# A pole is in the main lobe if its loss is at most this much above the least [dB].
+_MAIN_LOBE = 5.0
 _MAX_LINE_LENGTH = 200
-_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:E[-+]?\d{1,2})?"
+_UNSIGNED = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:E[-+]?\d{1,2})?"
+_NUMBER = rf"[-+]?{_UNSIGNED}"
 _CUT_LINE = re.compile(r"(HORIZONTAL|VERTICAL)(?:[\s;,]+(\d{1,9})\b[\s;,.\d]*)?", re.ASCII)
 _GAIN_LINE = re.compile(
     rf"GAIN[\s;:=]*(?:\(?(DB[ID]?)\)?[\s;:=]*)?({_NUMBER})[\s;]*\(?(DB[ID]?)?\)?", re.ASCII
@@ -27,12 +38,15 @@ _CSV_ROW = re.compile(r"([-+]?\d+(?:\.\d*)?),([-+]?(?:\d+(?:\.\d*)?|\.\d+))", re
 
 
 class _Cut(NamedTuple):
-    """Sorted angles, and the losses at them [dB]."""
+    """Sorted angles, and the losses at them [dB].
+
+    The angles grow to the right, and downwards from the horizon. The cuts cross ahead and behind.
+    """
 
     angles: Array
     losses: Array
 
-    def loss_at(self, angles: Array | float) -> Array:
+    def loss_at(self, angles: Array | float | list[float]) -> Array:
         return np.asarray(np.interp(angles, self.angles, self.losses, period=360))
 
 
@@ -41,17 +55,67 @@ def is_msi(text: str) -> bool:
     return any(_CUT_LINE.fullmatch(line) for _, line in _iter_lines(text))
 
 
-def read_msi(text: str) -> Array:
-    """Estimate the gains over the sphere from the two cuts.
-
-    ``gain(zenith, azimuth) = GAIN - HORIZONTAL(-azimuth) - VERTICAL(zenith - 90) + shared``
-
-    The file's angles grow to the right, and downwards from the horizon. The cuts cross ahead and
-    behind. If they agree at both crossings, they are cuts through one sphere, and the loss that
-    they share at the crossing must count only once. Otherwise each cut passes through the peak,
-    and ``shared`` is 0.
-    """
+def read_msi(text: str, frequency: float | None) -> Array:
+    """Estimate the gains over the sphere from the two cuts."""
     peak, horizontal, vertical = _parse(text)
+    if frequency:
+        _check_frequency(text, frequency)
+    is_steep = np.abs(vertical.angles % 180 - 90) < 45
+    peaks_near_pole = vertical.losses[~is_steep].min() > vertical.losses.min() + 0.1
+    lobe_covers_pole = vertical.loss_at([90, 270]).min() <= vertical.losses.min() + _MAIN_LOBE
+    # Where the cuts cross they must agree, but the horizontal one may be normalised by itself.
+    offsets = vertical.loss_at([0, 180]) - horizontal.loss_at([0, 180])
+    is_normalised = horizontal.losses.min() < _MEASUREMENT_TOLERANCE
+    mismatch = np.ptp(offsets) if is_normalised else np.abs(offsets).max()
+    cuts_agree = mismatch <= _MEASUREMENT_TOLERANCE
+    if peaks_near_pole and not cuts_agree:
+        defer_warning(
+            f"its cuts differ by {mismatch:.1f} dB where they cross, so the gains off the VERTICAL "
+            "cut are doubtful: HORIZONTAL must be the horizon, and in VERTICAL 270 is the sky"
+        )
+    blend = peaks_near_pole or (lobe_covers_pole and cuts_agree)
+    losses = (_blend_towards_poles if blend else _sum_cuts)(horizontal, vertical)
+    if losses.min() > 3:
+        defer_warning(
+            f"its cuts do not reach 0 dB, so the pattern peaks {losses.min():.1f} dB below its GAIN"
+        )
+    return peak - losses
+
+
+def _blend_towards_poles(horizontal: _Cut, vertical: _Cut) -> Array:
+    """Return the losses ``[Z, A]`` of an antenna whose main lobe covers the sky or the ground.
+
+    ``power gain = R (cos(zenith)^2 + sin(zenith)^2 h(azimuth))``
+
+    ``h`` is the horizontal cut over its peak, so its effect fades towards the poles. ``R`` gives
+    back the vertical cut ahead and behind, and is blended in amplitude between these two halves.
+    The result is exact for a short horizontal dipole.
+    """
+
+    def horizontal_loss(sin_zenith: Array, azimuth: Array) -> Array:
+        h = 10 ** ((horizontal.losses.min() - horizontal.loss_at(-azimuth)) / 10)
+        return -10 * np.log10(1 - sin_zenith**2 + sin_zenith**2 * h + 1e-30)
+
+    forward = np.cos(np.radians(vertical.angles))
+    rest = _Cut(vertical.angles, vertical.losses - horizontal_loss(forward, 180 * (forward < 0)))
+    zenith, azimuth = np.meshgrid(*choose_grid(vertical.angles, horizontal.angles), indexing="ij")
+    ahead = np.cos(np.radians(azimuth) / 2) ** 2
+    front, back = (10 ** (-rest.loss_at(angle) / 20) for angle in (zenith - 90, 270 - zenith))
+    losses = -20 * np.log10(ahead * front + (1 - ahead) * back)
+    losses += horizontal_loss(np.sin(np.radians(zenith)), azimuth)
+    # Off the two cuts, the estimate must not pass the stated peak.
+    return np.maximum(losses, 0)
+
+
+def _sum_cuts(horizontal: _Cut, vertical: _Cut) -> Array:
+    """Return the losses ``[Z, A]`` of an antenna that looks at the horizon.
+
+    ``loss(zenith, azimuth) = HORIZONTAL(-azimuth) + VERTICAL(zenith - 90) - shared``
+
+    If the cuts agree at both crossings, they are cuts through one sphere, and the loss that they
+    share at the crossing must count only once. Otherwise each cut passes through the peak, and
+    ``shared`` is 0.
+    """
     zenith, azimuth = choose_grid(vertical.angles, horizontal.angles)
     one_sphere = all(
         abs(horizontal.loss_at(angle) - vertical.loss_at(angle)) <= _CROSSING_TOLERANCE
@@ -73,13 +137,27 @@ def read_msi(text: str) -> Array:
             "the VERTICAL cut peaks behind the antenna, and only its front half is used: "
             "0 must be the horizon ahead, and 90 the ground"
         )
-    elif losses.min() > 3:
-        defer_warning(
-            f"its cuts do not reach 0 dB, so the pattern peaks {losses.min():.1f} dB below its GAIN"
-        )
     # A pole is a single direction, through which the vertical cut passes.
     losses[[0, -1]] = losses[[0, -1]][:, azimuth == crossing]
-    return peak - losses
+    return losses
+
+
+def _check_frequency(text: str, wanted: float) -> None:
+    """Warn if the file states a frequency or a band, in MHz by default, far from ``wanted``."""
+    lines = " ".join(line for _, line in _iter_lines(text) if line.startswith("FREQUENCY"))
+    # A comma between two whole frequencies separates them, and any other is a decimal mark.
+    lines = re.sub(r"(?<=\d{3}),(?=[1-9]\d\d)", " ", lines)
+    values = [to_float(number) for number in re.findall(_UNSIGNED, lines) if to_float(number)]
+    if not values:
+        return
+    if unit := re.search(r"([KMG]?)HZ", lines):
+        scale = {"": 1, "K": 1e3, "M": 1e6, "G": 1e9}[unit[1]]
+    else:
+        # Some programs write hertz or gigahertz, and no unit.
+        scale = 1 if values[0] >= 1e6 else 1e9 if values[0] < 100 and wanted > 1e9 else 1e6
+    is_band = len(values) == 2 and not re.search(r"[/;&]|\d,?\s+\d", lines)
+    if not (is_band and min(values) <= wanted / scale <= max(values)):
+        choose_frequency([value * scale for value in values], wanted)
 
 
 def _iter_lines(text: str) -> Iterator[tuple[int, str]]:
