@@ -26,14 +26,19 @@ def solve(
         int | None, Option(help="Users in a cell: so many scenes share tx as their base station.")
     ] = None,
     objective: Annotated[
-        str | None, Option(help="Of a cell: sum-rate (the default), min-rate or sum-capacity.")
+        str | None,
+        Option(help="Of a cell: sum-rate (the default), min-rate, sum-capacity or min-power."),
+    ] = None,
+    sinr_db: Annotated[
+        str | None, Option(help="For min-power, the SINR of all users, or of each: 10,5,5,0.")
     ] = None,
     direction: Annotated[
         str | None, Option(help="downlink (the default), or uplink, which reverses the scenes.")
     ] = None,
     weights: Annotated[str | None, Option(help="Of the users in the sum-rate: 2,1,1,1.")] = None,
     serving: Annotated[
-        str | None, Option(help="joint, or the station that serves each user, as in 0,1,2,0.")
+        str | None,
+        Option(help="joint, strongest, or the station that serves each user, as in 0,1,2,0."),
     ] = None,
     power_control: Annotated[
         bool | None,
@@ -94,12 +99,15 @@ def solve(
     from ratorch.io.codebooks import read_codebook
     from ratorch.solvers.solution import replace_fields
 
+    targets = _parse_list("--sinr-db", sinr_db, float, "10 or 10,5,5,0")
+    is_named = serving in ("joint", "strongest")
     flags = {
         "count": users,
         "objective": objective,
         "direction": direction,
         "weights": _parse_list("--weights", weights, float, "2,1,1,0.5"),
-        "serving": serving if serving == "joint" else _parse_list("--serving", serving, int, "0,1"),
+        "serving": serving if is_named else _parse_list("--serving", serving, int, "0,1"),
+        "sinr_db": targets[0] if targets and len(targets) == 1 else targets,
         "power_control": power_control,
     }
     user_keys = {f"users.{key}": value for key, value in flags.items() if value is not None}
@@ -122,6 +130,8 @@ def solve(
         raise InputError(
             "--position-error-m, --bandwidth-hz and --no-random-phases need --realisations"
         )
+    if realisations is not None and setup.errors:
+        raise InputError("--realisations takes the scenes as known: leave out the section errors")
     if plot_pattern:
         ratorch.plot_pattern(plot_pattern, {"tx": downlink.tx.pattern, "rx": downlink.rx.pattern})
         print(f"Wrote {plot_pattern}")
@@ -152,7 +162,8 @@ def solve(
             }
             options |= {"task": task, "progress": progress}
             solution, means = slow_rotation(batch, realisations, variation, **options)
-    print_summary(batch, solution, task, time.perf_counter() - start_time)
+    seconds = time.perf_counter() - start_time
+    print_summary(batch, setup.observe(batch, seed), solution, task, seconds)
     if bounds is not None:
         print_bound(solution, bounds, task)
     if realisations is not None:
@@ -180,7 +191,7 @@ def _parse_list(flag: str, text: str | None, kind: type, example: str) -> list[A
 
 def _warn_of_unused_flags(scenario: "Scenario", objective: str | None, rotate: str) -> None:
     task = scenario.task
-    if objective and not task.is_cell:
+    if objective and task.is_link and not task.is_cell:
         warn("--objective has no effect: with one user, each is the capacity; give --users")
     users_can_turn = scenario.rx.max_zenith_deg > 0 or scenario.rx.roll
     if rotate == "tx" and not task.downlink and not users_can_turn:

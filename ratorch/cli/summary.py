@@ -6,6 +6,7 @@ from torch import Tensor
 from ratorch.cli.printing import print_table
 from ratorch.model.batched import format_count
 from ratorch.model.scenes import Scenes
+from ratorch.solvers.imperfect_knowledge import score_on_truth
 from ratorch.solvers.solution import (
     Solution,
     Status,
@@ -21,7 +22,9 @@ from ratorch.tasks.task import Task
 _WIDE_GAP = 0.05
 
 
-def print_summary(scenes: Scenes, solution: Solution, task: Task, seconds: float) -> None:
+def print_summary(
+    scenes: Scenes, observed: Scenes, solution: Solution, task: Task, seconds: float
+) -> None:
     """Print what was maximised, its value beside that of fixed antennas, and how the search ended.
 
     A single link counts as a cell of one user.
@@ -43,7 +46,10 @@ def print_summary(scenes: Scenes, solution: Solution, task: Task, seconds: float
     if not user_has_path.any():
         return
 
-    baseline = solve_fixed_antennas(scenes, settings["backend"], task=task)
+    baseline = solve_fixed_antennas(observed, settings["backend"], task=task)
+    if observed is not scenes:
+        print("Designed for the scenes as observed, and scored on the true ones")
+        baseline = score_on_truth(scenes, baseline)
     fixed = cell_values(baseline)[cell_has_path]
     optimised = cell_values(solution)[cell_has_path]
     _print_statistics(objective_title(task), fixed, optimised)

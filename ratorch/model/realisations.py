@@ -57,10 +57,10 @@ def realisations(
     count = whole_number("count of realisations", count, least=1)
     position_error = real_number("position_error", position_error)
     bandwidth = real_number("bandwidth", bandwidth)
-    layout = _layout_of_cells(scenes, users, stations, task)
+    layout = layout_of_cells(scenes, users, stations, task)
     links = layout.links
     seed = whole_number("seed", seed)
-    _check_arguments(scenes, position_error, bandwidth, links)
+    _check_arguments(scenes, position_error, bandwidth)
     if random_phases is None:
         random_phases = True
         if bandwidth and count > 1:
@@ -71,7 +71,7 @@ def realisations(
                 "random_phases=True (--random-phases)"
             )
 
-    repeated = scenes[original_indices(len(scenes), count, links, scenes.device)]
+    repeated = repeat_cells(scenes, count, layout)
     row = torch.arange(len(repeated), device=scenes.device)
     realisation, link = row // links % count, row % links
     phases, errors = _draw_phases_and_errors(scenes, count, links, seed)
@@ -86,28 +86,36 @@ def realisations(
 
     paths = repeated.paths
     if isinstance(paths, Scatterers):
-        paths = Scatterers(
-            positions=paths.positions + position_error * errors[realisation],
-            rcs=paths.rcs,
-            phases=paths.phases + phase_shift,
-            valid=paths.valid,
-            direct=paths.direct,
-            scattering=paths.scattering,
-            matrices=paths.matrices,
+        paths = paths.replace(positions=paths.positions + position_error * errors[realisation])
+    elif bandwidth and paths.delays is not None:
+        phase_shift = phase_shift - 2 * math.pi * frequency_offset[:, None] * paths.delays
+    return repeated.replace(paths=shift_phases(paths, phase_shift), wavelength=wavelength)
+
+
+def repeat_cells(scenes: Scenes, count: int, layout: Layout) -> Scenes:
+    """Repeat each cell of ``layout`` ``count`` times in a row, as a group."""
+    if len(scenes) % layout.links:
+        raise InputError(
+            f"stations * users is {layout.links}, which does not divide the {len(scenes)} scenes"
         )
-    else:
-        if bandwidth and paths.delays is not None:
-            phase_shift = phase_shift - 2 * math.pi * frequency_offset[:, None] * paths.delays
-        factor = torch.exp(1j * phase_shift)
-        if paths.gains.ndim == 4:
-            factor = factor[..., None, None]
-        gains = paths.gains * factor
-        paths = Paths(gains, paths.departure, paths.arrival, paths.valid, paths.delays)
-    layout = replace(layout, group=layout.group * count)
-    return repeated.replace(paths=paths, wavelength=wavelength, layout=layout)
+    repeated = scenes[original_indices(len(scenes), count, layout.links, scenes.device)]
+    repeated.layout = replace(layout, group=layout.group * count)
+    return repeated
 
 
-def _layout_of_cells(scenes: Scenes, users: int, stations: int, task: Any) -> Layout:
+def shift_phases(paths: Scatterers | Paths, shift: Tensor) -> Scatterers | Paths:
+    """Add ``shift`` ``[B, L]`` to the phase of each scatterer or path [rad]."""
+    if isinstance(paths, Scatterers):
+        return paths.replace(phases=paths.phases + shift)
+    factor = torch.exp(1j * shift)
+    if paths.gains.ndim == 4:
+        factor = factor[..., None, None]
+    return paths.replace(gains=paths.gains * factor)
+
+
+def layout_of_cells(
+    scenes: Scenes, users: int = DEFAULT_ONE, stations: int = DEFAULT_ONE, task: Any = None
+) -> Layout:
     """Return the layout that the arguments state. The scenes' own fills in what they omit."""
     known = scenes.layout
     if task is not None:
@@ -132,11 +140,7 @@ def original_indices(scenes: int, count: int, links: int, device: torch.device) 
     return cells.expand(-1, count, -1).flatten()
 
 
-def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float, links: int) -> None:
-    if len(scenes) % links:
-        raise InputError(
-            f"stations * users is {links}, which does not divide the {len(scenes)} scenes"
-        )
+def _check_arguments(scenes: Scenes, position_error: float, bandwidth: float) -> None:
     carrier = SPEED_OF_LIGHT / scenes.wavelength.double()
     if (bandwidth >= 2 * carrier).any():
         raise InputError(

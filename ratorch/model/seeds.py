@@ -9,12 +9,40 @@ from torch import Tensor
 # A stream repeats after this many numbers. The period is a prime, so that a repeated number falls
 # at another position of an array.
 _PERIOD = 16_381
+# The increment and the two multipliers of the generator SplitMix64, as signed 64-bit integers.
+_INCREMENT, _FIRST_FACTOR, _SECOND_FACTOR = (
+    number - 2**64 for number in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
 
 
 def generator(seed: int) -> torch.Generator:
     """Return a seeded generator on the CPU, so that every device gets the same numbers."""
     # Torch's CPU generator reads 32 bits of its seed. A prime modulus lets the others count too.
     return torch.Generator("cpu").manual_seed(seed % 4_294_967_291)
+
+
+def indexed_uniform(seed: int, stream: int, *indices: Tensor) -> Tensor:
+    """Draw numbers in ``(0, 1)``, in float64, each of which depends only on its own indices.
+
+    The integer tensors ``indices`` are broadcast together. The generator is counter-based, so
+    neither the size of an array nor its device changes an entry.
+    """
+    state = _mix(indices[0].new_full((), seed % 2**63))
+    for index in (torch.full_like(state, stream), *indices):
+        state = _mix(state + (index + 1) * _INCREMENT)
+    return (_shift_right(state, 12).double() + 0.5) / 2**52
+
+
+def _mix(state: Tensor) -> Tensor:
+    """Scramble 64-bit integers with the output function of SplitMix64. Products wrap around."""
+    state = (state ^ _shift_right(state, 30)) * _FIRST_FACTOR
+    state = (state ^ _shift_right(state, 27)) * _SECOND_FACTOR
+    return state ^ _shift_right(state, 31)
+
+
+def _shift_right(state: Tensor, bits: int) -> Tensor:
+    """Shift 64-bit integers as if they had no sign."""
+    return (state >> bits) & (2 ** (64 - bits) - 1)
 
 
 @lru_cache(maxsize=16)

@@ -55,7 +55,7 @@ def test_ordinary_files_give_the_clean_result(data, tmp_path):
         ("deg: 60", "deg: 100", "tx.max_zenith_deg: should be less"),
         ("[4, 4]", "[4, 0]", "tx.shape.1: should be greater"),
         ("[4, 4]", "[100000, 100000]", "past the limit of 4096"),
-        ("version: 1", "version: 5\nnovelty: 1", "upgrade ratorch"),
+        ("version: 1", "version: 99\nnovelty: 1", "upgrade ratorch"),
         ("  shape", "\tshape", "not tabs"),
         ("30", "!!python/object/apply:os.getcwd []", "not valid YAML"),
         pytest.param("tx:", ALIAS_BOMB + "tx:", "aliases expanded", id="aliases"),

@@ -38,6 +38,7 @@ def test_the_section_users_is_applied():
         ("cells-air", "--objective min-rate", {"objective": "min-rate"}),
         ("cells", "--users 2 --weights 3,1", {"users": 2, "weights": torch.tensor([3.0, 1])}),
         ("cells", "--direction uplink", {"direction": "uplink"}),
+        ("cell-free", "--serving strongest", {"serving": "strongest"}),
     ],
 )
 def test_it_gives_what_the_command_gives(name, flags, options, tmp_path, capsys):
@@ -47,7 +48,9 @@ def test_it_gives_what_the_command_gives(name, flags, options, tmp_path, capsys)
     solution = scenario(name).solve(2, 3, max_iterations=1, **options)
     stored = ratorch.load_solution(tmp_path / "r.npz")
     torch.testing.assert_close(solution.tensors(), stored.tensors())
-    objective = {"cells-air": "min rate", "cells": "sum rate"}.get(name, "capacity")
+    objective = {"cells-air": "min rate", "narrow": "capacity", "street": "capacity"}.get(
+        name, "sum rate"
+    )
     assert objective in capsys.readouterr().out.split("Objective: ")[1].splitlines()[0]
 
 
@@ -62,6 +65,20 @@ def test_a_function_replaces_the_objective_and_its_weights():
     with pytest.raises(InputError, match="sum-rate alone"):
         WEIGHTED.solve(1, objective="min-rate")
     assert WEIGHTED.solve(1, objective="min-rate", weights=None, rotate="none").objective.min() > 0
+
+
+def test_targets_are_unused_by_other_objectives():
+    setup = scenario("cells", {"users.sinr_db": 10})
+    assert setup.task == CELLS.task
+    assert setup.with_values({"users.objective": "min-power"}).task.sinr_db == 10
+    with warns("users.sinr_db has no effect"):
+        setup.sample(1)
+    with warns("users.sinr_db has no effect"):
+        CELLS.solve(scenes=CELLS.sample(1), sinr_db=10, rotate="none")
+    with pytest.raises(InputError, match="min-power needs sinr_db"):
+        CELLS.solve(1, objective="min-power")
+    with pytest.raises(InputError, match="found 2 values for 4 users"):
+        CELLS.solve(1, objective="min-power", sinr_db=[1, 2])
 
 
 def test_it_takes_scenes_and_a_device(cuda):

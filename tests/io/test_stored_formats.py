@@ -41,6 +41,29 @@ def test_a_scenario_of_version_4():
     assert other_axis.record()["tx"]["pattern"] != scenario.record()["tx"]["pattern"]
 
 
+def test_a_scenario_of_version_5():
+    scenario = ratorch.Scenario.load(STORED / "scenario-5.yaml")
+    assert scenario.version == 5
+    assert scenario.task == ratorch.Task(users=2, objective="min-power", sinr_db=[10, 5])
+    assert ratorch.Scenario(**scenario.record()) == scenario
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "version"),
+    [
+        ("cells", {"users.objective": "min-rate"}, 3),
+        ("cells", {"users.serving": [0, 0, 0, 0]}, 4),
+        ("cells", {"users.serving": "strongest"}, 5),
+        ("cells", {"users.sinr_db": 0}, 5),
+        ("paper", {"errors.gain_db": 1}, 5),
+    ],
+)
+def test_new_keys_and_new_values_raise_the_version(name, changes, version):
+    record = ratorch.Scenario.load(name).with_values(changes).record()
+    assert record["version"] == version
+    assert name == "paper" or "objective" in record["users"]
+
+
 def test_a_scenario_of_version_1_keeps_its_record():
     record = ratorch.Scenario.load(STORED / "scenario-1.yaml").record()
     with np.load(STORED / "dataset-1-scatterers/shard-00000.npz") as shard:

@@ -1,7 +1,7 @@
 """Scenario files.
 
 - ``schema`` is the strict base of all YAML files: scenarios, studies and recipes.
-- ``sections``, ``users`` and ``keys`` declare and check a scenario's keys.
+- ``sections``, ``users``, ``errors`` and ``keys`` declare and check a scenario's keys.
 - ``sampling`` draws scatterers and users, and ``unused_keys`` finds the keys that have no effect.
 - ``scenario`` is the public class, which samples, reads and solves scenes.
 """

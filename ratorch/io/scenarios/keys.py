@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from ratorch import bundled_files
 from ratorch.errors import InputError
 from ratorch.io.patterns.load import PatternFile
+from ratorch.io.scenarios.errors import ErrorSection
 from ratorch.io.scenarios.schema import Document, Since, beside
 from ratorch.io.scenarios.sections import (
     PANEL_ALTERNATIVES,
@@ -33,7 +34,7 @@ class ScenarioKeys(Document):
     """The checked content of a scenario file. :class:`ratorch.Scenario` makes scenes from it."""
 
     BUILT_IN: ClassVar[Path] = bundled_files.SCENARIOS
-    NEWEST: ClassVar[int] = 4
+    NEWEST: ClassVar[int] = 5
 
     wavelength_m: float | None = Field(None, ge=1e-9, le=1e5)
     frequency_hz: Frequency | None = None
@@ -48,6 +49,7 @@ class ScenarioKeys(Document):
     reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
     users: Annotated[UserSection | None, Since(3)] = None
     stations: Annotated[list[StationSection] | None, Field(min_length=1), Since(4)] = None
+    errors: Annotated[ErrorSection | None, Since(5)] = None
 
     @model_validator(mode="before")
     @classmethod

@@ -35,9 +35,10 @@ from ratorch.model.batched import as_tensor
 from ratorch.model.directional import TablePattern
 from ratorch.model.layout import Layout
 from ratorch.model.link import TX
+from ratorch.model.observation import ErrorModel
 from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths, Scatterers
-from ratorch.model.scenes import Scenes
+from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.solvers.solution import Solution
 from ratorch.tasks.task import Task, task_from
 
@@ -50,6 +51,7 @@ _USER_KEYS = {
     "weights": "users.weights",
     "serving": "users.serving",
     "power_control": "users.power_control",
+    "sinr_db": "users.sinr_db",
 }
 
 
@@ -80,10 +82,13 @@ class Scenario(ScenarioKeys):
         Unlike :func:`ratorch.solve`, this applies the section ``users``: the scenes are solved as
         cells, for its objective and its weights, and are reversed for an uplink.
 
+        With the section ``errors``, the design is made for ``observe(scenes, seed)``. The solution
+        has the rates that it gives on the true scenes, with its precoders held.
+
         Args:
             count: The number of scenes or cells to sample, 256 by default, or the most to keep of
                 those that are read. ``scenes_from(count=count, seed=seed)`` gives the same ones.
-            seed: The seed of the sampled scenes and of the starts.
+            seed: The seed of the sampled scenes, of their errors and of the starts.
             scenes: A source for :meth:`read` in place of the scenario's, or :class:`Scenes` that
                 the scenario has made, with the base station as ``tx``. They keep their panels
                 and their link budget.
@@ -98,7 +103,7 @@ class Scenario(ScenarioKeys):
             (8, 4)
         """
         # The solvers are slow to import, and a scenario that only samples does not need them.
-        from ratorch.solvers.solve import solve
+        from ratorch.solvers.imperfect_knowledge import solve_observed
 
         scenario, task, options = self._apply_task(task, options)
         if isinstance(scenes, Scenes):
@@ -111,7 +116,34 @@ class Scenario(ScenarioKeys):
             scenes = scenario.scenes_from(scenes, count, seed)
         if device is not None:
             scenes = scenes.to(device)
-        return solve(task.orient(scenes), seed=seed, task=task, **options)
+        scenes = task.orient(scenes)
+        observed = scenario.observe(scenes, seed)
+        return solve_observed(scenes, observed, seed=seed, task=task, **options)
+
+    def observe(self, scenes: Scenes, seed: int = 0) -> Scenes:
+        """Return the scenes as they are observed, with the errors of the section ``errors``.
+
+        Without errors, they are the same object. The errors of a scene or cell depend only on the
+        seed and its index, so give each batch another seed. The users and stations of a cell share
+        the errors of their scatterers. Plane waves have independent errors on each link.
+
+        Example:
+            >>> scenario = Scenario.load("cells").with_values({"errors.position_m": 2})
+            >>> truth = scenario.sample(100)
+            >>> errors = scenario.observe(truth).paths.positions - truth.paths.positions
+            >>> round(errors.std().item())
+            2
+        """
+        return self._error_model(scenes).observe(scenes, seed)
+
+    def realisations(self, observed: Scenes, count: int, seed: int = 0) -> Scenes:
+        """Draw ``count`` cells that may be the truth behind each ``observed`` one.
+
+        They differ from it by the section ``errors``, and are independent of the errors that
+        :meth:`observe` added. They follow each other as those of :func:`ratorch.realisations` do,
+        so ``solve(..., group=count)`` finds boresights that are robust to the errors.
+        """
+        return self._error_model(observed).realisations(observed, count, seed)
 
     def sample(self, count: int, seed: int = 0) -> Scenes:
         """Draw scenes whose scatterers are uniform in their box and have uniform phases.
@@ -258,6 +290,15 @@ class Scenario(ScenarioKeys):
             scenes.reverse_power = scenes.power.new_tensor(_dbm_to_watts(self.power_dbm))
         return scenes
 
+    def _error_model(self, scenes: Scenes) -> ErrorModel:
+        """Return the model of the section ``errors``, and warn of keys that ``scenes`` ignore."""
+        expect_scenes(scenes)
+        if self.errors is None:
+            return ErrorModel()
+        for message in unused_keys.check_errors(self.errors, scenes):
+            warn(message)
+        return self.errors.to_model()
+
     def _build_stations(self, count: int) -> tuple[Panel, Any]:
         """Return the panel ``tx`` and the power [W] of ``count`` scenes."""
         sections = station_sections(self).values()
@@ -292,8 +333,8 @@ class Scenario(ScenarioKeys):
             task = task_from(fields | {"task": task})
             scenario = self
             if task.users != self.task.users:
-                keys = {"users.count": task.users, "users.weights": None, "users.serving": "joint"}
-                scenario = self.with_values(keys)
+                keys = {"count": task.users, "objective": "sum-rate", "serving": "joint"}
+                scenario = self.with_values({"users": keys | {"weights": None, "sinr_db": None}})
         if task.stations != self.task.stations:
             raise InputError("stations: to change their number, edit the scenario's stations")
         return scenario, task, rest
@@ -308,6 +349,9 @@ class Scenario(ScenarioKeys):
                 others[name] = value
             elif value is not None or name == "weights":
                 changes[_USER_KEYS[name]] = value
+        if "sinr_db" in others and "users.objective" in changes:
+            # The section cannot hold min-power without its targets.
+            others["objective"] = changes.pop("users.objective")
         scenario = self.with_values(changes) if changes else self
         stated = vars(scenario.task)
         if callable(fields.get("objective")):

@@ -37,9 +37,13 @@ class Since:
 
     While such a key has its default, it is left out of dumps and does not raise the document's
     version. So the record that an older release stored of a document still matches it.
+
+    Attributes:
+        value: If given, the later version added only this value to an older key.
     """
 
     version: int
+    value: str | None = None
 
 
 class Schema(BaseModel):
@@ -80,10 +84,10 @@ class Schema(BaseModel):
         """Map each key marked ``Since`` to its version, or to None if it has its default."""
         versions = {}
         for key, info in type(self).model_fields.items():
-            for mark in info.metadata:
-                if isinstance(mark, Since):
-                    is_default = getattr(self, key) == info.get_default(call_default_factory=True)
-                    versions[key] = None if is_default else mark.version
+            value, marks = getattr(self, key), [m for m in info.metadata if isinstance(m, Since)]
+            if applying := [mark.version for mark in marks if mark.value in (None, value)]:
+                is_default = value == info.get_default(call_default_factory=True)
+                versions[key] = None if is_default else max(applying)
         return versions
 
     def one_of(self, *names: str, required: bool = False) -> None:

@@ -11,9 +11,11 @@ from collections.abc import Iterator
 import torch
 
 from ratorch.io.readers.content import PathData, ScattererData, SourceData
+from ratorch.io.scenarios.errors import ErrorSection
 from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region, station_sections
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import POSE_KEYS, PanelSection, ReadingSection
+from ratorch.model.propagation import Paths
 from ratorch.model.scenes import Scenes
 
 _SCATTERER_BOX = ("scatterers.low_m", "scatterers.high_m")
@@ -161,9 +163,16 @@ def _check_panels(scenario: ScenarioKeys) -> Iterator[str]:
                 f"{roll:.0f} degrees: to stand it upright, set {name}.up to [0, 0, 1]"
             )
     yield from _check_stations(scenario)
+    yield from _check_users(scenario)
     # A noise power of one watt is a common normalisation.
     if scenario.noise_dbm > max(30, scenario.power_dbm):
         yield f"noise_dbm is {scenario.noise_dbm:g}, above the transmit power: is its sign right?"
+
+
+def _check_users(scenario: ScenarioKeys) -> Iterator[str]:
+    users = scenario.users
+    if users and users.sinr_db is not None and users.targets_db is None:
+        yield from _no_effect(["users.sinr_db"], "it is the target of the objective min-power")
 
 
 def _check_stations(scenario: ScenarioKeys) -> Iterator[str]:
@@ -235,18 +244,32 @@ def _reading_keys(options: ReadingSection) -> list[str]:
 
 def check_given_scenes(scenario: ScenarioKeys, scenes: Scenes) -> Iterator[str]:
     """Check a scenario that is to solve ``scenes`` which were made before."""
+    yield from _check_users(scenario)
     pairs = {"noise_dbm": (scenario.noise_dbm, 30 + 10 * scenes.noise.log10())}
     if not any(station.power_dbm is not None for station in scenario.stations or ()):
         pairs["power_dbm"] = scenario.power_dbm, 30 + 10 * scenes.power.log10()
     differing = [key for key, (ours, given) in pairs.items() if ((given - ours).abs() > 1e-3).any()]
     for end, section, panel in (("tx", scenario.tx, scenes.tx), ("rx", scenario.rx, scenes.rx)):
-        stated = section.panel(scenario.wavelength, positions=panel.position.detach().cpu())
+        stated = section.panel(scenario.wavelength, positions=panel.position.numpy(force=True))
         if stated.count != panel.count or not math.isclose(stated.max_zenith, panel.max_zenith):
             differing.append(end)
         elif section.pattern == "cosine" and repr(stated.pattern) != repr(panel.pattern):
             differing.append(f"{end}.directivity")
     reason = "these scenes have other values. To apply the scenario's, make them with it"
     yield from _no_effect(differing, reason)
+
+
+def check_errors(errors: ErrorSection, scenes: Scenes) -> Iterator[str]:
+    """Check that each of the stated ``errors`` applies to the kind of ``scenes``."""
+    if isinstance(scenes.paths, Paths):
+        keys = ["errors.position_m"] if errors.position_m else []
+        yield from _no_effect(keys, "plane waves have no scatterers to move; give angle_deg")
+    elif scenes.paths.valid.shape[1] == 0:
+        keys = [f"errors.{key}" for key, value in errors if value]
+        yield from _no_effect(keys, "the scenes have no scatterers, and the direct ray is known")
+    elif errors.angle_deg:
+        reason = "the angles of scatterers follow from their positions; give position_m"
+        yield from _no_effect(["errors.angle_deg"], reason)
 
 
 def _no_effect(keys: list[str], reason: str) -> Iterator[str]:
