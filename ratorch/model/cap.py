@@ -48,6 +48,13 @@ def tangent(boresights: Tensor, vectors: Tensor) -> Tensor:
     return torch.addcmul(vectors, boresights, dot(boresights, vectors), value=-1)
 
 
+def turn(directions: Tensor, steps: Tensor) -> Tensor:
+    """Move unit ``directions`` along great circles, by the parts of ``steps`` across them [rad]."""
+    steps = tangent(directions, steps)
+    angle = steps.norm(dim=-1, keepdim=True)
+    return directions * angle.cos() + steps * torch.sinc(angle / math.pi)
+
+
 def project(vectors: Tensor, max_zenith: float) -> Tensor:
     """Return the boresights on the cap that are nearest to ``vectors`` in angle.
 

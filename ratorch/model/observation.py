@@ -12,10 +12,7 @@ from ratorch.model.link import TX
 from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.realisations import layout_of_cells, repeat_cells, shift_phases
 from ratorch.model.scenes import Scenes, expect_scenes
-from ratorch.model.seeds import indexed_uniform
-
-# With the same seed, an observation and its realisations must not repeat each other's errors.
-_OBSERVATION_STREAM, _REALISATION_STREAM = 0, 1
+from ratorch.model.seeds import Stream, indexed_uniform
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class ErrorModel:
         expect_scenes(scenes)
         layout = scenes.layout
         rows = layout.row_numbers(len(scenes)).to(scenes.device)
-        return self._add(scenes, seed, _OBSERVATION_STREAM, rows // layout.size, rows)
+        return self._add(scenes, seed, Stream.OBSERVATION, rows // layout.size, rows)
 
     def realisations(self, observed: Scenes, count: int, seed: int = 0) -> Scenes:
         """Draw ``count`` consecutive cells that may be the truth behind each ``observed`` one.
@@ -60,9 +57,11 @@ class ErrorModel:
         repeated = repeat_cells(observed, count, layout_of_cells(observed))
         rows = torch.arange(len(repeated), device=repeated.device)
         draws = rows // repeated.layout.links % count
-        return self._add(repeated, seed, _REALISATION_STREAM, draws, rows)
+        return self._add(repeated, seed, Stream.REALISATIONS, draws, rows)
 
-    def _add(self, scenes: Scenes, seed: int, stream: int, draws: Tensor, rows: Tensor) -> Scenes:
+    def _add(
+        self, scenes: Scenes, seed: int, stream: Stream, draws: Tensor, rows: Tensor
+    ) -> Scenes:
         """Add the errors numbered ``draws`` ``[B]`` to scenes that are ``rows`` of their layout."""
         seed, paths = whole_number("seed", seed), scenes.paths
         if self == ErrorModel():
@@ -92,14 +91,6 @@ class ErrorModel:
         return paths.replace(
             gains=paths.gains
             * (amplitude if paths.gains.ndim == 2 else amplitude[..., None, None]),
-            departure=_turn(paths.departure, self.angle * at_tx),
-            arrival=_turn(paths.arrival, self.angle * at_rx),
+            departure=cap.turn(cap.unit(paths.departure.double()), self.angle * at_tx),
+            arrival=cap.turn(cap.unit(paths.arrival.double()), self.angle * at_rx),
         )
-
-
-def _turn(directions: Tensor, steps: Tensor) -> Tensor:
-    """Move ``directions`` along great circles, by the parts of ``steps`` across them [rad]."""
-    directions = cap.unit(directions.double())
-    steps = cap.tangent(directions, steps)
-    angle = steps.norm(dim=-1, keepdim=True)
-    return directions * angle.cos() + steps * torch.sinc(angle / math.pi)

@@ -1,6 +1,7 @@
 """Seeded random numbers that do not touch torch's global generator."""
 
 import math
+from enum import IntEnum
 from functools import cached_property, lru_cache
 
 import torch
@@ -15,20 +16,28 @@ _INCREMENT, _FIRST_FACTOR, _SECOND_FACTOR = (
 )
 
 
+class Stream(IntEnum):
+    """The uses of :func:`indexed_uniform`. With one seed, their numbers are independent."""
+
+    OBSERVATION = 0
+    REALISATIONS = 1
+    PLANE_WAVES = 2
+
+
 def generator(seed: int) -> torch.Generator:
     """Return a seeded generator on the CPU, so that every device gets the same numbers."""
     # Torch's CPU generator reads 32 bits of its seed. A prime modulus lets the others count too.
     return torch.Generator("cpu").manual_seed(seed % 4_294_967_291)
 
 
-def indexed_uniform(seed: int, stream: int, *indices: Tensor) -> Tensor:
+def indexed_uniform(seed: int, stream: Stream, *indices: Tensor) -> Tensor:
     """Draw numbers in ``(0, 1)``, in float64, each of which depends only on its own indices.
 
     The integer tensors ``indices`` are broadcast together. The generator is counter-based, so
     neither the size of an array nor its device changes an entry.
     """
     state = _mix(indices[0].new_full((), seed % 2**63))
-    for index in (torch.full_like(state, stream), *indices):
+    for index in (torch.full_like(state, stream.value), *indices):
         state = _mix(state + (index + 1) * _INCREMENT)
     return (_shift_right(state, 12).double() + 0.5) / 2**52
 

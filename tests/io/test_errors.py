@@ -8,7 +8,7 @@ import torch
 
 import ratorch
 from ratorch import Paths, Scenes
-from ratorch.model.seeds import indexed_uniform
+from ratorch.model.seeds import Stream, indexed_uniform
 from tests.helpers import scenario
 from tests.io.helpers import WARNINGS_ARE_ERRORS, channel, refused, warns
 
@@ -35,7 +35,8 @@ def test_the_generator_is_splitmix64():
     state = mix(7)
     for index in (1, 123_456):
         state = mix((state + (index + 1) * 0x9E3779B97F4A7C15) % 2**64)
-    assert indexed_uniform(7, 1, torch.tensor(123_456)).item() == ((state >> 12) + 0.5) / 2**52
+    found = indexed_uniform(7, Stream.REALISATIONS, torch.tensor(123_456))
+    assert found.item() == ((state >> 12) + 0.5) / 2**52
 
 
 def test_without_errors_the_scenes_are_the_same_object():

@@ -2,6 +2,7 @@
 
 - ``schema`` is the strict base of all YAML files: scenarios, studies and recipes.
 - ``sections``, ``users``, ``errors`` and ``keys`` declare and check a scenario's keys.
-- ``sampling`` draws scatterers and users, and ``unused_keys`` finds the keys that have no effect.
+- ``sampling`` draws scatterers and users, and ``plane_waves`` draws the section ``paths``.
+- ``unused_keys`` finds the keys that have no effect.
 - ``scenario`` is the public class, which samples, reads and solves scenes.
 """

@@ -12,6 +12,7 @@ from ratorch import bundled_files
 from ratorch.errors import InputError
 from ratorch.io.patterns.load import PatternFile
 from ratorch.io.scenarios.errors import ErrorSection
+from ratorch.io.scenarios.plane_waves import PathSection
 from ratorch.io.scenarios.schema import Document, Since, beside
 from ratorch.io.scenarios.sections import (
     PANEL_ALTERNATIVES,
@@ -49,6 +50,7 @@ class ScenarioKeys(Document):
     reading: Annotated[ReadingSection, Since(2)] = ReadingSection()
     users: Annotated[UserSection | None, Since(3)] = None
     stations: Annotated[list[StationSection] | None, Field(min_length=1), Since(4)] = None
+    paths: Annotated[PathSection | None, Since(5)] = None
     errors: Annotated[ErrorSection | None, Since(5)] = None
 
     @model_validator(mode="before")
@@ -68,6 +70,13 @@ class ScenarioKeys(Document):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.one_of(*CARRIER_KEYS, required=True)
+        if self.paths and self.scatterers:
+            raise InputError("give only one of scatterers and paths: set the other to null")
+        if self.paths and (not self.direct_ray or self.scattering != "radar"):
+            raise InputError(
+                "direct_ray and scattering are for scatterers; paths has a direct ray only if it "
+                "has a rician_factor_db"
+            )
         if self.stations and not self.users:
             raise InputError("stations: give the section users too, with their count")
         for name, section in station_sections(self).items():

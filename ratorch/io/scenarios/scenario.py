@@ -28,6 +28,7 @@ from ratorch.io.scenarios.keys import (
     has_user_region,
     station_sections,
 )
+from ratorch.io.scenarios.plane_waves import PathSection
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import ReadingSection
 from ratorch.io.scenarios.stations import join_transmitters
@@ -146,33 +147,38 @@ class Scenario(ScenarioKeys):
         return self._error_model(observed).realisations(observed, count, seed)
 
     def sample(self, count: int, seed: int = 0) -> Scenes:
-        """Draw scenes whose scatterers are uniform in their box and have uniform phases.
+        """Draw scenes of the section ``scatterers``, or of the section ``paths``.
 
-        A scene depends only on the seed and its index, so a larger count only adds scenes.
+        Scatterers are uniform in their box and have uniform phases. A scene depends only on the
+        seed and its index, so a larger count only adds scenes.
 
         With the section ``users``, this draws ``count`` cells. Each has one downlink scene for
-        every user, from every station. The users are uniform in their region, and see the same
-        scatterers.
+        every user, from every station. The users are uniform in their region. They see the same
+        scatterers, but each link has its own plane waves.
         """
         count, seed = whole_number("count", count), whole_number("seed", seed)
-        if self.scatterers is None:
+        section, layout = self.scatterers or self.paths, self.task.layout
+        if section is None:
             raise InputError(
                 "scatterers: the scenario has no such section to sample from; "
-                "add one, or read scenes from a file"
+                "add it or the section paths, or read scenes from a file"
             )
-        layout = self.task.layout
         if layout.users > 1 and not has_user_region(self):
             raise InputError(
                 "users: give the region to sample them in, as low_m and high_m, "
                 "or read scenes from a file"
             )
-        limits.check_scenes(count * layout.links, self.scatterers.count, scatterers=True)
+        limits.check_scenes(count * layout.links, section.count, scatterers=not self.paths)
         for message in unused_keys.check_sampling(self):
             warn(message)
-        scatterers = sampling.draw_scatterers(self, self.scatterers, count, seed)
         positions = None
         if self.users and has_user_region(self):
             positions = sampling.draw_user_positions(self.users, layout.stations, count, seed)
+        if isinstance(section, PathSection):
+            empty = np.zeros((count * layout.links, 0, 3))
+            scenes = self.build(Paths(empty[..., 0], empty, empty), positions)
+            return scenes.replace(paths=section.draw(scenes, seed))
+        scatterers = sampling.draw_scatterers(self, section, count, seed)
         return self.build(sampling.repeat_for_links(scatterers, layout.links), positions)
 
     def read(
@@ -279,7 +285,9 @@ class Scenario(ScenarioKeys):
         if isinstance(content, Paths) and (not self.direct_ray or self.scattering != "radar"):
             raise InputError("direct_ray and scattering are for scatterers, not for traced paths")
         rx = self.rx.panel(self.wavelength, self._load_pattern, rx_positions)
-        tx, power = self._build_stations(max(len(content.valid), rx.position.numel() // 3))
+        count = len(content.valid)
+        # One set of paths serves every position of the receiver.
+        tx, power = self._build_stations(rx.position.numel() // 3 if count == 1 else count)
         noise = _dbm_to_watts(self.noise_dbm)
         scenes = Scenes(tx, rx, content, wavelength=self.wavelength, power=power, noise=noise)
         if self.users:

@@ -38,7 +38,7 @@ def check_sampling(scenario: ScenarioKeys) -> Iterator[str]:
     if has_user_region(scenario):
         keys = changed_keys(scenario, "rx.position_m")
         yield from _no_effect(keys, "the users are drawn in their region")
-    else:
+    elif scenario.scatterers:
         yield from _check_positions_differ(scenario)
     if scenario.scatterers and scenario.scatterers.count == 0:
         keys = changed_keys(scenario, *_SCATTERER_BOX, _RCS, *_XPR, "scattering")
@@ -56,10 +56,12 @@ def check_reading(
     """
     yield from _check_panels(scenario)
     yield from _check_polarisation(scenario, data.content)
-    user_box = changed_keys(scenario, *_USER_BOX)
+    keys = changed_keys(scenario, *_USER_BOX)
     if is_named_source and has_user_region(scenario):
-        user_box = list(_USER_BOX)
-    yield from _no_effect(user_box, "these scenes are read, not sampled")
+        keys = list(_USER_BOX)
+    if scenario.paths and (is_named_source or changed_keys(scenario, "paths")):
+        keys.append("paths")
+    yield from _no_effect(keys, "these scenes are read, not sampled")
     if isinstance(data.content, ScattererData):
         yield from _check_read_scatterers(scenario, data.content, options, is_named_source)
         return
