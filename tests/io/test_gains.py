@@ -158,7 +158,7 @@ def test_axes_of_length_one_are_dropped(gain_axes, angle_axes, scenes, paths, pa
     ids=["receive antennas", "transmit antennas", "transmitters", "times", "parts", "unknown"],
 )
 def test_other_axes_are_not_taken_for_scenes(gain_axes, angle_axes, scenes, path):
-    with refused(r"a must have shape \[B, L\]"):
+    with refused(r"a must have shape \[B, L\]|it has 4 transmitters"):
         STREET.read(with_axes(path, scenes, 5, gain_axes, angle_axes)[0])
 
 

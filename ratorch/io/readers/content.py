@@ -20,6 +20,8 @@ ANGLE_TOLERANCE = 1e-3
 """How far the rounding in a file may take an angle past its range [rad]."""
 FULL_TURN = 2 * math.pi + 0.02
 """The largest angle of one turn [rad]. It allows for a turn that was typed as 6.3."""
+BLOCKED = -1
+"""In place of a scene's index, a link that the source leaves out because it has no path."""
 
 
 class ScattererData(NamedTuple):
@@ -66,14 +68,37 @@ class PathData(NamedTuple):
     calibrated: bool = False
 
     def of_scenes(self, rows: NDArray[np.intp]) -> "PathData":
-        """Return the paths of the scenes with the indices ``rows``."""
+        """Return the paths of the scenes with the indices ``rows``, which may be ``BLOCKED``."""
         return self._replace(
             gains=self.gains[rows],
             angles=[angle[rows] for angle in self.angles],
-            valid=self.valid[rows],
+            valid=self.valid[rows] & (rows != BLOCKED)[:, None],
             delays=None if self.delays is None else self.delays[rows],
             phases=None if self.phases is None else self.phases[rows],
         )
+
+
+class LinkLabels(NamedTuple):
+    """What a source calls the drop, the transmitter and the receiver of each scene, if anything.
+
+    Attributes:
+        size: The number of scenes.
+        have_order: Whether the order of the scenes may be meant. That of shuffled rows is not.
+        is_grid: Whether the transmitters are an axis of an array. Each needs a station then.
+    """
+
+    size: int
+    scene: list[str] | None = None
+    transmitter: list[str] | None = None
+    receiver: list[str] | None = None
+    have_order: bool = True
+    is_grid: bool = False
+
+    @classmethod
+    def of_grid(cls, receivers: int, transmitters: int) -> "LinkLabels":
+        """Label scenes that hold all transmitters of one receiver, and then those of the next."""
+        rx, tx = np.indices((receivers, transmitters)).reshape(2, -1).astype(str).tolist()
+        return cls(len(rx), None, tx, rx, is_grid=True)
 
 
 class SourceData(NamedTuple):
@@ -82,11 +107,13 @@ class SourceData(NamedTuple):
     Attributes:
         frequency: Its carrier frequency [Hz].
         mentioned: The frequencies in its title or comments, which may be the carrier [Hz].
+        labels: The ends of its links, if it names them.
     """
 
     content: ScattererData | PathData
     frequency: float | None = None
     mentioned: tuple[float, ...] = ()
+    labels: LinkLabels | None = None
 
 
 def traced_paths(

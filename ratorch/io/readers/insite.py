@@ -23,7 +23,13 @@ from ratorch.errors import InputError
 from ratorch.io.decoding import limits
 from ratorch.io.decoding.number_rows import Line, iter_lines, parse_numbers, parse_rows
 from ratorch.io.decoding.text import read_text
-from ratorch.io.readers.content import PathData, SourceData, mask_from_lengths, pad_scenes
+from ratorch.io.readers.content import (
+    LinkLabels,
+    PathData,
+    SourceData,
+    mask_from_lengths,
+    pad_scenes,
+)
 
 _WIDTH_WITHOUT_PHASE, _WIDTH_WITH_PHASE = 8, 9
 _PATH_WIDTHS = (_WIDTH_WITHOUT_PHASE, _WIDTH_WITH_PHASE)
@@ -57,7 +63,7 @@ def read_insite_paths(path: Path) -> SourceData:
         phaseless=phases is None,
         assumed_dbm=0.0,
     )
-    return SourceData(paths)
+    return SourceData(paths, labels=LinkLabels.of_grid(len(lengths), transmitters=1))
 
 
 def _find_path_lines(lines: Iterator[Line]) -> tuple[list[Line], list[int]]:

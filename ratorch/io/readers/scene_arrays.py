@@ -9,6 +9,7 @@ from ratorch.io.decoding.arrays import Array, ArrayFile
 from ratorch.io.decoding.deferred_warnings import defer_warning
 from ratorch.io.readers.content import (
     ANGLES,
+    LinkLabels,
     PathData,
     ScattererData,
     SourceData,
@@ -94,7 +95,10 @@ def _read_paths(variables: Variables, names: dict[str, list[str]]) -> SourceData
             "imaginary part, as in Sionna's Paths.a, save a[0] + 1j * a[1]"
         )
     warn_about_unused(grid, unused, paths.valid & (path_magnitudes(paths.gains) != 0))
-    return data
+    if not grid.transmitters:
+        return data
+    receivers = grid.shape[0] // grid.transmitters
+    return data._replace(labels=LinkLabels.of_grid(receivers, grid.transmitters))
 
 
 def _convert_polarised_paths(grid: SceneGrid, names: dict[str, list[str]]) -> SourceData:

@@ -18,6 +18,7 @@ from ratorch.io.decoding.table import Table, read_any_table, read_table_by_posit
 from ratorch.io.readers import path_names
 from ratorch.io.readers.content import (
     ANGLES,
+    LinkLabels,
     ScattererData,
     SourceData,
     check_radians,
@@ -92,6 +93,7 @@ def read_scene_table(
     else:
         _check_path_indices(table, scenes)
         data = convert_paths(_read_path_fields(table, row_index, present))
+        data = data._replace(labels=_read_labels(table, row_index, present))
     _warn_about_remarks(table)
     return data._replace(mentioned=_find_frequencies(table))
 
@@ -155,6 +157,26 @@ def _group_rows(table: Table) -> list[list[int]]:
     for row in range(len(table.lines)):
         scenes.setdefault(tuple(labels[row] for labels in label_columns), []).append(row)
     return list(scenes.values())
+
+
+def _read_labels(table: Table, row_index: Array, present: NDArray[np.bool_]) -> LinkLabels:
+    """Read what each scene's ends are called. An end that has no column goes by its position."""
+
+    cells = {
+        name: [unicodedata.normalize("NFC", table.columns[name][row]) for row in row_index[:, 0]]
+        for name in _SCENE_COLUMNS
+        if name in table.columns
+    }
+
+    def label(name: str, prefix: str) -> list[str] | None:
+        axes = [values for axis, values in cells.items() if axis.startswith(prefix)]
+        places = [f"at ({', '.join(place)})" for place in zip(*axes, strict=True)]
+        return cells.get(name) or places or None
+
+    ends = label("transmitter", "tx_"), label("receiver", "rx_")
+    # Unless the rows are shuffled, every path comes after that of the scene before.
+    have_order = (np.maximum.accumulate(row_index) == row_index)[present].all()
+    return LinkLabels(len(row_index), cells.get("scene"), *ends, bool(have_order))
 
 
 def _check_label_spellings(name: str, labels: Iterable[str]) -> None:

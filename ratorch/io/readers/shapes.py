@@ -29,12 +29,14 @@ class SceneGrid:
         present: ``[B, L]``, false after the end of a scene.
         transposed: Whether the file's arrays are ``[L, B]``.
         matrix_shape: The shape that the gains have in the file, if they are 2 x 2 matrices.
+        transmitters: If the arrays have Sionna's axes, the length of that of the transmitters.
     """
 
     variables: Variables
     present: NDArray[np.bool_]
     transposed: bool = False
     matrix_shape: Shape | None = None
+    transmitters: int | None = None
 
     @property
     def shape(self) -> Shape:
@@ -71,6 +73,10 @@ class SceneGrid:
             )
         if shape == self.shape or (is_vector and grid_is_vector and size == scenes * paths):
             return self.shape
+        if self.transmitters and self.transmitters > 1:
+            links = scenes // self.transmitters, self.transmitters, paths
+            if len(shape) > 2 and _long_axes(shape) == _long_axes(links):
+                return self.shape
         # With one long axis, only its place shows whether it counts scenes or paths.
         is_in_place = 1 not in self.shape or shape[-1:] == (paths,) or shape[-2:] == (paths, 1)
         if len(shape) > 2 and _long_axes(shape) == _long_axes(self.shape) and is_in_place:
@@ -162,7 +168,11 @@ def _grid_of_gain_array(
         return SceneGrid(variables, _full_mask(shape), matrix_shape=stored)
     if len(stored) > 2:
         angle_shape = variables.shapes.get(angles[0], ()) if angles else ()
-        return SceneGrid(variables, _full_mask(_drop_unit_axes(gains, stored, angle_shape)))
+        if len(stored) < 5:
+            return SceneGrid(variables, _full_mask(_drop_unit_axes(gains, stored, angle_shape)))
+        receivers, transmitters, paths = _sionna_axes(gains, stored, angle_shape)
+        present = _full_mask((receivers * transmitters, paths))
+        return SceneGrid(variables, present, transmitters=transmitters)
     if len(stored) == 2 and stored[1] != 1 and stored != (0, 0):
         if count == stored[1] != stored[0]:
             defer_warning(f"count is {count:g}, so each column of {gains} is taken for a scene")
@@ -180,29 +190,36 @@ def _grid_of_gain_array(
 
 
 def _drop_unit_axes(gains: str, stored: Shape, angle_shape: Shape) -> Shape:
-    """Return ``[B, L]`` for gains that have further axes of length one, as Sionna's have.
-
-    Sionna's axes are ``[rx, rx_ant, tx, tx_ant, L]``. Its ``cir`` adds the time steps at the end,
-    and before version 1 also a batch at the start. Its angles always end with ``L``.
-    """
-    size, advice = math.prod(stored), "with polarisation, [B, L, 2, 2] or [L, 2, 2]"
+    """Return ``[B, L]`` for gains that have further axes of length one."""
     paths = angle_shape[-1] if angle_shape else 1
-    if len(stored) >= 5:
-        axes = stored[1:] if len(stored) == 7 else stored
-        paths = axes[4] if {*axes[1:4], *axes[5:]} == {1} else -1
-        advice = (
-            "of Sionna's axes [rx, rx_ant, tx, tx_ant, L, time], only rx and L may be longer than "
-            "one. Trace with one antenna at each end, and save the complex gains of one transmitter"
-        )
-    elif len(_long_axes(stored)) == 2:
+    if len(_long_axes(stored)) == 2:
         paths = _long_axes(stored)[1]
-    shape = size // paths if paths > 0 else stored[0], paths
+    shape = math.prod(stored) // paths if paths > 0 else stored[0], paths
+    _check_axes(gains, stored, shape, angle_shape, "with polarisation, [B, L, 2, 2] or [L, 2, 2]")
+    return shape
+
+
+def _sionna_axes(gains: str, stored: Shape, angle_shape: Shape) -> Shape:
+    """Return ``[rx, tx, L]`` of gains with Sionna's axes ``[rx, rx_ant, tx, tx_ant, L]``.
+
+    Its ``cir`` adds the time steps at the end, and before version 1 also a batch at the start.
+    """
+    axes = stored[1:] if len(stored) == 7 else stored
+    shape = math.prod(stored[:2]) if len(stored) == 7 else stored[0], axes[2], axes[4]
+    advice = (
+        "of Sionna's axes [rx, rx_ant, tx, tx_ant, L, time], only rx, tx and L may be longer than "
+        "one. Trace with one antenna at each end, and save the complex gains"
+    )
+    _check_axes(gains, stored, shape, angle_shape, advice)
+    return shape
+
+
+def _check_axes(gains: str, stored: Shape, shape: Shape, angle_shape: Shape, advice: str) -> None:
     # Angles that are shared by all scenes would let an axis of antennas pass for the scenes.
-    if paths < 0 or not _long_axes(stored) == _long_axes(shape) == _long_axes(angle_shape):
+    if not _long_axes(stored) == _long_axes(shape) == _long_axes(angle_shape):
         raise InputError(
             f"{gains} must have shape [B, L] or [L] as the angles do, not {list(stored)}; {advice}"
         )
-    return shape
 
 
 def _long_axes(shape: Shape) -> Shape:

@@ -1,26 +1,16 @@
 """A scenario: the hardware and the link budget, from which scenes are sampled, read and solved."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from pydantic import PrivateAttr
 
-from ratorch import bundled_files, storage
 from ratorch.errors import InputError, warn, whole_number
 from ratorch.io.decoding import limits
-from ratorch.io.decoding.deferred_warnings import DeferredWarnings, defer_warning
-from ratorch.io.decoding.text import locate
 from ratorch.io.patterns.load import PatternFile, PatternStore
-from ratorch.io.readers.content import PathData, ScattererData, SourceData, select_receivers
-from ratorch.io.readers.deepmimo import read_deepmimo
-from ratorch.io.readers.formats import read_file
-from ratorch.io.readers.gains import build_paths
-from ratorch.io.readers.sionna import read_sionna
+from ratorch.io.readers.content import ScattererData
 from ratorch.io.scenarios import sampling, unused_keys
 from ratorch.io.scenarios.keys import (
     ScenarioKeys,
@@ -29,9 +19,9 @@ from ratorch.io.scenarios.keys import (
     station_sections,
 )
 from ratorch.io.scenarios.plane_waves import PathSection
+from ratorch.io.scenarios.reading import SourceReader
 from ratorch.io.scenarios.schema import changed_keys
 from ratorch.io.scenarios.sections import ReadingSection
-from ratorch.io.scenarios.stations import join_transmitters
 from ratorch.model.batched import as_tensor
 from ratorch.model.directional import TablePattern
 from ratorch.model.layout import Layout
@@ -202,8 +192,10 @@ class Scenario(ScenarioKeys):
             source: A ``.npz``, ``.mat``, ``.csv`` or ``.xlsx`` file, a DeepMIMO folder, a live
                 ``sionna.rt.Paths``, or ``"canyon"``. The default is the scenario's key ``scenes``.
             transmitter: For DeepMIMO and Sionna, its index, 0 by default; for DeepMIMO v4 also
-                ``(set, index)``. With the list ``stations``, each entry names its own.
+                ``(set, index)``. For a table, its number in the column ``tx``; all by default.
+                With the list ``stations``, each entry names its own.
             receivers: Which receivers, or scenes of a file, to keep: indices, a slice or a mask.
+                A table's cells are assembled first.
             receiver_set: For a DeepMIMO folder with several sets of receivers, the one to read.
             carrier_included: Whether the paths' phases hold the carrier phase. If not, it is added
                 from their delays. By default the source says so, or the name of its tracer does.
@@ -230,19 +222,7 @@ class Scenario(ScenarioKeys):
             source = self.scenes
         elif str(source) != self.scenes and changed_keys(self, "scenes"):
             warn("scenes has no effect: another source of scenes is given, and that is read")
-        # An overflow or a NaN from a file's numbers is refused later, with the field's name.
-        with np.errstate(all="ignore"):
-            if hasattr(source, "cir"):
-                return self._read_sionna(source, receivers, options)
-            if not isinstance(source, str | os.PathLike):
-                raise InputError(
-                    f"source must be a file, a folder or Sionna's Paths, not {source!r}"
-                )
-            path = locate(source, "set of scenes", bundled_files.SCENES, ".npz")
-            with DeferredWarnings(path), storage.reading(path):
-                if path.is_dir():
-                    return self._read_deepmimo(path, receivers, options, is_named_source)
-                return self._read_file(path, receivers, options, is_named_source)
+        return SourceReader(self, self.build, options, receivers, is_named_source).read(source)
 
     def scenes_from(
         self, source: Any = None, count: int | None = None, seed: int = 0, **choice: Any
@@ -383,95 +363,6 @@ class Scenario(ScenarioKeys):
             data.matrices,
         )
 
-    def _read_sionna(self, paths: Any, receivers: Any, options: ReadingSection) -> Scenes:
-        with DeferredWarnings("Sionna's paths"):
-            # Sionna itself adds the carrier phase, whatever is stated.
-            if options.receiver_set is not None or options.carrier_included is False:
-                defer_warning("receiver_set and carrier_included have no effect on a live trace")
-            _warn_if_columns_are_named(options)
-            data = self._read_transmitters(
-                partial(read_sionna, paths, receivers=receivers), options
-            )
-            options = options.model_copy(update={"carrier_included": None})
-            return self._build_from_data(data, options, is_named_source=False)
-
-    def _read_deepmimo(
-        self, folder: Path, receivers: Any, options: ReadingSection, is_named_source: bool
-    ) -> Scenes:
-        _warn_if_columns_are_named(options)
-        read = partial(
-            read_deepmimo,
-            folder,
-            receivers=receivers,
-            receiver_set=options.receiver_set,
-            carrier_included=options.carrier_included,
-        )
-        data = self._read_transmitters(read, options)
-        return self._build_from_data(data, options, is_named_source)
-
-    def _read_transmitters(
-        self, read: Callable[[Any], SourceData], options: ReadingSection
-    ) -> SourceData:
-        """Read the chosen transmitter, or that of each station."""
-        if not self.stations:
-            return read(options.transmitter or 0)
-        if options.transmitter:
-            raise InputError("transmitter: give it in each entry of the list stations")
-        chosen = [station.transmitter for station in self.stations]
-        parts = [read(index if given is None else given) for index, given in enumerate(chosen)]
-        return join_transmitters(parts, self.task.users)
-
-    def _read_file(
-        self, path: Path, receivers: Any, options: ReadingSection, is_named_source: bool
-    ) -> Scenes:
-        names_transmitter = any(station.transmitter for station in self.stations or ())
-        if options.transmitter or names_transmitter or options.receiver_set is not None:
-            raise InputError("transmitter and receiver_set are not for files: choose receivers")
-        data = read_file(path, options.columns, options.ignore_columns)
-        if receivers is None:
-            return self._build_from_data(data, options, is_named_source)
-        rows = select_receivers(receivers, len(data.content[0]))
-        if isinstance(data.content, ScattererData):
-            # Selecting afterwards gives each scene the polarisation that it has in the whole file.
-            return self._build_from_data(data, options, is_named_source)[rows]
-        data = data._replace(content=data.content.of_scenes(rows))
-        return self._build_from_data(data, options, is_named_source)
-
-    def _build_from_data(
-        self, data: SourceData, options: ReadingSection, is_named_source: bool
-    ) -> Scenes:
-        """Make scenes of what a reader found, and warn of the keys that have no effect on them."""
-        frequency = self._check_frequency(data)
-        for message in unused_keys.check_reading(self, data, options, is_named_source):
-            defer_warning(message)
-        if not isinstance(data.content, PathData):
-            return self.build(sampling.add_polarisation(self, data.content, seed=0))
-        paths = build_paths(
-            data.content,
-            frequency,
-            options.carrier_included,
-            options.gain_offset_db,
-            options.strongest_paths,
-        )
-        return self.build(paths)
-
-    def _check_frequency(self, data: SourceData) -> float:
-        """Return the frequency of a source [Hz], after checking that it is the scenario's."""
-        carrier = carrier_frequency(self)
-        # A wavelength is usually a rounded figure: 0.0857 m stands for 3.5 GHz.
-        tolerance = 1e-3 if self.wavelength_m else 1e-6
-        if data.frequency is not None and not abs(data.frequency - carrier) <= tolerance * carrier:
-            raise InputError(
-                f"its frequency is {data.frequency / 1e9:.7g} GHz, "
-                f"but the scenario's is {carrier / 1e9:.7g} GHz"
-            )
-        if data.mentioned and not np.isclose(data.mentioned, carrier, rtol=0.02).any():
-            defer_warning(
-                f"a remark mentions {data.mentioned[0] / 1e9:.7g} GHz, "
-                f"but it is read at the scenario's {carrier / 1e9:.7g} GHz"
-            )
-        return data.frequency or carrier
-
 
 def patterns_by_digest(scenario: Scenario) -> dict[str, TablePattern]:
     """Read the scenario's pattern files, under the names that its ``record()`` gives them."""
@@ -498,11 +389,6 @@ def _check_nothing_is_chosen(choice: dict[str, Any]) -> None:
     for name in ("receivers", "receiver_set", "carrier_included"):
         if choice.get(name) is not None:
             warn(f"{name} has no effect: these scenes are sampled, not read")
-
-
-def _warn_if_columns_are_named(options: ReadingSection) -> None:
-    if options.columns or options.ignore_columns:
-        defer_warning("reading.columns and reading.ignore_columns have no effect: it is no table")
 
 
 def _dbm_to_watts(dbm: float) -> float:

@@ -16,7 +16,8 @@ class StationSection(Schema):
 
     Attributes:
         power_dbm: Its power limit on the downlink.
-        transmitter: Its index in a DeepMIMO folder or a Sionna trace; by default that in the list.
+        transmitter: Its index in a DeepMIMO folder or a Sionna trace, or its number in a
+            table's column ``tx``. By default the stations take the transmitters in their order.
     """
 
     position_m: Vector | None = None
