@@ -14,7 +14,8 @@ from ratorch.storage import check_outputs
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ratorch import Scenario, Scenes
+    from ratorch import Scenario, Scenes, Solution
+    from ratorch.cli.summary import Row
     from ratorch.tasks.task import Task
 
 
@@ -95,7 +96,7 @@ def solve(
 ) -> None:
     """Optimise the boresights of sampled or ray-traced scenes."""
     import ratorch
-    from ratorch.cli.summary import print_bound, print_realisations, print_summary
+    from ratorch.cli.summary import OPTIMISED, print_bound, print_realisations, print_summary
     from ratorch.io.codebooks import read_codebook
     from ratorch.solvers.solution import replace_fields
 
@@ -130,8 +131,9 @@ def solve(
         raise InputError(
             "--position-error-m, --bandwidth-hz and --no-random-phases need --realisations"
         )
-    if realisations is not None and setup.errors:
-        raise InputError("--realisations takes the scenes as known: leave out the section errors")
+    observed = setup.observe(batch, seed)
+    if realisations is not None and observed is not batch:
+        raise InputError("--realisations takes the scenes as known: add --set errors=null")
     if plot_pattern:
         ratorch.plot_pattern(plot_pattern, {"tx": downlink.tx.pattern, "rx": downlink.rx.pattern})
         print(f"Wrote {plot_pattern}")
@@ -151,7 +153,7 @@ def solve(
     start_time = time.perf_counter()
     with progress_bar("Solving") as progress:
         if realisations is None:
-            solution = setup.solve(scenes=downlink, progress=progress, **options)
+            design = ratorch.solve(observed, task=task, progress=progress, **options)
         else:
             from ratorch.studies.slow_rotation import slow_rotation
 
@@ -160,10 +162,13 @@ def solve(
                 "position_error": position_error_m,
                 "bandwidth": bandwidth_hz,
             }
-            options |= {"task": task, "progress": progress}
-            solution, means = slow_rotation(batch, realisations, variation, **options)
+            design, means = slow_rotation(
+                batch, realisations, variation, task=task, progress=progress, **options
+            )
     seconds = time.perf_counter() - start_time
-    print_summary(batch, setup.observe(batch, seed), solution, task, seconds)
+    rows = _score_with_baselines(batch, observed, design, task, options)
+    solution = rows[OPTIMISED].scored
+    print_summary(batch, rows, task, seconds)
     if bounds is not None:
         print_bound(solution, bounds, task)
     if realisations is not None:
@@ -180,6 +185,25 @@ def solve(
     if plot:
         ratorch.plot_scene(batch, solution, plot_scene, path=plot)
         print(f"Wrote {plot}")
+
+
+def _score_with_baselines(
+    truth: "Scenes", observed: "Scenes", design: "Solution", task: "Task", options: dict[str, Any]
+) -> dict[str, "Row"]:
+    """Score the ``design``, fixed antennas with the same knowledge, and perfect knowledge."""
+    import ratorch
+    from ratorch.cli.summary import FIXED, OPTIMISED, PERFECT, Row
+    from ratorch.solvers.imperfect_knowledge import score_on_truth
+    from ratorch.solvers.solve import solve_fixed_antennas
+
+    fixed = solve_fixed_antennas(observed, design.settings["backend"], task=task)
+    designs = {FIXED: fixed, OPTIMISED: design}
+    if observed is truth:
+        return {name: Row(each, each) for name, each in designs.items()}
+    with progress_bar("Solving with perfect knowledge") as progress:
+        perfect = ratorch.solve(truth, task=task, progress=progress, **options)
+    rows = {name: Row(each, score_on_truth(truth, each)) for name, each in designs.items()}
+    return rows | {PERFECT: Row(perfect, perfect)}
 
 
 def _parse_list(flag: str, text: str | None, kind: type, example: str) -> list[Any] | None:

@@ -1,12 +1,13 @@
 """Boresights that turn more slowly than the channel changes, and what they achieve."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
 from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.solution import Solution, cell_values, replace_fields
+from ratorch.solvers.solution import Solution, Status, cell_values, replace_fields
 from ratorch.solvers.solve import solve
 from ratorch.tasks.task import Task
 
@@ -22,7 +23,8 @@ def slow_rotation(
 
     Returns:
         The design, with its rates and covariances on the scenes as given. Then, for that design and
-        three baselines, the mean objective of each scene or cell over the test realisations.
+        three baselines, the mean objective of each scene or cell over the test realisations. It is
+        NaN if one of them is infeasible.
     """
     task, seed = options.setdefault("task", Task()), options.get("seed", 0)
     design_set = realisations(scenes, count, seed=2 * seed, task=task, **variation)
@@ -51,7 +53,7 @@ def slow_rotation(
         "solved anew each time": solve(test_set, **options),
     }
     means = {
-        name: cell_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
+        name: feasible_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
     }
     design = replace_fields(
         score(scenes, init=_orientations(shared)),
@@ -60,6 +62,12 @@ def slow_rotation(
         settings=snapshot.settings | {"group": count, "realisations": variation},
     )
     return design, means
+
+
+def feasible_values(solution: Solution) -> Tensor:
+    """Return ``[cells]`` the objective of each cell, with NaN where it is infeasible."""
+    is_infeasible = solution.layout.by_cell(solution.status == Status.INFEASIBLE)
+    return cell_values(solution).masked_fill(is_infeasible, math.nan)
 
 
 def _orientations(design: Solution) -> tuple[Tensor, ...]:

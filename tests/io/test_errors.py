@@ -151,3 +151,22 @@ def test_a_scenario_designs_for_what_it_observes_and_scores_on_the_truth():
     torch.testing.assert_close(solution.capacity, rates / math.log(2))
     assert solution.status.equal(design.status)
     assert solution.iterations.tolist() == [1, 1]
+
+
+def test_the_command_treats_fixed_antennas_alike_and_adds_perfect_knowledge(command):
+    printed = command(
+        "solve cells --count 2 --direction uplink --max-iterations 1 --out r.npz "
+        "--set errors.position_m=3"
+    )
+    setup = scenario("cells", {"users.direction": "uplink", "errors.position_m": 3})
+    expected = {
+        "Fixed antennas": setup.solve(2, rotate="none"),
+        "Optimised": setup.solve(2, max_iterations=1),
+        "Perfect knowledge": setup.with_values({"errors": None}).solve(2, max_iterations=1),
+    }
+    for name, solution in expected.items():
+        assert f"{name} {solution.objective.mean():.2f}" in " ".join(printed.split())
+    stored = ratorch.load_solution("r.npz").objective
+    torch.testing.assert_close(stored, expected["Optimised"].objective)
+    line = "solve narrow --count 1 --set errors.gain_db=1 --realisations 2"
+    assert "errors=null" in command(line, code=2)

@@ -108,6 +108,9 @@ class Scenario(ScenarioKeys):
         if device is not None:
             scenes = scenes.to(device)
         scenes = task.orient(scenes)
+        if scenario.errors and scenes.layout.size == 1:
+            # Scenes that no scenario made do not know which of them share their scatterers.
+            scenes = scenes.replace(layout=task.replace(group=1).layout)
         observed = scenario.observe(scenes, seed)
         return solve_observed(scenes, observed, seed=seed, task=task, **options)
 
