@@ -10,7 +10,7 @@ import torch
 from ratorch.errors import InputError
 
 # Any machine that runs torch has this many bytes, so smaller requests are not checked.
-_MIN_CHECKED_BYTES = 2**28
+MIN_CHECKED_BYTES = 2**28
 _PROCESS_INFO = Path("/proc/self")
 # For each version of Linux control groups (cgroups): the file that holds a group's limit, and the
 # entry of memory.stat that counts the memory in use. The page cache is left out, as it is freed
@@ -29,13 +29,18 @@ def require_memory(size: int, what: str, advice: str, device: torch.device | Non
         advice: What the user can change.
         device: Where the memory is needed. A GPU is not checked, as it raises a clear error itself.
     """
-    if size < _MIN_CHECKED_BYTES or (device is not None and device.type != "cpu"):
+    if size < MIN_CHECKED_BYTES or (device is not None and device.type != "cpu"):
         return
-    free = min(psutil.virtual_memory().available, _container_limit())
+    free = free_memory()
     if size > free:
         raise InputError(
             f"{what} need {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free: {advice}"
         )
+
+
+def free_memory() -> int:
+    """Return how many more bytes the host can give this process."""
+    return int(min(psutil.virtual_memory().available, _container_limit()))
 
 
 def _container_limit() -> float:

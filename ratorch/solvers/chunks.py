@@ -18,6 +18,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from ratorch.backends.interrupts import interrupt_threads
+from ratorch.memory import MIN_CHECKED_BYTES, free_memory
 from ratorch.model.pattern import module_state
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.policy import MANY_BEAMS, beams_in_cap
@@ -26,6 +27,7 @@ Result = TypeVar("Result")
 
 # The size of a chunk is counted in tensor elements, each of which needs some hundred bytes at the
 # peak. On a CPU, larger chunks than the usual ones fall out of the cache.
+_BYTES_PER_ELEMENT = 200
 _USUAL_CPU_CHUNK_ELEMENTS = 1_500_000
 _MAX_CPU_CHUNK_ELEMENTS = 4_000_000
 _GPU_CHUNK_ELEMENTS = 32_000_000
@@ -42,7 +44,12 @@ _POLL_SECONDS = 0.1
 
 
 def plan(
-    scenes: Scenes, group: int, runs: int, chunk_size: int | None, holds_links: bool = True
+    scenes: Scenes,
+    group: int,
+    runs: int,
+    chunk_size: int | None,
+    holds_links: bool = True,
+    memory: int = 0,
 ) -> tuple[list[slice], int]:
     """Split ``scenes`` into chunks, and return those with the number of threads to use.
 
@@ -51,6 +58,7 @@ def plan(
         runs: How many copies of each scene are searched at once.
         chunk_size: The user's limit on the scenes in a chunk, if any.
         holds_links: Whether each antenna's rays are held as tensors. Compiled kernels avoid that.
+        memory: The bytes that the objective needs for each group of scenes.
     """
     tx_ports, rx_ports = scenes.tx.by_port().count, scenes.rx.by_port().count
     ports = tx_ports + rx_ports
@@ -65,9 +73,12 @@ def plan(
         scene_elements = copies * ports * _ELEMENTS_PER_ANTENNA + 2 * paths
 
     threads = _count_threads(scenes, len(scenes) * rays, holds_links)
+    if threads > 1 and memory > MIN_CHECKED_BYTES:
+        threads = min(threads, max(free_memory() // memory, 1))
     if chunk_size is None:
         groups = len(scenes) // group
-        groups_per_chunk = _choose_chunk_groups(groups, group * scene_elements, threads, scenes)
+        elements = max(group * scene_elements, memory // _BYTES_PER_ELEMENT)
+        groups_per_chunk = _choose_chunk_groups(groups, elements, threads, scenes)
     else:
         groups_per_chunk = chunk_size // group
     size = group * max(groups_per_chunk, 1)

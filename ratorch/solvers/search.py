@@ -19,6 +19,7 @@ from ratorch.solvers.methods import METHODS, Method
 from ratorch.solvers.options import Options
 from ratorch.solvers.policy import THOROUGH_FACTOR, select_policy
 from ratorch.solvers.solution import Solution
+from ratorch.tasks.objectives import make_objective
 
 Start = Initialiser | tuple[Tensor, ...]
 """A function that the search calls, or the orientations ``(tx, rx)`` of every scene.
@@ -38,6 +39,8 @@ def search(scenes: Scenes, start: Start, options: Options, record: Record | None
     with torch.inference_mode(), torch.autocast(scenes.device.type, enabled=False):
         problem, method, seed = options.problem(scenes), METHODS[options.method], options.seed
         stop = StoppingRule(options.iteration_limit, options.tolerance)
+        if options.effort == "thorough" and not options.thorough:
+            problem = _with_thorough_precoders(problem)
         # A thorough search begins as the normal one, so that it never ends lower.
         normal_stop = stop._replace(tolerance=options.usual_tolerance)
         run = _run(problem, _first_point(problem, start, seed), method, normal_stop, seed, record)
@@ -59,6 +62,16 @@ def max_chains(options: Options, scenes: Scenes) -> int:
         # The objective is evaluated on all candidates of an antenna at once.
         chains *= 2
     return chains * (THOROUGH_FACTOR if options.thorough else 1)
+
+
+def working_memory(options: Options, scenes: Scenes) -> int:
+    """Estimate the bytes that the objective needs for one problem, beside its channels."""
+    task = options.task
+    if options.backend != "torch" or task.links == 1 or task.is_custom:
+        return 0
+    ports = task.users * scenes.panels[task.layout.user_end].by_port().count
+    chains = max_chains(options, scenes) if options.iteration_limit else 1
+    return task.group * chains * make_objective(task, scenes).working_memory(ports)
 
 
 def capacities(problem: Problem, point: Point) -> Tensor:
@@ -96,5 +109,10 @@ def _run(
 def _explore(problem: Problem, point: Point, stop: StoppingRule, seed: int) -> Point:
     """Run the default search from ``point`` with the thorough policy, whatever the method is."""
     step = partial(default_search.step, policy=select_policy(problem, thorough=True))
-    start = problem.optimise_precoders(replace(point, values=None))
+    start = _with_thorough_precoders(problem).optimise_precoders(replace(point, values=None))
     return iterate(problem, start, step, stop, seed).point
+
+
+def _with_thorough_precoders(problem: Problem) -> Problem:
+    """Return the problem that seeks its best precoders from many more starts."""
+    return replace(problem, objective=problem.objective and problem.objective.thorough())

@@ -20,7 +20,14 @@ from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.initialisers.learned import is_learned
 from ratorch.solvers.initialisers.resolve import resolve_init
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import Start, capacities, max_chains, search, select_start
+from ratorch.solvers.search import (
+    Start,
+    capacities,
+    max_chains,
+    search,
+    select_start,
+    working_memory,
+)
 from ratorch.solvers.solution import Solution, Status
 from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.cell_values import bind, select_cells
@@ -209,8 +216,12 @@ def _search_chunks(
     # The compiled kernels hold no link in tensors, but networks and custom patterns need it.
     has_custom_pattern = scenes.tx.element.custom or scenes.rx.element.custom
     holds_links = options.backend == "torch" or is_learned(start) or has_custom_pattern
+    memory = working_memory(options, scenes)
+    what = f"the precoders of a {task.layout.noun} of {task.layout.members}"
+    advice = "use fewer users, or a smaller group or effort"
+    require_memory(memory, what, advice, scenes.device)
     slices, threads = chunks.plan(
-        scenes, task.layout.size, max_chains(options, scenes), chunk_size, holds_links
+        scenes, task.layout.size, max_chains(options, scenes), chunk_size, holds_links, memory
     )
     for rows, part in zip(slices, chunks.run(search_chunk, slices, threads), strict=True):
         if progress:

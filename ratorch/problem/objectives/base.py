@@ -128,6 +128,14 @@ class Objective(ABC):
         """Return the objective for a batch in which only some users ``[B, G, K]`` have a path."""
         return self
 
+    def thorough(self) -> "Objective":
+        """Return the objective whose :meth:`optimise_precoders` searches longer, and no worse."""
+        return self
+
+    def working_memory(self, ports: int) -> int:
+        """Estimate the bytes that one chain of a cell needs, if its users have ``ports`` in all."""
+        return 0
+
     def next_approximation(self) -> "Objective | None":
         """If this objective approximates one that is not smooth, return a closer approximation."""
         return None

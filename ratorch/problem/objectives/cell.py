@@ -6,6 +6,7 @@ downlink precoders are computed once, for the solution.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,7 +25,16 @@ from ratorch.problem.objectives.base import (
     WarmStartState,
     rows_at,
 )
-from ratorch.problem.objectives.selection import select_streams
+from ratorch.problem.objectives.selection import MUTED_AMPLITUDE, select_streams
+from ratorch.problem.objectives.starts import (
+    THOROUGH_STAGES,
+    THOROUGH_STARTS,
+    Stage,
+    Starts,
+    keep_best_starts,
+    perturb,
+    random_precoders,
+)
 from ratorch.problem.objectives.uplink import Uplink
 from ratorch.problem.rates import Rates
 
@@ -36,14 +46,16 @@ _DOWNLINK_SHARPNESS = (4.0, 16.0, 64.0, 256.0)
 _UPLINK_SHARPNESS = (16.0, 64.0, 256.0, 1024.0)
 # The soft minimum treats any lower rate as this one [nat/s/Hz].
 MIN_RATE = 1e-100
-# The amplitude of a user who is not served. The precoder updates could never grow it from zero.
-MUTED_AMPLITUDE = 1e-5
 # The line search of a precoder update tries these step lengths.
 PRECODER_STEP_LENGTHS = (1.0, 0.25, 4.0, 16.0)
 # The precoders have converged when the relative improvement of an update is below this.
 PRECODER_TOLERANCE = 1e-11
 # Precoders whose values have a smaller relative difference count as equally good.
 PRECODER_TIE_TOLERANCE = 1e-13
+# Where users have several ports, this many random starts join the selected sets in these stages.
+_RANDOM_STARTS, _STAGES = 24, ((4, 8), (12, 2))
+# The search holds about this many Gram matrices of a cell at once.
+_GRAM_COPIES = 200
 # On a GPU, convergence is tested once in this many updates, since the host must wait for it.
 _UPDATES_BETWEEN_WAITS = 16
 
@@ -86,6 +98,7 @@ class CellObjective(Objective):
         weights: ``[K]`` or ``[B, G, K]`` those of the rates; zero for a user without any path.
         power_control: Whether the users of an uplink may send with less than their full power.
         level: For the min rate, the index of the current exponent of the soft minimum.
+        is_thorough: Whether the best precoders of the sum rate are sought from many more starts.
     """
 
     name: str
@@ -93,6 +106,7 @@ class CellObjective(Objective):
     weights: Tensor
     power_control: bool = False
     level: int = 0
+    is_thorough: bool = False
 
     @property
     def sharpness(self) -> float:
@@ -113,6 +127,12 @@ class CellObjective(Objective):
 
     def restrict_to(self, reachable: Tensor) -> "CellObjective":
         return replace(self, weights=self.weights * reachable)
+
+    def thorough(self) -> "CellObjective":
+        return replace(self, is_thorough=self.name == "sum-rate")
+
+    def working_memory(self, ports: int) -> int:
+        return 16 * _GRAM_COPIES * ports**2
 
     def next_approximation(self) -> "CellObjective | None":
         if self.name != "min-rate" or self.level + 1 == len(self._sharpness_schedule):
@@ -154,15 +174,34 @@ class CellObjective(Objective):
         return self._search_precoders(h, warm_start, AFTER_ROUND).warm_start
 
     def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
-        # The selection ranks its sets less reliably when users can also combine several ports.
-        selections = self.select_streams(h) if h.shape[-2] > 1 else self.select_streams(h)[:1]
-        return self._search_precoders(h, warm_start + selections, FINAL)
+        if self._user_ports(h) == 1:
+            starts = self.select_streams(h, tabu=self.power_control)[:1]
+        elif self.name == "sum-rate":
+            # The selection ranks its sets less reliably when users can also combine several ports.
+            starts = self._promising_starts(h, self._varied_starts(h, _RANDOM_STARTS), _STAGES)
+        else:
+            starts = ()
+        return self.search_further(h, self._search_precoders(h, warm_start + starts, FINAL))
 
-    def select_streams(self, h: Tensor) -> WarmStartState:
+    def search_further(self, h: Tensor, found: Evaluation) -> Evaluation:
+        """Try to beat the precoders that were ``found`` from many more starts, if thorough."""
+        if not (self.is_thorough and (self.selects or self._user_ports(h) > 1)):
+            return found
+        drawn, effort = self._varied_starts(h, THOROUGH_STARTS), FINAL._replace(add_starts=False)
+        for is_local in (False, True):
+            starts = (
+                self._normalise_power(perturb(found.warm_start[0], drawn)) if is_local else drawn
+            )
+            starts = self._promising_starts(h, starts, THOROUGH_STAGES)
+            found = self._search_precoders(h, found.warm_start + starts, effort)
+        return found
+
+    def select_streams(self, h: Tensor, tabu: bool = False) -> WarmStartState:
         """Find precoders for good sets of streams, the best first, if this objective selects."""
         if not self.selects:
             return ()
-        precoders = select_streams(self._gram(h), self.weights, h.shape[-1], MUTED_AMPLITUDE)
+        antennas = self._stack_users(h).shape[-1]
+        precoders = select_streams(self._gram(h), self.weights, antennas, tabu, self.downlink)
         return self._normalise_power(precoders).unbind()
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
@@ -218,6 +257,9 @@ class CellObjective(Objective):
         """Stack the channels to ``Y`` ``[..., K M, N]``, with a row for each port of each user."""
         return rows_at(h, self._user_end).flatten(-3, -2)
 
+    def _user_ports(self, h: Tensor) -> int:
+        return rows_at(h, self._user_end).shape[-2]
+
     def _gram(self, h: Tensor) -> Tensor:
         channel = self._stack_users(h)
         return channel @ adjoint(channel)
@@ -260,7 +302,7 @@ class CellObjective(Objective):
         all_starts = list(starts)
         if effort.add_starts and self.selects:
             all_starts += [self._equal_powers(gram), self._strongest_user_alone(gram)]
-        if not starts and h.shape[-2] > 1:
+        if not starts and self._user_ports(h) > 1:
             # Started with all streams of all users, the updates tend to end with one user.
             all_starts += self.select_streams(h)[:1]
         precoders = torch.stack(all_starts or [self._equal_powers(gram)])
@@ -268,6 +310,23 @@ class CellObjective(Objective):
             precoders = self._reselect_users(gram, precoders)
         nats, precoders = _take_best(*self._iterate_updates(gram, precoders, effort.steps))
         return Evaluation((nats / math.log(2)).where(is_finite(h), math.nan), (precoders,))
+
+    def _varied_starts(self, h: Tensor, count: int) -> Tensor:
+        """Stack the selected sets of streams and ``count`` random starts."""
+        drawn = random_precoders(count, *rows_at(h, self._user_end).shape[-3:], like=h)
+        drawn = self._normalise_power(drawn[:, None, None].expand(-1, *h.shape[:2], -1, -1, -1))
+        return torch.stack([*self.select_streams(h, tabu=True), *drawn])
+
+    def _promising_starts(self, h: Tensor, starts: Tensor, stages: Sequence[Stage]) -> Starts:
+        """Return the best of the stacked ``starts``, after their updates in ``stages``."""
+        gram = self._gram(h)
+
+        def improve(block: Starts, steps: int) -> tuple[Tensor, Starts]:
+            nats, precoders = self._iterate_updates(gram, block[0], steps)
+            return nats, (precoders,)
+
+        entries = gram.numel() * (1 + len(PRECODER_STEP_LENGTHS))
+        return keep_best_starts(improve, (starts,), stages, entries)[0].unbind()
 
     def _sum_per_limit(self, values: Tensor) -> Tensor:
         """Sum ``[..., K, M, M]`` over one power limit: all users, or on an uplink, each."""

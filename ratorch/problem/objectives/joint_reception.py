@@ -69,6 +69,12 @@ class JointReception(Objective):
         reaches_any_station = reachable.unflatten(-1, (self.stations, -1)).any(-2)
         return replace(self, cell=self.cell.restrict_to(reaches_any_station))
 
+    def thorough(self) -> "JointReception":
+        return replace(self, cell=self.cell.thorough())
+
+    def working_memory(self, ports: int) -> int:
+        return self.cell.working_memory(ports)
+
     def next_approximation(self) -> "JointReception | None":
         closer = self.cell.next_approximation()
         return replace(self, cell=closer) if closer else None

@@ -1,6 +1,7 @@
 """The weighted sum rate of a downlink from several base stations, with linear precoding."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -19,12 +20,22 @@ from ratorch.problem.objectives.base import (
 )
 from ratorch.problem.objectives.cell import is_finite
 from ratorch.problem.objectives.network_precoding import NetworkDownlink, PrecoderState
+from ratorch.problem.objectives.starts import (
+    THOROUGH_STAGES,
+    THOROUGH_STARTS,
+    Stage,
+    Starts,
+    keep_best_starts,
+    split_into_blocks,
+)
 from ratorch.problem.objectives.uplink import Uplink
 from ratorch.problem.rates import Rates
 
 # Updates of the precoders: to choose the users of a hop, after a round of a coordinate pass, from a
 # start, and for a solution.
 _STEPS_TO_SELECT, _STEPS_AFTER_ROUND, _STEPS_FROM_START, _MAX_STEPS = 2, 3, 12, 200
+# The search holds about this many Gram matrices for each station, and this many more.
+_GRAMS_PER_STATION, _OTHER_GRAMS = 12, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +47,12 @@ class NetworkSumRate(Objective):
             that serves it, and zero in the others. It is also zero if no path joins the user to
             that cluster.
         stations: ``J``.
+        is_thorough: Whether the best precoders are sought from many more starts.
     """
 
     weights: Tensor
     stations: int
+    is_thorough: bool = False
 
     @classmethod
     def of(cls, weights: Tensor, stations: int, serving: list[int] | Tensor | None) -> Self:
@@ -65,6 +78,12 @@ class NetworkSumRate(Objective):
         by_cluster = reachable.unflatten(-1, (clusters, -1, users))
         return replace(self, weights=self.weights * by_cluster.any(-2))
 
+    def thorough(self) -> Self:
+        return replace(self, is_thorough=True)
+
+    def working_memory(self, ports: int) -> int:
+        return 16 * (_GRAMS_PER_STATION * self.stations + _OTHER_GRAMS) * ports**2
+
     def evaluate(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         downlink = self._downlink(h)
         if warm_start:
@@ -82,7 +101,7 @@ class NetworkSumRate(Objective):
         if restart:
             # Chains with other boresights then serve other users, which no antenna's move does.
             downlink = self._downlink(h)
-            return _best_start(downlink, downlink.starts(), _STEPS_TO_SELECT)
+            return _best_start(downlink, downlink.starts(), [(_STEPS_TO_SELECT, 1)])
         return self.evaluate(h, warm_start).warm_start
 
     def evaluate_candidates(
@@ -90,8 +109,13 @@ class NetworkSumRate(Objective):
     ) -> Tensor:
         """Compute the sum rate of the dual uplink, which has the gradient of the objective."""
         state = PrecoderState(*precoders)
+        entries = self._downlink(h).entries
         if update.end != TX:
-            return self._downlink(update.apply(h)).dual_rate(state) / math.log(2)
+            changed = (
+                update._replace(rows=rows) for rows in split_into_blocks(update.rows, entries)
+            )
+            nats = [self._downlink(block.apply(h)).dual_rate(state) for block in changed]
+            return torch.cat(nats) / math.log(2)
         # Only one cluster changes. Each of its ports adds a term of rank one to its Gram matrix.
         clusters, users = self.weights.shape[-2:]
         station = update.users.start // users
@@ -101,8 +125,11 @@ class NetworkSumRate(Objective):
         others[..., station, :, :].index_fill_(-1, update.ports, 0)
         others = others.unflatten(-3, (clusters, -1))[..., cluster, :, :, :]
         columns = update.rows.mT.flatten(-3, -2) * scale[..., station, :, :]
-        gram = (others @ adjoint(others)).sum(-3) + columns @ adjoint(columns)
-        rates = Uplink(gram, state.dual_precoders).rates
+        gram = (others @ adjoint(others)).sum(-3)
+        blocks = split_into_blocks(columns, gram.numel())
+        rates = torch.cat(
+            [Uplink(gram + c @ adjoint(c), state.dual_precoders).rates for c in blocks]
+        )
         return (rates * self.weights[..., cluster, :]).sum(-1) / math.log(2)
 
     def finish_round(self, h: Tensor, warm_start: WarmStartState) -> WarmStartState:
@@ -110,12 +137,22 @@ class NetworkSumRate(Objective):
 
     def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         downlink = self._downlink(h)
-        starts = downlink.starts()
+        starts = downlink.starts(tabu=True)
         if warm_start:
             pairs = zip(warm_start, starts, strict=True)
             starts = PrecoderState(*(torch.cat([warm[None], others]) for warm, others in pairs))
-        state = _best_start(downlink, starts, _STEPS_FROM_START)
-        return _evaluation(h, *downlink.iterate(state, _MAX_STEPS))
+        state = _best_start(downlink, starts, [(_STEPS_FROM_START, 1)])
+        nats, state = downlink.iterate(state, _MAX_STEPS)
+        if self.is_thorough:
+            drawn, stages = (
+                downlink.random_starts(THOROUGH_STARTS),
+                [*THOROUGH_STAGES, (_MAX_STEPS, 1)],
+            )
+            for is_local in (False, True):
+                starts = state.perturbed(drawn) if is_local else drawn
+                other_nats, other = downlink.iterate(_best_start(downlink, starts, stages), 0)
+                nats, state = nats.fmax(other_nats), other.where(other_nats > nats, state)
+        return _evaluation(h, nats, state)
 
     def outcome(self, h: Tensor, warm_start: WarmStartState) -> Outcome:
         by_user = PrecoderState(*warm_start).precoder.unflatten(-1, (self.weights.shape[-1], -1))
@@ -130,11 +167,16 @@ class NetworkSumRate(Objective):
         return NetworkDownlink(h.unflatten(-3, (self.stations, -1)).flatten(-3, -2), self.weights)
 
 
-def _best_start(downlink: NetworkDownlink, starts: PrecoderState, steps: int) -> PrecoderState:
-    """Update each of ``starts`` ``[S, ...]`` some ``steps`` times, and return the best result."""
-    nats, states = downlink.iterate(starts, steps)
-    best = nats.nan_to_num(-1).argmax(0, keepdim=True)[..., None, None, None]
-    return PrecoderState(*(tensor.take_along_dim(best, 0)[0] for tensor in states))
+def _best_start(
+    downlink: NetworkDownlink, starts: PrecoderState, stages: Sequence[Stage]
+) -> PrecoderState:
+    """Update ``starts`` ``[S, ...]`` in ``stages``, and return the best result."""
+
+    def improve(block: Starts, steps: int) -> tuple[Tensor, Starts]:
+        return downlink.iterate(PrecoderState(*block), steps)
+
+    best = keep_best_starts(improve, starts, stages, downlink.entries)
+    return PrecoderState(*(tensor[0] for tensor in best))
 
 
 def _evaluation(h: Tensor, nats: Tensor, state: PrecoderState) -> Evaluation:

@@ -17,6 +17,7 @@ within the limits.
 ``R = K M`` counts the users' ports, ``C`` the clusters, and rates are in nat/s/Hz.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,8 +26,9 @@ import torch
 from torch import Tensor
 
 from ratorch.problem.linalg import adjoint, block_matmul, real_diagonal, squared_magnitude
-from ratorch.problem.objectives.cell import MUTED_AMPLITUDE, all_converged
-from ratorch.problem.objectives.selection import select_streams
+from ratorch.problem.objectives.cell import all_converged
+from ratorch.problem.objectives.selection import MUTED_AMPLITUDE, select_streams
+from ratorch.problem.objectives.starts import perturb, random_precoders
 from ratorch.problem.objectives.uplink import Uplink
 from ratorch.problem.receivers import DownlinkReceivers
 
@@ -36,6 +38,8 @@ _TOLERANCE = 1e-7
 _DAMPING, _MIN_FACTOR = 1e-3, 0.1
 # A station that does not reach its limit keeps this share of the largest multiplier.
 _MIN_MULTIPLIER = 1e-8
+# The limit on the users who get starts of their own, times the work J R^3 of an update.
+_MAX_WORK = 2**28
 
 
 class PrecoderState(NamedTuple):
@@ -55,6 +59,12 @@ class PrecoderState(NamedTuple):
         """Take this state where ``condition`` ``[...]`` holds, and ``other`` elsewhere."""
         condition = condition[..., None, None, None]
         return PrecoderState(*(a.where(condition, b) for a, b in zip(self, other, strict=True)))
+
+    def perturbed(self, drawn: "PrecoderState") -> "PrecoderState":
+        """Make starts near this state, each with some dual precoders of the starts ``drawn``."""
+        dual_precoders = perturb(self.dual_precoders, drawn.dual_precoders)
+        multipliers = self.multipliers.expand_as(drawn.multipliers)
+        return PrecoderState(drawn.precoder, dual_precoders, multipliers)
 
 
 @dataclass(frozen=True)
@@ -79,22 +89,48 @@ class NetworkDownlink:
         """``[..., K]`` the weights of the rates."""
         return self.weights.sum(-2)
 
+    @property
+    def entries(self) -> int:
+        """The size of the largest tensors of an update: a matrix ``[R, R]`` for each station."""
+        return self.channel[..., 0].numel() * max(self.channel.shape[-2:])
+
     # Starts.
 
     def equal_powers(self) -> PrecoderState:
         """Start with all users served."""
         return self._start_from(self._identity)
 
-    def starts(self) -> PrecoderState:
-        """Stack starts ``[S, ...]``: all users, each one alone, all but one, and greedy choices."""
+    def starts(self, tabu: bool = False) -> PrecoderState:
+        """Stack starts ``[S, ...]``: all users, each one alone, all but one, and greedy choices.
+
+        A large network singles out only some of its users. With ``tabu``, stations that transmit
+        jointly to more ports than they have antennas also get the choices of a tabu search.
+        """
+        stations, ports, antennas = self.channel.shape[-3:]
+        stride = math.ceil(self.users * stations * ports**3 / _MAX_WORK)
+        alone = torch.eye(self.users, dtype=torch.bool, device=self.channel.device)[::stride]
+        is_served = torch.cat([torch.ones_like(alone[:1]), alone, ~alone])
+        subsets = torch.where(is_served, 1.0, MUTED_AMPLITUDE)[..., None, None] * self._identity
+        starts = [self._for_each_network(subsets), self._select_streams(tabu=False)]
+        if tabu and self._is_joint and ports > stations * antennas:
+            starts.append(self._select_streams(tabu=True))
+        return self._start_from(torch.cat(starts))
+
+    def random_starts(self, count: int) -> PrecoderState:
+        """Stack ``count`` random starts."""
+        stations, _, antennas = self.channel.shape[-3:]
+        shape = self.users, len(self._identity), stations * antennas
+        drawn = random_precoders(count, *shape, like=self.channel)
+        return self._start_from(self._for_each_network(drawn))
+
+    def _for_each_network(self, precoders: Tensor) -> Tensor:
+        """Expand ``[S, K, M, M]`` to ``[S, ..., K, M, M]``."""
+        return precoders.expand(*self.channel.shape[:-3], *precoders.shape).movedim(-4, 0)
+
+    def _select_streams(self, tabu: bool) -> Tensor:
         stations, _, antennas = self.channel.shape[-3:]
         gram = self._gram.sum(-3) * stations
-        greedy = select_streams(gram, self.user_weights, stations * antennas, MUTED_AMPLITUDE)
-        alone = torch.eye(self.users, dtype=torch.bool, device=gram.device)
-        is_served = torch.cat([alone.any(0, keepdim=True), alone, ~alone])
-        amplitudes = torch.where(is_served, 1.0, MUTED_AMPLITUDE)
-        subsets = amplitudes.view(-1, *[1] * (gram.ndim - 2), self.users, 1, 1) * self._identity
-        return self._start_from(torch.cat([subsets.expand(-1, *greedy.shape[1:]), greedy]))
+        return select_streams(gram, self.user_weights, stations * antennas, tabu)
 
     def _start_from(self, precoders: Tensor) -> PrecoderState:
         """Scale ``precoders`` ``[..., K, M, M]`` of the dual uplink as step 3 roughly would."""

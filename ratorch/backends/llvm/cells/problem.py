@@ -16,6 +16,7 @@ from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model.link import TX
 from ratorch.problem.objectives import cell
+from ratorch.problem.objectives.base import Evaluation
 from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
@@ -38,14 +39,16 @@ class CompiledCellProblem(TorchGeneralProblem):
         if not self._cell_objective.selects:
             return point
         # Also start from the best choice of users, and keep the better result for each cell.
-        best_choice = self._cell_objective.select_streams(self.channel(point))[:1]
+        h = self.channel(point)
+        best_choice = self._cell_objective.select_streams(h)[:1]
         start = Point(point.tx, point.rx, warm_start=best_choice)
         other, _ = self._ascend(start, cell.FINAL._replace(add_starts=False))
         assert point.values is not None
         assert other.values is not None
         is_better = other.values > point.values * (1 + cell.PRECODER_TIE_TOLERANCE)
         precoders = other.warm_start[0].where(is_better[..., None, None, None], point.warm_start[0])
-        return Point(point.tx, point.rx, other.values.where(is_better, point.values), (precoders,))
+        found = Evaluation(other.values.where(is_better, point.values), (precoders,))
+        return Point(point.tx, point.rx, *self._cell_objective.search_further(h, found))
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         search = cell.WARM if point.warm_start else cell.COLD
