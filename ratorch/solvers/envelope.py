@@ -185,6 +185,9 @@ class _ConstrainedProblem:
             if warm_start is None:
                 warm_start = objective.optimise_precoders(h.detach(), ()).warm_start
             score, grad_channel = objective.value_and_gradient(h.detach(), warm_start)
+            if objective.search == "power":
+                # The thresholds here are absolute, and suit the logarithm of a power.
+                grad_channel = grad_channel / score.values[..., None, None, None]
         # This has the gradient of the objective. The last term is for patterns that have none.
         first_order = (grad_channel * h).real.sum() / h.shape[1] + 0 * leaf.sum()
         gains = cache.gains if any(end.has_edges for end in self.ends) else ()

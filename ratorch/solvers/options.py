@@ -102,6 +102,9 @@ class Options:
     def problem(self, scenes: Scenes) -> Problem:
         """Build the optimisation problem for ``scenes``, on the backend that was selected."""
         single_stream, layout = METHODS[self.method].single_stream, self.task.layout
+        if self.task.objective == "min-power":
+            # The scenes' power is no limit, and must not affect the result even by rounding.
+            scenes = scenes.replace(power=1.0)
         # A link has faster code with no objective. On torch, that cannot link antennas.
         if self.task.is_link and (self.backend != "torch" or not _has_linked_antennas(scenes)):
             return backend(self.backend).of(

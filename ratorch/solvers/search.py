@@ -75,10 +75,12 @@ def working_memory(options: Options, scenes: Scenes) -> int:
 
 
 def capacities(problem: Problem, point: Point) -> Tensor:
-    """Return a history's usual column: each scene's rate, or the value of a custom objective."""
+    """Return a history's usual column: each scene's rate, or an objective that is no rate."""
     assert point.values is not None
     if problem.objective and problem.objective.search in ("function", "variables"):
         return point.values.repeat_interleave(problem.links, 1)
+    if problem.objective and problem.objective.search == "power":
+        return problem.outcome(point)[1].values.repeat_interleave(problem.links, 1)
     if problem.single_stream or problem.objective:
         return problem.outcome(point)[1].rates.flatten(1)
     return point.values

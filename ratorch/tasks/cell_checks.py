@@ -28,6 +28,11 @@ def check_cells(task: Task, scenes: Scenes) -> None:
             f"objective: min-rate is for users with one antenna of one port, but those of this "
             f"{task.direction} have {user_ports}; use sum-rate with weights"
         )
+    if task.objective == "min-power" and user_ports > 1:
+        raise InputError(
+            f"objective: min-power is for users with one antenna of one port, but those of this "
+            f"{task.direction} have {user_ports}; state their targets as constraints"
+        )
     if count and links > 1:
         _check_shared_panels(task, scenes, layout.station_end)
         _check_shared_panels(task, scenes, layout.user_end)

@@ -11,6 +11,7 @@ from ratorch.problem.objectives.cell import CellObjective
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.objectives.joint_reception import JointReception
 from ratorch.problem.objectives.link import LinkCapacity
+from ratorch.problem.objectives.min_power import MinPower
 from ratorch.problem.objectives.network import NetworkSumRate
 from ratorch.problem.objectives.variables import ObjectiveWithVariables
 from ratorch.tasks.task import Task
@@ -30,6 +31,10 @@ def make_objective(task: Task, scenes: Scenes, single_stream: bool = False) -> O
         serving = task.serving and for_each_user(task.serving, task, scenes).long()
         return NetworkSumRate.of(weights, task.stations, serving)
     cell = CellObjective(str(task.objective), task.downlink, weights, controls_power(task))
+    if task.objective == "min-power":
+        power = scenes.power.double()
+        power = task.layout.view(power.expand(len(scenes)))[:, :, 0] if power.ndim else power
+        cell = MinPower.of(for_each_user(task.sinr_db, task, scenes), task.downlink, power)
     return cell if task.stations == 1 else JointReception(cell, task.stations)
 
 
@@ -42,8 +47,8 @@ def for_each_user(values: Any, task: Task, scenes: Scenes) -> Tensor:
 
 
 def controls_power(task: Task) -> bool:
-    """Tell whether the users' powers are optimised. The sum capacity is highest at full power."""
-    return task.power_control and task.objective != "sum-capacity"
+    """Tell whether the users' powers are optimised for the rates, within their limits."""
+    return task.power_control and task.objective in ("sum-rate", "min-rate")
 
 
 def combine_rates(task: Task, rates: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ WarmStartState = tuple[Tensor, ...]
 The search stores them with each point, and passes them back when it evaluates a nearby one.
 """
 
-SearchKind = Literal["general", "network", "function", "variables"]
+SearchKind = Literal["general", "network", "power", "function", "variables"]
 """The kinds of search that :mod:`ratorch.solvers.policy` has numbers for."""
 
 

@@ -192,8 +192,8 @@ class CellObjective(Objective):
             starts = (
                 self._normalise_power(perturb(found.warm_start[0], drawn)) if is_local else drawn
             )
-            starts = self._promising_starts(h, starts, THOROUGH_STAGES)
-            found = self._search_precoders(h, found.warm_start + starts, effort)
+            best = self._promising_starts(h, starts, THOROUGH_STAGES)
+            found = self._search_precoders(h, found.warm_start + best, effort)
         return found
 
     def select_streams(self, h: Tensor, tabu: bool = False) -> WarmStartState:
@@ -216,9 +216,7 @@ class CellObjective(Objective):
         return self.score(h, precoder)
 
     def score(self, h: Tensor, precoder: Tensor) -> Outcome:
-        direction = "downlink" if self.downlink else "uplink"
-        rates = Rates(direction, successive=self._successive)(h, precoder)
-        rates = rates.where(is_finite(h)[..., None], math.nan)
+        rates = self._rates(h, precoder)
         if self.name != "min-rate":
             return Outcome((rates * self.weights).sum(-1), rates, precoder)
         # A user whom no orientation could reach does not count for the minimum.
@@ -256,6 +254,10 @@ class CellObjective(Objective):
     def _stack_users(self, h: Tensor) -> Tensor:
         """Stack the channels to ``Y`` ``[..., K M, N]``, with a row for each port of each user."""
         return rows_at(h, self._user_end).flatten(-3, -2)
+
+    def _rates(self, h: Tensor, precoder: Tensor) -> Tensor:
+        rates = Rates("downlink" if self.downlink else "uplink", successive=self._successive)
+        return rates(h, precoder).where(is_finite(h)[..., None], math.nan)
 
     def _user_ports(self, h: Tensor) -> int:
         return rows_at(h, self._user_end).shape[-2]
@@ -313,7 +315,8 @@ class CellObjective(Objective):
 
     def _varied_starts(self, h: Tensor, count: int) -> Tensor:
         """Stack the selected sets of streams and ``count`` random starts."""
-        drawn = random_precoders(count, *rows_at(h, self._user_end).shape[-3:], like=h)
+        users, ports, antennas = rows_at(h, self._user_end).shape[-3:]
+        drawn = random_precoders(count, users, ports, antennas, like=h)
         drawn = self._normalise_power(drawn[:, None, None].expand(-1, *h.shape[:2], -1, -1, -1))
         return torch.stack([*self.select_streams(h, tabu=True), *drawn])
 
@@ -465,9 +468,9 @@ def _soft_minimum_multipliers(rates: Tensor) -> Tensor:
     return (-_UPLINK_SHARPNESS[-1] * rates.log()).where(rates > 0, -1e300).softmax(-1)
 
 
-def all_converged(active: Tensor, step: int) -> bool:
+def all_converged(active: Tensor, step: int, every: int = _UPDATES_BETWEEN_WAITS) -> bool:
     """Tell whether no problem is ``active``. On a GPU, most steps do not ask, and answer no."""
-    may_wait = active.is_cpu or (step + 1) % _UPDATES_BETWEEN_WAITS == 0
+    may_wait = active.is_cpu or (step + 1) % every == 0
     return may_wait and not active.any()
 
 

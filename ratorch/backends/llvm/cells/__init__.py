@@ -9,7 +9,7 @@ Read the files in this order:
 
 - :mod:`.problem` takes tensors and calls the kernels. :mod:`.inputs` describes their arguments.
 - :mod:`.station` computes the channels, and :mod:`.uplink` the objective.
-- :mod:`.power_allocation` optimises the amplitudes.
+- :mod:`.power_allocation` optimises the amplitudes, and :mod:`.min_power` finds the least ones.
 - :mod:`.gradient_ascent` is the kernel that moves all antennas at once.
 - :mod:`.coordinate_pass` is the kernel that solves the :mod:`.subproblem` of each group of linked
   antennas in turn. :mod:`.mse_tracker` makes that fast for groups of one port.

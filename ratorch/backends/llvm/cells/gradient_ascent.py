@@ -15,9 +15,10 @@ from ratorch.backends.llvm.jit.algebra import Complex, product
 from ratorch.backends.llvm.jit.arrays import Array, problems, scratch
 from ratorch.backends.llvm.jit.compiler import kernel
 from ratorch.backends.llvm.jit.flow import loop, when
-from ratorch.backends.llvm.jit.values import Value, Variable, where
+from ratorch.backends.llvm.jit.values import Value, Variable, maximum, where
 from ratorch.backends.llvm.projected_gradient import PanelAscent, ascend
 from ratorch.problem.constants import MAX_CHANNEL_NORM
+from ratorch.problem.objectives.min_power import POWER_UNIT
 
 
 class CellAscentSettings(NamedTuple):
@@ -92,8 +93,16 @@ class _MeanCellObjective:
                 with when(effort.last_start > effort.first_start):
                     self._allocator.evaluate(gram, weights, amplitudes)
                 self._add_gradient(cell, amplitudes)
-        self._panel.compute_direction(scale=1.0 / station.cells)
-        return total / station.cells
+        mean, slope = Variable(total / station.cells), Variable(1.0)
+        with when(self._batch.objective.is_named("min-power")):
+            # So far, the values are powers over ln 2, and the gradient is that of their negative.
+            power = maximum(POWER_UNIT**2, mean * math.log(2))
+            mean.set(POWER_UNIT / power)
+            slope.set(mean / power * math.log(2))
+            for cell in loop(station.cells):
+                self._values[cell] = mean
+        self._panel.compute_direction(scale=slope / station.cells)
+        return mean.get()
 
     def record(self, b: Value) -> None:
         for cell in loop(self._station.cells):

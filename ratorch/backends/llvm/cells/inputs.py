@@ -8,15 +8,18 @@ from ratorch.backends.llvm.jit.arrays import Array
 from ratorch.backends.llvm.jit.values import Value
 from ratorch.problem.objectives.cell import NAMES, CellObjective
 
+_NAMES = (*NAMES, "min-power")
+
 
 class ObjectiveSettings(NamedTuple):
     """The fields of a :class:`CellObjective`.
 
     Attributes:
-        name_index: The index of its name in ``NAMES``.
+        name_index: The index of its name in ``_NAMES``.
         downlink: 1 if the users share one power limit, and 0 if each has its own.
         sharpness: The ``p`` of the soft minimum ``(sum_k rate_k^-p)^(-1/p)``.
-        weights: ``[B, G, K]`` of the users' rates; zero for a user who does not count.
+        weights: ``[B, G, K]`` of the users' rates, or their SINR targets for the least power. It is
+            zero for a user who does not count.
     """
 
     name_index: Any
@@ -27,12 +30,12 @@ class ObjectiveSettings(NamedTuple):
     @classmethod
     def of(cls, objective: CellObjective) -> "ObjectiveSettings":
         """Describe ``objective``."""
-        name_index = NAMES.index(objective.name)
+        name_index = _NAMES.index(objective.name)
         return cls(name_index, int(objective.downlink), objective.sharpness, objective.weights)
 
     def is_named(self, name: str) -> Value:
         """Return whether the objective is the one called ``name``."""
-        return self.name_index.equals(NAMES.index(name))
+        return self.name_index.equals(_NAMES.index(name))
 
 
 class CellBatch(NamedTuple):

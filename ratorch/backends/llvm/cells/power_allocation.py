@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from ratorch.backends.llvm.cells.inputs import ObjectiveSettings
+from ratorch.backends.llvm.cells.min_power import PowerMinimiser
 from ratorch.backends.llvm.cells.uplink import UplinkLanes
 from ratorch.backends.llvm.jit.algebra import Complex
 from ratorch.backends.llvm.jit.arrays import Array, scratch
@@ -83,6 +84,7 @@ class PowerAllocator:
         self._objective, self._users = objective, users
         self.uplinks = UplinkLanes(objective, users)
         self.mse_matrix = scratch(users, users, kind=Complex)
+        self._minimiser = PowerMinimiser(self.uplinks, self.mse_matrix, users)
         self._current, self._trials = scratch(users), scratch(users, WIDTH)
         self._benefits, self._losses = scratch(users), scratch(users)
 
@@ -92,12 +94,16 @@ class PowerAllocator:
         """Replace ``amplitudes`` ``[K]`` by the best found, and return their value [nat/s/Hz].
 
         The attributes then describe the result of the last start, which need not be the best.
+        For the least power, the value is that power [W].
 
         Args:
             gram: ``[K, K]`` the lower triangle of ``H H^H``.
         """
-        best = Variable(-math.inf)
-        for start in loop(effort.last_start + 1, start=effort.first_start):
+        best, is_min_power = Variable(-math.inf), self._objective.is_named("min-power")
+        with when(is_min_power):
+            is_warm = effort.first_start.equals(_WARM_START)
+            best.set(self._minimiser.minimise(gram, weights, amplitudes, is_warm))
+        for start in loop(where(is_min_power, 0, effort.last_start + 1), start=effort.first_start):
             self._initialise(start, gram, weights, amplitudes)
             for user in loop(self._users * effort.reschedules):
                 self._propose_switching(user)

@@ -15,13 +15,16 @@ from ratorch.backends.llvm.cells.station import StationChannels
 from ratorch.backends.llvm.jit.algebra import Complex, ComplexSum
 from ratorch.backends.llvm.jit.arrays import Array
 from ratorch.backends.llvm.jit.flow import Lanes, each, lanes, loop, when
-from ratorch.backends.llvm.jit.values import ZEROS, Value, Variable
+from ratorch.backends.llvm.jit.values import ZEROS, Value, Variable, maximum
 from ratorch.backends.llvm.ldl import lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
+from ratorch.problem.objectives.min_power import POWER_UNIT
 
 
 class StationSubproblem:
     """The :class:`GroupObjective` of a base station: the sum over a problem's cells [nat/s/Hz].
+
+    For the least power, it is the inverse of that sum.
 
     An antenna's entry of the channels is ``[ports, G K, C]``.
     """
@@ -58,14 +61,20 @@ class StationSubproblem:
             self._tracker.update(sign, channels[0, 0], candidate, self._amplitudes)
 
     def evaluate(self, channels: Array, size: Value, block: Lanes) -> Value:
-        total = Variable(ZEROS)
+        total, is_min_power = Variable(ZEROS), self._batch.objective.is_named("min-power")
         for cell in loop(self._station.cells):
             weights, amplitudes = self._weights[cell], self._amplitudes[cell]
+            value = Variable(ZEROS)
             with when(self._uses_tracker):
-                total += self._tracker.evaluate(cell, channels[0, 0], block, weights, amplitudes)
+                value.set(self._tracker.evaluate(cell, channels[0, 0], block, weights, amplitudes))
             with when(~self._uses_tracker):
                 self._write_trial_grams(cell, channels, size, block)
-                total += self._uplinks.evaluate(weights)
+                value.set(self._uplinks.evaluate(weights))
+            with when(is_min_power):
+                value.set(self._uplinks.estimate_power(weights, amplitudes))
+            total += value
+        with when(is_min_power):
+            total.set(POWER_UNIT / maximum(total, POWER_UNIT**2))
         return total.get()
 
     @property

@@ -21,6 +21,7 @@ from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maxi
 from ratorch.backends.llvm.ldl import LaneFactorisation, lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
 from ratorch.problem.objectives.cell import MIN_RATE
+from ratorch.problem.objectives.min_power import PENALTY_POWER
 
 # Terms of the soft minimum are at least the exponential of this, to avoid slow denormal numbers.
 _MIN_LOG_TERM = -200.0
@@ -70,6 +71,14 @@ class UplinkLanes:
         with when(self.objective.is_named("min-rate")):
             value.set(self._soft_minimum(weights))
         return value.get()
+
+    def estimate_power(self, targets: Array, amplitudes: Array) -> Value:
+        """Add up the powers that would meet ``targets`` at the last evaluation's interference."""
+        total = Variable(ZEROS)
+        for k in loop(self._users):
+            sinr = self.one_minus_mse[k, ALL_LANES] / self.mse[k, ALL_LANES]
+            total += minimum(amplitudes[k] ** 2 * targets[k] / maximum(sinr, 1e-200), PENALTY_POWER)
+        return total.get()
 
     def write_mse_matrix(self, lane: Any, out: Array) -> None:
         """Write the whole of ``E`` to ``out`` ``[K, K]``, for one lane of the last evaluation."""
