@@ -13,7 +13,7 @@ WarmStartState = tuple[Tensor, ...]
 The search stores them with each point, and passes them back when it evaluates a nearby one.
 """
 
-SearchKind = Literal["general", "network", "function", "variables"]
+SearchKind = Literal["general", "network", "power", "function", "variables"]
 """The kinds of search that :mod:`ratorch.solvers.policy` has numbers for."""
 
 
@@ -127,6 +127,14 @@ class Objective(ABC):
     def restrict_to(self, reachable: Tensor) -> "Objective":
         """Return the objective for a batch in which only some users ``[B, G, K]`` have a path."""
         return self
+
+    def thorough(self) -> "Objective":
+        """Return the objective whose :meth:`optimise_precoders` searches longer, and no worse."""
+        return self
+
+    def working_memory(self, ports: int) -> int:
+        """Estimate the bytes that one chain of a cell needs, if its users have ``ports`` in all."""
+        return 0
 
     def next_approximation(self) -> "Objective | None":
         """If this objective approximates one that is not smooth, return a closer approximation."""
