@@ -55,10 +55,11 @@ def slow_rotation(
     means = {
         name: feasible_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
     }
+    design = score(scenes, init=_orientations(shared))
     design = replace_fields(
-        score(scenes, init=_orientations(shared)),
+        design,
         iterations=shared.iterations,
-        status=shared.status,
+        status=design.status.where(design.status == Status.INFEASIBLE, shared.status),
         settings=snapshot.settings | {"group": count, "realisations": variation},
     )
     return design, means

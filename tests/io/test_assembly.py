@@ -94,6 +94,7 @@ def test_names_are_in_the_order_of_the_rows_or_else_of_the_alphabet(read):
         return drop, ["west", "east"][tx], "abcd"[rx]
 
     assert read(NET, LINKS, name=name) == LINKS
+    assert read(STREET, LINKS, name=name, transmitter=0) == LINKS[:4] + LINKS[8:12]
     by_receiver = sorted(without(LINKS, LINKS[0]), key=lambda link: link[::-1])
     assert read(NET, by_receiver, name=name) == with_blocked(LINKS, LINKS[0])
     assert read(NET, without(LINKS, LINKS[1]), name=name) == with_blocked(LINKS, LINKS[1])

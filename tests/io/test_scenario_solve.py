@@ -81,6 +81,35 @@ def test_targets_are_unused_by_other_objectives():
         CELLS.solve(1, objective="min-power", sinr_db=[1, 2])
 
 
+@pytest.mark.parametrize("targets", [10, [10, 0], [[10, 0], [3, 3]]])
+def test_the_targets_of_least_power_are_met(targets):
+    solution = CELLS.solve(2, users=2, objective="min-power", sinr_db=targets, rotate="none")
+    rates = np.log2(1 + 10 ** (np.broadcast_to(targets, (2, 2)) / 10))
+    np.testing.assert_allclose(solution.capacity.view(2, 2), rates, rtol=1e-6)
+
+
+def test_the_command_prints_least_power_in_dbm_without_the_infeasible_cells(command):
+    # Fixed antennas face up, and do not reach a user who is below them.
+    keys = {"users.count": 2, "users.low_m": [-100, -100, -30], "scatterers.count": 0}
+    flags = " ".join(f"--set {key}={value}".replace(", ", ",") for key, value in keys.items())
+    printed = command(f"solve cells --count 6 --objective min-power --sinr-db 5,0 {flags}")
+    fixed, turned = (
+        scenario("cells", keys).solve(6, objective="min-power", sinr_db=[5, 0], rotate=rotate)[::2]
+        for rotate in ("none", "both")
+    )
+    missed = [int((~solution.feasible).sum()) for solution in (fixed, turned)]
+    assert 6 > missed[0] > missed[1]
+    dbm = [(30 + 10 * each.objective[fixed.feasible].log10()).mean() for each in (fixed, turned)]
+    assert dbm[0] > dbm[1]
+    for text in (
+        "Infeasible, of 6 cells: {} (fixed antennas), {} (optimised)".format(*missed),
+        f"Fixed antennas {dbm[0]:.2f}",
+        f"Optimised {dbm[1]:.2f}",
+        f"Gain over fixed antennas: +{dbm[0] - dbm[1]:.2f} dB",
+    ):
+        assert text in " ".join(printed.split())
+
+
 def test_it_takes_scenes_and_a_device(cuda):
     expected = UPLINK.solve(1, rotate="none")
     found = UPLINK.solve(1, scenes=UPLINK.sample(3), device="cuda", rotate="none")

@@ -121,7 +121,7 @@ def _choose_transmitters(
     # Transmitter 0 has always been accepted for a file that leaves no choice.
     if not any(given) and (len(known) <= len(given) or 0 not in given):
         return None
-    lists = _lists(links, "transmitter", ("drop", "receiver"))
+    lists = [distinct(labels) for labels in _lists(links, "transmitter", "receiver")]
     known = Column("transmitter", [lists], len(known), have_order, False).order(lists)
     by_place = dict(enumerate(known))
     by_number = by_place if isinstance(known[0], str) else {label: label for label in known}
@@ -165,7 +165,7 @@ def _form_cells(
     """
     drops = sorted(_group(links, lambda link: link.drop), key=lambda drop: sort_key(drop[0].drop))
     sites = list(_split_by_stations(drops, layout, chosen, orders))
-    users = [_lists(of_site, "receiver", ("transmitter",)) for _, of_site in sites]
+    users = [_lists(of_site, "receiver", "transmitter") for _, of_site in sites]
     column, cells = Column("receiver", users, layout.users, *orders), []
     for index, (stations, of_site) in enumerate(sites):
         drop, blocks = of_site[0].drop, column.blocks(users[index])
@@ -186,7 +186,7 @@ def _split_by_stations(
     drops: list[list[Link]], layout: Layout, chosen: list[Label] | None, orders: tuple[bool, bool]
 ) -> Iterable[tuple[list[Label], list[Link]]]:
     """Yield each set of stations of each drop, with its links."""
-    transmitters = [_lists(drop, "transmitter", ("receiver",)) for drop in drops]
+    transmitters = [_lists(drop, "transmitter", "receiver") for drop in drops]
     column = Column("transmitter", transmitters, layout.stations, *orders)
     for drop, lists in zip(drops, transmitters, strict=True):
         if chosen:
@@ -256,9 +256,9 @@ def _group(links: Iterable[Link], key: Callable[[Link], Any]) -> list[list[Link]
     return list(groups.values())
 
 
-def _lists(links: list[Link], field: str, within: tuple[str, ...]) -> list[list[Label]]:
-    """List one ``field`` of the links, separately for each value of the fields ``within``."""
-    groups = _group(links, lambda link: tuple(getattr(link, name) for name in within))
+def _lists(links: list[Link], field: str, within: str) -> list[list[Label]]:
+    """List one ``field`` of the links, separately for each value of the field ``within``."""
+    groups = _group(links, lambda link: getattr(link, within))
     return [[getattr(link, field) for link in group] for group in groups]
 
 
