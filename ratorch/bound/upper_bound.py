@@ -77,6 +77,8 @@ def upper_bound(
     _require_bounded(task)
     check_cells(task, scenes)
     tx_turns, rx_turns = ROTATIONS[rotate]
+    if (tx_turns and scenes.tx.moves) or (rx_turns and scenes.rx.moves):
+        raise InputError("no bound is proven for a panel that tilts, or whose elements move")
     tx_codebook, rx_codebook = (None, None) if codebook is None else codebook_pair(codebook)
     tx_model = select_gain_model("tx", scenes.tx, tx_turns, tx_codebook)
     rx_model = select_gain_model("rx", scenes.rx, rx_turns, rx_codebook)

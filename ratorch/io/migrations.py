@@ -4,8 +4,8 @@
 - Version 2 adds the rolls, and may hold ``precoders`` beside or in place of the covariances.
 - Version 3 adds ``objective``, for cells and custom objectives.
 - Version 4 may hold ``variables``, and its scenes may be networks of several base stations.
-- Version 5 may hold named variables and slacks, which ``named_arrays`` lists, and ``rows`` if its
-  scenes are only parts of their cells. Its task may be one that earlier versions cannot state.
+- Version 5 may hold named variables, slacks and multipliers, which ``named_arrays`` lists; the
+  moved elements and the poses; and ``rows`` if its scenes are only parts of their cells. Its task may be one that earlier versions cannot state.
   ``weights``, ``serving`` and ``sinr_db`` are arrays if they have a row for each cell. It has
   ``objective`` only if the solution does.
 
@@ -45,7 +45,9 @@ def result_version(solution: Solution) -> int:
     """Choose the oldest version that can hold ``solution``, so that older releases open it."""
     task, layout = solution.task, solution.layout
     has_new_task = tables(task) or task.serving == "strongest" or task.minimises or task.place
-    has_names = solution.slack or isinstance(solution.variables, dict)
+    has_names = (
+        solution.slack or isinstance(solution.variables, dict) or solution.tx_elements is not None
+    )
     if has_new_task or has_names or not layout.is_whole(len(solution), layout.links):
         return 5
     if solution.variables is not None or solution.settings.get("stations", 1) > 1:

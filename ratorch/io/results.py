@@ -53,6 +53,10 @@ _OPTIONAL_ARRAYS = {
     "history": 2,
     "variables": 2,
     "rows": 1,
+    "tx_elements": 3,
+    "rx_elements": 3,
+    "tx_pose": 3,
+    "rx_pose": 3,
     "precoders": 3,
     "covariance": 3,
 }
@@ -62,6 +66,7 @@ _ANTENNA_COLUMNS = ("scene", "side", "antenna")
 _LOCAL_ANGLES = ("zenith_deg", "azimuth_deg")
 _GLOBAL_ANGLES = ("global_zenith_deg", "global_azimuth_deg")
 _MOUNT_ANGLES = ("pan_deg", "tilt_deg", "roll_deg")
+_POSITION_COLUMNS = ("x_m", "y_m", "z_m")
 _CELL_COLUMNS = ("cell", "station", "user", "objective", "variables", "slack", "feasible")
 _CAPACITY_COLUMN = "capacity_bit_s_hz"
 _SCENE_COLUMNS = (_CAPACITY_COLUMN, "iterations", "status")
@@ -71,6 +76,7 @@ _ALL_COLUMNS = (
     *_LOCAL_ANGLES,
     *_GLOBAL_ANGLES,
     *_MOUNT_ANGLES,
+    *_POSITION_COLUMNS,
     *_CELL_COLUMNS,
     *_SCENE_COLUMNS,
     *_METADATA_COLUMNS,
@@ -150,6 +156,8 @@ def load_boresights(path: PathLike) -> tuple[Tensor, Tensor]:
     stored = StoredBoresights((solution.tx, solution.rx))
     stored.tx_roll, stored.rx_roll = solution.tx_roll, solution.rx_roll
     stored.capacity, stored.settings = solution.capacity, solution.settings
+    for name in ("variables", "tx_elements", "rx_elements", "tx_pose", "rx_pose"):
+        setattr(stored, name, getattr(solution, name))
     return stored
 
 
@@ -180,7 +188,7 @@ def _read_named_arrays(file: ArrayFile) -> dict[str, Tensor]:
     tensors = {}
     for name, entry in (file.record("named_arrays") if "named_arrays" in file else {}).items():
         key, axes = (entry.get(k) if isinstance(entry, dict) else None for k in ("array", "axes"))
-        is_known = name.partition(".")[0] in ("variables", "slack") and "." in name
+        is_known = name.partition(".")[0] in ("variables", "slack", "multipliers") and "." in name
         if not (is_known and isinstance(key, str) and isinstance(axes, int) and 0 < axes <= 32):
             raise InputError(f"named_arrays has a damaged entry for {name!r}")
         tensors[name] = _read_tensor(file, key, axes)
@@ -224,6 +232,10 @@ def _save_table(
         "tx": _compute_angles(scenes.tx, solution.tx, solution.tx_roll),
         "rx": _compute_angles(scenes.rx, solution.rx, solution.rx_roll),
     }
+    for side, elements in (("tx", solution.tx_elements), ("rx", solution.rx_elements)):
+        if elements is not None:
+            by_axis = elements.movedim(-1, 0).numpy(force=True)
+            angles[side].update(zip(_POSITION_COLUMNS, by_axis, strict=True))
     by_scene = solution.to_dict()
     for field in ("variables", "slack"):
         # Named entries share one column, since the readers of this format know all of its columns.
@@ -287,6 +299,10 @@ def _load_table(path: Path) -> StoredBoresights:
     tx_rows, rx_rows = _find_rows(table, numbers, "tx"), _find_rows(table, numbers, "rx")
     stored = StoredBoresights((boresights[tx_rows], boresights[rx_rows]))
     stored.tx_roll, stored.rx_roll = roll[tx_rows], roll[rx_rows]
+    if set(_POSITION_COLUMNS) <= table.columns.keys():
+        by_axis = table.numbers(_POSITION_COLUMNS)
+        elements = torch.from_numpy(np.stack([by_axis[name] for name in _POSITION_COLUMNS], -1))
+        stored.tx_elements, stored.rx_elements = elements[tx_rows], elements[rx_rows]
     stored.capacity, stored.settings = _read_capacity_and_settings(table, numbers["scene"])
     return stored
 

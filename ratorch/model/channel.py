@@ -112,7 +112,9 @@ def _parse_tensor(
 
 def _broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     try:
-        return torch.broadcast_shapes(*shapes)
+        # torch.broadcast_shapes would import SymPy, which takes a second.
+        empty = torch.empty((), device="cpu")
+        return torch.broadcast_tensors(*(empty.expand(shape) for shape in shapes))[0].shape
     except RuntimeError:
         listed = " and ".join(str([*shape]) for shape in shapes)
         raise InputError(f"the leading axes of the boresights and rolls differ: {listed}") from None

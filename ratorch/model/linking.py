@@ -17,30 +17,30 @@ _SHARED_AXIS = {"all": None, "rows": 0, "columns": 1}
 _ALIGNMENT_TOLERANCE = 1e-5
 
 
-def parse_linked(linked: Any, count: int) -> Linked:
-    """Check the argument ``linked`` of a panel of ``count`` elements. Lists become tuples."""
+def parse_linked(linked: Any, count: int, name: str = "linked") -> Linked:
+    """Check the argument ``name`` of a panel of ``count`` elements. Lists become tuples."""
     if linked is None or isinstance(linked, str):
         if linked is not None and linked not in _SHARED_AXIS:
-            raise unknown_name("linked", linked, _SHARED_AXIS)
+            raise unknown_name(name, linked, _SHARED_AXIS)
         return linked
     try:
         lists = linked.tolist() if hasattr(linked, "tolist") else linked
-        groups = tuple(tuple(whole_number("linked", index) for index in group) for group in lists)
+        groups = tuple(tuple(whole_number(name, index) for index in group) for group in lists)
     except TypeError:
         raise InputError(
-            'linked must be "all", "rows", "columns" or lists of elements, such as [[0, 1], [2, 3]]'
+            f'{name} must be "all", "rows", "columns" or lists of elements, such as [[0, 1], [2, 3]]'
         ) from None
     seen = set()
     for index in chain.from_iterable(groups):
         if index >= count:
-            raise InputError(f"linked names element {index}, but they run from 0 to {count - 1}")
+            raise InputError(f"{name} names element {index}, but they run from 0 to {count - 1}")
         if index in seen:
-            raise InputError(f"linked names element {index} twice")
+            raise InputError(f"{name} names element {index} twice")
         seen.add(index)
     return groups
 
 
-def group_index(linked: Linked, elements: Tensor) -> list[int]:
+def group_index(linked: Linked, elements: Tensor, name: str = "linked") -> list[int]:
     """Return, for each of ``elements`` ``[..., A, 3]``, the index of the first one in its group."""
     count = elements.shape[-2]
     if not isinstance(linked, str):
@@ -57,7 +57,7 @@ def group_index(linked: Linked, elements: Tensor) -> list[int]:
         aligned = (coordinates - coordinates[:, None]).abs() <= tolerance
         indices.append(aligned.byte().argmax(1).tolist())
     if any(scene_indices != indices[0] for scene_indices in indices):
-        raise InputError(f"linked: the panel has other {linked} in some scenes; list the sets")
+        raise InputError(f"{name}: the panel has other {linked} in some scenes; list the sets")
     return indices[0]
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ratorch.errors import InputError, real_number, unknown_name, whole_number
-from ratorch.model import cap, linking
+from ratorch.model import cap, linking, motion
 from ratorch.model.batched import Batched, as_tensor, format_count, require, require_finite
 from ratorch.model.directional import (
     DipolePattern,
@@ -119,6 +119,15 @@ class Panel(Batched):
         roll: Whether the solvers also turn each element about its boresight.
         linked: Which elements the solvers turn as one: ``"all"``, ``"rows"`` (those of one local
             x), ``"columns"`` (of one y), or lists of their indices. The others turn alone.
+        max_tilt: How far the panel, or each subarray, may tilt as one body about its centre, from
+            0 to pi / 2 [rad]. ``max_zenith`` then limits each element within its tilted subarray.
+        max_spin: How far it may turn about its normal, either way, from 0 to pi [rad].
+        subarrays: The bodies that tilt and spin, given like ``linked``. Each element must be in
+            one. The default is the whole panel.
+        region: The widths along x and y of a rectangle around the panel's origin, in which the
+            elements move [m]. One width is zero for a line. They start from ``elements``, or
+            from a lattice if those do not keep to the limits.
+        min_spacing: The least distance between moving elements, such as half a wavelength [m].
     """
 
     SHAPES: ClassVar = {"elements": ("A", 3), "position": (3,), "rotation": (3, 3)}
@@ -127,6 +136,11 @@ class Panel(Batched):
     linked: linking.Linked = None
     mount: str = "arc"
     roll: bool = False
+    max_tilt: float = 0.0
+    max_spin: float = 0.0
+    subarrays: linking.Linked = None
+    region: tuple[float, float] | None = None
+    min_spacing: float = 0.0
 
     def __init__(
         self,
@@ -141,6 +155,11 @@ class Panel(Batched):
         roll: bool = False,
         linked: str | Sequence[Sequence[int]] | None = None,
         polarization: str | None = None,
+        max_tilt: float = 0.0,
+        max_spin: float = 0.0,
+        subarrays: str | Sequence[Sequence[int]] | None = None,
+        region: Sequence[float] | None = None,
+        min_spacing: float = 0.0,
     ) -> None:
         self.elements = self._parse_field("elements", elements)
         self.position = self._parse_field("position", position)
@@ -166,6 +185,13 @@ class Panel(Batched):
         angle = real_number("max_zenith", max_zenith, math.pi / 2 + 1e-6, "0 to pi / 2 radians")
         self.max_zenith = min(angle, math.pi / 2)
         _require_rotation(self.rotation.detach().double())
+        vars(self).update(motion.parse_pose_limits(max_tilt, max_spin, subarrays, self.count))
+        vars(self).update(motion.parse_region(region, min_spacing, self.elements))
+
+    @property
+    def moves(self) -> bool:
+        """Whether the solvers may change where the elements are, by a pose or in a region."""
+        return bool(self.max_tilt or self.max_spin or self.region)
 
     @property
     def count(self) -> int:
@@ -190,7 +216,11 @@ class Panel(Batched):
         arguments = dict(vars(self))
         if "polarization" in changes:
             arguments["polarisation"] = None
-        return Panel(**arguments | changes)
+        arguments["max_zenith"] = 0
+        changed = Panel(**arguments | changes)
+        # A search widens the cap of a tilted panel that it holds, beyond what a user may give.
+        changed.max_zenith = changed.max_zenith if "max_zenith" in changes else self.max_zenith
+        return changed
 
     def by_port(self) -> "Panel":
         """Return the panel with one element for each port, in the channel's port-major order."""
@@ -242,7 +272,31 @@ class Panel(Batched):
         if self.linked:
             name = self.linked if isinstance(self.linked, str) else "groups"
             parts.append(f"linked {name}")
+        if self.max_tilt or self.max_spin:
+            tilt, spin = math.degrees(self.max_tilt), math.degrees(self.max_spin)
+            body = "subarrays" if self.subarrays not in (None, "all") else "panel"
+            parts.append(f"{body} with max tilt {tilt:.4g} deg and max spin {spin:.4g} deg")
+        if self.region:
+            parts.append("moving in {:.4g} by {:.4g} m".format(*self.region))
         return f"Panel({', '.join(parts)})"
+
+
+def subarray_indices(panel: Panel) -> list[int]:
+    """Return the number of each element's subarray: as they were listed, or else as they occur."""
+    first = linking.group_index(panel.subarrays or "all", panel.elements, "subarrays")
+    is_listed = isinstance(panel.subarrays, tuple)
+    order = [min(group) for group in panel.subarrays] if is_listed else sorted(set(first))  # type: ignore[union-attr]
+    numbers = {element: number for number, element in enumerate(order)}
+    return [numbers[element] for element in first]
+
+
+def with_elements(panel: Panel, elements: Tensor) -> Panel:
+    """Return an unchecked copy of ``panel`` whose geometry stays fixed, at these ``elements``."""
+    moved = copy.copy(panel)
+    if panel.linked in ("rows", "columns"):
+        moved.linked = tuple(map(tuple, panel.antenna_groups.members))
+    vars(moved).update(motion.NO_POSE | motion.NO_REGION, elements=elements)
+    return moved
 
 
 def _describe_pattern(pattern: nn.Module) -> str:

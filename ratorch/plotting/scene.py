@@ -68,7 +68,8 @@ def plot_scene(
         raise InputError(f"index is {index}, but there are only {count} {name.lower()}s")
 
     rows = slice(index * links, (index + 1) * links)
-    selected, solved = scenes[rows].to("cpu", torch.float64), solution[rows].to("cpu")
+    selected, solved = solution[rows].apply(scenes[rows]), solution[rows].to("cpu")
+    selected = selected.to("cpu", torch.float64)
     _warn_if_other_scene(selected, solved)
     width = 12 + 3 * (min(stations, _MAX_STATION_VIEWS) - 1)
     with figure(path, size=(width, 5)) as canvas:
@@ -156,7 +157,7 @@ def _draw_cell(canvas: Figure, cell: Scenes, solution: Solution) -> str:
         return _describe_custom_objective(solution)
 
     result = f"{task.direction} {objective_name(task)} {_format_objective(solution)}"
-    if task.constraints or task.place:
+    if task.constraints or task.place or solution.tx_elements is not None:
         # A stored solution lacks these functions, and a figure should not take a long solve.
         _draw_rates(bars, task.layout.by_user(solution.capacity)[0], None, colours)
         return f"{result} {objective_unit(task)}"

@@ -17,6 +17,9 @@ MAX_IMPROVEMENT_RATIO = 30.0
 # Values with a smaller relative difference count as equal, so that rounding never decides.
 TIE_TOLERANCE = 1e-9
 
+# A point that misses a constraint has a value of this or less, which is below any objective.
+INFEASIBLE = -1e30
+
 # For an objective other than a link's capacity, the unit of a coordinate pass's noise is this many
 # times the mean distance of the candidates' values from the best one.
 TEMPERATURE_PER_SPREAD = 2.0

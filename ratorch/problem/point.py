@@ -1,8 +1,8 @@
 """The variables of a batch of problems, with their objective value."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -27,12 +27,14 @@ class Point:
             been evaluated. It is NaN where the channel is not finite.
         warm_start: Tensors ``[B, ...]``, such as precoders, that save the backend work at or near
             these orientations. Only the backend knows what they mean.
+        variables: ``[B, ...]`` the other variables of a task that has any, and their multipliers.
     """
 
     tx: Tensor
     rx: Tensor
     values: Tensor | None = None
     warm_start: tuple[Tensor, ...] = ()
+    variables: Mapping[Any, Tensor] = field(default_factory=dict)
 
     @property
     def boresights(self) -> tuple[Tensor, Tensor]:
@@ -56,7 +58,7 @@ class Point:
     def map(self, function: Callable[..., Tensor], *others: "Point") -> "Point":
         """Apply ``function`` to each tensor, together with the same tensor of ``others``.
 
-        The result has only the values and the warm start that all of the points have.
+        The result has only the values, the warm start and the variables that all of the points have.
         """
         points = (self, *others)
         evaluated = all(point.values is not None for point in points)
@@ -66,6 +68,11 @@ class Point:
             function(*(point.rx for point in points)),
             function(*(point.values for point in points)) if evaluated else None,
             tuple(function(*_pad_streams(tensors)) for tensors in warm_starts),
+            {
+                key: function(*(point.variables[key] for point in points))
+                for key in self.variables
+                if all(key in point.variables for point in others)
+            },
         )
 
     def index_copy(self, rows: Tensor, other: "Point") -> "Point":

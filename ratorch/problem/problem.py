@@ -14,9 +14,9 @@ These letters name the axes of tensors in all solvers and backends:
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -29,20 +29,37 @@ from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
+from ratorch.model.seeds import RandomStream
 from ratorch.model.waves import Waves
-from ratorch.problem.objectives.base import Objective, Outcome
+from ratorch.problem.objectives.base import Objective, Outcome, SearchKind
 from ratorch.problem.point import Point
 from ratorch.problem.updates import AntennaUpdate
 
 Derived = TypeVar("Derived")
 
 
+class Realised(NamedTuple):
+    """A point as a solution reports it, with a row for each scene.
+
+    Attributes:
+        scenes: Those that the point's variables give.
+        orientations: For each end, in the frame of the panel as it was given.
+        elements: ``[B G K, A, 3]`` for each end whose elements have moved.
+        poses: ``[B G K, subarrays, 4]`` for each end whose subarrays have turned.
+    """
+
+    scenes: Scenes
+    orientations: tuple[Tensor, Tensor]
+    elements: dict[int, Tensor]
+    poses: dict[int, Tensor]
+
+
 @dataclass(frozen=True)
 class Problem(ABC):
     """A batch of maximisations over the antennas' orientations.
 
-    A solver uses three operations, which each backend implements: :meth:`evaluate`,
-    :meth:`gradient_ascent` and :meth:`coordinate_pass`.
+    Each backend implements :meth:`evaluate`, :meth:`gradient_ascent` and :meth:`coordinate_pass`,
+    and gives the final precoders. A problem with variables also overrides the methods on those.
 
     Attributes:
         BATCHED: Whether each operation runs on the whole batch at once, as on a GPU, rather than
@@ -132,6 +149,61 @@ class Problem(ABC):
         point, precoder = problem.evaluate_with_precoder(point)
         assert point.values is not None
         return point, Outcome(point.values, point.values[..., None], precoder[:, :, None])
+
+    # Variables other than the orientations. Most problems have none.
+
+    @property
+    def search(self) -> SearchKind:
+        """The kind of search that suits this problem."""
+        return self.objective.search if self.objective else "general"
+
+    @property
+    def searches(self) -> bool:
+        """Whether a search can change the channels."""
+        return any(self.rotates)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """How far from its panel's normal an antenna at each end could ever point [rad]."""
+        return self.scenes.tx.max_zenith, self.scenes.rx.max_zenith
+
+    def start_from(self, tx: Tensor, rx: Tensor, given: Mapping[Any, Tensor]) -> Point:
+        """Make a point from the orientations of every scene, and any ``given`` variables.
+
+        Unlike an initialiser, they can also turn a panel that does not rotate.
+        """
+        first = self.first_scenes
+        return replace(self, rotates=(True, True)).project_start(tx[first], rx[first])
+
+    def draw_variables(
+        self, point: Point, count: int, is_drawn: Tensor, random: RandomStream, hop: bool = False
+    ) -> Point:
+        """Give random variables to the rows ``is_drawn``, of ``count`` in a row for each problem.
+
+        Args:
+            hop: Whether they start chains of basin hopping.
+        """
+        return point
+
+    def position_pass(
+        self, point: Point, chains: int, temperatures: tuple[float, ...], random: RandomStream
+    ) -> Point:
+        """Move each antenna in turn, in one round for each of the noise's ``temperatures``."""
+        return point
+
+    def seen_from(self, point: Point) -> "Problem":
+        """Return the problem whose scenes show the paths as the antennas see them at ``point``."""
+        return self
+
+    def realise(self, point: Point) -> Realised:
+        """Convert ``point`` to what a solution reports."""
+        if self.group * self.links == 1:
+            return Realised(self.scenes, point.boresights, {}, {})
+        tx, rx = (
+            self.by_scene(point.boresights[end], end).repeat_interleave(self.group, 0).flatten(0, 1)
+            for end in (TX, RX)
+        )
+        return Realised(self.scenes, (tx, rx), {}, {})
 
     # Making and indexing batches.
 

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
-from ratorch.model.link import RX, TX
-from ratorch.model.mount import roll_of
+from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
+from ratorch.problem.functions import UNNAMED
 from ratorch.problem.objectives.base import Outcome
 from ratorch.problem.problem import Problem
 from ratorch.solvers.loop import Run
 from ratorch.solvers.solution import (
+    END_NAMES,
     Solution,
     Status,
     join_histories,
@@ -34,11 +35,18 @@ from ratorch.tasks.task import Task
 def build_solution(problem: Problem, run: Run, task: Task) -> Solution:
     """Convert the end of a search into a solution, in the scenes' units and precision."""
     point, outcome = problem.outcome(run.point)
-    orientations = [_orientations_by_scene(problem, point.boresights[end], end) for end in (TX, RX)]
+    scenes, (tx, rx), elements, poses = problem.realise(point)
     iterations = run.iterations
     if (scenes_per_problem := problem.group * problem.links) > 1:
         iterations = iterations.repeat_interleave(scenes_per_problem, 0)
-    tx, rx, dtype = *orientations, problem.scenes.dtype
+    dtype, fields = (
+        problem.scenes.dtype,
+        outcome_fields(outcome, scenes, task, problem.scenes.dtype),
+    )
+    # Positions keep their precision, as those of scenes do.
+    fields |= {f"{END_NAMES[end]}_elements": values for end, values in elements.items()}
+    for end, pose in poses.items():
+        fields[f"{END_NAMES[end]}_pose"] = with_roll(pose[..., :3], roll_of(pose)).to(dtype)
     return Solution(
         tx=tx[..., :3].to(dtype),
         rx=rx[..., :3].to(dtype),
@@ -47,13 +55,14 @@ def build_solution(problem: Problem, run: Run, task: Task) -> Solution:
         iterations=iterations,
         status=_find_status(problem, run.converged, outcome).flatten(),
         history=None if run.history is None else run.history.flatten(0, 1).to(dtype),
-        **outcome_fields(outcome, problem.scenes, task),
+        **fields,
     )
 
 
-def outcome_fields(outcome: Outcome, scenes: Scenes, task: Task) -> dict[str, Any]:
+def outcome_fields(
+    outcome: Outcome, scenes: Scenes, task: Task, dtype: torch.dtype
+) -> dict[str, Any]:
     """Convert an ``outcome`` to fields of a solution, which have a row for each scene."""
-    dtype = scenes.dtype
 
     def for_each_scene(by_cell: Any) -> Any:
         if isinstance(by_cell, dict):
@@ -61,13 +70,15 @@ def outcome_fields(outcome: Outcome, scenes: Scenes, task: Task) -> dict[str, An
         rows = task.layout.for_each_scene(by_cell.flatten(0, 1))
         return rows.to(dtype.to_complex() if rows.is_complex() else dtype)
 
+    variables = for_each_scene(outcome.variables or {})
     # The search has a transmit power of one.
     precoder = outcome.precoder.flatten(0, 2) * scenes.power.double().sqrt().reshape(-1, 1, 1)
     return {
         "capacity": outcome.rates.flatten().to(dtype),
         "covariance": lazy_covariance(precoder.to(dtype.to_complex())),
         "objective": None if task.is_link else for_each_scene(outcome.values),
-        "variables": None if outcome.variables is None else for_each_scene(outcome.variables),
+        "variables": variables.get(UNNAMED, variables or None),
+        "multipliers": for_each_scene(outcome.multipliers or {}),
         "slack": for_each_scene(outcome.slack or {}),
     }
 
@@ -78,24 +89,20 @@ def report_objective(solution: Solution, task: Task) -> Solution:
     The search of one user maximises the capacity, whatever the weight. That of the min rate leaves
     out the users whom no path reaches, but the cell's min rate counts them.
     """
-    if not (task.objective == "min-rate" or (task.is_link and task.objective)):
+    has_objective = task.objective or task.constraints
+    if not (task.objective == "min-rate" or (task.is_link and has_objective)):
         return solution
     by_cell = combine_rates(task, task.layout.by_user(solution.capacity))
     return replace_fields(solution, objective=task.layout.for_each_scene(by_cell))
 
 
-def _orientations_by_scene(problem: Problem, orientations: Tensor, end: int) -> Tensor:
-    """Repeat the orientations that several scenes share, to give ``[B G K, A, 3 or 4]``."""
-    if problem.group * problem.links == 1:
-        return orientations
-    return problem.by_scene(orientations, end).repeat_interleave(problem.group, 0).flatten(0, 1)
-
-
 def _find_status(problem: Problem, converged: Tensor, outcome: Outcome) -> Tensor:
     """Return the codes ``[B, G, K]``. Each test below overrules those before it."""
     status = torch.full_like(outcome.rates, Status.CONVERGED, dtype=torch.long)
-    if any(problem.rotates):
+    if problem.searches:
         status.masked_fill_(~converged[:, None, None], Status.MAX_ITERATIONS)
+    if outcome.unfinished is not None:
+        status.masked_fill_(outcome.unfinished[..., None], Status.MAX_ITERATIONS)
     total = outcome.rates.sum((1, 2), keepdim=True)
     status.masked_fill_(total == 0, Status.NO_SIGNAL)
     if isinstance(problem, TorchGeneralProblem):
@@ -104,7 +111,10 @@ def _find_status(problem: Problem, converged: Tensor, outcome: Outcome) -> Tenso
         has_no_path = ~reachable.tile(problem.stations)
         status.masked_fill_((outcome.rates == 0) & has_no_path, Status.NO_SIGNAL)
         # A custom objective may be NaN where the rates are finite.
-        total = total + outcome.values.sum(1)[:, None, None]
+        # In decibels it is infinite for a user without signal, which is no failure.
+        lacks_signal = (outcome.rates == 0).any(-1) & outcome.values.isinf()
+        status.masked_fill_(lacks_signal[..., None], Status.NO_SIGNAL)
+        total = total + outcome.values.masked_fill(lacks_signal, 0).sum(1)[:, None, None]
     if outcome.feasible is not None:
         status.masked_fill_(~outcome.feasible[..., None], Status.INFEASIBLE)
         total = total.where(outcome.feasible.all(1)[:, None, None], 0)
@@ -165,7 +175,7 @@ def empty_solution(scenes: Scenes, history: bool, settings: dict[str, Any], task
         status=empty(dtype=torch.long),
         history=empty(1) if history else None,
         settings=settings,
-        objective=empty() if task.objective else None,
+        objective=empty() if task.objective or task.constraints else None,
         variables=variables,
         slack={name: empty() for name in task.constraints or ()},
         task=task,

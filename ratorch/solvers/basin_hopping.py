@@ -75,9 +75,14 @@ def basin_hop(
             updates.append(panel.update(current, hop))
         # A restart is far from the point that the warm start belongs to.
         warm_start = best.warm_start[:1] if hop else ()
-        start = Point(orientations[TX], orientations[RX], warm_start=warm_start)
-        # A panel that does not rotate ignores its update, so it can have the other panel's.
-        trial = chains.coordinate_pass(start, (updates[0], updates[-1]), powers[hop])
+        trial = Point(orientations[TX], orientations[RX], None, warm_start, best.variables)
+        if hop == 0 and policy.draws_variables:
+            trial = chains.draw_variables(trial, count, restarts, random, hop=True)
+        if updates:
+            # A panel that does not rotate ignores its update, so it can have the other panel's.
+            trial = chains.coordinate_pass(trial, (updates[0], updates[-1]), powers[hop])
+        if temperatures := policy.position_temperatures:
+            trial = chains.position_pass(trial, count, temperatures, random)
         trial, _ = chains.gradient_ascent(trial, policy.hop_steps, policy.hop_tolerance)
         accepted = trial.value >= best.value
         best = trial.where(accepted if hop else accepted | restarts, best)

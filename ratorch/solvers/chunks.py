@@ -42,7 +42,12 @@ _POLL_SECONDS = 0.1
 
 
 def plan(
-    scenes: Scenes, group: int, runs: int, chunk_size: int | None, holds_links: bool = True
+    scenes: Scenes,
+    group: int,
+    runs: int,
+    chunk_size: int | None,
+    holds_links: bool = True,
+    extra_elements: int = 0,
 ) -> tuple[list[slice], int]:
     """Split ``scenes`` into chunks, and return those with the number of threads to use.
 
@@ -51,6 +56,7 @@ def plan(
         runs: How many copies of each scene are searched at once.
         chunk_size: The user's limit on the scenes in a chunk, if any.
         holds_links: Whether each antenna's rays are held as tensors. Compiled kernels avoid that.
+        extra_elements: What the search holds for each group beside its scenes' links.
     """
     tx_ports, rx_ports = scenes.tx.by_port().count, scenes.rx.by_port().count
     ports = tx_ports + rx_ports
@@ -67,7 +73,9 @@ def plan(
     threads = _count_threads(scenes, len(scenes) * rays, holds_links)
     if chunk_size is None:
         groups = len(scenes) // group
-        groups_per_chunk = _choose_chunk_groups(groups, group * scene_elements, threads, scenes)
+        groups_per_chunk = _choose_chunk_groups(
+            groups, group * scene_elements + extra_elements, threads, scenes
+        )
     else:
         groups_per_chunk = chunk_size // group
     size = group * max(groups_per_chunk, 1)

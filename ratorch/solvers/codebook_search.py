@@ -48,9 +48,9 @@ def search_codebooks(
         tx, rx = (BestCandidate.greedy(each.expand(len(problem), -1, -1)) for each in candidates)
         return run_pass(problem, point, (tx, rx))
 
-    rounded = Point(quantise(near.tx, TX), quantise(near.rx, RX))
+    rounded = Point(quantise(near.tx, TX), quantise(near.rx, RX), variables=near.variables)
     run = iterate(problem, rounded, step, stop, seed, record)
-    if stop.max_iterations == 0:
+    if stop.max_iterations == 0 or not any(problem.rotates):
         return run
     policy = select_policy(problem)
     chains = count_chains(near.tx.shape[1] + near.rx.shape[1]) * (
@@ -59,9 +59,11 @@ def search_codebooks(
     # More hops and rounds take the place of the gradient steps, which would leave the codebook.
     hops, rounds = policy.hops * 3 // 2, max(policy.rounds, 2)
     policy = replace(policy, chains=chains, hops=hops, rounds=rounds, hop_steps=0)
+    policy = replace(policy, draws_variables=False, position_temperatures=())
     random = RandomStream(seed, near.tx.device)
     hopped = restart_chains(problem, near, policy, random, quantise)
-    return run.better_of(iterate(problem, Point(*hopped.boresights), step, stop, seed, record))
+    hopped = Point(*hopped.boresights, variables=hopped.variables)
+    return run.better_of(iterate(problem, hopped, step, stop, seed, record))
 
 
 def count_chains(antennas: int) -> int:

@@ -30,10 +30,14 @@ from ratorch.model.mount import with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern, has_closed_form
 from ratorch.model.scenes import Scenes
+from ratorch.problem.augmented_lagrangian import Penalty
+from ratorch.problem.lagrangian import Lagrangian
 from ratorch.problem.objectives.base import Objective, WarmStartState
+from ratorch.solvers.evaluation import design_by_problem
 from ratorch.solvers.options import Options
 from ratorch.solvers.solution import Solution, Status
-from ratorch.tasks.objectives import make_objective
+from ratorch.tasks.objectives import data_by_problem, make_constraints, make_objective
+from ratorch.tasks.programs import needs_program
 
 # A boresight on an edge keeps this cosine behind it, where the gain and its slope are exactly zero.
 _EDGE_MARGIN = 1e-9
@@ -89,7 +93,7 @@ class _End:
     has_edges: bool
 
     @classmethod
-    def build(cls, scenes: Scenes, options: Options, end: int) -> "_End":
+    def build(cls, scenes: Scenes, options: Options, end: int, has_geometry: bool) -> "_End":
         """Work out the sharing from the linked antennas, the users and the group."""
         panel, layout = scenes.panels[end], options.task.layout
         panels = layout.panel_indices(layout.size, end, torch.device("cpu"))
@@ -102,7 +106,7 @@ class _End:
         padded = [entries + entries[:1] * (width - len(entries)) for entries in members.values()]
         boresight_of = {e: place for place, entries in enumerate(padded) for e in entries}
         index = [boresight_of[entry] for entry in range(len(boresight_of))]
-        rotates = options.rotates[end] and panel.max_zenith > 0
+        rotates = has_geometry or (options.rotates[end] and panel.max_zenith > 0)
         return cls(
             panel,
             torch.tensor(index, device=scenes.device).view(-1, panel.count),
@@ -257,8 +261,11 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
     # Boresights that were not searched, or come from a codebook, do not move with the scenes.
     if len(scenes) == 0 or options.codebook or options.iteration_limit == 0:
         return unchanged
+    has_geometry = solution.tx_elements is not None or bool(options.task.place)
     panels = zip((scenes.tx, scenes.rx), options.rotates, strict=True)
-    turning = [panel for panel, rotates in panels if rotates and panel.max_zenith > 0]
+    turning = [
+        panel for panel, rotates in panels if has_geometry or (rotates and panel.max_zenith > 0)
+    ]
     has_sharp_edge = any(map(_has_sharp_edge, turning))
     # The kinks of a table, of a user's module, or of a polarised element are only detected.
     may_have_other_kinks = has_sharp_edge and not scenes.plain
@@ -269,15 +276,14 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
     layout = options.task.layout
     size = layout.size
     with torch.inference_mode(False), torch.no_grad():
-        problem = _build_problem(scenes.map(Tensor.clone), solution, options)
+        problem = _build_problem(scenes.map(Tensor.clone), solution, options, has_geometry)
         tx_end, rx_end = problem.ends
         start = torch.cat([tx_end.select(solution.tx), rx_end.select(solution.rx)], 1)
-        warm_start = None
-        if solution.variables is not None:
-            warm_start = (layout.view(solution.variables.double())[:, :, 0, 0],)
-        current = problem.evaluate(cap.unit(start.double()), warm_start)
+        current = problem.evaluate(cap.unit(start.double()))
         on_edge = current.near_edge & current.value.isfinite()
-        if any_on_edge := bool(on_edge.any()):
+        # BFGS has followed the edges by itself, and a step here would leave its variables behind.
+        is_refined = needs_program(options.task) or has_geometry
+        if (any_on_edge := bool(on_edge.any())) and not is_refined:
             current = _ascend(problem, current, on_edge)
         residual = problem.residual(current)
 
@@ -285,6 +291,9 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
     converged = (solution.status != Status.MAX_ITERATIONS).view(-1, size).all(1)
     suspect = on_edge | may_have_other_kinks
     not_stationary = (converged & suspect & (residual > limit)).repeat_interleave(size)
+    if has_geometry:
+        # The geometry has edges to follow too, and the caps may have tilted.
+        return unchanged._replace(not_stationary=on_edge.repeat_interleave(size))
     if not any_on_edge:
         return unchanged._replace(not_stationary=not_stationary)
 
@@ -294,20 +303,36 @@ def locate_optimum(scenes: Scenes, solution: Solution, options: Options) -> Opti
     boresights = current.boresights + (following - following.detach()) * on_edge[:, None, None]
     tx, rx = problem.split(boresights)
     tx, rx = tx[:, tx_end.index].flatten(0, 1), rx[:, rx_end.index].flatten(0, 1)
-    return Optimum(tx, rx, on_edge.repeat_interleave(size), not_stationary)
+    return Optimum(tx, rx, (on_edge & (not is_refined)).repeat_interleave(size), not_stationary)
 
 
-def _build_problem(scenes: Scenes, solution: Solution, options: Options) -> _ConstrainedProblem:
-    size, objective = options.task.layout.size, make_objective(options.task, scenes)
+def _build_problem(
+    scenes: Scenes, solution: Solution, options: Options, has_geometry: bool
+) -> _ConstrainedProblem:
+    task, size = options.task, options.task.layout.size
+    _, _, variables = design_by_problem(scenes, solution, task)
+    objective = make_objective(task, scenes).with_variables(variables)
     # The min rate is represented by the last of its smooth approximations, as in the search.
     while sharper := objective.next_approximation():
         objective = sharper
+    if task.constraints:
+        parts = [
+            task.layout.view(part.double())[:, :, 0, 0] for part in solution.multipliers.values()
+        ]
+        multipliers = torch.cat([part.reshape(*part.shape[:2], -1) for part in parts], -1)
+        # So weak a penalty leaves the plain Lagrangian.
+        penalty = Penalty(multipliers, 1e-9 * multipliers + 1e-200, 0 * multipliers)
+        values = {**data_by_problem(task, scenes.device), **variables}
+        objective = Lagrangian(objective, make_constraints(task), values, penalty)
     tx_roll, rx_roll = (
         roll.double().unflatten(0, (-1, size)) for roll in (solution.tx_roll, solution.rx_roll)
     )
     return _ConstrainedProblem(
         _by_problem(scenes.snr_link(), size),
-        (_End.build(scenes, options, TX), _End.build(scenes, options, RX)),
+        (
+            _End.build(scenes, options, TX, has_geometry),
+            _End.build(scenes, options, RX, has_geometry),
+        ),
         (tx_roll, rx_roll),
         objective,
         options.task.links,

@@ -9,17 +9,18 @@ from ratorch.errors import InputError, expect, warn
 from ratorch.model.channel import Channel
 from ratorch.model.layout import Layout
 from ratorch.model.scenes import Scenes, expect_scenes
+from ratorch.problem.functions import UNNAMED
 from ratorch.problem.objectives.base import Outcome
-from ratorch.problem.objectives.custom import CustomObjective
-from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.solvers import chunks
 from ratorch.solvers.assembly import concatenate, outcome_fields, report_objective
 from ratorch.solvers.solution import Solution, Status, lazy_covariance, replace_fields
 from ratorch.solvers.solve import solve
 from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.cell_values import bind, select_cells
-from ratorch.tasks.objectives import make_objective
+from ratorch.tasks.objectives import data_by_problem, make_constraints, make_objective
 from ratorch.tasks.omitted_arguments import resolve_task
+from ratorch.tasks.parsing import accepts
+from ratorch.tasks.programs import apply_place, placing_variables
 from ratorch.tasks.settings import to_settings
 from ratorch.tasks.task import Task
 
@@ -72,12 +73,10 @@ def evaluate(
     if len(scenes) == 0:
         return design
     if adapt:
-        # Without its settings, the start is not taken for a result of these very scenes.
-        start = replace_fields(design, settings={"group": 0})
-        adapted = solve(scenes, init=start, rotate="none", task=task)
-        return replace_fields(adapted, settings=settings)
+        return replace_fields(_adapt(scenes, design), settings=settings)
 
     bound, cells = bind(task, scenes), len(scenes) // task.links
+    scenes = design.apply(scenes)
     _warn_if_power_is_exceeded(scenes, design)
 
     def score_chunk(rows: slice) -> Solution:
@@ -87,6 +86,29 @@ def evaluate(
     slices, _ = chunks.plan(scenes, task.layout.size, 1, None)
     scored = concatenate(map(score_chunk, slices), len(scenes), settings=settings, task=task)
     return report_objective(scored, bound)
+
+
+def _adapt(scenes: Scenes, design: Solution) -> Solution:
+    """Optimise all of ``design`` that does not change the channels."""
+    task, placed = bind(design.task, scenes), {}
+    if task.place:
+        placed = {name: design.variables[name] for name in placing_variables(task, scenes)}
+        scenes = apply_place(task, scenes, design.variables or {})
+        held = {name: design.layout.by_cell(values) for name, values in placed.items()}
+        free = {name: kind for name, kind in (task.variables or {}).items() if name not in held}
+        is_needed = task.constraints or (task.is_custom and accepts(task.objective, 2))  # type: ignore[arg-type]
+        data = (task.data or {}) | held if is_needed else None
+        task = task.replace(place=None, variables=free, data=data)
+    # Without its settings, the start is not taken for a result of these very scenes.
+    adapted = solve(
+        scenes, init=replace_fields(design, settings={"group": 0}), rotate="none", task=task
+    )
+    placed = {
+        name: values.to(adapted.precoder.dtype if values.is_complex() else scenes.dtype)
+        for name, values in placed.items()
+    }
+    variables = (adapted.variables or {}) | placed if placed else adapted.variables
+    return replace_fields(adapted, task=design.task, variables=variables)
 
 
 def rates_at_full_power(scenes: Scenes, design: Solution) -> Tensor:
@@ -153,25 +175,34 @@ def _repeat_for_scenes(
     )
 
 
+def design_by_problem(
+    scenes: Scenes, design: Solution, task: Task
+) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """Return the channels, the precoders and the variables of ``design``, as objectives take them.
+
+    They are ``[problems, G, ...]`` in double precision, at unit power and noise. The design must
+    have been applied to ``scenes``.
+    """
+    layout, scenes = task.layout, scenes.to(torch.float64)
+    tx, rx = design.tx.nan_to_num(1), design.rx.nan_to_num(1)
+    h = Channel(scenes)(tx, rx, design.tx_roll, design.rx_roll)
+    h = _by_problem(h * scenes.snr().sqrt().reshape(-1, 1, 1), layout)
+    amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
+    stored = design.variables
+    stored = {UNNAMED: stored} if isinstance(stored, Tensor) else stored or {}
+    variables = {
+        name: layout.view(x.to(torch.promote_types(x.dtype, torch.float64)))[:, :, 0, 0]
+        for name, x in stored.items()
+    }
+    return h, _by_problem(design.precoder.to(h.dtype) / amplitude, layout), variables
+
+
 def _outcome(scenes: Scenes, design: Solution, task: Task) -> Outcome:
     """Compute the results of ``design`` under a ``task`` that is bound to ``scenes``."""
-    layout, scenes = task.layout, scenes.to(torch.float64)
-    h = Channel(scenes)(
-        design.tx.nan_to_num(1), design.rx.nan_to_num(1), design.tx_roll, design.rx_roll
-    )
-    h = _by_problem(h * scenes.snr().sqrt().reshape(-1, 1, 1), layout)
-    amplitude = scenes.power.double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
-    precoder = _by_problem(design.precoder / amplitude, layout)
-    objective = make_objective(task, scenes)
-    if not isinstance(objective, CustomObjective):
-        return objective.score(h, precoder)
-    held = [] if design.variables is None else [layout.view(design.variables)[:, :, 0, 0]]
-    values = objective.call(h.clone(), *(x.clone() for x in held))
-    return (
-        LinkCapacity()
-        .score(h, precoder)
-        ._replace(values=values, variables=held[0] if held else None)
-    )
+    h, precoder, variables = design_by_problem(scenes, design, task)
+    outcome = make_objective(task, scenes).with_variables(variables).score(h, precoder)
+    values = {**data_by_problem(task, scenes.device), **variables}
+    return make_constraints(task).added_to(outcome, h, values)._replace(variables=variables)
 
 
 def _score(scenes: Scenes, design: Solution, task: Task) -> Solution:
@@ -182,7 +213,7 @@ def _score(scenes: Scenes, design: Solution, task: Task) -> Solution:
         status.masked_fill_(~outcome.feasible[..., None], Status.INFEASIBLE)
     total = outcome.rates.sum(2) + outcome.values
     status.masked_fill_(total.isnan()[..., None], Status.FAILED)
-    fields: dict[str, Any] = outcome_fields(outcome, scenes, task)
+    fields: dict[str, Any] = outcome_fields(outcome, scenes, task, scenes.dtype)
     fields |= {"status": status.flatten(), "iterations": torch.zeros_like(design.iterations)}
     return replace_fields(design.to(scenes.dtype), **fields)
 

@@ -15,15 +15,21 @@ from ratorch.model.link import TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
-from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.solvers.envelope import Optimum, locate_optimum
+from ratorch.solvers.evaluation import design_by_problem
 from ratorch.solvers.options import Options
-from ratorch.solvers.solution import Solution, lazy_covariance, replace_fields
+from ratorch.solvers.solution import Solution, Status, lazy_covariance, replace_fields
 from ratorch.solvers.solve import solve, solve_fixed_antennas
 from ratorch.solvers.unrolled import unroll_gradient_ascent
 from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.cell_values import bind
-from ratorch.tasks.objectives import controls_power, for_each_user, make_objective
+from ratorch.tasks.objectives import (
+    controls_power,
+    data_by_problem,
+    for_each_user,
+    make_constraints,
+    make_objective,
+)
 from ratorch.tasks.omitted_arguments import remembered_task, resolve_task
 from ratorch.tasks.task import Task
 
@@ -47,7 +53,8 @@ class OptimalCapacity(nn.Module):
     what the search maximised is exact: the cell's sum, weighted by ``weights``, and averaged over
     a ``group``. For any other combination of the rates, the backward pass gives a warning. With
     ``"min-rate"``, each user's rate has the gradient of the cell's least rate, to about 1%. With a
-    function as the objective, it returns that function's value.
+    function as the objective, it returns that function's value. Under constraints the gradient
+    comes through their multipliers, and an infeasible cell has the value NaN.
 
     Args:
         options: Passed to :func:`solve`, such as ``task``. The tolerance defaults to 1e-6 here.
@@ -73,13 +80,15 @@ class OptimalCapacity(nn.Module):
         if self.options.get("task") is not None:
             _, scenes = resolve_task(scenes, {"task": task})
         options = replace(Options.from_arguments(self.options), task=bind(task, scenes))
+        scenes = solution.apply(scenes)
         optimum = locate_optimum(scenes, solution, options)
-        h = Channel(scenes)(optimum.tx, optimum.rx, solution.tx_roll, solution.rx_roll)
-        if task.is_link or len(scenes) == 0:
+        if len(scenes) == 0 or (task.is_link and not task.constraints):
+            h = Channel(scenes)(optimum.tx, optimum.rx, solution.tx_roll, solution.rx_roll)
             values = Capacity(scenes.power, scenes.noise)(h)
         else:
             solution = _update_where_moved(scenes, optimum, solution, options.task)
-            values = _values_at_optimum(scenes, h, solution, options.task)
+            design = replace_fields(solution, tx=optimum.tx, rx=optimum.rx)
+            values = _values_at_optimum(scenes, design, options.task)
         if values.requires_grad:
             _warn_if_not_stationary(optimum.not_stationary)
             if task.layout.size > 1:
@@ -90,31 +99,38 @@ class OptimalCapacity(nn.Module):
 def _update_where_moved(
     scenes: Scenes, optimum: Optimum, solution: Solution, task: Task
 ) -> Solution:
-    """Optimise the precoders and the variables again, in each cell whose boresights moved."""
-    if not optimum.moved.any():
+    """Optimise the precoders again, in each cell whose boresights moved."""
+    if task.is_custom or not optimum.moved.any():
         return solution
     start = replace_fields(solution, tx=optimum.tx.detach(), rx=optimum.rx.detach())
     updated = solve_fixed_antennas(scenes, solution.settings["backend"], init=start, task=task)
-    if task.variables:
-        variables = updated.variables.where(optimum.moved[:, None], solution.variables)
-        return replace_fields(solution, variables=variables)
-    if task.is_custom:
-        return solution
     precoder = updated.precoder.where(optimum.moved[:, None, None], solution.precoder)
     return replace_fields(solution, covariance=lazy_covariance(precoder))
 
 
-def _values_at_optimum(scenes: Scenes, h: Tensor, solution: Solution, task: Task) -> Tensor:
-    """Compute ``[B]`` the layer's result, with the precoders and the variables held fixed."""
-    layout, objective = task.layout, make_objective(task, scenes)
-    h = layout.view(h * scenes.snr().sqrt().reshape(-1, 1, 1)).flatten(2, 3)
-    if isinstance(objective, CustomObjective):
-        held = [] if solution.variables is None else [layout.by_cell(solution.variables)]
-        values = objective.call(h, *(x.to(h.real.dtype, copy=True) for x in held))
-        return layout.for_each_scene(values.flatten()).to(scenes.dtype)
-    amplitude = scenes.power.detach().double().sqrt().clamp_min(1e-150).reshape(-1, 1, 1)
-    precoder = layout.view(solution.precoder / amplitude).flatten(2, 3)
-    return objective.value_at_optimum(h, precoder).flatten().to(scenes.dtype)
+def _values_at_optimum(scenes: Scenes, design: Solution, task: Task) -> Tensor:
+    """Compute ``[B]`` the layer's result, with the precoders and the variables held fixed.
+
+    By the envelope theorem, an optimum under constraints has the gradient of the Lagrangian.
+    """
+    layout = task.layout
+    h, precoder, variables = design_by_problem(scenes, design, task)
+    values = make_objective(task, scenes).with_variables(variables).value_at_optimum(h, precoder)
+    if task.constraints:
+        arguments = {**data_by_problem(task, scenes.device), **variables}
+        lagrangian = sum(
+            (layout.view(design.multipliers[name])[:, :, 0, 0] * slack)
+            .reshape(*h.shape[:2], -1)
+            .sum(-1)
+            for name, slack in make_constraints(task).slack(h, arguments).items()
+        )
+        assert isinstance(lagrangian, Tensor)
+        change = (lagrangian - lagrangian.detach())[..., None] * (-1 if task.minimises else 1)
+        if task.objective in ("sum-rate", "sum-capacity"):
+            # The users' rates share it, so that their weighted sum has all of it.
+            change = change / for_each_user(task.weights or 1, task, scenes).sum(-1, keepdim=True)
+        values = values + change
+    return values.flatten().where(design.status != Status.INFEASIBLE, torch.nan).to(scenes.dtype)
 
 
 def _warn_if_inexact(scenes: Scenes, solution: Solution, options: Options, grad: Tensor) -> None:

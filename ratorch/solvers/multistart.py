@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ratorch.model.link import RX, TX
 from ratorch.model.seeds import RandomStream
+from ratorch.problem.constants import INFEASIBLE
 from ratorch.problem.point import Point, best_indices
 from ratorch.problem.problem import Problem
 from ratorch.solvers.path_directions import PathDirections
@@ -25,11 +26,16 @@ def multistart(
         ascents agree, and infinity if they do not.
     """
     count = 1 + policy.strongest_path_start + policy.random_starts
-    starts = _starts(problem, point, policy, RandomStream(seed, point.tx.device))
-    if problem.objective and problem.objective.search == "variables":
-        point = problem.evaluate(point)
-        starts = replace(starts, warm_start=point.repeat_interleave(count).warm_start)
-    repeated = problem.repeat_interleave(count)
+    random, repeated = RandomStream(seed, point.tx.device), problem.repeat_interleave(count)
+    starts = _starts(problem, point, policy, random)
+    if point.variables:
+        starts = replace(starts, variables=point.repeat_interleave(count).variables)
+    if policy.draws_variables:
+        is_drawn = (
+            torch.arange(len(repeated), device=point.tx.device) % count
+            > policy.strongest_path_start
+        )
+        starts = repeated.draw_variables(starts, count, is_drawn, random)
     first_stage, *later_stages = policy.multistart_steps
     ascended, predicted = repeated.gradient_ascent(starts, first_stage, tolerance)
     for steps in later_stages:
@@ -44,6 +50,8 @@ def multistart(
     lowest, highest = ascended.value.view(-1, count).aminmax(dim=1)
     spread = highest - lowest + policy.steps_ahead * predicted.view(-1, count).amax(1)
     starts_agree = spread.abs() < policy.agreement * highest.abs()
+    if policy.draws_variables:
+        starts_agree &= highest > INFEASIBLE
 
     winners = best_indices(ascended.value, count)
     best = problem.evaluate(ascended[winners])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from ratorch.backends.selection import BACKENDS, backend
+from ratorch.backends.torch.nonlinear_problem import TorchNonlinearProblem
 from ratorch.errors import InputError, real_number, unknown_name, whole_number
 from ratorch.model.link import RX, TX
 from ratorch.model.panel import Panel
@@ -13,8 +14,9 @@ from ratorch.model.scenes import Scenes
 from ratorch.problem.problem import Problem
 from ratorch.solvers.codebook import codebook_pair
 from ratorch.solvers.methods import METHODS
+from ratorch.solvers.policy import THOROUGH_FACTOR
 from ratorch.tasks.objectives import controls_power, make_objective
-from ratorch.tasks.settings import to_settings
+from ratorch.tasks.programs import make_program, needs_program
 from ratorch.tasks.task import Task, task_from
 
 # For each value of ``effort``, the factor on the method's default tolerance.
@@ -69,8 +71,8 @@ class Options:
 
     @property
     def iteration_limit(self) -> int:
-        """``max_iterations``, or 0 if no antenna may turn."""
-        return self.max_iterations if any(self.rotates) else 0
+        """``max_iterations``, or 0 if nothing may change the channels."""
+        return self.max_iterations if any(self.rotates) or self.task.place else 0
 
     @property
     def usual_tolerance(self) -> float:
@@ -84,11 +86,21 @@ class Options:
         """Whether the search goes on after its first run."""
         return self.effort == "thorough" and self.iteration_limit > 0
 
+    def moving_ends(self, scenes: Scenes) -> list[int]:
+        """List the ends whose pose or positions are optimised."""
+        return [end for end in (TX, RX) if self.rotates[end] and scenes.panels[end].moves]
+
+    def is_nonlinear(self, scenes: Scenes) -> bool:
+        """Tell whether the problem has constraints, or other variables than the orientations."""
+        return needs_program(self.task) or bool(self.moving_ends(scenes))
+
     def obstacle(self, scenes: Scenes) -> str:
         """Name the part of the request that has no compiled kernels, or return ``""``."""
         task, user_end = self.task, self.task.layout.user_end
         if task.is_custom:
             return "a custom objective"
+        if self.is_nonlinear(scenes):
+            return "variables or constraints" if needs_program(task) else "panels that tilt or move"
         if task.is_link:
             return ""
         if task.stations > 1:
@@ -102,27 +114,32 @@ class Options:
     def problem(self, scenes: Scenes) -> Problem:
         """Build the optimisation problem for ``scenes``, on the backend that was selected."""
         single_stream, layout = METHODS[self.method].single_stream, self.task.layout
+        is_nonlinear = self.is_nonlinear(scenes)
         # A link has faster code with no objective. On torch, that cannot link antennas.
-        if self.task.is_link and (self.backend != "torch" or not _has_linked_antennas(scenes)):
+        is_plain = not (is_nonlinear or (self.backend == "torch" and _has_linked_antennas(scenes)))
+        if self.task.is_link and is_plain:
             return backend(self.backend).of(
                 scenes, layout.group, rotates=self.rotates, single_stream=single_stream
             )
-        return backend(self.backend, general=True).of(
-            scenes,
-            layout.group,
-            rotates=self._ends_to_optimise(scenes),
-            panel_counts=layout.panel_counts,
-            station_end=layout.station_end,
-            objective=make_objective(self.task, scenes, single_stream),
-        )
+        settings: dict[str, Any] = {
+            "rotates": self._ends_to_optimise(scenes),
+            "panel_counts": layout.panel_counts,
+            "station_end": layout.station_end,
+            "objective": make_objective(self.task, scenes, single_stream),
+        }
+        if not is_nonlinear:
+            return backend(self.backend, general=True).of(scenes, layout.group, **settings)
+        effort = THOROUGH_FACTOR if self.effort == "thorough" else 1
+        program = make_program(self.task, scenes, self.moving_ends(scenes), self.tolerance, effort)
+        return TorchNonlinearProblem.of(scenes, layout.group, **settings, program=program)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the options as values that JSON can hold."""
+        """Return the options other than the task, as values that JSON can hold."""
         values = vars(self) | {"group": self.task.group}
         del values["task"]
         if self.codebook is not None:
             values["codebook"] = [repr(codebook) for codebook in self.codebook]
-        return values | to_settings(self.task)
+        return values
 
     @property
     def _default_tolerance(self) -> float:
@@ -131,11 +148,12 @@ class Options:
     def _ends_to_optimise(self, scenes: Scenes) -> tuple[bool, bool]:
         """Return :attr:`rotates` without an end whose rotation cannot change the channel.
 
-        If that would leave no end, both stay, so that the search runs and reports as usual.
+        If that would leave no end, both stay, so that the search runs and reports as usual,
+        unless it has a geometry to change.
         """
-        tx = self.rotates[TX] and _rotation_matters(scenes.tx)
-        rx = self.rotates[RX] and _rotation_matters(scenes.rx)
-        return (tx, rx) if tx or rx else self.rotates
+        tx = self.rotates[TX] and rotation_matters(scenes.tx)
+        rx = self.rotates[RX] and rotation_matters(scenes.rx)
+        return (tx, rx) if tx or rx or self.task.place or self.moving_ends(scenes) else self.rotates
 
 
 def _check_choice(name: str, value: object, known: Collection[str]) -> None:
@@ -147,7 +165,7 @@ def _has_linked_antennas(scenes: Scenes) -> bool:
     return any(panel.antenna_groups.is_linked for panel in scenes.panels)
 
 
-def _rotation_matters(panel: Panel) -> bool:
+def rotation_matters(panel: Panel) -> bool:
     """Tell whether the panel's antennas can turn in a way that changes their gains."""
     is_isotropic = panel.element.plain and type(panel.pattern) is IsotropicPattern
     return panel.element.rolls or (panel.max_zenith > 0 and not is_isotropic)

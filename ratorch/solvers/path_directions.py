@@ -34,6 +34,7 @@ class PathDirections(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, held: Point) -> Self:
         """Rank the paths of each scene. A panel that does not rotate is as in ``held``."""
+        problem = problem.seen_from(held)
         departure, arrival, snr, extra_mode_ratio = (
             tensor[problem.first_scenes] for tensor in problem.cached(_centre_paths)
         )

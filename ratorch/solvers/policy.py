@@ -51,6 +51,8 @@ class Policy:
         min_first_prediction: The first prediction is at least this share of the value, since hops
             may agree only because their chain is stuck.
         decay: The prediction falls by at most this factor in an iteration.
+        draws_variables: Whether random starts have random variables too.
+        position_temperatures: The scale of the noise in each round of a hop's position pass.
     """
 
     random_starts: int = 1
@@ -77,6 +79,8 @@ class Policy:
     min_absolute_improvement: float = 0.3
     min_first_prediction: float = 3e-3
     decay: float = 0.5
+    draws_variables: bool = False
+    position_temperatures: tuple[float, ...] = ()
 
     def is_worth_hopping(self, predicted_improvement: Tensor, point: Point) -> Tensor:
         """Tell for each problem whether the improvement that is predicted at ``point`` suffices."""
@@ -103,10 +107,54 @@ _NETWORK_DOWNLINK = replace(_TORCH_CELL, hops=2, min_improvement=0.05)
 _CUSTOM = replace(
     _TORCH, agreement=0, max_chains=2, temperature=0.015, peer_candidates=0, min_improvement=0.015
 )
-# Variables must follow each turn of an antenna, which takes many steps of L-BFGS.
-_WITH_VARIABLES = replace(
-    _CUSTOM, multistart_steps=(100,), chains=4, max_chains=8, hops=2, hop_steps=60, final_steps=200
+# Variables must follow each turn of an antenna, which takes many steps of BFGS.
+_VARIABLES = replace(
+    _CUSTOM,
+    multistart_steps=(200,),
+    chains=4,
+    max_chains=8,
+    hops=2,
+    hop_steps=80,
+    final_steps=400,
+    draws_variables=True,
+    random_starts=3,
 )
+# Only a run that has converged is feasible, so every run is long. Hops are for those that are not.
+_CONSTRAINTS = replace(
+    _VARIABLES,
+    multistart_steps=(600,),
+    hop_steps=600,
+    final_steps=600,
+    agreement=math.inf,
+    min_improvement=math.inf,
+    power_factors=(1.0,),
+    hops=1,
+)
+_POSES = replace(
+    _TORCH_CELL,
+    draws_variables=True,
+    random_starts=7,
+    multistart_steps=(30,),
+    agreement=0,
+    hops=3,
+    hop_steps=20,
+    final_steps=60,
+)
+_POSITIONS = replace(
+    _POSES,
+    random_starts=0,
+    multistart_steps=(10,),
+    chains=4,
+    hops=2,
+    hop_steps=20,
+    position_temperatures=(0.04, 0.03, 0.02, 0.01, 0.0),
+)
+_NONLINEAR = {
+    "variables": _VARIABLES,
+    "constraints": _CONSTRAINTS,
+    "poses": _POSES,
+    "positions": _POSITIONS,
+}
 
 # A thorough search has this many times the starts and the chains.
 THOROUGH_FACTOR = 6
@@ -122,6 +170,9 @@ _LARGE_ARRAY = 100
 
 def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     """Return the policy for a problem. It never depends on the batch or on its padding."""
+    if problem.search in _NONLINEAR:
+        policy = _NONLINEAR[problem.search]
+        return _make_thorough(policy) if thorough else policy
     policy = _scale_to_arrays(_base_policy(problem), problem)
     # Agreement proves little in a cell, which has many ways to share its antennas among the users.
     if problem.links > 1:
@@ -149,9 +200,7 @@ def beams_in_cap(scenes: Scenes) -> float:
 
 def _base_policy(problem: Problem) -> Policy:
     """Return the policy for the problem's objective and backend."""
-    kind = problem.objective and problem.objective.search
-    if kind == "variables":
-        return _WITH_VARIABLES
+    kind = problem.search
     if kind == "function":
         groups = sum(map(len, problem.antenna_groups))
         return replace(_CUSTOM, hops=min(max(groups // 4, 2), _CUSTOM.hops))
@@ -178,8 +227,6 @@ def _scale_to_arrays(policy: Policy, problem: Problem) -> Policy:
     )
     if fewest >= _LARGE_ARRAY:
         policy = replace(policy, chains=1, max_chains=1, hops=4, rounds=min(policy.rounds, 2))
-        if problem.objective and problem.objective.search == "variables":
-            return policy
         return replace(policy, multistart_steps=(2, 8), hop_steps=2)
     chains = max(policy.chains, min(_ANTENNAS_IN_CHAINS // antennas, _MANY_CHAINS))
     return replace(

@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes
+from ratorch.problem.constants import INFEASIBLE
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
+from ratorch.problem.quasi_newton import MAX_COLUMNS
 from ratorch.solvers import default_search
 from ratorch.solvers.assembly import build_solution
 from ratorch.solvers.codebook_search import count_chains, search_codebooks
@@ -19,23 +23,34 @@ from ratorch.solvers.methods import METHODS, Method
 from ratorch.solvers.options import Options
 from ratorch.solvers.policy import THOROUGH_FACTOR, select_policy
 from ratorch.solvers.solution import Solution
+from ratorch.tasks.programs import named_variables
 
-Start = Initialiser | tuple[Tensor, ...]
+Start = Initialiser | tuple[Any, ...]
 """A function that the search calls, or the orientations ``(tx, rx)`` of every scene.
 
-The tuple may have a third tensor, the variables ``[B, V]`` of a custom objective.
+A dict may follow them, with the variables and the geometry ``[B, ...]`` of an earlier solution.
 """
+
+# About this many starts or chains of a nonlinear problem are held at once.
+_NONLINEAR_CHAINS = 8
 
 
 def select_start(start: Start, rows: slice) -> Start:
     """Return the start for some ``rows`` of the scenes."""
-    return tuple(tensor[rows] for tensor in start) if isinstance(start, tuple) else start
+    if not isinstance(start, tuple):
+        return start
+    given = start[2] if len(start) > 2 else {}
+    return start[TX][rows], start[RX][rows], {key: values[rows] for key, values in given.items()}
 
 
 def search(scenes: Scenes, start: Start, options: Options, record: Record | None) -> Solution:
     """Solve ``scenes``, which hold whole groups, from an initialiser or from given boresights."""
     # The caller's modes must not reach the search, and would not reach a worker thread anyway.
-    with torch.inference_mode(), torch.autocast(scenes.device.type, enabled=False):
+    needs_autograd = options.is_nonlinear(scenes)
+    no_autocast = torch.autocast(scenes.device.type, enabled=False)
+    with torch.inference_mode(not needs_autograd), torch.no_grad(), no_autocast:
+        if needs_autograd:
+            scenes = scenes.map(Tensor.clone)
         problem, method, seed = options.problem(scenes), METHODS[options.method], options.seed
         stop = StoppingRule(options.iteration_limit, options.tolerance)
         # A thorough search begins as the normal one, so that it never ends lower.
@@ -61,11 +76,33 @@ def max_chains(options: Options, scenes: Scenes) -> int:
     return chains * (THOROUGH_FACTOR if options.thorough else 1)
 
 
+def nonlinear_elements(options: Options, scenes: Scenes) -> int:
+    """Estimate the memory of one problem's BFGS and position pass, in elements of a chunk."""
+    if not options.is_nonlinear(scenes):
+        return 0
+    layout, moving = options.task.layout, options.moving_ends(scenes)
+    antennas = [
+        panel.count * count for panel, count in zip(scenes.panels, layout.panel_counts, strict=True)
+    ]
+    size = layout.group * sum(each.size for each in named_variables(options.task).values())
+    size += 2 * sum(antennas[end] for end in (TX, RX) if options.rotates[end])
+    size += 2 * sum(antennas[end] for end in moving)
+    elements = size * min(size, MAX_COLUMNS) // 6
+    if any(scenes.panels[end].region for end in moving):
+        elements += 40 * layout.size * (scenes.paths.valid.shape[1] + 2 * max(antennas))
+    return elements * _NONLINEAR_CHAINS * (THOROUGH_FACTOR if options.effort == "thorough" else 1)
+
+
 def capacities(problem: Problem, point: Point) -> Tensor:
     """Return a history's usual column: each scene's rate, or the value of a custom objective."""
     assert point.values is not None
-    if problem.objective and problem.objective.search in ("function", "variables"):
-        return point.values.repeat_interleave(problem.links, 1)
+    if problem.objective and problem.objective.search == "function":
+        values = problem.objective.reported(point.values).where(
+            point.values > INFEASIBLE, torch.nan
+        )
+        return values.where(
+            ~point.values.isinf(), problem.objective.reported(point.values)
+        ).repeat_interleave(problem.links, 1)
     if problem.single_stream or problem.objective:
         return problem.outcome(point)[1].rates.flatten(1)
     return point.values
@@ -74,10 +111,7 @@ def capacities(problem: Problem, point: Point) -> Tensor:
 def _first_point(problem: Problem, start: Start, seed: int) -> Point:
     """Project the start on the caps. Only given boresights can turn a panel that is held."""
     if isinstance(start, tuple):
-        tx, rx = (boresights[problem.first_scenes] for boresights in start[:2])
-        point = replace(problem, rotates=(True, True)).project_start(tx, rx)
-        by_cell = (x.unflatten(0, (len(problem), problem.group, -1)) for x in start[2:])
-        return replace(point, warm_start=tuple(x[:, :, 0] for x in by_cell))
+        return problem.start_from(*select_start(start, slice(None)))  # type: ignore[misc]
     return problem.project_start(*start(problem, seed))
 
 

@@ -15,10 +15,16 @@ from ratorch.memory import require_memory
 from ratorch.model.batched import format_count
 from ratorch.model.capacity import decompose_in_batches
 from ratorch.model.layout import Layout
+from ratorch.model.panel import with_elements
+from ratorch.model.scenes import Scenes, expect_scenes
 from ratorch.tasks.cell_values import select_cells, tables
+from ratorch.tasks.omitted_arguments import resolve_task
+from ratorch.tasks.programs import apply_place
 from ratorch.tasks.settings import from_settings, objective_name, objective_unit
 from ratorch.tasks.task import Task
 
+# The names of the two ends, which TX and RX index.
+END_NAMES = ("tx", "rx")
 # The default of a roll, which :func:`fill_rolls` replaces by zeros. Users always see a tensor.
 NO_ROLL: Any = None
 # The default of a field that follows from the others when it is first read.
@@ -155,10 +161,20 @@ class Solution:
         tx_roll: ``[B, N]`` right-handed turns about the boresights [rad]; zero where nothing rolls.
         rx_roll: ``[B, M]`` the same for the receive antennas.
         objective: With several users or a custom objective, ``[B]`` the value that was optimised.
-            All scenes of a cell repeat the cell's value.
+            All scenes of a cell repeat the cell's value. It is NaN where a solve found no feasible
+            point, so that no mean counts such a cell unnoticed.
         variables: The task's optimised variables ``[B, ...]`` by name, repeated like ``objective``.
             For variables that were given as a list of numbers, it is the tensor ``[B, V]``.
         slack: The value ``[B]`` or ``[B, C]`` of each constraint by name, repeated likewise.
+        multipliers: Their Lagrange multipliers: how much the objective would gain if a constraint
+            were relaxed by one.
+        tx_elements: If a panel can tilt or its elements can move, ``[B, N, 3]`` where the transmit
+            elements are, in float64 [m]. Like ``tx``, they are in the frame of the panel as it
+            was given. See :meth:`apply`.
+        rx_elements: ``[B, M, 3]`` the same for the receive elements.
+        tx_pose: If the panel can tilt or spin, ``[B, subarrays, 4]`` each subarray's normal in that
+            frame, followed by its spin [rad].
+        rx_pose: The same for the receive panel.
         task: The :class:`Task` that was solved. In a file, its functions have only their names.
         layout: Views the rows by cell, station and user, as in
             ``solution.layout.by_user(solution.capacity)``.
@@ -177,6 +193,11 @@ class Solution:
     objective: Tensor | None = None
     variables: Any = None
     slack: dict[str, Tensor] = field(default_factory=dict)
+    multipliers: dict[str, Tensor] = field(default_factory=dict)
+    tx_elements: Tensor | None = None
+    rx_elements: Tensor | None = None
+    tx_pose: Tensor | None = None
+    rx_pose: Tensor | None = None
     task: Task = _DERIVED
     layout: Layout = _DERIVED
 
@@ -197,6 +218,29 @@ class Solution:
     def feasible(self) -> Tensor:
         """``[B]`` whether a scene's cell has a solution that meets all of its constraints."""
         return (self.status != Status.INFEASIBLE) & (self.status != Status.FAILED)
+
+    def apply(self, scenes: Scenes) -> Scenes:
+        """Return ``scenes`` as this solution changes them, for :class:`Channel` and for plots.
+
+        The task's ``place`` is applied, and the elements are moved. The panels keep their frames,
+        so ``Channel(solution.apply(scenes))(solution.tx, solution.rx, solution.tx_roll,
+        solution.rx_roll)`` is the optimised channel. They have no more freedom to tilt or move.
+        """
+        expect_scenes(scenes)
+        _, scenes = resolve_task(scenes, {"task": self.task})
+        counts = len(scenes), scenes.tx.count, scenes.rx.count
+        if counts != (len(self), self.tx.shape[1], self.rx.shape[1]):
+            raise InputError(
+                f"solution is for {len(self)} scenes with {self.tx.shape[1]} transmit and "
+                f"{self.rx.shape[1]} receive antennas, but scenes has {counts[0]} with "
+                f"{counts[1]} and {counts[2]}"
+            )
+        applied = copy.copy(apply_place(self.task, scenes, self.variables or {}))
+        for end, name in enumerate(END_NAMES):
+            if (elements := getattr(self, f"{name}_elements")) is not None:
+                moved = with_elements(applied.panels[end], elements.to(scenes.device))
+                setattr(applied, name, moved)
+        return applied
 
     def __len__(self) -> int:
         return len(self.capacity)
@@ -225,7 +269,7 @@ class Solution:
         return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"slack": {}} | state)
+        vars(self).update({"slack": {}, "multipliers": {}} | state)
 
     def __copy__(self) -> "Solution":
         return replace_fields(self)
@@ -249,7 +293,10 @@ class Solution:
             dtype = target.dtype if tensor.is_floating_point() else tensor.dtype
             return tensor.to(target.device, dtype)
 
-        return map_tensors(self, convert)
+        # Positions are never rounded, like those of scenes.
+        names = [name for name in ("tx_elements", "rx_elements") if getattr(self, name) is not None]
+        positions = {name: getattr(self, name).to(target.device) for name in names}
+        return replace_fields(map_tensors(self, convert), **positions)
 
     def tensors(self) -> dict[str, Tensor]:
         """Return the tensors by name. Those in a dict have names such as ``"slack.sinr"``."""

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -19,12 +20,27 @@ from ratorch.solvers.assembly import concatenate, empty_solution, report_objecti
 from ratorch.solvers.codebook import Codebook
 from ratorch.solvers.initialisers.learned import is_learned
 from ratorch.solvers.initialisers.resolve import resolve_init
+from ratorch.solvers.moving_panels import (
+    hold_geometry,
+    solve_with_growing_freedom,
+    stored_geometry,
+    with_geometry,
+)
 from ratorch.solvers.options import Options
-from ratorch.solvers.search import Start, capacities, max_chains, search, select_start
+from ratorch.solvers.search import (
+    Start,
+    capacities,
+    max_chains,
+    nonlinear_elements,
+    search,
+    select_start,
+)
 from ratorch.solvers.solution import Solution, Status
 from ratorch.tasks.cell_checks import check_cells
 from ratorch.tasks.cell_values import bind, select_cells
 from ratorch.tasks.omitted_arguments import DEFAULT_DIRECTION, resolve_task
+from ratorch.tasks.programs import check_functions
+from ratorch.tasks.settings import to_settings
 from ratorch.tasks.task import Task
 
 # The check of memory assumes at most this many streams in a precoder.
@@ -82,8 +98,8 @@ def solve(
             rx_roll)``. Given boresights are projected on the caps, and a solution also gives its
             variables. For the paper's methods, ``"auto"`` means upright, as published.
         effort: ``"thorough"`` searches longer, and is never worse than ``"normal"``.
-        rotate: Which antennas turn: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The others stay
-            upright, or at the boresights given as ``init``.
+        rotate: Which ends turn, tilt or move: ``"both"``, ``"tx"``, ``"rx"`` or ``"none"``. The
+            others stay upright, or as they are in ``init``.
         max_iterations: The limit for each scene. With 0, the start itself is returned.
         tolerance: A scene stops when an iteration would improve it by less than this [bit/s/Hz].
             The default is 5e-3 for ``"auto"`` and 1e-4 for the other methods, and a hundredth of
@@ -127,21 +143,57 @@ def solve(
         method, effort, rotate, max_iterations, tolerance, seed, codebook, backend, task
     )
     check_cells(task, scenes)
-    settings = options.to_dict()
     with torch.no_grad():
-        options.task = bind(task, scenes)
-    options.backend, search_scenes = _select_backend_and_device(scenes, options)
+        bound = replace(options, task=bind(task, scenes))
+    if len(scenes):
+        check_functions(bound.task, scenes)
+    stored = stored_geometry(init, scenes)
+    held = hold_geometry(scenes, stored, options)
+
+    def solve_from(limited: Scenes, start: Solution | None, is_final: bool) -> Solution:
+        with (
+            warnings.catch_warnings(action="ignore", category=InputWarning)
+            if not is_final
+            else nullcontext()
+        ):
+            first = init if start is None else start
+            return _solve(
+                limited, first, task, bound, history, chunk_size, progress if is_final else None
+            )
+
+    if len(scenes) and options.iteration_limit and options.moving_ends(scenes) and not stored:
+        solution = solve_with_growing_freedom(held, bound, solve_from)
+        solution.settings["init"] = init if isinstance(init, str) else "given"
+    else:
+        solution = with_geometry(solve_from(held, None, True), scenes, held, stored)
+    _warn_of_doubtful_results(solution, scenes)
+    return solution
+
+
+def _solve(
+    scenes: Scenes,
+    init: Any,
+    task: Task,
+    options: Options,
+    history: bool,
+    chunk_size: int | None,
+    progress: Progress | None,
+) -> Solution:
+    """Choose the backend and the start, and search. ``options`` hold the ``task`` as it is bound."""
+    backend, search_scenes = _select_backend_and_device(scenes, options)
+    options = replace(options, backend=backend)
     require_solution_memory(scenes, len(scenes))
     with torch.no_grad():
         start, start_name = resolve_init(init, scenes, search_scenes, options)
-    settings |= {"backend": options.backend, "init": start_name}
+    settings = options.to_dict() | to_settings(task) | {"init": start_name}
     if len(scenes) == 0:
         return empty_solution(scenes, history, settings, task)
 
     parts = _search_chunks(search_scenes, start, options, history, chunk_size, progress)
     solution = concatenate(parts, len(scenes), settings=settings, task=task)
     solution = report_objective(solution, options.task)
-    _warn_of_doubtful_results(solution, scenes)
+    if solution.slack and solution.objective is not None:
+        solution.objective.masked_fill_(solution.status == Status.INFEASIBLE, torch.nan)
     return solution if search_scenes is scenes else solution.to(scenes.device)
 
 
@@ -210,7 +262,12 @@ def _search_chunks(
     has_custom_pattern = scenes.tx.element.custom or scenes.rx.element.custom
     holds_links = options.backend == "torch" or is_learned(start) or has_custom_pattern
     slices, threads = chunks.plan(
-        scenes, task.layout.size, max_chains(options, scenes), chunk_size, holds_links
+        scenes,
+        task.layout.size,
+        max_chains(options, scenes),
+        chunk_size,
+        holds_links,
+        nonlinear_elements(options, scenes),
     )
     for rows, part in zip(slices, chunks.run(search_chunk, slices, threads), strict=True):
         if progress:

@@ -12,9 +12,8 @@ from ratorch.model.layout import Layout
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
 from ratorch.problem.constants import MAX_CHANNEL_NORM
-from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.rates import Rates
-from ratorch.tasks.objectives import combine_rates
+from ratorch.tasks.objectives import combine_rates, custom_objective
 from ratorch.tasks.task import Task
 
 # The exponent of the soft minimum that stands for the least of the rates.
@@ -84,8 +83,9 @@ def _smooth_objective(h: Tensor, task: Task) -> Tensor:
     Optimised precoders have no closed form. So the users get equal powers, on the uplink that has
     the same rates as a downlink with MMSE precoding.
     """
-    if callable(task.objective):
-        return CustomObjective(task.objective, task.stations).call(h.flatten(1, 2))
+    if task.is_custom:
+        by_problem = h.flatten(1, 2).unflatten(0, (-1, task.group))
+        return custom_objective(task, h.device).for_autograd(by_problem, ()).values
     uplink = h.mT if task.downlink else h
     ports = uplink.shape[-1]
     power = task.stations / task.users if task.downlink else 1

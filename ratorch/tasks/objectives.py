@@ -6,23 +6,22 @@ import torch
 from torch import Tensor
 
 from ratorch.model.scenes import Scenes
+from ratorch.problem.constraints import Constraints
+from ratorch.problem.functions import TaskFunction, Values
 from ratorch.problem.objectives.base import Objective
 from ratorch.problem.objectives.cell import CellObjective
 from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.objectives.joint_reception import JointReception
 from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.problem.objectives.network import NetworkSumRate
-from ratorch.problem.objectives.variables import ObjectiveWithVariables
+from ratorch.tasks.parsing import accepts
 from ratorch.tasks.task import Task
 
 
 def make_objective(task: Task, scenes: Scenes, single_stream: bool = False) -> Objective:
     """Build the objective of a ``task`` that is bound to ``scenes``."""
-    if callable(task.objective):
-        if task.variables is None:
-            return CustomObjective(task.objective, task.stations)
-        initial = torch.tensor(task.variables, dtype=torch.float64, device=scenes.device)
-        return ObjectiveWithVariables(task.objective, task.stations, initial)
+    if task.is_custom:
+        return custom_objective(task, scenes.device)
     if task.is_link:
         return LinkCapacity(single_stream)
     weights = for_each_user(task.weights or 1, task, scenes)
@@ -31,6 +30,37 @@ def make_objective(task: Task, scenes: Scenes, single_stream: bool = False) -> O
         return NetworkSumRate.of(weights, task.stations, serving)
     cell = CellObjective(str(task.objective), task.downlink, weights, controls_power(task))
     return cell if task.stations == 1 else JointReception(cell, task.stations)
+
+
+def custom_objective(task: Task, device: torch.device) -> CustomObjective:
+    """Build the objective of a bound task that has a function as its objective."""
+    assert callable(task.objective)
+    # A function with a second, optional argument of its own gets no x unless there is something in it.
+    has_values = bool(task.variables or task.data) or not accepts(task.objective, 1)
+    takes_values = has_values and accepts(task.objective, 2)
+    function = TaskFunction(task.objective, "objective", task.stations, takes_values, True)
+    return CustomObjective(function, data_by_problem(task, device), -1 if task.minimise else 1)
+
+
+def make_constraints(task: Task) -> Constraints:
+    """Wrap the task's constraints, of which there may be none."""
+    functions = {
+        name: TaskFunction(f, f"the constraint {name!r}", task.stations, accepts(f, 2), False)
+        for name, f in (task.constraints or {}).items()
+    }
+    return Constraints(functions)
+
+
+def data_by_problem(task: Task, device: torch.device) -> Values:
+    """Return a bound task's data with the leading axes ``[problems or 1, G or 1]``."""
+    by_problem = {}
+    for name, rows in (task.data or {}).items():
+        rows = rows.to(device)
+        is_shared = rows.ndim == 0 or len(rows) == 1
+        by_problem[name] = (
+            rows.unflatten(0, (-1, 1 if is_shared else task.group)) if rows.ndim else rows
+        )
+    return by_problem
 
 
 def for_each_user(values: Any, task: Task, scenes: Scenes) -> Tensor:

@@ -21,11 +21,11 @@ from ratorch.backends.torch.link_problem import TorchLinkProblem
 from ratorch.backends.torch.subproblem import AntennaRate, EffectiveChannel
 from ratorch.model import cap
 from ratorch.model.capacity import water_filled_capacity
-from ratorch.problem.objectives.custom import CustomObjective
 from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.problem.precoding import eigenmodes, track_modes, water_filling
 from ratorch.problem.updates import BestCandidate, FrankWolfe
 from ratorch.solvers.initialisers import simple
+from ratorch.tasks.objectives import make_objective
 from tests.helpers import UPRIGHT, capacity_at, random, scenario
 
 CPU = torch.device("cpu")
@@ -196,7 +196,9 @@ def test_a_greedy_pass_of_a_custom_objective_matches_brute_force(linked):
     scenes = scenario("directive", shape=[2, 3]).sample(3)
     scenes = scenes.replace(tx=scenes.tx.replace(linked=linked))
     problem = TorchGeneralProblem.of(
-        scenes, objective=CustomObjective(energy, stations=1), rotates=(True, False)
+        scenes,
+        objective=make_objective(ratorch.Task(objective=energy), scenes),
+        rotates=(True, False),
     )
     point = random_point(problem)
     candidates = cap.fibonacci(7, scenes.tx.max_zenith)

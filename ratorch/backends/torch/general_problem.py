@@ -8,15 +8,17 @@ from torch import Tensor
 
 from ratorch.backends.torch.gradient_ascent import gradient, gradient_ascent, keep_fixed_ends
 from ratorch.backends.torch.group_pass import GroupIndices, PanelRound, index_groups
-from ratorch.backends.torch.joint_ascent import joint_ascent
 from ratorch.backends.torch.manifold import CapManifold
 from ratorch.backends.torch.subproblem import EffectiveChannel, group_mean
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.linking import AntennaGroups
-from ratorch.problem.objectives.base import Evaluation, Objective, Outcome, WarmStartState
+from ratorch.problem.objectives.base import Evaluation, Objective, Outcome
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem, grouped_link, scene_waves
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
+
+# The widest cap on which a direction can be projected [rad].
+_ALMOST_BEHIND = 3.14
 
 
 class TorchGeneralProblem(Problem):
@@ -47,7 +49,7 @@ class TorchGeneralProblem(Problem):
 
     def channel(self, point: Point) -> Tensor:
         """Compute the channels ``[B, G, K, M, N]`` at ``point``."""
-        return self._link.channel(*self._view_by_scene(point))
+        return self._link.channel(*self.view_by_scene(point))
 
     def tie(self, point: Point) -> Point:
         """Give each linked antenna of ``point`` the orientation of the first one in its group."""
@@ -78,20 +80,15 @@ class TorchGeneralProblem(Problem):
         if steps == 0:
             return self.evaluate(point), point.tx.new_zeros(len(self))
         point = self.tie(point)
-        if self._objective.search == "variables":
-            result, predicted_improvement = joint_ascent(
-                lambda rows: self[rows].value_and_gradient, self, point, steps, tolerance
-            )
-        else:
-            manifold = CapManifold(self._link, self.panel_counts)
-            result, predicted_improvement = gradient_ascent(
-                self.value_and_gradient, manifold, point, steps, tolerance
-            )
+        manifold = CapManifold(self._link, self.panel_counts)
+        result, predicted_improvement = gradient_ascent(
+            self.value_and_gradient, manifold, point, steps, tolerance
+        )
         return keep_fixed_ends(self.tie(result), point, self.rotates), predicted_improvement
 
     def value_and_gradient(self, point: Point) -> tuple[Point, Tensor]:
         """Evaluate ``point``, and give each antenna the mean gradient of its group."""
-        cache = self._link.forward(*self._view_by_scene(point))
+        cache = self._link.forward(*self.view_by_scene(point))
         evaluation, grad_channel = self._objective.value_and_gradient(cache.h, point.warm_start)
         by_scene = group_mean(gradient(self._link, cache, grad_channel))[:, 0]
         gradients = []
@@ -106,10 +103,21 @@ class TorchGeneralProblem(Problem):
     def coordinate_pass(
         self, point: Point, rules: tuple[AntennaUpdate, AntennaUpdate], power: Tensor | None = None
     ) -> Point:
-        link = self._link if power is None else self._link.scaled(power.sqrt()[:, None, None])
+        return self.run_pass(self._link, self._objective, point, rules, power)
+
+    def run_pass(
+        self,
+        link: Link,
+        objective: Objective,
+        point: Point,
+        rules: tuple[AntennaUpdate, AntennaUpdate],
+        power: Tensor | None,
+    ) -> Point:
+        """Run :meth:`coordinate_pass` on the given ``link`` and ``objective``."""
+        link = link if power is None else link.scaled(power.sqrt()[:, None, None])
         point = self.tie(point)
-        h = link.channel(*self._view_by_scene(point))
-        warm_start = self._objective.start_pass(h, point.warm_start, restart=power is not None)
+        h = link.channel(*self.view_by_scene(point))
+        warm_start = objective.start_pass(h, point.warm_start, restart=power is not None)
         orientations = list(point.boresights)
         for end in (RX, TX):
             if not self.rotates[end]:
@@ -118,30 +126,30 @@ class TorchGeneralProblem(Problem):
             # In every round, an antenna's current orientation is the one before the first round.
             start = Point(orientations[TX], orientations[RX])
             for round_index in range(rule.noise.shape[1] if isinstance(rule, BestCandidate) else 1):
-                precoders = self._objective.fix_precoders(h, warm_start, end)
+                precoders = objective.fix_precoders(h, warm_start, end)
                 by_panel = []
                 for panel, current in enumerate(
                     start.boresights[end].chunk(self.panel_counts[end], 1)
                 ):
-                    panel_round = self._set_up_round(link, start, h, precoders, end, panel)
+                    scenes = self.scenes_of_panel(end, panel)
+                    channel = self._effective_channel(link, start, end, scenes)
+                    groups = self.cached(_index_groups)[end]
+                    panel_round = PanelRound(objective, precoders, h, end, scenes, channel, groups)
                     by_panel.append(_run_round(panel_round, current, rule, panel, round_index))
                 orientations[end] = torch.cat(by_panel, 1)
-                warm_start = self._objective.finish_round(h, warm_start)
+                warm_start = objective.finish_round(h, warm_start)
         return Point(orientations[TX], orientations[RX], warm_start=warm_start)
 
-    def _set_up_round(
-        self, link: Link, point: Point, h: Tensor, precoders: WarmStartState, end: int, panel: int
-    ) -> PanelRound:
-        """Prepare a round over one panel at ``end``, with the other end as in ``point``."""
-        scenes = self._scenes_of_panel(end, panel)
-        tx, rx = self._view_by_scene(point)
+    def _effective_channel(
+        self, link: Link, point: Point, end: int, scenes: slice
+    ) -> EffectiveChannel:
+        """Prepare the rows of one panel's ``scenes``, with the other end as in ``point``."""
+        tx, rx = self.view_by_scene(point)
         link, far = (link, tx) if end == RX else (link.transposed(), rx)
-        far = far.expand(*h.shape[:3], -1, -1)[:, :, scenes].flatten(1, 2)
-        channel = EffectiveChannel(link.map(lambda t: t[:, :, scenes].flatten(1, 2)), far)
-        groups = self.cached(_index_groups)[end]
-        return PanelRound(self._objective, precoders, h, end, scenes, channel, groups)
+        far = far.expand(len(self), self.group, self.links, -1, -1)[:, :, scenes].flatten(1, 2)
+        return EffectiveChannel(link.map(lambda t: t[:, :, scenes].flatten(1, 2)), far)
 
-    def _view_by_scene(self, point: Point) -> tuple[Tensor, Tensor]:
+    def view_by_scene(self, point: Point) -> tuple[Tensor, Tensor]:
         """View the orientations of both ends so that they broadcast to ``[B, G, K, A, W]``."""
         if self.stations > 1:
             return self.by_scene(point.tx, TX)[:, None], self.by_scene(point.rx, RX)[:, None]
@@ -150,7 +158,7 @@ class TorchGeneralProblem(Problem):
         rx = point.rx.unflatten(1, (1, self.panel_counts[RX], -1))
         return tx, rx
 
-    def _scenes_of_panel(self, end: int, panel: int) -> slice:
+    def scenes_of_panel(self, end: int, panel: int) -> slice:
         """Find which of a cell's ``J K`` scenes contain panel number ``panel`` at ``end``."""
         if end == self.station_end:
             return slice(panel * self.users, (panel + 1) * self.users)
@@ -183,7 +191,7 @@ def _find_reachable_users(problem: Problem) -> Tensor:
     """Test whether any path has power when both of its antennas aim at it as well as they can."""
     departures, arrivals, power = problem.cached(scene_waves).centre_paths(*problem.panels)
     for end, directions in ((TX, departures), (RX, arrivals)):
-        max_zenith = problem.panels[end].max_zenith
+        max_zenith = min(problem.reach[end], _ALMOST_BEHIND)
         power = power * problem.elements[end].best_power_gain(directions, max_zenith)
     snr = power * problem.scenes.snr().reshape(-1, 1)
     return snr.ne(0).any(1).view(-1, problem.group, problem.links)

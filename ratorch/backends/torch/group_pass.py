@@ -106,11 +106,11 @@ class PanelRound:
             first = group.members[0]
             if table is None:
                 orientations = torch.cat([current[:, first, None], candidates], 1)
-                choice = _noisy_argmax(self.values(group, orientations), noise[:, first])
+                choice = noisy_argmax(self.values(group, orientations), noise[:, first])
                 chosen_rows = self._rows(group, orientations.take_along_dim(choice[..., None], 1))
             else:
                 rows = table[..., group.antennas, :].flatten(4, 5)
-                choice = _noisy_argmax(self._evaluate(group, rows), noise[:, first])
+                choice = noisy_argmax(self._evaluate(group, rows), noise[:, first])
                 chosen_rows = rows.gather(0, choice.view(1, -1, 1, 1, 1, 1).expand_as(rows[:1]))
             self._store(group, chosen_rows)
             choices.append(choice[..., None])
@@ -168,7 +168,7 @@ class _GroupSubproblem(Subproblem):
         return self.panel.values(self.group, orientations[:, 0])[:, None, :, None]
 
 
-def _noisy_argmax(values: Tensor, noise: Tensor) -> Tensor:
+def noisy_argmax(values: Tensor, noise: Tensor) -> Tensor:
     """Find the index ``[B, 1]`` of the best of ``values`` ``[B, C]`` after adding scaled ``noise``.
 
     An objective may have any scale, so the temperature follows the spread of the values: the mean

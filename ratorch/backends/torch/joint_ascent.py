@@ -1,133 +1,121 @@
-"""Ascent on the orientations and the variables of a custom objective together.
+"""BFGS on the boresights and the variables of a nonlinear problem together."""
 
-The two are tightly coupled: a precoder that nulls a receiver must follow each turn of an antenna.
-Plain gradient steps crawl along such a valley, so this uses L-BFGS. That needs unconstrained
-numbers, which :class:`CapChart` gives the boresights.
-"""
-
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from ratorch.backends.torch.gradient_ascent import ValueAndGradient
+from ratorch.backends.torch.program_problem import ProgramProblem
 from ratorch.model.link import RX, TX
-from ratorch.problem import lbfgs
-from ratorch.problem.linalg import inner
-from ratorch.problem.objectives.variables import ObjectiveWithVariables
+from ratorch.model.linking import AntennaGroups
+from ratorch.problem import augmented_lagrangian
+from ratorch.problem.augmented_lagrangian import Parts
+from ratorch.problem.geometry import Angles, Directions
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
-
-# On the rim, the gradient in the radius vanishes. A start is moved this far inside [radius of u].
-_MAX_START_RADIUS = 1.5
-# L-BFGS can pause for some steps before it rises again, so it runs to this share of the tolerance.
-_TOLERANCE_FACTOR = 0.1
-
-
-class CapChart:
-    """Unconstrained coordinates ``u`` ``[..., 2]`` for boresights on caps; a roll stays as it is.
-
-    A boresight has the azimuth of ``u``, and the zenith angle ``max_zenith * sin |u|``.
-
-    Args:
-        max_zeniths: ``[A, 1]`` the half-angle of each antenna's cap [rad].
-    """
-
-    def __init__(self, max_zeniths: Tensor) -> None:
-        self._max_zeniths = max_zeniths
-
-    def coordinates(self, orientations: Tensor) -> Tensor:
-        """Map ``[B, A, W]`` to ``[B, A, W - 1]``. A boresight on the rim moves slightly inwards."""
-        sine, azimuth = _polar(orientations[..., :2])
-        share = torch.atan2(sine, orientations[..., 2:3]) / self._max_zeniths
-        radius = share.clamp_max(1).asin().clamp_max(_MAX_START_RADIUS)
-        return torch.cat([radius * azimuth, orientations[..., 3:]], -1)
-
-    def orientations(self, coordinates: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Map ``[B, A, W - 1]`` to ``[B, A, W]``, and return the backward pass of that map too."""
-        radius, azimuth = _polar(coordinates[..., :2])
-        zenith = self._max_zeniths * radius.sin()
-        sine, cosine = zenith.sin(), zenith.cos()
-
-        def backward(gradient: Tensor) -> Tensor:
-            outward = inner(gradient[..., :2], azimuth)
-            grad_zenith = outward * cosine - gradient[..., 2:3] * sine
-            radial = azimuth * grad_zenith * self._max_zeniths * radius.cos()
-            sideways = (gradient[..., :2] - outward * azimuth) * (sine / radius)
-            return torch.cat([radial + sideways, gradient[..., 3:]], -1)
-
-        return torch.cat([sine * azimuth, cosine, coordinates[..., 2:]], -1), backward
-
-
-def _polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """Split ``[..., 2]`` into a length above zero, and a unit vector or zero."""
-    length = vector_norm(vectors, dim=-1, keepdim=True).clamp_min(1e-100)
-    return length, vectors / length
+from ratorch.problem.program import MULTIPLIERS, UNFINISHED, jitter
+from ratorch.problem.quasi_newton import Extras
+from ratorch.problem.unknowns import Chart, Unknown
 
 
 def joint_ascent(
-    gradient_of_rows: Callable[[Tensor], ValueAndGradient],
-    problem: Problem,
+    problem: ProgramProblem,
     point: Point,
-    steps: int,
+    evaluations: int,
     tolerance: float,
+    turns: tuple[bool, bool],
 ) -> tuple[Point, Tensor]:
-    """Implement :meth:`Problem.gradient_ascent` for an objective with variables.
+    """Maximise under the constraints from ``point``, which has all of its variables.
 
     Args:
-        gradient_of_rows: Returns the function that differentiates the problems with given indices.
-        point: Its warm start holds the first variables.
+        turns: Whether the boresights of each end move too.
+
+    Returns:
+        The point, which has not been evaluated, and ``[B]`` what more steps may add.
     """
-    assert isinstance(problem.objective, ObjectiveWithVariables)
-    held, variables = torch.cat(point.boresights, 1), point.warm_start[0]
-    antennas, chart, antenna_scale = _rotating_antennas(problem, point)
-    coordinates = chart.coordinates(held[:, antennas])
-    sizes = [coordinates[0].numel(), variables[0].numel()]
-
-    def differentiate(x: Tensor, held: Tensor, function: ValueAndGradient) -> tuple[Point, Tensor]:
-        """Evaluate the point whose coordinates and variables are the rows of ``x``."""
-        flat_coordinates, flat_variables = x.split(sizes, 1)
-        orientations = held.clone()
-        orientations[:, antennas], backward = chart.orientations(
-            flat_coordinates.view(len(x), *coordinates.shape[1:])
-        )
-        tx, rx = orientations.split([point.tx.shape[1], point.rx.shape[1]], 1)
-        warm_start = (flat_variables.unflatten(1, (problem.group, -1)),)
-        result, grad_orientations = function(Point(tx, rx, warm_start=warm_start))
-        gradients = backward(grad_orientations[:, antennas]), result.warm_start[1] / problem.group
-        gradient = torch.cat([part.flatten(1) for part in gradients], 1)
-        return replace(result, warm_start=warm_start), gradient
-
-    def function_of_rows(rows: Tensor) -> lbfgs.ValueAndGradient:
-        held_part, function = held[rows], gradient_of_rows(rows)
-
-        def value_and_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
-            result, gradient = differentiate(x, held_part, function)
-            return result.value, gradient
-
-        return value_and_gradient
-
-    start = torch.cat([coordinates.flatten(1), variables.flatten(1)], 1)
-    scale = torch.cat([antenna_scale.flatten(), problem.objective.scale.repeat(problem.group)])
-    ascent = lbfgs.maximise(function_of_rows, start, scale, steps, _TOLERANCE_FACTOR * tolerance)
-    all_rows = torch.arange(len(start), device=start.device)
-    result, _ = differentiate(ascent.x, held, gradient_of_rows(all_rows))
-    return result if point.values is None else point.better_of(result), ascent.predicted_improvement
-
-
-def _rotating_antennas(problem: Problem, point: Point) -> tuple[slice, CapChart, Tensor]:
-    """Find the antennas that rotate, their chart, and the beam widths ``[A, W - 1]`` in it."""
-    max_zeniths, scales = [], []
+    unknowns, variables = dict(problem.batch_program.unknowns), dict(point.variables)
     for end in (TX, RX):
-        _, count, width = point.boresights[end].shape
-        count *= problem.rotates[end]
-        max_zenith = max(problem.max_zeniths[end], 1e-100)
-        max_zeniths.append(point.tx.new_full((count, 1), max_zenith))
-        scale = point.tx.new_ones(count, width - 1)
-        scale[:, :2] = (problem.elements[end].width(point.tx).sqrt() / max_zenith).clamp_max(1)
-        scales.append(scale)
-    first = 0 if problem.rotates[TX] else point.tx.shape[1]
-    scale = torch.cat(scales)
-    return slice(first, first + len(scale)), CapChart(torch.cat(max_zeniths)), scale
+        if turns[end]:
+            antennas = _antenna_unknowns(problem, point, end)
+            unknowns |= antennas
+            variables |= {key: unknown.start for key, unknown in antennas.items()}
+    if not unknowns:
+        return point, point.tx.new_zeros(len(problem))
+    chart = Chart(unknowns)
+
+    def point_at(x: Tensor, held: Point, step_sizes: Tensor, warm_start: Extras) -> Point:
+        values = chart.to_variables(x, step_sizes)
+        tx, rx = (_orientations(problem, held, values, end) for end in (TX, RX))
+        return Point(tx, rx, None, warm_start, values)
+
+    def parts_of_rows(rows: Tensor) -> Parts:
+        part, held, step_sizes = problem[rows], point[rows], chart.step_sizes[rows]
+
+        def parts(x: Tensor, warm_start: Extras) -> tuple[Tensor, Tensor, Extras]:
+            evaluation, constraints = part.parts(point_at(x, held, step_sizes, warm_start))
+            return evaluation.values.mean(1), constraints, evaluation.warm_start
+
+        return parts
+
+    # The objective is the mean over a group, so the multipliers are those of one cell divided by G.
+    multipliers = variables[MULTIPLIERS].flatten(1) / problem.group
+    spacings = [each.spacings(variables) for each in problem.program.motions]
+    multipliers = torch.cat([multipliers, *(0 * part for part in spacings if part is not None)], 1)
+    start = jitter(chart.to_coordinates(variables))
+    found = augmented_lagrangian.maximise(
+        parts_of_rows, start, multipliers, point.warm_start, evaluations, tolerance
+    )
+    result = point_at(found.x, point, chart.step_sizes, found.extras)
+    shape, predicted = variables[MULTIPLIERS].shape, found.predicted_improvement
+    duals = {
+        MULTIPLIERS: problem.group * found.multipliers[:, : shape[1:].numel()].reshape(shape),
+        UNFINISHED: predicted[:, None, None].expand(-1, problem.group, 1),
+    }
+    return replace(result, variables={**result.variables, **duals}), predicted
+
+
+def _antenna_unknowns(problem: Problem, point: Point, end: int) -> dict[Any, Unknown]:
+    """Make variables of the orientations at ``end``, one for each group of linked antennas."""
+    orientations = point.boresights[end]
+    firsts, _ = problem.cached(_index_groups)[end]
+    orientations = orientations if firsts is None else orientations[:, firsts]
+    count, max_zenith = orientations.shape[1], problem.max_zeniths[end]
+    unknowns = {}
+    if max_zenith > 0:
+        beam_width = problem.elements[end].width(orientations).sqrt()
+        step_sizes = (beam_width / max_zenith).clamp_max(1).expand(len(problem), 1, 2 * count)
+        boresights = orientations[..., :3].flatten(1)[:, None]
+        unknowns[end, "boresights"] = Unknown(
+            Directions(count, max_zenith), boresights, step_sizes, False
+        )
+    if problem.elements[end].rolls:
+        rolls = orientations[:, None, :, 3]
+        unknowns[end, "rolls"] = Unknown(Angles(count), rolls, torch.ones_like(rolls), False)
+    return unknowns
+
+
+def _orientations(problem: Problem, held: Point, values: dict[Any, Tensor], end: int) -> Tensor:
+    """Take the orientations at ``end`` out of ``values``. What is not there is as in ``held``."""
+    _, group_of_antenna = problem.cached(_index_groups)[end]
+    parts = list(held.boresights[end].split(3, -1))
+    for index, name in enumerate(("boresights", "rolls")):
+        if (flat := values.pop((end, name), None)) is not None:
+            by_group = flat.view(len(flat), -1, parts[index].shape[-1])
+            parts[index] = by_group if group_of_antenna is None else by_group[:, group_of_antenna]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+
+def _index_groups(problem: Problem) -> list[tuple[Tensor | None, Tensor | None]]:
+    """Find for each end the first antenna of each group, and the group of each antenna."""
+    indices: list[tuple[Tensor | None, Tensor | None]] = []
+    for end in (TX, RX):
+        groups = AntennaGroups.concatenate(
+            [problem.antenna_groups[end]] * problem.panel_counts[end]
+        )
+        firsts, inverse = torch.tensor(groups.group_index, device="cpu").unique(return_inverse=True)
+        device = problem.scenes.device
+        indices.append(
+            (firsts.to(device), inverse.to(device)) if groups.is_linked else (None, None)
+        )
+    return indices

@@ -93,7 +93,8 @@ class Subproblem(ABC):
         perturbed, directions = self.side.element.perturb(orientation)
         values = self.values(torch.cat([orientation, *perturbed], -2))
         slopes = (values[..., 1:, :] - values[..., :1, :]) / FINITE_DIFFERENCE_STEP
-        return slopes.mT @ torch.cat(directions.unbind(), -2)
+        # An objective in decibels is minus infinity where an antenna sees nothing.
+        return slopes.nan_to_num(0, 0, 0).mT @ torch.cat(directions.unbind(), -2)
 
 
 @dataclass(frozen=True)
@@ -139,13 +140,18 @@ class AntennaRate(Subproblem):
 
 def gains_along_rays(side: Side, antennas: slice | Tensor, orientations: Tensor) -> Tensor:
     """Compute the gains ``[B, G, A, C, ports, R]`` of ``antennas`` at ``[B, 1, A, C, W]``."""
-    rays = side.rays.transpose(2, 3)
-    if rays.shape[2] > 1:
-        # The rays are listed for every port, and are the same for all ports of an antenna.
-        rays = rays[:, :, : side.count // side.element.ports][:, :, antennas]
+
+    def of_antennas(vectors: Tensor) -> Tensor:
+        vectors = vectors.transpose(2, 3)
+        if vectors.shape[2] == 1:
+            return vectors
+        # They are listed for every port, and are the same for all ports of an antenna.
+        return vectors[:, :, : side.count // side.element.ports][:, :, antennas]
+
+    rays = of_antennas(side.rays)
     if side.element.plain:
         return amplitude(side.pattern, orientations[..., :3] @ rays)[..., None, :]
-    axes = None if side.axes is None else side.axes.transpose(2, 3)[:, :, :, None, None]
+    axes = None if side.axes is None else of_antennas(side.axes)[:, :, :, None, None]
     by_antenna = side.port_attributes.unflatten(0, (side.element.ports, -1)).transpose(0, 1)
     return side.element.gains(
         orientations[..., None, :], rays[:, :, :, None, None], axes, by_antenna[antennas, None]

@@ -1,6 +1,7 @@
 """The interface of an objective."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
@@ -13,7 +14,9 @@ WarmStartState = tuple[Tensor, ...]
 The search stores them with each point, and passes them back when it evaluates a nearby one.
 """
 
-SearchKind = Literal["general", "network", "function", "variables"]
+SearchKind = Literal[
+    "general", "network", "function", "variables", "constraints", "poses", "positions"
+]
 """The kinds of search that :mod:`ratorch.solvers.policy` has numbers for."""
 
 
@@ -34,6 +37,8 @@ class Outcome(NamedTuple):
         variables: The task's variables, if it has any: ``[B, G, ...]`` by name, or ``[B, G, V]``.
         slack: ``[B, G, ...]`` the value of each constraint, by name.
         feasible: ``[B, G]`` whether all constraints hold, if there are any.
+        multipliers: The Lagrange multipliers of the task's constraints, like ``slack``.
+        unfinished: ``[B, G]`` whether the variables were still improving when their steps ran out.
     """
 
     values: Tensor
@@ -42,6 +47,8 @@ class Outcome(NamedTuple):
     variables: Any = None
     slack: dict[str, Tensor] | None = None
     feasible: Tensor | None = None
+    multipliers: dict[str, Tensor] | None = None
+    unfinished: Tensor | None = None
 
 
 def rows_at(h: Tensor, end: int) -> Tensor:
@@ -119,6 +126,22 @@ class Objective(ABC):
         ``precoder`` is that of an :class:`Outcome` at the optimum, and is held fixed.
         """
         return self.score(h, precoder).rates
+
+    def for_autograd(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
+        """Evaluate, with values that carry their gradient in ``h``."""
+        if not h.requires_grad:
+            return self.evaluate(h, warm_start)
+        (values, warm_start), gradient = self.value_and_gradient(h.detach(), warm_start)
+        change = (gradient * (h - h.detach())).real.sum((-3, -2, -1))
+        return Evaluation(values + change, warm_start)
+
+    def reported(self, values: Tensor) -> Tensor:
+        """Convert the ``values`` that the search maximises to those that a solution reports."""
+        return values
+
+    def with_variables(self, variables: Mapping[str, Tensor]) -> "Objective":
+        """Return the objective at these values of a task's variables, if it depends on them."""
+        return self
 
     def select(self, rows: Tensor) -> "Objective":
         """Return the objective of the problems ``rows``, if it has values for each problem."""

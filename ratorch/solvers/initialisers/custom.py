@@ -27,11 +27,13 @@ _EQUAL_ORIENTATIONS = 1e-6
 
 
 class StoredBoresights(tuple[Tensor, Tensor]):
-    """A pair ``(tx, rx)`` from a result file, with the rolls, capacities and settings beside it."""
+    """A pair ``(tx, rx)`` from a result file, with the other fields that a start uses beside it."""
 
     capacity: Tensor | None = None
     tx_roll: Tensor | None = None
     rx_roll: Tensor | None = None
+    tx_elements: Tensor | None = None
+    rx_elements: Tensor | None = None
     settings: Mapping[str, Any] = MappingProxyType({})
 
 

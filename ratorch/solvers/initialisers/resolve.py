@@ -10,6 +10,7 @@ from ratorch.errors import InputError, unknown_name, warn
 from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes
 from ratorch.nn.network import Network
+from ratorch.problem.functions import UNNAMED
 from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.initialisers.custom import (
@@ -20,9 +21,11 @@ from ratorch.solvers.initialisers.custom import (
 )
 from ratorch.solvers.initialisers.learned import inference_copy, learned
 from ratorch.solvers.methods import METHODS
+from ratorch.solvers.moving_panels import stored_geometry
 from ratorch.solvers.options import Options
 from ratorch.solvers.search import Start, search
 from ratorch.solvers.solution import Solution
+from ratorch.tasks.programs import named_variables
 
 # A stored capacity may be off by this share, as after float32 or a table's rounded angles.
 _CAPACITY_TOLERANCE = 1e-3
@@ -47,17 +50,21 @@ def resolve_init(
         return partial(learned, network=inference_copy(init, device)), "a given network"
     if isinstance(init, nn.Module):
         tx, rx = start_from(init, scenes, options.rotates)
-        return (tx.to(device), rx.to(device)), "a given module"
+        return (tx.to(device), rx.to(device), {}), "a given module"
     if isinstance(init, Solution | tuple | list):
-        orientations = _start_from_boresights(init, search_scenes, options)
-        return (*orientations, *_stored_variables(init, search_scenes, options)), "given boresights"
+        geometry = stored_geometry(init, search_scenes)
+        tx, rx = _start_from_boresights(init, search_scenes, options, bool(geometry))
+        given = geometry | _stored_variables(init, search_scenes, options)
+        return (tx, rx, given), "given boresights"
     raise InputError(
         "init must be a name, a module, a solution, (tx, rx) or (tx, rx, tx_roll, rx_roll), "
         f"not {type(init).__name__}"
     )
 
 
-def _start_from_boresights(init: Any, scenes: Scenes, options: Options) -> Orientations:
+def _start_from_boresights(
+    init: Any, scenes: Scenes, options: Options, has_geometry: bool
+) -> Orientations:
     """Parse given boresights, and warn of each sign that they were not meant for these scenes."""
     orientations = parse_boresights("init", scenes, init)
     if len(scenes) == 0:
@@ -73,25 +80,34 @@ def _start_from_boresights(init: Any, scenes: Scenes, options: Options) -> Orien
             "init: the scenes of a network give a user different boresights, so its antenna m "
             f"takes those of station m % {layout.stations}"
         )
+    if has_geometry and options.moving_ends(scenes):
+        # The caps have tilted with their subarrays, and the search projects on those.
+        return orientations
     is_feasible = warn_if_infeasible("init", scenes, orientations)
     stored_capacity = _comparable_capacity(init, options)
-    if is_feasible and stored_capacity is not None:
+    if is_feasible and stored_capacity is not None and not has_geometry:
         _warn_if_made_for_other_scenes(scenes, orientations, stored_capacity, options.backend)
     return orientations
 
 
-def _stored_variables(init: Any, scenes: Scenes, options: Options) -> tuple[Tensor, ...]:
-    """Return the variables ``[B, V]`` of an earlier result, if the objective has as many."""
-    stored, initial = getattr(init, "variables", None), options.task.variables
-    if stored is None or initial is None:
-        return ()
-    if stored.shape[-1] != len(initial):
-        warn(
-            f"init: the result has {stored.shape[-1]} variables and this objective {len(initial)}, "
-            "so only its boresights are used"
-        )
-        return ()
-    return (stored.detach().to(scenes.device, torch.float64).expand(len(scenes), -1),)
+def _stored_variables(init: Any, scenes: Scenes, options: Options) -> dict[Any, Tensor]:
+    """Return ``[B, ...]`` those variables of an earlier result that the task has too."""
+    stored, found = getattr(init, "variables", None), {}
+    stored = {UNNAMED: stored} if isinstance(stored, Tensor) else stored or {}
+    for name, variable in named_variables(options.task).items():
+        if name not in stored:
+            continue
+        values = stored[name].detach()
+        if values.shape[1:] == variable.shape and values.is_complex() <= variable.IS_COMPLEX:
+            found[name] = values.to(scenes.device).expand(len(scenes), *variable.shape).clone()
+        elif name == UNNAMED:
+            warn(
+                f"init: the result has {values.shape[-1]} variables and this objective "
+                f"{variable.size}, so only its boresights are used"
+            )
+        else:
+            warn(f"init: the result's {name!r} is no {variable!r}, and is not used")
+    return found
 
 
 def _comparable_capacity(init: Any, options: Options) -> Tensor | None:
@@ -102,7 +118,7 @@ def _comparable_capacity(init: Any, options: Options) -> Tensor | None:
     """
     settings = getattr(init, "settings", {})
     was_single_link = all(settings.get(name, 1) == 1 for name in ("users", "stations", "group"))
-    is_single_link = options.task.is_link and options.task.group == 1
+    is_single_link = options.task.is_link and options.task.group == 1 and not options.task.place
     return getattr(init, "capacity", None) if was_single_link and is_single_link else None
 
 
@@ -114,7 +130,7 @@ def _warn_if_made_for_other_scenes(
     slices, _ = chunks.plan(scenes, 1, 1, None, backend == "torch")
     parts = []
     for rows in slices:
-        start = (orientations[TX][rows], orientations[RX][rows])
+        start: Start = (orientations[TX][rows], orientations[RX][rows], {})
         parts.append(search(scenes[rows], start, options, None).capacity)
     found = torch.cat(parts)
     stored = stored.to(found)
