@@ -23,6 +23,8 @@ __all__ = ["Box", "Complex", "Phases", "Precoder", "Real", "Simplex"]
 # A chart folds at the boundary of its set, where the gradient vanishes. So a search starts at least
 # this far from the fold, in coordinates.
 _MARGIN = 0.05
+# A large change in the logarithm of a norm.
+_NORM_STEP = 0.4
 # No length is below this, so that a zero has a direction and a logarithm.
 _TINY = 1e-100
 
@@ -146,7 +148,8 @@ class Complex(Variable):
         return coordinates[:, :-1] * coordinates[:, -1:].exp()
 
     def step_sizes(self, start: Tensor) -> Tensor:
-        return torch.nn.functional.pad(torch.full_like(start, self.size**-0.25), (0, 1), value=1)
+        directions = torch.full_like(start, self.size**-0.25)
+        return torch.nn.functional.pad(directions, (0, 1), value=_NORM_STEP)
 
 
 class Precoder(Complex):

@@ -38,6 +38,8 @@ _LARGE_MOVE = 1.0
 # A constraint's scale changes only as far as needed to stay within this factor of its gradient's
 # norm. Penalties that followed each norm would let the constraints take turns at being missed.
 _SCALE_RANGE = 5.0
+# After a large move, a multiplier is dropped if it exceeds what its penalty gives at this many scales.
+_MAX_PRICE = 10.0
 # A constraint is far from holding if it is missed by more than this many times its scale.
 _FAR = 5.0
 # BFGS starts again if a penalty has changed by more than this factor.
@@ -115,7 +117,8 @@ def maximise(
     result = Maximum(start.clone(), multipliers.clone(), own, torch.zeros_like(objective))
     last_progress = torch.full_like(objective, math.inf)
 
-    for test in range(1, math.ceil(evaluations / _TEST_INTERVAL) + 1):
+    tests = math.ceil(evaluations / _TEST_INTERVAL)
+    for test in range(1, tests + 1):
         function = _lagrangian(parts, duals.penalty)
         ascent.advance(function, duals.has_changed)
         if constraints.shape[1]:
@@ -130,7 +133,9 @@ def maximise(
         allowed = _TOLERANCE_FACTOR * _absolute_tolerance(tolerance, objective)
         is_done = ~(predicted > allowed)
         if constraints.shape[1]:
-            duals.measure_scales(parts, ascent.x, ascent.extras, everywhere=test & (test - 1) == 0)
+            if test < tests:
+                is_routine = test >= _MAX_TESTS and test & (test - 1) == 0
+                duals.measure_scales(parts, ascent.x, ascent.extras, everywhere=is_routine)
             is_done, error = duals.update(objective, constraints, predicted, allowed)
             predicted = predicted + error
 
@@ -266,7 +271,10 @@ class _Duals:
         grows = is_due & ((errors > _WANTED_FALL * self.errors) | is_far)
         self.factors = (_GROWTH * self.factors).where(grows, self.factors)
         self.errors = errors.where(is_due & (errors > 0), self.errors)
-        self.multipliers = self.estimate.where(is_due, self.multipliers)
+        # A multiplier from a point where the scales were very different would mislead for long.
+        limit = _MAX_PRICE * self.factors * self.objective_scale / self.scales
+        multipliers = self.estimate.where(is_due, self.multipliers)
+        self.multipliers = multipliers.masked_fill(self.has_moved & (multipliers > limit), 0)
         weights, margins = self._weights_and_margins(objective)
         weights = weights.where(self.has_changed, self.weights)
         is_felt = (violations > 0) | (self.multipliers > 0) | (gaps < _PROBE_SIZE * self.scales)

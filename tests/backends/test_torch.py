@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import ratorch
 from ratorch.backends.torch import coordinate_pass, group_pass, manifold
 from ratorch.backends.torch.coordinate_pass import StreamCovariance, isolate_antenna
 from ratorch.backends.torch.frank_wolfe import (

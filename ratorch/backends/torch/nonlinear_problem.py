@@ -65,11 +65,14 @@ class TorchNonlinearProblem(ProgramProblem):
         point = self.score(point, optimise=True)
         h, values = self.channel(point), self.values_at(point.variables)
         outcome = self._objective_at(point.variables).outcome(h, point.warm_start)
-        named = program.named(point.variables)
+        named, unfinished = program.named(point.variables), None
+        # The geometry takes short ascents, whose convergence the loop of the search judges.
+        if program.own_keys or program.constraint_count:
+            unfinished = point.variables[UNFINISHED][..., 0] > program.tolerance
         return point, program.constraints.added_to(outcome, h, values)._replace(
             variables={name: x.expand(-1, self.group, *x.shape[2:]) for name, x in named.items()},
             multipliers=program.constraints.by_name(point.variables[MULTIPLIERS], h, values),
-            unfinished=point.variables[UNFINISHED][..., 0] > program.tolerance,
+            unfinished=unfinished,
         )
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
