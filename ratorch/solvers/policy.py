@@ -93,6 +93,10 @@ _NARROW_BEAM_LINK = Policy(multistart_steps=(2, 6))
 _MANY_CHAINS = 8
 _GENERAL = Policy(max_chains=_MANY_CHAINS, min_absolute_improvement=math.inf)
 _COMPILED_CELL = replace(_GENERAL, multistart_steps=(4,), chains=4, hops=3, rounds=3, hop_steps=4)
+# The least power gains more from deep chains, and its gradient steps are exact.
+_COMPILED_POWER = replace(
+    _COMPILED_CELL, chains=2, max_chains=2, hops=8, hop_steps=10, temperature=0.15
+)
 # On torch, chains are nearly free. But the whole batch waits for each scene that goes on.
 _TORCH = replace(_GENERAL, multistart_steps=(7,), rounds=1, temperature=0.05)
 _TORCH_LINK = replace(_TORCH, chains=8, hops=6, hop_steps=0, min_improvement=0.03)
@@ -160,6 +164,8 @@ def _base_policy(problem: Problem) -> Policy:
         return replace(_NETWORK_DOWNLINK, chains=chains, max_chains=chains)
     if problem.BATCHED:
         return _TORCH_CELL if problem.objective else _TORCH_LINK
+    if kind == "power":
+        return _COMPILED_POWER
     if problem.users > 1:
         return _COMPILED_CELL
     return _NARROW_BEAM_LINK if beams_in_cap(problem.scenes) > MANY_BEAMS else _COMPILED_LINK

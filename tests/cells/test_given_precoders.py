@@ -9,7 +9,8 @@ import torch
 from benchmarks import multiuser_reference, network_reference
 from ratorch.errors import InputError
 from ratorch.problem.linalg import cholesky_upper
-from ratorch.problem.objectives.cell import NAMES, CellObjective
+from ratorch.problem.objectives.cell import CellObjective
+from ratorch.problem.objectives.cell_precoding import NAMES
 from ratorch.problem.objectives.joint_reception import JointReception
 from ratorch.problem.objectives.link import LinkCapacity
 from ratorch.problem.objectives.network import NetworkSumRate

@@ -19,10 +19,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ratorch.problem.linalg import cholesky_upper, real_diagonal, squared_magnitude
+from ratorch.problem.linalg import inverse_factor, real_diagonal, squared_magnitude
 from ratorch.problem.objectives import duality
 from ratorch.problem.objectives.base import Evaluation, Outcome, SearchKind, WarmStartState
-from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch, all_converged, is_finite
+from ratorch.problem.objectives.cell import CellObjective
+from ratorch.problem.objectives.cell_precoding import PrecoderSearch, all_converged, is_finite
 from ratorch.problem.objectives.uplink import Uplink
 
 # The search maximises this power [W] over the total power. That is always below one, so that all of
@@ -195,10 +196,8 @@ class MinPower(CellObjective):
         system = (signal / shortfalls).where(has_signal, 1).diag_embed() - coupling
         noise = (signal - coupling.sum(-1)).where(has_signal, 1)
         powers = squared_magnitude(uplink.precoders)[..., 0, 0] * self.power * has_signal
-        solution = torch.cholesky_solve(
-            torch.stack([noise, powers], -1), cholesky_upper(system), upper=True
-        )
-        factors, multipliers = solution.unbind(-1)
+        root = inverse_factor(system)
+        factors, multipliers = (root @ (root.mT @ torch.stack([noise, powers], -1))).unbind(-1)
         return _NewtonStep(shortfalls, factors, multipliers * mse)
 
 

@@ -18,7 +18,7 @@ from ratorch.problem.objectives.base import (
     SearchKind,
     WarmStartState,
 )
-from ratorch.problem.objectives.cell import is_finite
+from ratorch.problem.objectives.cell_precoding import is_finite
 from ratorch.problem.objectives.network_precoding import NetworkDownlink, PrecoderState
 from ratorch.problem.objectives.starts import (
     THOROUGH_STAGES,

@@ -26,7 +26,7 @@ import torch
 from torch import Tensor
 
 from ratorch.problem.linalg import adjoint, block_matmul, real_diagonal, squared_magnitude
-from ratorch.problem.objectives.cell import all_converged
+from ratorch.problem.objectives.cell_precoding import all_converged
 from ratorch.problem.objectives.selection import MUTED_AMPLITUDE, select_streams
 from ratorch.problem.objectives.starts import perturb, random_precoders
 from ratorch.problem.objectives.uplink import Uplink

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.jit.arrays import Array
 from ratorch.backends.llvm.jit.values import Value
-from ratorch.problem.objectives.cell import NAMES, CellObjective
+from ratorch.problem.objectives.cell import CellObjective
+from ratorch.problem.objectives.cell_precoding import NAMES
 
 _NAMES = (*NAMES, "min-power")
 

@@ -1,7 +1,7 @@
 """Sharing a downlink's power among its users. On an uplink, every user sends at full power.
 
-The torch twin is the precoder search of :class:`ratorch.problem.objectives.cell.CellObjective`. The
-SIMD lanes hold the trial amplitudes, so one evaluation compares them all.
+The torch twin is :mod:`ratorch.problem.objectives.cell_precoding`. The SIMD lanes hold the trial
+amplitudes, so one evaluation compares them all.
 """
 
 import math
@@ -25,14 +25,14 @@ from ratorch.backends.llvm.jit.values import (
 )
 from ratorch.backends.llvm.ldl import lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
-from ratorch.problem.objectives.cell import (
+from ratorch.problem.objectives.cell_precoding import (
     MIN_RATE,
-    MUTED_AMPLITUDE,
     PRECODER_STEP_LENGTHS,
     PRECODER_TIE_TOLERANCE,
     PRECODER_TOLERANCE,
     PrecoderSearch,
 )
+from ratorch.problem.objectives.selection import MUTED_AMPLITUDE
 
 # The starting points of a search, in the order in which they are tried.
 _WARM_START, _EQUAL_POWERS, _STRONGEST_USER = range(3)

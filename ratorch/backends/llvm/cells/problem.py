@@ -15,9 +15,10 @@ from ratorch.backends.llvm.geometry import Geometry
 from ratorch.backends.llvm.jit.compiler import Packed
 from ratorch.backends.torch.general_problem import TorchGeneralProblem
 from ratorch.model.link import TX
-from ratorch.problem.objectives import cell
+from ratorch.problem.objectives import cell_precoding
 from ratorch.problem.objectives.base import Evaluation
-from ratorch.problem.objectives.cell import CellObjective, PrecoderSearch
+from ratorch.problem.objectives.cell import CellObjective
+from ratorch.problem.objectives.cell_precoding import PrecoderSearch
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 from ratorch.problem.updates import AntennaUpdate
@@ -35,23 +36,23 @@ class CompiledCellProblem(TorchGeneralProblem):
         return point if point.values is not None else self.gradient_ascent(point, 0, 0.0)[0]
 
     def optimise_precoders(self, point: Point) -> Point:
-        point, _ = self._ascend(point, cell.FINAL)
+        point, _ = self._ascend(point, cell_precoding.FINAL)
         if not self._cell_objective.selects:
             return point
         # Also start from the best choice of users, and keep the better result for each cell.
         h = self.channel(point)
         best_choice = self._cell_objective.select_streams(h)[:1]
         start = Point(point.tx, point.rx, warm_start=best_choice)
-        other, _ = self._ascend(start, cell.FINAL._replace(add_starts=False))
+        other, _ = self._ascend(start, cell_precoding.FINAL._replace(add_starts=False))
         assert point.values is not None
         assert other.values is not None
-        is_better = other.values > point.values * (1 + cell.PRECODER_TIE_TOLERANCE)
+        is_better = other.values > point.values * (1 + cell_precoding.PRECODER_TIE_TOLERANCE)
         precoders = other.warm_start[0].where(is_better[..., None, None, None], point.warm_start[0])
         found = Evaluation(other.values.where(is_better, point.values), (precoders,))
         return Point(point.tx, point.rx, *self._cell_objective.search_further(h, found))
 
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
-        search = cell.WARM if point.warm_start else cell.COLD
+        search = cell_precoding.WARM if point.warm_start else cell_precoding.COLD
         return self._ascend(point, search, steps, tolerance)
 
     def coordinate_pass(
@@ -60,11 +61,11 @@ class CompiledCellProblem(TorchGeneralProblem):
         if power is None:
             power = point.tx.new_ones(len(self))
             warm = bool(point.warm_start)
-            first_effort = self._effort(cell.WARM if warm else cell.COLD, warm)
+            first_effort = self._effort(cell_precoding.WARM if warm else cell_precoding.COLD, warm)
         else:
             # Amplitudes for the true power say little about those for another.
-            first_effort = self._effort(cell.RESTART, warm=False)
-        later_effort = self._effort(cell.AFTER_ROUND, warm=True)
+            first_effort = self._effort(cell_precoding.RESTART, warm=False)
+        later_effort = self._effort(cell_precoding.AFTER_ROUND, warm=True)
         batch, rule = self._to_batch(point), prepare_rule(rules[self.station_end])
         update_station_antennas(batch, first_effort, later_effort, power, rule)
         return self._to_point(batch, values=None)
@@ -82,7 +83,7 @@ class CompiledCellProblem(TorchGeneralProblem):
             steps=steps,
             tolerance=float(tolerance),
             first_effort=self._effort(search, warm=bool(point.warm_start)),
-            later_effort=self._effort(cell.WARM, warm=True),
+            later_effort=self._effort(cell_precoding.WARM, warm=True),
         )
         batch = self._to_batch(point)
         values = point.tx.new_empty(len(self), self.group)

@@ -20,7 +20,7 @@ from ratorch.backends.llvm.jit.functions import exp, log, log1p
 from ratorch.backends.llvm.jit.values import WIDTH, ZEROS, Value, Variable, maximum, minimum, where
 from ratorch.backends.llvm.ldl import LaneFactorisation, lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
-from ratorch.problem.objectives.cell import MIN_RATE
+from ratorch.problem.objectives.cell_precoding import MIN_RATE
 from ratorch.problem.objectives.min_power import PENALTY_POWER
 
 # Terms of the soft minimum are at least the exponential of this, to avoid slow denormal numbers.
