@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 
 # The size of a chunk is counted in tensor elements, each of which needs some hundred bytes at the
 # peak. On a CPU, larger chunks than the usual ones fall out of the cache.
-_BYTES_PER_ELEMENT = 200
+BYTES_PER_ELEMENT = 200
 _USUAL_CPU_CHUNK_ELEMENTS = 1_500_000
 _MAX_CPU_CHUNK_ELEMENTS = 4_000_000
 _GPU_CHUNK_ELEMENTS = 32_000_000
@@ -49,7 +49,7 @@ def plan(
     runs: int,
     chunk_size: int | None,
     holds_links: bool = True,
-    memory: int = 0,
+    extra_elements: int = 0,
 ) -> tuple[list[slice], int]:
     """Split ``scenes`` into chunks, and return those with the number of threads to use.
 
@@ -58,7 +58,7 @@ def plan(
         runs: How many copies of each scene are searched at once.
         chunk_size: The user's limit on the scenes in a chunk, if any.
         holds_links: Whether each antenna's rays are held as tensors. Compiled kernels avoid that.
-        memory: The bytes that the objective needs for each group of scenes.
+        extra_elements: What the search holds for each group beside its scenes' links.
     """
     tx_ports, rx_ports = scenes.tx.by_port().count, scenes.rx.by_port().count
     ports = tx_ports + rx_ports
@@ -73,12 +73,13 @@ def plan(
         scene_elements = copies * ports * _ELEMENTS_PER_ANTENNA + 2 * paths
 
     threads = _count_threads(scenes, len(scenes) * rays, holds_links)
-    if threads > 1 and memory > MIN_CHECKED_BYTES:
+    if threads > 1 and (memory := extra_elements * BYTES_PER_ELEMENT) > MIN_CHECKED_BYTES:
         threads = min(threads, max(free_memory() // memory, 1))
     if chunk_size is None:
         groups = len(scenes) // group
-        elements = max(group * scene_elements, memory // _BYTES_PER_ELEMENT)
-        groups_per_chunk = _choose_chunk_groups(groups, elements, threads, scenes)
+        groups_per_chunk = _choose_chunk_groups(
+            groups, group * scene_elements + extra_elements, threads, scenes
+        )
     else:
         groups_per_chunk = chunk_size // group
     size = group * max(groups_per_chunk, 1)
