@@ -1,13 +1,14 @@
 """Sharing a downlink's power among its users. On an uplink, every user sends at full power.
 
-The torch twin is the precoder search of :class:`ratorch.problem.objectives.cell.CellObjective`. The
-SIMD lanes hold the trial amplitudes, so one evaluation compares them all.
+The torch twin is :mod:`ratorch.problem.objectives.cell_precoding`. The SIMD lanes hold the trial
+amplitudes, so one evaluation compares them all.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from ratorch.backends.llvm.cells.inputs import ObjectiveSettings
+from ratorch.backends.llvm.cells.min_power import PowerMinimiser
 from ratorch.backends.llvm.cells.uplink import UplinkLanes
 from ratorch.backends.llvm.jit.algebra import Complex
 from ratorch.backends.llvm.jit.arrays import Array, scratch
@@ -24,14 +25,14 @@ from ratorch.backends.llvm.jit.values import (
 )
 from ratorch.backends.llvm.ldl import lower_triangle
 from ratorch.backends.llvm.subproblem import ALL_LANES
-from ratorch.problem.objectives.cell import (
+from ratorch.problem.objectives.cell_precoding import (
     MIN_RATE,
-    MUTED_AMPLITUDE,
     PRECODER_STEP_LENGTHS,
     PRECODER_TIE_TOLERANCE,
     PRECODER_TOLERANCE,
     PrecoderSearch,
 )
+from ratorch.problem.objectives.selection import MUTED_AMPLITUDE
 
 # The starting points of a search, in the order in which they are tried.
 _WARM_START, _EQUAL_POWERS, _STRONGEST_USER = range(3)
@@ -83,6 +84,7 @@ class PowerAllocator:
         self._objective, self._users = objective, users
         self.uplinks = UplinkLanes(objective, users)
         self.mse_matrix = scratch(users, users, kind=Complex)
+        self._minimiser = PowerMinimiser(self.uplinks, self.mse_matrix, users)
         self._current, self._trials = scratch(users), scratch(users, WIDTH)
         self._benefits, self._losses = scratch(users), scratch(users)
 
@@ -92,12 +94,16 @@ class PowerAllocator:
         """Replace ``amplitudes`` ``[K]`` by the best found, and return their value [nat/s/Hz].
 
         The attributes then describe the result of the last start, which need not be the best.
+        For the least power, the value is that power [W].
 
         Args:
             gram: ``[K, K]`` the lower triangle of ``H H^H``.
         """
-        best = Variable(-math.inf)
-        for start in loop(effort.last_start + 1, start=effort.first_start):
+        best, is_min_power = Variable(-math.inf), self._objective.is_named("min-power")
+        with when(is_min_power):
+            is_warm = effort.first_start.equals(_WARM_START)
+            best.set(self._minimiser.minimise(gram, weights, amplitudes, is_warm))
+        for start in loop(where(is_min_power, 0, effort.last_start + 1), start=effort.first_start):
             self._initialise(start, gram, weights, amplitudes)
             for user in loop(self._users * effort.reschedules):
                 self._propose_switching(user)
