@@ -55,7 +55,7 @@ def solve(
     ] = "auto",
     effort: Annotated[str, Option(help="normal or thorough.")] = "normal",
     rotate: Annotated[
-        str, Option(help="Which antennas turn: both, tx (those that send), rx or none.")
+        str, Option(help="Which antennas turn or move: both, tx (those that send), rx or none.")
     ] = "both",
     max_iterations: shared.MaxIterations = 100,
     tolerance: Annotated[
@@ -217,7 +217,10 @@ def _warn_of_unused_flags(scenario: "Scenario", objective: str | None, rotate: s
     task = scenario.task
     if objective and task.is_link and not task.is_cell:
         warn("--objective has no effect: with one user, each is the capacity; give --users")
-    users_can_turn = scenario.rx.max_zenith_deg > 0 or scenario.rx.roll
+    rx = scenario.rx
+    users_can_turn = any(
+        (rx.max_zenith_deg, rx.roll, rx.max_tilt_deg, rx.max_spin_deg, rx.has_region)
+    )
     if rotate == "tx" and not task.downlink and not users_can_turn:
         warn("--rotate tx turns nothing: on the uplink, tx is the user and rx the base station")
 

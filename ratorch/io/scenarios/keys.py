@@ -89,6 +89,13 @@ class ScenarioKeys(Document):
         # Users who are drawn in a region do not stand at rx.position_m.
         if self.rx.look_at == self.rx.position_m and not has_user_region(self):
             raise InputError("rx: look_at must differ from position_m")
+        for name, section in (("tx", self.tx), ("rx", self.rx)):
+            if section.has_region:
+                # Only the wavelength tells whether the antennas fit. The pose does not matter.
+                try:
+                    section.model_copy(update={"look_at": None, "up": None}).panel(self.wavelength)
+                except InputError as error:
+                    raise InputError(f"{name}: {error}") from None
         return self
 
     @property

@@ -19,6 +19,7 @@ from ratorch.model.pattern import CosinePattern
 Coordinate = Annotated[float, Field(ge=-1e9, le=1e9)]
 Vector = tuple[Coordinate, Coordinate, Coordinate]
 Length = Annotated[float, Field(gt=0, le=1e9)]
+Width = Annotated[float, Field(ge=0, le=1e9)]
 Count = Annotated[int, Field(ge=1)]
 Index = Annotated[int, Field(ge=0)]
 Frequency = Annotated[float, Field(ge=1e4, le=1e17)]
@@ -28,11 +29,15 @@ Decibels = Annotated[float, Field(ge=-300, le=300)]
 # Each tuple lists keys that give the same thing in different ways.
 _LAYOUT = ("shape", "elements_m")
 _SPACING = ("spacing_wavelengths", "spacing_m")
+REGION_KEYS = ("region_wavelengths", "region_m")
+MIN_SPACING_KEYS = ("min_spacing_wavelengths", "min_spacing_m")
 POSE_KEYS = ("rotation", "normal", "look_at")
 PANEL_ALTERNATIVES = (
     _LAYOUT,
     (*_SPACING, "elements_m"),
     POSE_KEYS,
+    REGION_KEYS,
+    MIN_SPACING_KEYS,
     ("polarisation", "polarization"),
 )
 
@@ -66,6 +71,13 @@ class PanelSection(Schema):
     linked: Annotated[str | list[list[Index]] | None, Since(3)] = None
     pattern_boresight: Annotated[Axis, Since(4)] = "+x"
     pattern_frequency_hz: Annotated[Frequency | None, Since(4)] = None
+    max_tilt_deg: Annotated[float, Field(ge=0, le=90), Since(5)] = 0.0
+    max_spin_deg: Annotated[float, Field(ge=0, le=180), Since(5)] = 0.0
+    subarrays: Annotated[str | list[list[Index]] | None, Since(5)] = None
+    region_wavelengths: Annotated[Length | tuple[Width, Width] | None, Since(5)] = None
+    region_m: Annotated[Length | tuple[Width, Width] | None, Since(5)] = None
+    min_spacing_wavelengths: Annotated[Width | None, Since(5)] = None
+    min_spacing_m: Annotated[Width | None, Since(5)] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -80,7 +92,8 @@ class PanelSection(Schema):
     def _check(self) -> Self:
         self.one_of(*_LAYOUT, required=True)
         self.one_of(*_SPACING, "elements_m")
-        self.one_of(*POSE_KEYS)
+        for alternatives in (POSE_KEYS, REGION_KEYS, MIN_SPACING_KEYS):
+            self.one_of(*alternatives)
         count = math.prod(self.shape) if self.shape else len(self.elements_m or ())
         if count > limits.ANTENNAS:
             key = "shape" if self.shape else "elements_m"
@@ -97,7 +110,7 @@ class PanelSection(Schema):
         # Building the panel checks the other keys. The scenario judges a look_at that equals the
         # position, since users who are drawn in a region stand elsewhere.
         if self.look_at != self.position_m:
-            self.panel(wavelength=1.0)
+            self.panel()
         return self
 
     @property
@@ -115,6 +128,22 @@ class PanelSection(Schema):
         """Whether turning an element about its boresight can change the channel."""
         return bool(self.polarisation or set(self.patterns) - {"cosine", "isotropic"})
 
+    @property
+    def has_region(self) -> bool:
+        """Whether the elements move in the panel's plane."""
+        return self.region_m is not None or self.region_wavelengths is not None
+
+    def region_limits(self, wavelength: float) -> dict[str, Any]:
+        """Return the arguments ``region`` and ``min_spacing`` of the panel [m], if it has them."""
+        if not self.has_region:
+            return {}
+        widths = self.region_m or np.multiply(self.region_wavelengths or 0, wavelength)
+        spacing = self.min_spacing_m
+        if spacing is None:
+            given = self.min_spacing_wavelengths
+            spacing = wavelength * (0.5 if given is None else given)
+        return {"region": np.broadcast_to(widths, 2).tolist(), "min_spacing": spacing}
+
     def pattern_file(self, name: str) -> PatternFile:
         """Return one of :attr:`pattern_files` with the section's options for reading it."""
         return PatternFile(name, self.pattern_boresight, self.pattern_frequency_hz)
@@ -127,14 +156,15 @@ class PanelSection(Schema):
 
     def panel(
         self,
-        wavelength: float,
+        wavelength: float | None = None,
         load: Callable[[PatternFile], nn.Module] | None = None,
         positions: Any = None,
     ) -> Panel:
         """Build the panel that the section describes.
 
         Args:
-            wavelength: The unit of ``spacing_wavelengths`` [m].
+            wavelength: The unit of the keys that are in wavelengths [m]. Without it, those cannot
+                be compared with metres, so the panel has no region.
             load: A function that reads a pattern file. Without one, an isotropic pattern stands
                 for each file, which is enough to check the section.
             positions: ``[B, 3]`` in place of ``position_m`` [m].
@@ -145,7 +175,7 @@ class PanelSection(Schema):
         for name in self.pattern_files:
             patterns[name] = load(self.pattern_file(name)) if load else "isotropic"
         return Panel(
-            self._element_positions(wavelength),
+            self._element_positions(wavelength or 1.0),
             position,
             self._rotation(position),
             self._substitute_patterns(patterns),
@@ -154,6 +184,10 @@ class PanelSection(Schema):
             mount=self.mount,
             roll=self.roll,
             linked=self.linked,
+            max_tilt=math.radians(self.max_tilt_deg),
+            max_spin=math.radians(self.max_spin_deg),
+            subarrays=self.subarrays,
+            **self.region_limits(wavelength) if wavelength else {},
         )
 
     def _element_positions(self, wavelength: float) -> Any:

@@ -14,7 +14,8 @@ from ratorch.io.readers.content import PathData, ScattererData, SourceData
 from ratorch.io.scenarios.errors import ErrorSection
 from ratorch.io.scenarios.keys import CARRIER_KEYS, ScenarioKeys, has_user_region, station_sections
 from ratorch.io.scenarios.schema import changed_keys
-from ratorch.io.scenarios.sections import POSE_KEYS, PanelSection, ReadingSection
+from ratorch.io.scenarios.sections import MIN_SPACING_KEYS, POSE_KEYS, PanelSection, ReadingSection
+from ratorch.model.panel import Panel
 from ratorch.model.propagation import Paths
 from ratorch.model.scenes import Scenes
 
@@ -23,6 +24,7 @@ _USER_BOX = ("users.low_m", "users.high_m")
 _COUNT, _RCS = "scatterers.count", "scatterers.rcs_m2"
 _XPR = ("scatterers.xpr_db", "scatterers.xpr_std_db")
 _PATTERN_FILE_OPTIONS = ("pattern_boresight", "pattern_frequency_hz")
+_LARGEST_RADIANS = {"max_zenith_deg": 1.571, "max_tilt_deg": 1.571, "max_spin_deg": 3.142}
 # A panel that faces within 30 degrees of straight up or down has no evident upper edge.
 _NEARLY_VERTICAL = math.cos(math.radians(30))
 
@@ -113,7 +115,13 @@ def _check_read_paths(scenario: ScenarioKeys, is_named_source: bool) -> Iterator
 
 def _uses_carrier(scenario: ScenarioKeys, paths: PathData, options: ReadingSection) -> bool:
     """Tell whether the channel of traced paths depends on the scenario's carrier."""
-    in_metres = any(panel.spacing_m or panel.elements_m for panel in (scenario.tx, scenario.rx))
+    in_metres = any(
+        panel.spacing_m
+        or panel.elements_m
+        or panel.region_m
+        or (panel.has_region and panel.min_spacing_m)
+        for panel in (scenario.tx, scenario.rx)
+    )
     adds_carrier_phase = paths.carrier_included is False or options.carrier_included is False
     takes_phase_from_delays = paths.phaseless and paths.delays is not None
     return in_metres or adds_carrier_phase or takes_phase_from_delays
@@ -195,9 +203,11 @@ def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Itera
     def changed(*keys: str) -> list[str]:
         return changed_keys(scenario, *(f"{end}.{key}" for key in keys))
 
-    angle = panel.max_zenith_deg
-    if 0.1 < angle < 1.571 and not (2 * angle).is_integer():
-        yield f"{end}.max_zenith_deg is {angle:g}, which looks like radians; it is in degrees"
+    for key, largest in _LARGEST_RADIANS.items():
+        angle = getattr(panel, key)
+        if 0.1 < angle < largest and not (2 * angle).is_integer():
+            yield f"{end}.{key} is {angle:g}, which looks like radians; it is in degrees"
+    yield from _check_motion(end, panel)
     if panel.shape == (1, 1):
         keys = changed("spacing_wavelengths", "spacing_m", "linked")
         yield from _no_effect(keys, "the panel has one antenna")
@@ -219,16 +229,33 @@ def _check_panel(scenario: ScenarioKeys, end: str, panel: PanelSection) -> Itera
         yield from _no_effect(keys, reason)
 
 
+def _check_motion(end: str, panel: PanelSection) -> Iterator[str]:
+    """Check the keys with which a panel turns as one body, or its elements move."""
+    is_single = panel.shape == (1, 1) or len(panel.elements_m or ()) == 1
+    keys = [f"{end}.{key}" for key in MIN_SPACING_KEYS if getattr(panel, key) is not None]
+    if not panel.has_region:
+        yield from _no_effect(keys, "the elements move only with region_wavelengths or region_m")
+    elif is_single:
+        yield from _no_effect(keys, "the panel has one antenna")
+    if panel.subarrays and not (panel.max_tilt_deg or panel.max_spin_deg):
+        reason = "they turn only with max_tilt_deg or max_spin_deg"
+        yield from _no_effect([f"{end}.subarrays"], reason)
+    if panel.max_spin_deg and is_single and not (panel.roll_matters or panel.has_region):
+        reason = "the panel's one antenna is the same all round its boresight"
+        yield from _no_effect([f"{end}.max_spin_deg"], reason)
+
+
 def _unintended_roll(section: PanelSection) -> float:
     """Return how far a panel without ``up`` is from upright [deg], or 0 if that does not matter."""
     if section.up or section.rotation or section.look_at == section.position_m:
         return 0.0
-    panel = section.panel(wavelength=1.0)
+    panel = section.panel()
     # The vertical components of the panel's three axes.
     down, left, ahead = panel.rotation[2].tolist()
     roll = abs(math.degrees(math.atan2(left, -down)))
     narrow, wide = torch.linalg.eigvalsh(panel.elements[:, :2].T.cov(correction=0)).tolist()
-    is_oblong = wide > 1.01 * narrow + 1e-12
+    region = section.region_m or section.region_wavelengths
+    is_oblong = wide > 1.01 * narrow + 1e-12 or (isinstance(region, tuple) and len(set(region)) > 1)
     elements_have_sides = section.roll_matters and not section.roll
     # Only a pattern from a file, with its tilt, can tell upright from upside down.
     error = roll if section.pattern_files and elements_have_sides else min(roll, 180 - roll)
@@ -253,12 +280,18 @@ def check_given_scenes(scenario: ScenarioKeys, scenes: Scenes) -> Iterator[str]:
     differing = [key for key, (ours, given) in pairs.items() if ((given - ours).abs() > 1e-3).any()]
     for end, section, panel in (("tx", scenario.tx, scenes.tx), ("rx", scenario.rx, scenes.rx)):
         stated = section.panel(scenario.wavelength, positions=panel.position.numpy(force=True))
-        if stated.count != panel.count or not math.isclose(stated.max_zenith, panel.max_zenith):
+        if not all(map(math.isclose, _limits(stated), _limits(panel))):
             differing.append(end)
         elif section.pattern == "cosine" and repr(stated.pattern) != repr(panel.pattern):
             differing.append(f"{end}.directivity")
     reason = "these scenes have other values. To apply the scenario's, make them with it"
     yield from _no_effect(differing, reason)
+
+
+def _limits(panel: Panel) -> tuple[float, ...]:
+    """List a panel's number of antennas, and how far they may turn and move."""
+    angles = panel.max_zenith, panel.max_tilt, panel.max_spin
+    return panel.count, *angles, *(panel.region or (0, 0)), panel.min_spacing
 
 
 def check_errors(errors: ErrorSection, scenes: Scenes) -> Iterator[str]:
