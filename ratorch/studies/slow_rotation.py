@@ -36,8 +36,8 @@ def slow_rotation(
     def score(batch: Scenes, **arguments: Any) -> Solution:
         return solve(batch, max_iterations=0, **arguments, **scoring)
 
-    def for_each_realisation(design: Solution) -> tuple[Tensor, ...]:
-        return _orientations(design[scene_of_realisation])
+    def for_each_realisation(design: Solution) -> Solution:
+        return _as_start(design[scene_of_realisation])
 
     snapshot = solve(scenes, **options)
     if isinstance(options.get("init"), tuple | list | Solution):
@@ -55,7 +55,7 @@ def slow_rotation(
     means = {
         name: feasible_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
     }
-    design = score(scenes, init=_orientations(shared))
+    design = score(scenes, init=_as_start(shared))
     design = replace_fields(
         design,
         iterations=shared.iterations,
@@ -71,5 +71,6 @@ def feasible_values(solution: Solution) -> Tensor:
     return cell_values(solution).masked_fill(is_infeasible, math.nan)
 
 
-def _orientations(design: Solution) -> tuple[Tensor, ...]:
-    return design.tx, design.rx, design.tx_roll, design.rx_roll
+def _as_start(design: Solution) -> Solution:
+    """Mark a design as a group's, which ``solve`` expects to start other scenes than its own."""
+    return replace_fields(design, settings={"group": 0})

@@ -5,6 +5,7 @@ import math
 import pytest
 
 import ratorch
+from ratorch.studies.slow_rotation import slow_rotation
 from tests.helpers import scenario
 from tests.io.helpers import WARNINGS_ARE_ERRORS, refused, warns
 
@@ -72,3 +73,12 @@ def test_a_key_that_misleads_gives_a_warning(keys, message):
 def test_scenes_that_were_made_without_the_freedom_give_a_warning():
     with warns("tx has no effect: these scenes have other values"):
         SMALL.with_values({"tx.max_tilt_deg": 20}).solve(scenes=SMALL.sample(1), rotate="none")
+
+
+def test_slow_motors_hold_the_moved_elements():
+    scenes = SMALL.with_values({"tx.region_wavelengths": 3, "tx.max_zenith_deg": 0}).sample(1)
+    design, means = slow_rotation(scenes, 2, {"random_phases": False}, max_iterations=1)
+    # These realisations are the scene itself, and only the positions can gain anything.
+    capacity = ratorch.evaluate(scenes, design).capacity.item()
+    assert means["designed for the group"].item() == pytest.approx(capacity)
+    assert capacity > means["fixed antennas"].item() + 0.01
