@@ -163,6 +163,11 @@ class Problem(ABC):
         return any(self.rotates)
 
     @property
+    def moving_antennas(self) -> list[int]:
+        """The number of antennas in each panel whose elements move in a region."""
+        return []
+
+    @property
     def reach(self) -> tuple[float, float]:
         """How far from its panel's normal an antenna at each end could ever point [rad]."""
         return self.scenes.tx.max_zenith, self.scenes.rx.max_zenith

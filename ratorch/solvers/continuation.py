@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import torch
 
+from ratorch.problem.constants import INFEASIBLE
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
 from ratorch.solvers.loop import Record, Run, Step, StoppingRule, iterate
@@ -57,4 +58,6 @@ def continue_run(
 
 def _with_true_values(problem: Problem, point: Point) -> Point:
     point, outcome = problem.outcome(point)
-    return replace(point, values=outcome.values)
+    if outcome.feasible is None:
+        return replace(point, values=outcome.values)
+    return replace(point, values=outcome.values.masked_fill(~outcome.feasible, INFEASIBLE))

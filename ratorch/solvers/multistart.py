@@ -31,10 +31,7 @@ def multistart(
     if point.variables:
         starts = replace(starts, variables=point.repeat_interleave(count).variables)
     if policy.draws_variables:
-        is_drawn = (
-            torch.arange(len(repeated), device=point.tx.device) % count
-            > policy.strongest_path_start
-        )
+        is_drawn = torch.arange(len(repeated), device=point.tx.device) % count > 0
         starts = repeated.draw_variables(starts, count, is_drawn, random)
     first_stage, *later_stages = policy.multistart_steps
     ascended, predicted = repeated.gradient_ascent(starts, first_stage, tolerance)

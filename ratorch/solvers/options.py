@@ -94,6 +94,22 @@ class Options:
         """Tell whether the problem has constraints, or other variables than the orientations."""
         return needs_program(self.task) or bool(self.moving_ends(scenes))
 
+    def simpler_task(self, scenes: Scenes) -> Task | None:
+        """Return a built-in task whose optimum is a good start for this one, if it needs any.
+
+        The search with variables or constraints is slow, and a built-in one is far faster. Most
+        such tasks want a good channel for every user, as the min rate does.
+        """
+        task = self.task
+        is_searched = self.method == "auto" and self.iteration_limit and len(scenes)
+        if not (is_searched and needs_program(task)) or task.place or self.moving_ends(scenes):
+            return None
+        if not task.is_custom:
+            return task.replace(variables=None, constraints=None, data=None)
+        ports = scenes.panels[task.layout.user_end].by_port().count
+        objective = "min-rate" if task.stations == 1 and ports == 1 else None
+        return Task(task.users, objective, task.direction, stations=task.stations, group=task.group)
+
     def obstacle(self, scenes: Scenes) -> str:
         """Name the part of the request that has no compiled kernels, or return ``""``."""
         task, user_end = self.task, self.task.layout.user_end

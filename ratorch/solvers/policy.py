@@ -123,42 +123,30 @@ _VARIABLES = replace(
     draws_variables=True,
     random_starts=3,
 )
-# Only a run that has converged is feasible, so every run is long. Hops are for those that are not.
+# With constraints, every ascent runs until it has converged. Hops are for infeasible problems.
 _CONSTRAINTS = replace(
-    _VARIABLES,
-    multistart_steps=(600,),
-    hop_steps=600,
-    final_steps=600,
-    agreement=math.inf,
-    min_improvement=math.inf,
-    power_factors=(1.0,),
-    hops=1,
+    _VARIABLES, agreement=math.inf, min_improvement=math.inf, power_factors=(1.0,), hops=1
 )
+# A pose has few optima, so short ascents from many starts find the best, with no hops.
 _POSES = replace(
     _TORCH_CELL,
     draws_variables=True,
-    random_starts=7,
-    multistart_steps=(30,),
-    agreement=0,
-    hops=3,
-    hop_steps=20,
-    final_steps=60,
-)
-_POSITIONS = replace(
-    _POSES,
-    random_starts=0,
+    random_starts=23,
     multistart_steps=(10,),
-    chains=4,
-    hops=2,
-    hop_steps=20,
-    position_temperatures=(0.04, 0.03, 0.02, 0.01, 0.0),
+    agreement=math.inf,
+    min_improvement=math.inf,
+    final_steps=60,
+    hop_steps=10,
 )
-_NONLINEAR = {
-    "variables": _VARIABLES,
-    "constraints": _CONSTRAINTS,
-    "poses": _POSES,
-    "positions": _POSITIONS,
-}
+_POSES_AND_BORESIGHTS = replace(
+    _POSES, random_starts=31, multistart_steps=(30,), agreement=0, chains=4, hops=3, rounds=2
+)
+# Positions have many optima. Independent chains suit a few antennas, and deep chains suit more.
+_POSITIONS = replace(
+    _POSES, random_starts=0, multistart_steps=(0,), agreement=0, final_steps=40, rounds=2
+)
+_ANTENNAS_IN_POSITION_CHAINS, _ANTENNAS_IN_SHALLOW_CHAINS = 96, 8
+_POSITION_ROUNDS, _POSITION_TEMPERATURE = 4, 0.2
 
 # A thorough search has this many times the starts and the chains.
 THOROUGH_FACTOR = 6
@@ -174,8 +162,14 @@ _LARGE_ARRAY = 100
 
 def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     """Return the policy for a problem. It never depends on the batch or on its padding."""
-    if problem.search in _NONLINEAR:
-        policy = _NONLINEAR[problem.search]
+    if policy := _nonlinear_policy(problem):
+        if (
+            sum(len(problem.antenna_groups[end]) * problem.rotates[end] for end in (TX, RX))
+            >= _LARGE_ARRAY
+        ):
+            policy = replace(
+                policy, chains=1, max_chains=1, random_starts=policy.random_starts // 3
+            )
         return _make_thorough(policy) if thorough else policy
     policy = _scale_to_arrays(_base_policy(problem), problem)
     # Agreement proves little in a cell, which has many ways to share its antennas among the users.
@@ -199,6 +193,38 @@ def beams_in_cap(scenes: Scenes) -> float:
     like = torch.zeros((), dtype=torch.float64, device="cpu")
     return max(
         panel.max_zenith**2 / float(panel.element.width(like)) for panel in (scenes.tx, scenes.rx)
+    )
+
+
+def _nonlinear_policy(problem: Problem) -> Policy | None:
+    """Return the policy for a problem with constraints, or with more variables than boresights."""
+    kind, moving = problem.search, problem.moving_antennas
+    if kind not in ("variables", "constraints", "geometry"):
+        return None
+    policy = _CONSTRAINTS if kind == "constraints" else _VARIABLES
+    if not moving:
+        return (
+            policy
+            if kind != "geometry"
+            else _POSES_AND_BORESIGHTS
+            if any(problem.rotates)
+            else _POSES
+        )
+    is_shallow = sum(moving) <= _ANTENNAS_IN_SHALLOW_CHAINS
+    rounds = _POSITION_ROUNDS + (not is_shallow)
+    hottest = _POSITION_TEMPERATURE / max(*moving, 4)
+    temperatures = tuple(hottest * (1 - step / (rounds - 1)) ** 2 for step in range(rounds))
+    if kind != "geometry":
+        return replace(policy, position_temperatures=temperatures, agreement=0, hops=2)
+    chains = min(
+        max(_ANTENNAS_IN_POSITION_CHAINS // sum(moving) // (1 if is_shallow else 2), 1), 12
+    )
+    return replace(
+        _POSITIONS,
+        chains=chains,
+        max_chains=chains,
+        hops=1 if is_shallow else 6,
+        position_temperatures=temperatures,
     )
 
 
@@ -249,7 +275,7 @@ def _make_thorough(policy: Policy) -> Policy:
         policy,
         random_starts=THOROUGH_FACTOR * policy.random_starts,
         multistart_steps=(THOROUGH_FACTOR * sum(policy.multistart_steps),),
-        agreement=policy.agreement / 2,
+        agreement=policy.agreement / 2 if policy.agreement < 1 else 0,
         chains=chains,
         max_chains=max(chains, policy.max_chains),
         min_improvement=policy.min_improvement / THOROUGH_FACTOR,

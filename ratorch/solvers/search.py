@@ -33,7 +33,7 @@ A dict may follow them, with the variables and the geometry ``[B, ...]`` of an e
 """
 
 # About this many starts or chains of a nonlinear problem are held at once.
-_NONLINEAR_CHAINS = 8
+_NONLINEAR_CHAINS = 16
 
 
 def select_start(start: Start, rows: slice) -> Start:
@@ -110,12 +110,9 @@ def capacities(problem: Problem, point: Point) -> Tensor:
     """Return a history's usual column: each scene's rate, or an objective that is no rate."""
     assert point.values is not None
     if problem.objective and problem.objective.search == "function":
-        values = problem.objective.reported(point.values).where(
-            point.values > INFEASIBLE, torch.nan
-        )
-        return values.where(
-            ~point.values.isinf(), problem.objective.reported(point.values)
-        ).repeat_interleave(problem.links, 1)
+        is_infeasible = (point.values <= INFEASIBLE) & point.values.isfinite()
+        values = problem.objective.reported(point.values).masked_fill(is_infeasible, torch.nan)
+        return values.repeat_interleave(problem.links, 1)
     if problem.objective and problem.objective.search == "power":
         return problem.outcome(point)[1].values.repeat_interleave(problem.links, 1)
     if problem.single_stream or problem.objective:

@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -152,15 +151,11 @@ def solve(
     held = hold_geometry(scenes, stored, options)
 
     def solve_from(limited: Scenes, start: Solution | None, is_final: bool) -> Solution:
-        with (
-            warnings.catch_warnings(action="ignore", category=InputWarning)
-            if not is_final
-            else nullcontext()
-        ):
-            first = init if start is None else start
-            return _solve(
-                limited, first, task, bound, history, chunk_size, progress if is_final else None
-            )
+        arguments = limited, init if start is None else start, task, bound, history, chunk_size
+        if is_final:
+            return _solve(*arguments, progress)
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            return _solve(*arguments, None)
 
     if len(scenes) and options.iteration_limit and options.moving_ends(scenes) and not stored:
         solution = solve_with_growing_freedom(held, bound, solve_from)
@@ -180,13 +175,21 @@ def _solve(
     chunk_size: int | None,
     progress: Progress | None,
 ) -> Solution:
-    """Choose the backend and the start, and search. ``options`` hold the ``task`` as it is bound."""
+    """Choose the backend and the start, and search. In ``options``, the ``task`` is bound."""
+    is_automatic = isinstance(init, str) and init == "auto"
+    if is_automatic and (simpler := options.simpler_task(scenes)):
+        backend = "torch" if options.backend == "torch" else "auto"
+        first = Options(rotate=options.rotate, seed=options.seed, backend=backend, task=simpler)
+        solved = _solve(scenes, init, simpler, first, False, chunk_size, None)
+        init = solved.tx.nan_to_num(1), solved.rx.nan_to_num(1), solved.tx_roll, solved.rx_roll
     backend, search_scenes = _select_backend_and_device(scenes, options)
     options = replace(options, backend=backend)
     require_solution_memory(scenes, len(scenes))
     with torch.no_grad():
         start, start_name = resolve_init(init, scenes, search_scenes, options)
     settings = options.to_dict() | to_settings(task) | {"init": start_name}
+    if is_automatic and not isinstance(init, str):
+        settings["init"] = "auto"
     if len(scenes) == 0:
         return empty_solution(scenes, history, settings, task)
 

@@ -38,9 +38,12 @@ class TorchNonlinearProblem(ProgramProblem):
     def search(self) -> SearchKind:
         if self.program.constraints.functions:
             return "constraints"
-        if any(each.panel.region for each in self.program.motions):
-            return "positions"
-        return "variables" if self.program.own_keys else "poses"
+        return "variables" if self.program.own_keys else "geometry"
+
+    @property
+    def moving_antennas(self) -> list[int]:
+        moving = [each for each in self.program.motions if each.panel.region]
+        return [each.panel.count for each in moving for _ in range(self.panel_counts[each.end])]
 
     @property
     def searches(self) -> bool:
@@ -95,8 +98,7 @@ class TorchNonlinearProblem(ProgramProblem):
         is_ao = not isinstance(rules[TX], BestCandidate)
         turns = self.rotates if is_ao and program.constraint_count else (False, False)
         if power is None and (program.shared_keys or any(turns)):
-            steps = _FROM_EACH_START if program.constraint_count else _AFTER_PASS
-            return self._ascend(point, steps, program.tolerance, turns)[0]
+            return self._ascend(point, _AFTER_PASS, program.tolerance, turns)[0]
         return point
 
     def position_pass(
@@ -136,6 +138,9 @@ class TorchNonlinearProblem(ProgramProblem):
         self, point: Point, steps: int, tolerance: float, turns: tuple[bool, bool]
     ) -> tuple[Point, Tensor]:
         """Run BFGS on all variables, and on the boresights of the ends that ``turns`` names."""
+        if self.program.constraint_count:
+            # Only a run that has converged is feasible.
+            steps = max(steps, _FROM_EACH_START)
         point = self.complete(point)
         start = point if point.values is not None else self.score(point)
         ascended, predicted = joint_ascent(self, start, steps, tolerance, turns)

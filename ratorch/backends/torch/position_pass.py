@@ -23,8 +23,8 @@ from ratorch.problem.geometry import PanelMotion
 from ratorch.problem.objectives.base import Objective, RowUpdate, WarmStartState, rows_at
 from ratorch.problem.point import Point
 
-# The number of points of the grid in a rectangle, and on a line.
-_POINTS_IN_AREA, _POINTS_ON_LINE = 144, 64
+# The grid has this many points for each antenna, within limits. Each round shifts it at random.
+_POINTS_PER_ANTENNA, _MIN_POINTS, _MAX_POINTS = 16, 64, 256
 
 
 def move_antennas(
@@ -65,11 +65,12 @@ def _draw_grid(
     """Draw ``[B, C, 2]`` a shifted grid for each chain [m]. Its outer points lie on the edges."""
     region = moving.panel.region
     assert region is not None
+    points = min(max(_POINTS_PER_ANTENNA * moving.panel.count, _MIN_POINTS), _MAX_POINTS)
     axes = []
     for width, other in (region, region[::-1]):
-        count = _POINTS_ON_LINE if width else 1
+        count = points if width else 1
         if width and other:
-            count = min(max(round((_POINTS_IN_AREA * width / other) ** 0.5), 2), count)
+            count = min(max(round((points * width / other) ** 0.5), 2), points // 2)
         steps = torch.arange(count + (count > 1), device=problem.rows.device)
         shares = (steps - random.uniform(chains, 1)) / max(count - 1, 1)
         axes.append(width * (shares.clamp(0, 1) - 0.5))

@@ -15,7 +15,7 @@ The search stores them with each point, and passes them back when it evaluates a
 """
 
 SearchKind = Literal[
-    "general", "network", "power", "function", "variables", "constraints", "poses", "positions"
+    "general", "network", "power", "function", "variables", "constraints", "geometry"
 ]
 """The kinds of search that :mod:`ratorch.solvers.policy` has numbers for."""
 
