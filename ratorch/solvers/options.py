@@ -114,8 +114,8 @@ class Options:
     def problem(self, scenes: Scenes) -> Problem:
         """Build the optimisation problem for ``scenes``, on the backend that was selected."""
         single_stream, layout = METHODS[self.method].single_stream, self.task.layout
-        if self.task.objective == "min-power":
-            # The scenes' power is no limit, and must not affect the result even by rounding.
+        if self.task.objective == "min-power" and not needs_program(self.task):
+            # The scenes' power is no limit, so only a user's function could depend on it.
             scenes = scenes.replace(power=1.0)
         is_nonlinear = self.is_nonlinear(scenes)
         # A link has faster code with no objective. On torch, that cannot link antennas.

@@ -77,3 +77,14 @@ def test_a_network_that_cannot_fit_is_refused_at_once(monkeypatch):
     scenes = draw_networks(0, 1, 3, 500)
     with pytest.raises(ratorch.InputError, match="network of 3 stations and 500 users need"):
         ratorch.solve(scenes, stations=3, users=500)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stations", [1, 2])
+def test_thorough_precoders_are_found_on_the_device(stations, cuda):
+    scenes = draw_networks(0, 1, stations, 2, **{"rx.shape": [1, 2]})
+    on_device, on_host = (
+        ratorch.solve(batch, stations=stations, users=2, **THOROUGH)
+        for batch in (scenes.to("cuda"), scenes)
+    )
+    torch.testing.assert_close(on_device.objective.cpu(), on_host.objective, rtol=1e-4, atol=0)

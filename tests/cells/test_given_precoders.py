@@ -139,3 +139,11 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan_for_itself_alone():
     factors = cholesky_upper(matrices)
     assert factors[[0, 2]].isnan().all()
     assert factors[1].equal(matrices[1].sqrt())
+
+
+@pytest.mark.parametrize(("direction", "successive"), KINDS)
+def test_the_host_never_waits(direction, successive, cuda):
+    h, precoder = draw(2, 3, 2, 2).to("cuda"), draw(3, 2, 2).expand(2, -1, -1, -1).to("cuda")
+    cuda.reset()
+    assert Rates(direction, stations=2, successive=successive)(h, precoder).is_cuda
+    assert cuda.waits.total() == 0

@@ -73,7 +73,7 @@ def test_infeasible_targets_leave_the_neighbours_alone(rotate, backend):
     solution = least_power(scenes, 6, [[limit + 0.01] * 6, [limit - 0.01] * 6], **options)
     assert (solution.status[:6] == Status.INFEASIBLE).all()
     assert solution.feasible.tolist() == [False] * 6 + [True] * 6
-    assert solution.objective[0] == math.inf
+    assert not solution.objective[0].isfinite()
     assert solution.slack["sinr"][0].min() < -0.009
     alone = least_power(scenes[6:], 6, limit - 0.01, **options)
     torch.testing.assert_close(solution.objective[6:], alone.objective)
@@ -162,3 +162,22 @@ def test_what_has_no_exact_precoder_is_refused():
         least_power(draw_cells(1, {"rx.shape": [1, 2]}), 1, 10)
     with pytest.raises(ratorch.InputError, match="several stations has no min-power"):
         Task(2, "min-power", stations=2, sinr_db=10)
+
+
+@BACKENDS
+def test_a_channel_that_overflows_fails_alone(backend):
+    scenes = draw_cells(4)
+    gains = scenes.paths.gains * torch.tensor([1e160, 1, 1, 1], dtype=torch.float64)[:, None]
+    paths = ratorch.Paths(gains, scenes.paths.departure, scenes.paths.arrival)
+    solution = least_power(scenes.replace(paths=paths), 2, 5, backend=backend, max_iterations=1)
+    assert (solution.status[:2] == Status.FAILED).all()
+    alone = least_power(scenes[2:], 2, 5, backend=backend, max_iterations=1)
+    torch.testing.assert_close(solution.objective[2:], alone.objective)
+
+
+def test_it_runs_on_the_device_of_the_scenes(cuda):
+    scenes, options = draw_cells(3), {"backend": "torch", "max_iterations": 1}
+    on_device = least_power(scenes.to("cuda"), 3, 10, **options)
+    assert on_device.objective.is_cuda
+    expected = least_power(scenes, 3, 10, **options).objective
+    torch.testing.assert_close(on_device.objective.cpu(), expected, rtol=1e-4, atol=0)

@@ -23,7 +23,12 @@ from ratorch.problem.linalg import inverse_factor, real_diagonal, squared_magnit
 from ratorch.problem.objectives import duality
 from ratorch.problem.objectives.base import Evaluation, Outcome, SearchKind, WarmStartState
 from ratorch.problem.objectives.cell import CellObjective
-from ratorch.problem.objectives.cell_precoding import PrecoderSearch, all_converged, is_finite
+from ratorch.problem.objectives.cell_precoding import (
+    FINAL,
+    PrecoderSearch,
+    all_converged,
+    is_finite,
+)
 from ratorch.problem.objectives.uplink import Uplink
 
 # The search maximises this power [W] over the total power. That is always below one, so that all of
@@ -39,6 +44,7 @@ PROBING_POWER = 1e-40
 BOOST, DAMPING = 4.0, 0.8
 # The iteration has converged when a step changes no power by more than this share.
 POWER_TOLERANCE = 1e-6
+# The limit on the steps, unless the effort has a higher one.
 MAX_STEPS = 60
 # A target counts as met if it is missed by less than this [dB].
 _SLACK_TOLERANCE = 1e-3
@@ -110,7 +116,7 @@ class MinPower(CellObjective):
         """Return each cell's least power [W] for all of its users; infinity if there is none."""
         gram = self._gram(h.to(torch.complex128))
         with torch.no_grad():
-            powers, is_solved = self._find_powers(gram, None)
+            powers, is_solved = self._find_powers(gram, None, FINAL.steps)
             savings = self._newton_step(_uplink(gram, powers)).savings
         is_feasible = (is_solved & (real_diagonal(gram) > 0).all(-1))[..., None]
         powers, savings = powers.where(is_feasible, 0), savings.where(is_feasible, 0)
@@ -135,9 +141,9 @@ class MinPower(CellObjective):
     def _search_precoders(
         self, h: Tensor, starts: WarmStartState, effort: PrecoderSearch
     ) -> Evaluation:
-        """Find the exact powers, whatever the ``effort``."""
+        """Find the exact powers, from the first of ``starts`` if there is one."""
         gram, start = self._gram(h), squared_magnitude(starts[0])[..., 0, 0] if starts else None
-        powers, is_solved = self._find_powers(gram, start)
+        powers, is_solved = self._find_powers(gram, start, max(effort.steps, MAX_STEPS))
         values = _over_mean(self._total_power(gram, powers, is_solved))
         return Evaluation(values.where(is_finite(h), math.nan), (_amplitudes(powers),))
 
@@ -151,7 +157,7 @@ class MinPower(CellObjective):
         """Tell for each user ``[..., K]`` whether it counts, and needs less than the penalty."""
         return (self.weights > 0) & (real_diagonal(gram) * PENALTY_POWER > self.weights)
 
-    def _find_powers(self, gram: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _find_powers(self, gram: Tensor, start: Tensor | None, steps: int) -> tuple[Tensor, Tensor]:
         """Return the powers ``[..., K]``, and ``[...]`` whether they meet the targets.
 
         If none do, they give the users about the same shortfall, at the limit on the powers.
@@ -168,7 +174,7 @@ class MinPower(CellObjective):
 
         powers, is_limited = limit(alone if start is None else start.clamp(alone, limits))
         is_solved, active = torch.zeros_like(is_limited), torch.ones_like(is_limited)
-        for index in range(MAX_STEPS):
+        for index in range(steps):
             shortfalls, factors, _ = self._newton_step(_uplink(gram, powers))
             # Powers at the limit that meet no target show that no lower ones meet them all.
             all_fall_short = (shortfalls > 1).where(has_signal, True).all(-1)

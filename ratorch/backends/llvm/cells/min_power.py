@@ -37,7 +37,9 @@ class PowerMinimiser:
         # Newton's system, followed by the two columns that become the factors and the multipliers.
         self._system = scratch(users, users + 2)
 
-    def minimise(self, gram: Array, targets: Array, amplitudes: Array, is_warm: Value) -> Value:
+    def minimise(
+        self, gram: Array, targets: Array, amplitudes: Array, is_warm: Value, steps: Value
+    ) -> Value:
         """Replace ``amplitudes`` ``[K]`` by the least ones. Return their power and penalties."""
         users, system, blocked = self._users, self._system, Variable(0.0)
         for k in loop(users):
@@ -50,7 +52,7 @@ class PowerMinimiser:
             self._powers[k] = where(has_signal, start, PROBING_POWER)
 
         is_solved, is_limited = Variable(False), Variable(False)
-        for _ in loop(MAX_STEPS):
+        for _ in loop(maximum(steps, MAX_STEPS)):
             lowest_shortfall = self._evaluate(gram, targets)
             leave_if(~(lowest_shortfall >= 0.0) | (is_limited & (lowest_shortfall > 1.0)))
             is_valid, change = self._solve_system(), Variable(0.0)

@@ -102,7 +102,7 @@ class PowerAllocator:
         best, is_min_power = Variable(-math.inf), self._objective.is_named("min-power")
         with when(is_min_power):
             is_warm = effort.first_start.equals(_WARM_START)
-            best.set(self._minimiser.minimise(gram, weights, amplitudes, is_warm))
+            best.set(self._minimiser.minimise(gram, weights, amplitudes, is_warm, effort.steps))
         for start in loop(where(is_min_power, 0, effort.last_start + 1), start=effort.first_start):
             self._initialise(start, gram, weights, amplitudes)
             for user in loop(self._users * effort.reschedules):
