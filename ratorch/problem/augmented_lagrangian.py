@@ -33,6 +33,8 @@ _PAUSE = 0.25
 # The multipliers are updated when BFGS expects less than this share of the error that they leave,
 # or after this many tests.
 _SETTLED, _MAX_TESTS = 0.3, 4
+# Of the starts of one problem, the worse half stops after each so many tests, down to this number.
+_TESTS_TO_HALVE, _MIN_RIVALS = 3, 2
 # The scales are measured again after a move of this length.
 _LARGE_MOVE = 1.0
 # A constraint's scale changes only as far as needed to stay within this factor of its gradient's
@@ -96,6 +98,7 @@ def maximise(
     extras: Extras,
     evaluations: int,
     tolerance: float,
+    rivals: int = 1,
 ) -> Maximum:
     """Maximise ``B`` functions of ``n`` numbers, in each of which a large change is about one.
 
@@ -106,6 +109,8 @@ def maximise(
         extras: What the function gets at first. It may return other tensors at that first call.
         evaluations: The limit for each problem, which is rounded up to a multiple of ten.
         tolerance: The error allowed in the objective. Below a value of one, it is relative.
+        rivals: This many rows in a row are starts of one problem, of which only the best matters.
+            Those that fall behind are stopped early. The first, the given start, gets longer.
     """
     rows = torch.arange(len(start), device=start.device)
     parts = parts_of_rows(rows)
@@ -117,7 +122,7 @@ def maximise(
     result = Maximum(start.clone(), multipliers.clone(), own, torch.zeros_like(objective))
     last_progress = torch.full_like(objective, math.inf)
 
-    tests = math.ceil(evaluations / _TEST_INTERVAL)
+    tests, prospects = math.ceil(evaluations / _TEST_INTERVAL), objective.clone()
     for test in range(1, tests + 1):
         function = _lagrangian(parts, duals.penalty)
         ascent.advance(function, duals.has_changed)
@@ -149,6 +154,10 @@ def maximise(
         for kept, tensor in zip(result.extras, own_extras, strict=True):
             kept[rows] = tensor
 
+        if rivals > 1:
+            prospects[rows] = objective + (duals.estimate * constraints.clamp_max(0)).sum(1)
+            is_done = is_done | _has_fallen_behind(prospects.view(-1, rivals), test)[rows]
+
         continuing = (~is_done).nonzero()[:, 0]
         if len(continuing) == 0:
             break
@@ -159,6 +168,16 @@ def maximise(
             duals.select(continuing)
             parts = parts_of_rows(rows)
     return result
+
+
+def _has_fallen_behind(prospects: Tensor, test: int) -> Tensor:
+    """Halve the rivals ``[problems, starts]`` at intervals, and tell ``[B]`` which of them go."""
+    rivals = prospects.shape[1]
+    kept = rivals >> max(test // _TESTS_TO_HALVE, 0) if test % _TESTS_TO_HALVE == 0 else rivals
+    order = prospects.nan_to_num(-math.inf).argsort(dim=1, descending=True, stable=True)
+    is_behind = order.argsort(1) >= max(kept, _MIN_RIVALS)
+    is_behind[:, 0] &= test >= 4 * _TESTS_TO_HALVE
+    return is_behind.flatten()
 
 
 def _absolute_tolerance(tolerance: float, objective: Tensor) -> Tensor:

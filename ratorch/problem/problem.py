@@ -66,6 +66,7 @@ class Problem(ABC):
             on one problem after another.
         scenes: Each ``G K`` consecutive scenes make one problem.
         rows: ``[B]`` which of those problems are in this batch. One may occur several times.
+        repeats: How many times in a row each occurs, for several starts or chains.
         group: ``G``.
         rotates: Whether the transmit and the receive antennas may rotate.
         single_stream: Maximise the rate of the strongest eigenmode alone, equation (63).
@@ -85,6 +86,7 @@ class Problem(ABC):
     panel_counts: tuple[int, int] = (1, 1)
     station_end: int = TX
     objective: Objective | None = None
+    repeats: int = 1
     _cache: dict[Any, Any] = field(default_factory=dict)
 
     # The operations of a backend.
@@ -222,11 +224,11 @@ class Problem(ABC):
         return len(self.rows)
 
     def __getitem__(self, index: Any) -> Self:
-        return replace(self, rows=self.rows[index])
+        return replace(self, rows=self.rows[index], repeats=1)
 
     def repeat_interleave(self, times: int) -> Self:
         """Repeat each problem ``times`` times in a row, without copying its scenes."""
-        return replace(self, rows=self.rows[:, None].expand(-1, times).flatten())
+        return replace(self, rows=self.rows[:, None].expand(-1, times).flatten(), repeats=times)
 
     def cached(self, compute: Callable[["Problem"], Derived]) -> Derived:
         """Return ``compute(self)``, which is computed once for all batches made from this one.

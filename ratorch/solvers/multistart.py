@@ -69,7 +69,8 @@ def _starts(problem: Problem, point: Point, policy: Policy, random: RandomStream
         if problem.rotates[end]:
             sampler = BoresightSampler(problem, paths, end, random)
             directions = [sampler.strongest_path()] if policy.strongest_path_start else []
-            directions += [sampler.assignment(shifts)] if policy.random_starts else []
+            assign = sampler.unequal_assignment if policy.unequal_starts else sampler.assignment
+            directions += [assign(shifts)] if policy.random_starts else []
             others = sampler.orient(torch.cat(directions, 1))
         return problem.merge_panels(torch.cat([given, others], 1), end)
 

@@ -52,6 +52,7 @@ class Policy:
             may agree only because their chain is stuck.
         decay: The prediction falls by at most this factor in an iteration.
         draws_variables: Whether random starts have random variables too.
+        unequal_starts: Whether each random start favours one path.
         position_temperatures: The scale of the noise in each round of a hop's position pass.
     """
 
@@ -80,6 +81,7 @@ class Policy:
     min_first_prediction: float = 3e-3
     decay: float = 0.5
     draws_variables: bool = False
+    unequal_starts: bool = False
     position_temperatures: tuple[float, ...] = ()
 
     def is_worth_hopping(self, predicted_improvement: Tensor, point: Point) -> Tensor:
@@ -114,18 +116,20 @@ _CUSTOM = replace(
 # Variables must follow each turn of an antenna, which takes many steps of BFGS.
 _VARIABLES = replace(
     _CUSTOM,
+    draws_variables=True,
+    unequal_starts=True,
+    random_starts=15,
     multistart_steps=(200,),
-    chains=4,
+    chains=8,
     max_chains=8,
     hops=2,
-    hop_steps=80,
+    hop_steps=60,
     final_steps=400,
-    draws_variables=True,
-    random_starts=3,
+    min_improvement=math.inf,
 )
 # With constraints, every ascent runs until it has converged. Hops are for infeasible problems.
 _CONSTRAINTS = replace(
-    _VARIABLES, agreement=math.inf, min_improvement=math.inf, power_factors=(1.0,), hops=1
+    _VARIABLES, random_starts=23, agreement=math.inf, power_factors=(1.0,), hops=1
 )
 # A pose has few optima, so short ascents from many starts find the best, with no hops.
 _POSES = replace(

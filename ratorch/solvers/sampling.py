@@ -14,6 +14,8 @@ from ratorch.solvers.path_directions import PathDirections
 
 # The share of the antennas of a random assignment that look anywhere.
 _FREE_SHARE = 0.2
+# The most antennas of an unequal assignment that aim at its one favoured path, as a share.
+_MAX_FAVOURED_SHARE = 0.7
 # Boresights that would be equal are spread over this many beam widths. Unequal gains across a
 # panel are what opens more streams on one spherical wave.
 _JITTER_WIDTHS = 1.5
@@ -37,6 +39,9 @@ class BoresightSampler:
             paths if problem.panel_counts[end] == problem.links else paths.pool(problem, end)
         )
         self.problem, self.end, self.random = problem, end, random
+        self._max_streams = min(
+            problem.panels[end].count * problem.panel_counts[end] for end in (TX, RX)
+        )
         self.max_zenith = problem.max_zeniths[end]
         self.beam_width = problem.cached(_beam_widths)[end]
 
@@ -73,11 +78,23 @@ class BoresightSampler:
             shifts: ``[K, 1]`` uniform numbers. Given the same, both ends favour the same paths.
         """
         problem = self.problem
-        max_streams = min(problem.panels[end].count * problem.panel_counts[end] for end in (TX, RX))
         shape = len(shifts), problem.panels[self.end].count
         quantiles = self.random.stratified(*shape, shifts)
         is_free = self.random.stratified(*shape)[..., None] < _FREE_SHARE
-        return self.uniform(*shape).where(is_free, self.along_paths(quantiles, max_streams))
+        return self.uniform(*shape).where(is_free, self.along_paths(quantiles, self._max_streams))
+
+    def unequal_assignment(self, shifts: Tensor) -> Tensor:
+        """Draw assignments in which a random share of the antennas all aim at one strong path.
+
+        A task may want far more from one user or target than from the others.
+        """
+        problem, rows = self.problem, len(shifts)
+        shape = rows, problem.panels[self.end].count
+        quantiles = self.random.stratified(*shape, shifts)
+        favoured, shares = self.random.stratified(2, rows)[..., None]
+        is_taken = self.random.stratified(*shape) < _MAX_FAVOURED_SHARE * shares
+        strongest = self.along_paths(favoured, problem.links // problem.panel_counts[self.end])
+        return strongest.where(is_taken[..., None], self.along_paths(quantiles, self._max_streams))
 
     def covering_paths(self, rows: int, count: int) -> Tensor:
         """Draw ``[B, rows, count, 3]`` directions, so that each row covers a scene's paths.

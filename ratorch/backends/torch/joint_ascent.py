@@ -64,7 +64,7 @@ def joint_ascent(
     multipliers = torch.cat([multipliers, *(0 * part for part in spacings if part is not None)], 1)
     start = jitter(chart.to_coordinates(variables))
     found = augmented_lagrangian.maximise(
-        parts_of_rows, start, multipliers, point.warm_start, evaluations, tolerance
+        parts_of_rows, start, multipliers, point.warm_start, evaluations, tolerance, problem.repeats
     )
     result = point_at(found.x, point, chart.step_sizes, found.extras)
     shape, predicted = variables[MULTIPLIERS].shape, found.predicted_improvement

@@ -23,8 +23,9 @@ from ratorch.problem.program import (
 )
 from ratorch.problem.updates import AntennaUpdate, BestCandidate
 
-# Evaluations of BFGS on fixed channels: from each start, for the best of those, and before a pass.
-_FROM_EACH_START, _FOR_THE_BEST, _BEFORE_PASS = 600, 3000, 10
+# Evaluations of BFGS on fixed channels: from each start, for the best of those, for the result of
+# a search, and before a coordinate pass.
+_FROM_EACH_START, _FOR_THE_BEST, _AFTER_SEARCH, _BEFORE_PASS = 600, 3000, 200, 10
 # The variables alone are cheap to refine, so they end at this share of the tolerance.
 _REFINEMENT = 1e-3
 # After a coordinate pass of AO, the variables that change the scenes take this many evaluations.
@@ -64,7 +65,8 @@ class TorchNonlinearProblem(ProgramProblem):
         point, program = self.evaluate(point), self.batch_program
         # After a search, the multipliers of the boresights' optimum must stay as they are.
         if program.own_keys and not (program.constraint_count and self.searches):
-            point = self._optimise_cells(point, 0, _FOR_THE_BEST, _REFINEMENT)
+            evaluations = _AFTER_SEARCH if self.searches else _FOR_THE_BEST
+            point = self._optimise_cells(point, 0, evaluations, _REFINEMENT)
         point = self.score(point, optimise=True)
         h, values = self.channel(point), self.values_at(point.variables)
         outcome = self._objective_at(point.variables).outcome(h, point.warm_start)
