@@ -112,13 +112,11 @@ class CellPrecoding:
 
     def optimise_precoders(self, h: Tensor, warm_start: WarmStartState) -> Evaluation:
         """Search from ``warm_start`` and from other starts, until the precoders converge."""
-        if self._user_ports(h) == 1:
-            starts = self.select_streams(h, tabu=self.power_control)[:1]
-        elif self.name == "sum-rate":
+        if self.selects and self._user_ports(h) > 1:
             # The selection ranks its sets less reliably when users can also combine several ports.
             starts = self._promising_starts(h, self._varied_starts(h, _RANDOM_STARTS), _STAGES)
         else:
-            starts = ()
+            starts = self.select_streams(h, tabu=self.power_control)[:1]
         return self.search_further(h, self._search_precoders(h, warm_start + starts, FINAL))
 
     def search_further(self, h: Tensor, found: Evaluation) -> Evaluation:
