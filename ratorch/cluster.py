@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 from ratorch.errors import InputError, warn
+from ratorch.user_code import pickle_with_helpers
 from ratorch.version import __version__, source_changed, source_digest
 
 Key = TypeVar("Key")
@@ -88,7 +89,7 @@ def _run_on_cluster(
             _raise_worker_error(error_message)
         # Tasks travel as bytes, so that only a worker which passed the checks unpickles them.
         keys = {
-            client.submit(check_and_run, dumps(task), pure=False): key
+            client.submit(check_and_run, pickle_with_helpers(dumps, task), pure=False): key
             for key, task in tasks.items()
         }
         for future in _as_completed(client, list(keys)):

@@ -5,18 +5,15 @@ An algorithm only proposes boresights. ratorch checks them and computes every ra
 
 import inspect
 import os
-import re
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ratorch import user_code
 from ratorch.errors import InputError, warn
 from ratorch.io.decoding.arrays import ArrayFile
 from ratorch.model import cap
@@ -31,8 +28,6 @@ from ratorch.tasks.task import Task
 Algorithm = Callable[..., Any]
 """A function from scenes to ``(tx, rx)``, ``(tx, rx, tx_roll, rx_roll)`` or a solution."""
 
-# Matches "package.module:function" and "folder/file.py:function".
-_FUNCTION_REFERENCE = re.compile(r"(?P<module>.+\.py|\w+(?:\.\w+)*):(?P<function>\w+(?:\.\w+)*)")
 # Boresights that should be equal may differ by this much, as after rounding to float32.
 _BORESIGHT_TOLERANCE = 1e-5
 
@@ -75,8 +70,7 @@ def is_algorithm(source: object) -> bool:
 
 def is_function(source: object) -> bool:
     """Tell whether ``source`` is a callable, or has the form ``module:function``."""
-    is_reference = isinstance(source, str) and _FUNCTION_REFERENCE.fullmatch(source) is not None
-    return callable(source) or is_reference
+    return callable(source) or user_code.is_reference(source)
 
 
 def default_name(source: Any) -> str:
@@ -91,40 +85,14 @@ def resolve_path(source: Any, folder: Path) -> Any:
     """Return ``source`` with an absolute path if it refers to a file relative to ``folder``."""
     if is_file(source):
         return str((folder / Path(source).expanduser()).absolute())
-    reference = _FUNCTION_REFERENCE.fullmatch(source) if isinstance(source, str) else None
-    if reference is None:
-        return source
-    module = reference["module"]
-    if module.endswith(".py"):
-        file = folder / module
-    elif "." not in module and (folder / f"{module}.py").is_file():
-        file = folder / f"{module}.py"
-    else:
-        return source
-    return f"{file.absolute()}:{reference['function']}"
+    return user_code.resolve(source, folder)
 
 
 def load_algorithm(source: Any) -> Algorithm:
     """Return the algorithm that a callable, ``module:function`` or a file name stands for."""
     if not is_algorithm(source):
         raise InputError(f"{source!r} is no function, module:function, .npz or .mat file")
-    return _read_boresights(Path(source)) if is_file(source) else load_function(source)
-
-
-def load_function(source: Any) -> Callable[..., Any]:
-    """Return a callable as it is, or run the module of ``module:function`` and return that."""
-    if callable(source):
-        return source
-    module_name, _, function_name = resolve_path(source, Path()).rpartition(":")
-    try:
-        function: Any = _load_module(module_name)
-    except ModuleNotFoundError as error:
-        raise InputError(f"{source}: {error}") from None
-    for attribute in function_name.split("."):
-        function = getattr(function, attribute, None)
-    if not callable(function):
-        raise InputError(f"{source}: the module has no function {function_name!r}")
-    return function
+    return _read_boresights(Path(source)) if is_file(source) else user_code.load(source)
 
 
 def _read_boresights(path: Path) -> BoresightFile:
@@ -133,32 +101,6 @@ def _read_boresights(path: Path) -> BoresightFile:
         names = ["tx", "rx", *(name for name in ("tx_roll", "rx_roll") if name in file)]
         arrays = {name: torch.from_numpy(file.numbers(name).copy()) for name in names}
     return BoresightFile(**arrays)
-
-
-def _load_module(name: str) -> ModuleType:
-    """Import a module, or run a ``.py`` file, with the user's folder on the search path."""
-    is_script = name.endswith(".py")
-    folder = str(Path(name).parent if is_script else Path.cwd())
-    sys.path.insert(0, folder)
-    try:
-        return _run_file(Path(name)) if is_script else import_module(name)
-    finally:
-        sys.path.remove(folder)
-
-
-def _run_file(file: Path) -> ModuleType:
-    """Run a file as a new module. An import could return an old edit, or another folder's file."""
-    with reading(file):
-        code = compile(file.read_bytes(), str(file), "exec")
-    module = ModuleType("_ratorch_algorithm")
-    module.__file__ = str(file)
-    # A dataclass looks up its module while it is being defined.
-    sys.modules[module.__name__] = module
-    try:
-        exec(code, vars(module))
-    finally:
-        sys.modules.pop(module.__name__, None)
-    return module
 
 
 def clone_scenes(scenes: Scenes) -> Scenes:

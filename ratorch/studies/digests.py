@@ -6,9 +6,7 @@ rules out ``pickle`` and ``hash``.
 """
 
 import hashlib
-import site
 import sys
-import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, cached_property
@@ -22,12 +20,7 @@ from torch import Tensor
 
 from ratorch.cluster import source_digest
 from ratorch.nn.weights import shipped_weights
-
-_LIBRARY_FOLDERS = (
-    *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
-    site.getusersitepackages(),
-    str(Path(__file__).parent.parent),
-)
+from ratorch.user_code import is_library_module, is_library_path
 
 
 @cache
@@ -115,7 +108,7 @@ def _function_members(function: FunctionType) -> list[Any]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # The variable has no value yet.
             captured.append(cell.cell_contents)
-    if _is_library_path(code.co_filename):
+    if is_library_path(code.co_filename):
         return [code, captured, sys.modules.get(function.__module__)]
     return [code, captured, [function.__globals__.get(name) for name in _global_names(code)]]
 
@@ -123,7 +116,7 @@ def _function_members(function: FunctionType) -> list[Any]:
 def _namespace_members(value: type | ModuleType) -> list[Any]:
     """List all of a user's class or module, but only the source and version of a library's."""
     module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
-    if module is not None and _is_library_module(module):
+    if module is not None and is_library_module(module):
         package = sys.modules.get(module.__name__.partition(".")[0])
         file = getattr(module, "__file__", None)
         source = Path(file).read_bytes() if file and file.endswith(".py") else b""
@@ -143,17 +136,3 @@ def _global_names(code: CodeType) -> list[str]:
         if isinstance(constant, CodeType):
             names += _global_names(constant)
     return names
-
-
-def _is_library_module(module: ModuleType) -> bool:
-    if module.__name__ == "__main__":
-        return False
-    file = getattr(module, "__file__", None)
-    if file:
-        return _is_library_path(file)
-    # A module with no file is built into Python, or is a folder without an __init__.py.
-    return all(_is_library_path(folder) for folder in getattr(module, "__path__", ()))
-
-
-def _is_library_path(path: str) -> bool:
-    return any(Path(path).is_relative_to(folder) for folder in _LIBRARY_FOLDERS)

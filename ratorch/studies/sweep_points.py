@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from ratorch import user_code
 from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.model.scenes import Scenes
 from ratorch.storage import reading
-from ratorch.studies.algorithms import is_file, is_function, load_function
+from ratorch.studies.algorithms import is_file
 from ratorch.studies.digests import digest, solver_digest
 from ratorch.studies.schemes import PAPER_SCHEMES, Scheme, SchemeResult
 from ratorch.studies.study import Plot, SchemeEntry, Study
@@ -57,10 +58,7 @@ class SweepPoint(NamedTuple):
 def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
     """Yield every point of ``study``, checked but not solved, with its file in ``folder``."""
     schemes: dict[str, Scheme] = {}
-    objective, variables = (
-        load_function(source) if is_function(source) else source
-        for source in (study.objective, study.variables)
-    )
+    objective, variables = user_code.load(study.objective), user_code.load(study.variables)
     for plot in study.plots:
         scenarios = study.scenarios(plot)
         _check_layout_of_networks(study, plot, scenarios)
