@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import ratorch
 from benchmarks.report import print_table
-from ratorch.studies.schemes import run_scheme
+from ratorch.studies.running import run_scheme
 
 # Each reading is a built-in scenario, and the keys that it changes.
 READINGS = {

@@ -50,13 +50,14 @@ def resolve(source: Any, folder: Path) -> Any:
     return f"{file.absolute()}:{reference['name']}"
 
 
-def load(source: Any, kind: type | None = None) -> Any:
+def load(source: Any, kind: type | None = None, *, or_function: bool = False) -> Any:
     """Run the module of ``module:name``, and return that object. Return any other source as it is.
 
     The module is looked for in the working folder, and then among the installed ones.
 
     Args:
         kind: The class that the object must have. By default it must be callable.
+        or_function: Whether a callable will do in place of a ``kind``.
 
     Example:
         >>> load("math:sqrt")(4), load("math:pi", float)
@@ -73,7 +74,7 @@ def load(source: Any, kind: type | None = None) -> Any:
         raise InputError(f"{source}: {error}") from None
     for attribute in name.split("."):
         found = getattr(found, attribute, None)
-    if not (isinstance(found, kind) if kind else callable(found)):
+    if not ((kind and isinstance(found, kind)) or (callable(found) and (or_function or not kind))):
         wanted = kind.__name__ if kind else "function"
         raise InputError(f"{source}: the module has no {wanted} {name!r}")
     return found

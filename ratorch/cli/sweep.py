@@ -39,4 +39,8 @@ def sweep(
         print(table.title)
         rows = [(label, *map(format_mean, means)) for label, means in table.means]
         print_table(("Scheme", *table.values), rows)
+        if table.shares:
+            rows = [(label, *(f"{s:.0%}" for s in shares)) for label, shares in table.shares]
+            counts = map("{} of {}".format, table.counts, table.total)
+            print_table(("Feasible", *table.values), [*rows, ("Scenes in the means", *counts)])
     print(f"Wrote {folder}")

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     OBSERVATION = 0
     REALISATIONS = 1
     PLANE_WAVES = 2
+    RANDOM_SCHEME = 3
 
 
 def generator(seed: int) -> torch.Generator:

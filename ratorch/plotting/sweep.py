@@ -20,6 +20,8 @@ from ratorch.plotting.style import (
 from ratorch.storage import PathLike
 
 _LEGEND_ROW_HEIGHT = 0.17  # [inch]
+# The height of a subplot of percentages, relative to the others.
+_SHARE_HEIGHT = 0.65
 
 
 class XAxis(NamedTuple):
@@ -55,11 +57,19 @@ class MeanCurve(NamedTuple):
     is_main: bool = False
 
 
+class Share(NamedTuple):
+    """A percentage at each position of the horizontal axis, which is drawn as a grey area."""
+
+    label: str
+    percent: Sequence[float]
+
+
 class Subplot(NamedTuple):
-    """The label of a vertical axis, and the curves that are drawn against it."""
+    """The label of a vertical axis, and its curves. With a ``share``, they are percentages."""
 
     label: str
     curves: Sequence[MeanCurve]
+    share: Share | None = None
 
 
 def plot_sweep(
@@ -78,17 +88,22 @@ def plot_sweep(
         ieee: Fit one column of a journal. The title is left out, since a caption replaces it.
         paths: Files to save the figure to.
     """
+    heights = [_SHARE_HEIGHT if subplot.share else 1 for subplot in subplots]
     if ieee:
-        width, height, columns = IEEE_COLUMN, 0.5 + 1.7 * len(subplots), 2
+        width, height, columns = IEEE_COLUMN, 0.5 + 1.7 * sum(heights), 2
     else:
-        width, height, columns = 5.2, 1.1 + 2.4 * len(subplots), 3
+        width, height, columns = 5.2, 1.1 + 2.4 * sum(heights), 3
     if not x_axis.positions:
         columns = 1
     height += _LEGEND_ROW_HEIGHT * math.ceil(len(subplots[0].curves) / columns)
 
     with figure(*paths, size=(width, height), ieee=ieee) as canvas:
-        all_axes = canvas.subplots(len(subplots), sharex=True, squeeze=False)[:, 0]
+        all_axes = canvas.subplots(
+            len(subplots), sharex=True, squeeze=False, height_ratios=heights
+        )[:, 0]
         for axes, subplot in zip(all_axes, subplots, strict=True):
+            if subplot.share:
+                _draw_share(axes, x_axis.positions, subplot.share)
             _draw_subplot(axes, subplot, bands)
         _draw_x_axis(all_axes[-1], x_axis)
         if not ieee:
@@ -109,6 +124,13 @@ def _draw_subplot(axes: Axes, subplot: Subplot, bands: bool) -> None:
             axes.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.1, lw=0)
     separate_overlapping_lines(axes)
     typeset_maths(axes.set_ylabel(subplot.label))
+
+
+def _draw_share(axes: Axes, positions: Sequence[float], share: Share) -> None:
+    x, percent = np.array([positions, share.percent], float)[:, np.argsort(positions)]
+    area = axes.fill_between(x, percent, color="0.88", lw=0, zorder=0, label=share.label)
+    axes.legend(handles=[area], loc="best", handlelength=1.5, frameon=True, borderpad=0.3)
+    axes.set_ylim(-6, 108)
 
 
 def _draw_x_axis(axes: Axes, x_axis: XAxis) -> None:

@@ -22,7 +22,9 @@ from ratorch.model.mount import roll_of
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.initialisers.custom import parse_boresights, warn_if_infeasible
+from ratorch.solvers.solve import solve
 from ratorch.storage import reading
+from ratorch.tasks.settings import fields_in_use
 from ratorch.tasks.task import Task
 
 Algorithm = Callable[..., Any]
@@ -30,6 +32,7 @@ Algorithm = Callable[..., Any]
 
 # Boresights that should be equal may differ by this much, as after rounding to float32.
 _BORESIGHT_TOLERANCE = 1e-5
+_SOLVE_KEYWORDS = set(inspect.signature(solve).parameters) - {"task"}
 
 
 @dataclass(frozen=True)
@@ -108,18 +111,19 @@ def clone_scenes(scenes: Scenes) -> Scenes:
     return scenes.map(lambda tensor: tensor.detach().clone())
 
 
-def call_algorithm(algorithm: Algorithm, scenes: Scenes, available: dict[str, Any]) -> Any:
-    """Call ``algorithm`` on a copy of the scenes, with the ``available`` keywords that it takes."""
+def call_algorithm(algorithm: Algorithm, scenes: Scenes, task: Task, has_users: bool) -> Any:
+    """Call ``algorithm`` on a copy of the scenes, with ``task`` and its fields if it takes them."""
     function = algorithm.forward if isinstance(algorithm, torch.nn.Module) else algorithm
     try:
         parameters = list(inspect.signature(function).parameters.values())[1:]
     except (ValueError, TypeError):  # Some built-in callables have no signature.
         parameters = []
+    fields = fields_in_use(task) if has_users or task != Task() else {}
+    names = {parameter.name for parameter in parameters}
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        keywords = available
-    else:
-        names = {parameter.name for parameter in parameters}
-        keywords = {name: value for name, value in available.items() if name in names}
+        # Such a function may pass them on to solve, which takes the later fields only in a task.
+        names |= _SOLVE_KEYWORDS | ({"task"} if fields.keys() - _SOLVE_KEYWORDS else set())
+    keywords = {name: value for name, value in (fields | {"task": task}).items() if name in names}
     return algorithm(clone_scenes(scenes), **keywords)
 
 

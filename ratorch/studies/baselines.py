@@ -12,11 +12,14 @@ from ratorch.model.link import RX, TX
 from ratorch.model.mount import frames, with_roll
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
-from ratorch.model.seeds import generator
+from ratorch.model.seeds import Stream, generator, indexed_uniform
 from ratorch.problem.linalg import adjoint
 from ratorch.solvers import chunks
+from ratorch.solvers.solution import Solution, cell_values
+from ratorch.solvers.solve import solve
 from ratorch.studies.algorithms import as_init
-from ratorch.studies.scoring import Scoring
+from ratorch.tasks.cell_values import select_cells
+from ratorch.tasks.task import Task
 
 RANDOM_DRAWS = 1000
 _DRAWS_PER_BATCH = 10
@@ -27,34 +30,49 @@ _BATCH_ELEMENTS = 2**18
 
 
 def best_of_random(
-    scenes: Scenes, scoring: Scoring, rotates: tuple[bool, bool], seed: int
+    scenes: Scenes, task: Task, rotates: tuple[bool, bool], seed: int, draws: int, backend: str
 ) -> tuple[Tensor, Tensor]:
-    """Return each cell's best of ``RANDOM_DRAWS`` random orientations: the paper's random scheme.
+    """Return each cell's best of ``draws`` random orientations ``[B, A, 3 or 4]`` of each end.
 
-    Every cell tries the same draws, so its result does not depend on the rest of the batch.
-
-    Returns:
-        The orientations ``[B, A, 3 or 4]`` of each end.
+    With the paper's ``RANDOM_DRAWS``, all cells try the same ones. With another number, each cell
+    has its own, because a mean over scenes must not rest on a few orientations.
     """
-    task = scoring.task
-    tx, rx = _draw_orientations(scenes, task.layout.panel_counts, rotates, seed)
-    tx_panel, rx_panel = (
-        task.layout.panel_indices(len(scenes), end, scenes.device) for end in (TX, RX)
-    )
+    layout, device = task.layout, scenes.device
+    panels = [layout.panel_indices(len(scenes), end, device) for end in (TX, RX)]
+    cell = layout.for_each_scene(torch.arange(len(scenes) // layout.links, device=device))
+    shared = draws == RANDOM_DRAWS and _draw_shared(scenes, layout.panel_counts, rotates, seed)
 
-    def score(repeated_scenes: Scenes, draws: slice) -> Tensor:
-        tx_batch = tx[tx_panel, draws].transpose(0, 1).flatten(0, 1)
-        rx_batch = rx[rx_panel, draws].transpose(0, 1).flatten(0, 1)
-        return scoring.evaluate(repeated_scenes, as_init(tx_batch, rx_batch))
+    def orientations(end: int, draw: Tensor) -> Tensor:
+        if shared:
+            return shared[end][panels[end], draw]
+        return _draw_own(scenes.panels[end], rotates[end], seed, end, cell, panels[end], draw)
 
-    if task.is_link and scoring.precoding is None:
-        best = _best_draw_for_links(scenes, tx[0], rx[0])
+    def score(repeated: Scenes, repeated_task: Task, batch: slice) -> Solution:
+        draw = torch.arange(batch.start, batch.stop, device=device)[:, None]
+        start = as_init(*(orientations(end, draw).flatten(0, 1) for end in (TX, RX)))
+        return solve(repeated, init=start, rotate="none", backend=backend, task=repeated_task)
+
+    if draws == 1:
+        best = torch.zeros_like(cell)
+    elif shared and task.is_link and not (task.constraints or task.place):
+        best = _best_draw_for_links(scenes, shared[TX][0], shared[RX][0])
     else:
-        best = _best_candidate(scenes, RANDOM_DRAWS, score).repeat_interleave(task.links)
-    return tx[tx_panel, best], rx[rx_panel, best]
+        best = layout.for_each_scene(_best_candidate(scenes, task, draws, score))
+    return orientations(TX, best), orientations(RX, best)
 
 
-def _draw_orientations(
+def _draw_own(panel: Panel, rotates: bool, seed: int, end: int, *indices: Tensor) -> Tensor:
+    """Draw orientations ``[..., A, 3 or 4]`` on the cap, which depend only on ``indices``."""
+    entries = 2 * torch.arange(3 * panel.count, device=indices[0].device).view(-1, 3) + end
+    expanded = (index[..., None, None] for index in indices)
+    uniform = indexed_uniform(seed, Stream.RANDOM_SCHEME, *expanded, entries)
+    drawn = cap.from_square(uniform[..., :2], panel.max_zenith if rotates else 0.0)
+    if rotates and panel.element.rolls:
+        drawn = with_roll(drawn, 2 * math.pi * uniform[..., 2])
+    return panel.antenna_groups.tie(drawn)
+
+
+def _draw_shared(
     scenes: Scenes, panel_counts: tuple[int, int], rotates: tuple[bool, bool], seed: int
 ) -> list[Tensor]:
     """Draw ``[panels, RANDOM_DRAWS, A, 3 or 4]`` orientations for each end, uniform on its cap."""
@@ -73,21 +91,28 @@ def _draw_orientations(
     return draws
 
 
-def _best_candidate(scenes: Scenes, count: int, score: Callable[[Scenes, slice], Tensor]) -> Tensor:
-    """Return the index ``[cells]`` of each cell's best of ``count`` candidates.
+def _best_candidate(
+    scenes: Scenes, task: Task, count: int, score: Callable[[Scenes, Task, slice], Solution]
+) -> Tensor:
+    """Return the index ``[cells]`` of each cell's best feasible one of ``count`` candidates.
 
     Args:
-        score: Gets the scenes, repeated once for each candidate of a slice, and that slice. It
-            returns the objective of each cell of the repeated scenes.
+        score: Gets the scenes and the task, repeated once for each candidate of a slice, and that
+            slice.
     """
     elements = len(scenes) * (scenes.paths.valid.shape[1] + scenes.tx.count + scenes.rx.count)
     batch_size = max(_BATCH_ELEMENTS // elements, 1)
     rows = torch.arange(len(scenes), device=scenes.device)
-    values = []
+    cells = torch.arange(len(scenes) // task.links, device=scenes.device)
+    merits = []
     for first in range(0, count, batch_size):
-        last = min(first + batch_size, count)
-        values.append(score(scenes[rows.repeat(last - first)], slice(first, last)))
-    return torch.cat(values).view(count, -1).nan_to_num(-math.inf).argmax(0)
+        size = min(batch_size, count - first)
+        repeated_task = select_cells(task, cells.repeat(size), len(cells))
+        solution = score(scenes[rows.repeat(size)], repeated_task, slice(first, first + size))
+        merit = -cell_values(solution) if task.minimises else cell_values(solution)
+        is_solved = task.layout.by_cell(solution.feasible) & merit.isfinite()
+        merits.append(merit.where(is_solved, -math.inf))
+    return torch.cat(merits).view(count, -1).argmax(0)
 
 
 def _best_draw_for_links(scenes: Scenes, tx: Tensor, rx: Tensor) -> Tensor:
@@ -110,13 +135,15 @@ def _best_draw_for_links(scenes: Scenes, tx: Tensor, rx: Tensor) -> Tensor:
     return torch.cat(list(chunks.run(search_chunk, slices, threads)))
 
 
-def rotate_rigid_panels(scenes: Scenes, scoring: Scoring, rotates: tuple[bool, bool]) -> Scenes:
+def rotate_rigid_panels(
+    scenes: Scenes, task: Task, rotates: tuple[bool, bool], backend: str
+) -> Scenes:
     """Turn each panel about its origin as one rigid body, and return the scenes so turned.
 
     A panel's pose is its normal, which stays within its cap, and its roll. The panels are
     optimised one at a time, by a grid search that is then refined around the best pose.
     """
-    panels, task = (scenes.tx, scenes.rx), scoring.task
+    panels = scenes.tx, scenes.rx
     # Each rigid body is one end of the scenes of one base station, or of one user.
     bodies = []
     for end, count in enumerate(task.layout.panel_counts):
@@ -132,11 +159,11 @@ def rotate_rigid_panels(scenes: Scenes, scoring: Scoring, rotates: tuple[bool, b
         both_ends = [pose.expand_as(candidates) for pose in poses]
         both_ends[end] = candidates
 
-        def score(repeated_scenes: Scenes, batch: slice) -> Tensor:
+        def score(repeated_scenes: Scenes, repeated_task: Task, batch: slice) -> Solution:
             turned = _with_poses(repeated_scenes, [pose[batch].flatten(0, 1) for pose in both_ends])
-            return scoring.evaluate(turned, as_init(upright, upright))
+            return solve(turned, rotate="none", backend=backend, task=repeated_task)
 
-        best = _best_candidate(scenes, len(candidates), score).repeat_interleave(task.links)
+        best = task.layout.for_each_scene(_best_candidate(scenes, task, len(candidates), score))
         poses[end] = candidates.take_along_dim(best[None, :, None], 0)[0]
 
     # The best pose of one body depends on the others, so several bodies get a second pass.

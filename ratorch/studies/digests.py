@@ -6,6 +6,7 @@ rules out ``pickle`` and ``hash``.
 """
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,6 +22,7 @@ from torch import Tensor
 from ratorch.cluster import source_digest
 from ratorch.nn.weights import shipped_weights
 from ratorch.user_code import is_library_module, is_library_path
+from ratorch.variables import Variable
 
 
 @cache
@@ -85,6 +87,9 @@ def _members(value: Any) -> list[Any] | None:
         return _function_members(value)
     if isinstance(value, type | ModuleType):
         return _namespace_members(value)
+    if isinstance(value, Variable):
+        # Its private attributes are caches, which a solve fills.
+        return [type(value), {name: v for name, v in vars(value).items() if name[0] != "_"}]
     return _object_members(value)
 
 
@@ -110,7 +115,21 @@ def _function_members(function: FunctionType) -> list[Any]:
             captured.append(cell.cell_contents)
     if is_library_path(code.co_filename):
         return [code, captured, sys.modules.get(function.__module__)]
-    return [code, captured, [function.__globals__.get(name) for name in _global_names(code)]]
+    names = _global_names(code)
+    used = [function.__globals__.get(name) for name in names]
+    if not {"environ", "getenv"} & set(names):
+        return [code, captured, used]
+    # Any text that the function holds may be the name of an environment variable that it reads.
+    texts = _texts([code, captured, used])
+    return [code, captured, used, [os.environ.get(text) for text in texts if text.isascii()]]
+
+
+def _texts(value: Any) -> list[str]:
+    """List the strings in ``value``, in its lists and tuples, and among its code's constants."""
+    if isinstance(value, CodeType | list | tuple):
+        items = value.co_consts if isinstance(value, CodeType) else value
+        return [text for item in items for text in _texts(item)]
+    return [value] if isinstance(value, str) else []
 
 
 def _namespace_members(value: type | ModuleType) -> list[Any]:

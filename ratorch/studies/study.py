@@ -8,14 +8,15 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
-from ratorch import bundled_files
+from ratorch import bundled_files, user_code
 from ratorch.errors import InputError, unknown_name, warn
 from ratorch.io.codebooks import read_codebook
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.io.scenarios.schema import Document, Schema, Seed, Since, beside, flattened
 from ratorch.model.panel import PATTERNS
-from ratorch.studies import algorithms
+from ratorch.studies import algorithms, setups
 from ratorch.studies.schemes import BUILT_IN, DEFAULT_SCHEMES, RESERVED_NAMES, SCORE_ONLY, Scheme
+from ratorch.tasks.task import Task
 
 _QUICK_COUNT = 4
 # These options change how a scheme is computed, but not what it is, so its label leaves them out.
@@ -28,12 +29,14 @@ class SchemeEntry(Schema):
     Attributes:
         use: A built-in scheme, a function of scenes, ``module:function``, or a file of boresights.
         name: For tables and legends. By default that of the scheme, the function or the file.
-        options: Arguments of :func:`ratorch.solve`, and ``precoding``.
+        options: Arguments of :func:`ratorch.solve`, and those of the scheme, such as ``precoding``.
+        set: Keys of the scenario or of the data to change for this scheme, on the same paths.
     """
 
     use: Annotated[Any, Since(2)] = None
     name: str = ""
     options: dict[str, Any] = Field(default_factory=dict)
+    set: Annotated[dict[str, Any], Since(4)] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -67,13 +70,16 @@ class SchemeEntry(Schema):
         """The text for legends and messages. A built-in scheme's says which options changed it."""
         if not self.built_in:
             return self.name
-        scheme = BUILT_IN[self.name]
+        label, options = BUILT_IN[self.name].label, dict(self.options)
+        if (draws := options.pop("draws", None)) is not None:
+            label = "Random" if draws == 1 else f"Best of {draws} random"
         changes = [
             f"{key}={Path(value).name}" if isinstance(value, str) else _describe(key, value)
-            for key, value in self.options.items()
+            for key, value in options.items()
             if key not in _UNLABELLED_OPTIONS
         ]
-        return f"{scheme.label} with {', '.join(changes)}" if changes else scheme.label
+        changes += [f"{key}={Path(format_value(value)).name}" for key, value in flattened(self.set)]
+        return f"{label} with {', '.join(changes)}" if changes else label
 
     def scheme(self, value: Any) -> Scheme:
         """Build the scheme for one of a plot's values. This runs or reads the user's file."""
@@ -96,7 +102,8 @@ class SchemeEntry(Schema):
         if isinstance(codebook, str) and (folder / codebook).is_file():
             options["codebook"] = beside(folder, codebook)
         use = algorithms.resolve_path(self.use, folder)
-        return self.model_copy(update={"use": use, "options": options})
+        changes = _resolve_pattern_files(folder, "", self.set)
+        return self.model_copy(update={"use": use, "options": options, "set": changes})
 
 
 def _describe(key: str, value: Any) -> str:
@@ -148,7 +155,7 @@ class Plot(Schema):
 
     Attributes:
         name: The name of its files.
-        vary: A dotted scenario key, or several that take each value together.
+        vary: A dotted scenario key or ``data.NAME``, or several that take each value together.
         set: Other keys to change for this figure.
         schemes: By default the study's.
         convergence: Plot capacity against iteration, with a line for each value.
@@ -183,8 +190,11 @@ class Study(Document):
     The fields are the keys of a study's YAML file.
 
     Attributes:
-        objective: A function as :func:`solve` takes it, or ``module:function``. Every scheme is
-            then optimised for it and scored by it.
+        task: What every scheme optimises and is scored by, in place of the scenario's own task. It
+            is a :class:`Task`, a function from the scenario to one, or ``module:name`` of either.
+            Keys of ``users`` that the study sets or varies change a given task too.
+        objective: A function as :func:`solve` takes it, or ``module:function``. It replaces only
+            the objective of the scenario's task.
         variables: The initial values of its variables, or a function from scenes to them.
         objective_label: Its name and unit, for the vertical axis.
 
@@ -196,7 +206,7 @@ class Study(Document):
     """
 
     BUILT_IN: ClassVar[Path] = bundled_files.STUDIES
-    NEWEST: ClassVar[int] = 3
+    NEWEST: ClassVar[int] = 4
 
     scenario: str
     set: dict[str, Any] = Field(default_factory=dict)
@@ -209,17 +219,26 @@ class Study(Document):
     objective: Annotated[Any, Since(3)] = None
     variables: Annotated[Any, Since(3)] = None
     objective_label: Annotated[str | None, Since(3)] = None
+    task: Annotated[Any, Since(4)] = None
 
     @model_validator(mode="after")
     def _check_objective(self) -> Self:
-        if self.objective is None:
-            if self.variables is not None or self.objective_label is not None:
-                raise InputError("variables and objective_label need an objective")
+        if self.objective is None and self.variables is not None:
+            raise InputError("variables needs an objective; a task states its own")
+        if self.objective is None and self.task is None:
+            if self.objective_label is not None:
+                raise InputError("objective_label needs an objective or a task")
             return self
-        if not algorithms.is_function(self.objective):
+        self.one_of("task", "objective")
+        if self.objective is not None and not algorithms.is_function(self.objective):
             raise InputError(
                 f"objective must be a function or module:function, not {self.objective!r}; "
                 "for a built-in one, set users.objective"
+            )
+        if not (isinstance(self.task, Task | None) or algorithms.is_function(self.task)):
+            raise InputError(
+                "task must be a Task, a function from the scenario to one, or module:name, not "
+                f"{self.task!r}"
             )
         # The model is frozen, so these are written to its dictionary.
         if hasattr(self.variables, "tolist"):
@@ -258,6 +277,11 @@ class Study(Document):
             settings.append(f"scenes from {self.scenes}")
         if self.objective is not None:
             settings.append(f"objective {algorithms.default_name(self.objective)}")
+        if self.task is not None:
+            is_task = isinstance(self.task, Task)
+            settings.append(
+                repr(self.task) if is_task else f"task {algorithms.default_name(self.task)}"
+            )
         settings.append(list_schemes(self.schemes))
         lines = [f"Study of the scenario {self.scenario}: {', '.join(settings)}"]
         for plot in self.plots:
@@ -275,7 +299,9 @@ class Study(Document):
         """Return the keys and values. Functions have no JSON form, and stay as they are."""
         if self.version > 1:
             arguments["mode"] = "python"
-        return super().model_dump(**arguments)
+        values = super().model_dump(**arguments)
+        # Pydantic would turn a Task into a dict.
+        return values | {"task": self.task} if "task" in values else values
 
     def entries(self, plot: Plot) -> list[SchemeEntry]:
         """List the schemes of ``plot``."""
@@ -288,11 +314,14 @@ class Study(Document):
         return merged.model_copy(update={"legend": self.figure.legend | merged.legend})
 
     def scenarios(self, plot: Plot) -> list[Scenario]:
-        """Build the scenario for each of the plot's values."""
-        base = Scenario.load(self.scenario)
+        """Build the scenario for each of the plot's values. This runs the module of ``task``."""
+        base, task = Scenario.load(self.scenario), load_task(self)
         self._warn_of_overridden_keys(plot)
+        changes = [changes_at(self, plot, value) for value in plot.values]
         try:
-            return [base.with_values(self._changes(plot, value)) for value in plot.values]
+            if isinstance(task, Task):
+                base = setups.with_users_of(base, task, "users.count" in changes[0])
+            return [setups.change_scenario(base, keys) for keys in changes]
         except InputError as error:
             raise InputError(f"plot {plot.name!r}: {error}") from None
 
@@ -305,15 +334,6 @@ class Study(Document):
                 values = [values[0], values[len(values) // 2], values[-1]]
             plots.append(plot.model_copy(update={"values": values}))
         return self.model_copy(update={"count": min(self.count, _QUICK_COUNT), "plots": plots})
-
-    def _changes(self, plot: Plot, value: Any) -> dict[str, Any]:
-        """Merge the study's keys, the plot's and the varied ones, in the order that they apply."""
-        changes: dict[str, Any] = {}
-        for section in (self.set, plot.set, dict.fromkeys(plot.keys, value)):
-            for key, new_value in flattened(section):
-                changes.pop(key, None)  # A key that is set again moves to the end.
-                changes[key] = new_value
-        return changes
 
     def _warn_of_overridden_keys(self, plot: Plot) -> None:
         for key, _ in flattened(plot.set):
@@ -341,8 +361,24 @@ class Study(Document):
                 "plots": plots,
                 "objective": algorithms.resolve_path(self.objective, folder),
                 "variables": algorithms.resolve_path(self.variables, folder),
+                "task": user_code.resolve(self.task, folder),
             }
         )
+
+
+def load_task(study: Study) -> Any:
+    """Return the study's ``task``, and run its module if it is named as ``module:name``."""
+    return user_code.load(study.task, Task, or_function=True)
+
+
+def changes_at(study: Study, plot: Plot, value: Any) -> dict[str, Any]:
+    """Merge the study's keys, the plot's and the varied ones, in the order that they apply."""
+    changes: dict[str, Any] = {}
+    for section in (study.set, plot.set, dict.fromkeys(plot.keys, value)):
+        for key, new_value in flattened(section):
+            changes.pop(key, None)  # A key that is set again moves to the end.
+            changes[key] = new_value
+    return changes
 
 
 def _resolve_scheme_files(folder: Path, items: list[Any]) -> list[Any]:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ratorch.io.scenarios.schema import flattened
 from ratorch.plotting.style import LINE_STYLES, line_styles
-from ratorch.plotting.sweep import MeanCurve, Subplot, XAxis, plot_sweep
+from ratorch.plotting.sweep import MeanCurve, Share, Subplot, XAxis, plot_sweep
 from ratorch.studies.schemes import BUILT_IN
 from ratorch.studies.study import Plot, SchemeEntry, Study
 from ratorch.studies.sweep_labels import (
@@ -18,27 +18,26 @@ from ratorch.studies.sweep_labels import (
     label_schemes,
     uncapitalise,
 )
-from ratorch.studies.sweep_report import ResultRow, figure_files, table_value
-from ratorch.tasks.task import Task
+from ratorch.studies.sweep_points import SweepPoint
+from ratorch.studies.sweep_report import (
+    ResultRow,
+    figure_files,
+    has_infeasible_scenes,
+    reports_feasibility,
+    table_value,
+)
 
 
 def draw(
-    study: Study,
-    plot: Plot,
-    cells: Sequence[Task],
-    rows: Sequence[ResultRow],
-    folder: Path,
+    study: Study, points: Sequence[SweepPoint], rows: Sequence[ResultRow], folder: Path
 ) -> Figure:
-    """Draw the ``rows`` of one plot, and save the figure in ``folder`` as PDF and PNG.
-
-    Args:
-        cells: The cell and the objective at each of the plot's points.
-    """
-    look, labels = study.look(plot), label_schemes(study, plot, cells)
-    has_users = any(cell.is_cell for cell in cells)
+    """Draw the ``rows`` of one plot's points, and save the figure in ``folder`` as PDF and PNG."""
+    plot, tasks = points[0].plot, [point.task for point in points]
+    look, labels = study.look(plot), label_schemes(study, points)
+    has_users = any(task.is_cell for task in tasks)
     x_axis = build_x_axis(plot, has_users)
-    objective, unit = describe_objective(study, cells)
-    y_label = objective + unit
+    quantity = describe_objective(study, tasks)
+    y_label = quantity.label
     if plot.convergence:
         subplots = [Subplot(y_label, _convergence_curves(study, plot, x_axis, labels, rows))]
         x_axis = XAxis("Iteration")
@@ -48,11 +47,13 @@ def draw(
         if look.panels == 2 and foa:
             # Scenes differ far more than schemes do, and differences on the same scene remove
             # that. Hemispherical antennas lie so far below that they would squeeze the rest.
-            rows = [row for row in rows if row["scheme"] != "isotropic"]
-            curves = _curves(study, plot, x_axis, labels, rows, "gain_over_foa")
+            shown = [row for row in rows if row["scheme"] != "isotropic"]
+            curves = _curves(study, plot, x_axis, labels, shown, "gain_over_foa")
             is_plain_foa = foa[0].label == BUILT_IN["foa"].label
             baseline = "FOA" if is_plain_foa else f"\n{labels['foa']}"
-            subplots.append(Subplot(f"Gain over {baseline}{unit}", curves))
+            subplots.append(Subplot(f"Gain over {baseline}{quantity.gain_unit}", curves))
+        if has_infeasible_scenes(rows) or (look.panels == 2 and reports_feasibility(points, rows)):
+            subplots.append(_feasibility(study, plot, x_axis, labels, rows))
 
     changes = [
         f"{describe_keys([key], has_users)}: {describe_value(key, value)}"
@@ -113,6 +114,19 @@ def _curves(
             )
         )
     return curves
+
+
+def _feasibility(
+    study: Study, plot: Plot, x_axis: XAxis, labels: dict[str, str], rows: Sequence[ResultRow]
+) -> Subplot:
+    """Show each scheme's share of feasible scenes, and the share that the means are over."""
+    shares = [row | {"share_mean": 100 * row["feasible_share"], "share_ci95": 0} for row in rows]
+    in_means = [
+        max(100 * row["scenes"] / row["scenes_total"] for row in rows if row["value"] == value)
+        for value in map(table_value, plot.values)
+    ]
+    curves = _curves(study, plot, x_axis, labels, shares, "share")
+    return Subplot("Feasible scenes (%)", curves, Share("In the means", in_means))
 
 
 def _convergence_curves(

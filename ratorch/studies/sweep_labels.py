@@ -1,12 +1,14 @@
 """The words for a sweep's axes, ticks, legends and printed tables."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ratorch.studies.algorithms import default_name
-from ratorch.studies.schemes import BUILT_IN
-from ratorch.studies.study import Plot, Study, format_value
+from ratorch.studies.setups import DATA_PREFIX
+from ratorch.studies.study import Study, format_value
+from ratorch.studies.sweep_points import SweepPoint
 from ratorch.tasks.settings import objective_title
 from ratorch.tasks.task import Task
 
@@ -24,6 +26,15 @@ _QUANTITIES = {
     "users.weights": ("Weights of the users", ""),
     "users.serving": ("Serving stations", ""),
     "users.power_control": ("Power control", ""),
+    "users.sinr_db": ("SINR target", "dB"),
+    "paths.count": ("Scattered paths", ""),
+    "paths.rician_factor_db": ("Rician factor", "dB"),
+    "paths.angular_spread_deg": ("Angular spread", "degrees"),
+    "paths.path_loss_exponent": ("Path-loss exponent", ""),
+    "errors.position_m": ("Position error", "m"),
+    "errors.angle_deg": ("Angle error", "degrees"),
+    "errors.gain_db": ("Gain error", "dB"),
+    "errors.unknown_phases": ("Unknown phases", ""),
     "shape": ("Antennas", ""),
     "max_zenith_deg": ("Cap angle", "degrees"),
     "directivity": ("Directivity p", ""),
@@ -52,7 +63,7 @@ def describe_keys(keys: Sequence[str], has_users: bool = False) -> str:
         end, _, panel_key = key.partition(".")
         quantity = _QUANTITIES.get(panel_key if end in places else key)
         if quantity is None:
-            labels.append(key)
+            labels.append(key.removeprefix(DATA_PREFIX))
             continue
         name, unit = quantity
         if end in places:
@@ -72,31 +83,58 @@ def describe_value(key: str, value: Any) -> str:
     return format_value(value) if key.endswith("shape") else str(value)
 
 
-def describe_objective(study: Study, cells: Sequence[Task]) -> tuple[str, str]:
-    """Name what a plot's vertical axis shows, given the cell at each of its points.
+class Quantity(NamedTuple):
+    """What a plot's vertical axis shows.
 
-    Returns:
-        The name, and the unit in brackets after a space. That is empty if it is not known.
+    Attributes:
+        unit: In brackets after a space, or empty if it is not known.
     """
-    if study.objective is not None:
-        label = study.objective_label or default_name(study.objective).replace("_", " ")
+
+    name: str
+    unit: str
+    minimises: bool
+
+    @property
+    def label(self) -> str:
+        """The name with the unit."""
+        return self.name + self.unit
+
+    @property
+    def gain_unit(self) -> str:
+        """The unit of a difference, which for dBm and the like is dB."""
+        return re.sub(r"\(dB[a-zA-Z]+\)", "(dB)", self.unit)
+
+
+def describe_objective(study: Study, tasks: Sequence[Task]) -> Quantity:
+    """Name what a plot's vertical axis shows, given the task at each of its points."""
+    first = tasks[0]
+    if first.is_custom:
+        source = first.objective if study.objective is None else study.objective
+        label = study.objective_label or default_name(source).replace("_", " ")
         name, bracket, unit = label.partition(" (")
-        return name[:1].upper() + name[1:], bracket + unit
-    titles = {objective_title(cell) for cell in cells if cell.is_cell} or {"Rate"}
-    return titles.pop() if len(titles) == 1 else "Objective", " (bit/s/Hz)"
+        return Quantity(name[:1].upper() + name[1:], bracket + unit, first.minimises)
+    titles = {objective_title(task) for task in tasks if task.is_cell or task.minimises} or {"Rate"}
+    name = (study.objective_label or "").partition(" (")[0]
+    name = name or (titles.pop() if len(titles) == 1 else "Objective")
+    return Quantity(name, " (dBm)" if first.minimises else " (bit/s/Hz)", first.minimises)
 
 
-def label_schemes(study: Study, plot: Plot, cells: Sequence[Task]) -> dict[str, str]:
+def label_schemes(study: Study, points: Sequence[SweepPoint]) -> dict[str, str]:
     """Return the label of each of a plot's schemes by its name. The study's own legend wins."""
-    shows_sum_capacity = any(cell.is_cell and cell.objective == "sum-capacity" for cell in cells)
+    shows_sum_capacity = any(p.task.is_cell and p.task.objective == "sum-capacity" for p in points)
     labels = {}
-    for entry in study.entries(plot):
-        labels[entry.name] = entry.label
-        defaults = {} if entry.is_algorithm else BUILT_IN[entry.use].options
-        if shows_sum_capacity and {**defaults, **entry.options}.get("precoding"):
+    for point in points:
+        labels[point.entry.name] = point.entry.label
+        if shows_sum_capacity and point.scheme.options.get("precoding"):
             # A linear precoder does not reach the capacity that the axis names.
-            labels[entry.name] += " (sum rate)"
-    return labels | study.look(plot).legend
+            labels[point.entry.name] += " (sum rate)"
+    return labels | study.look(points[0].plot).legend
+
+
+def describe_place(point: SweepPoint) -> str:
+    """Say at which value of which plot a point is, for a message."""
+    keys = " and ".join(point.plot.keys)
+    return f"{keys} = {format_value(point.value)} of plot {point.plot.name!r}"
 
 
 def uncapitalise(label: str) -> str:

@@ -8,26 +8,33 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ratorch import user_code
 from ratorch.errors import InputError
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.scenarios.scenario import Scenario
+from ratorch.io.scenarios.schema import flattened
+from ratorch.model.propagation import Scatterers
 from ratorch.model.scenes import Scenes
 from ratorch.storage import reading
 from ratorch.studies.algorithms import is_file
 from ratorch.studies.digests import digest, solver_digest
-from ratorch.studies.schemes import PAPER_SCHEMES, Scheme, SchemeResult
-from ratorch.studies.study import Plot, SchemeEntry, Study
+from ratorch.studies.running import SchemeResult, check_scheme
+from ratorch.studies.schemes import PAPER_SCHEMES, Scheme
+from ratorch.studies.setups import build_task, change_scenario
+from ratorch.studies.study import Plot, SchemeEntry, Study, changes_at, load_task
+from ratorch.tasks.settings import objective_name, objective_unit
 from ratorch.tasks.task import Task
 from ratorch.training.dataset import fingerprint
 
-FORMAT, VERSION = "ratorch-sweep", 1
+FORMAT, VERSION = "ratorch-sweep", 2
 # Stands for the solver's digest in points of release 0.1.0, whose names did not include one.
 UNRECORDED_SOLVER = "unrecorded"
 
@@ -36,9 +43,10 @@ class SweepPoint(NamedTuple):
     """One scheme at one value of a plot.
 
     Attributes:
-        task: The cells, with the scenario's objective or the study's.
-        scenes_digest: Identifies the scenario, the scenes, the seed and the objective. All schemes
-            at one value share it.
+        scenario: With the study's changes, and those of the scheme.
+        task: The scenario's or the study's, with the same changes.
+        scenes_digest: Identifies the scenario, the scenes, the seed and the task before the
+            scheme's changes. All schemes at one value share it.
         path: The file that holds the result, or that will.
         solver: The digest of the solver that made that file, or that will.
     """
@@ -55,43 +63,107 @@ class SweepPoint(NamedTuple):
     solver: str
 
 
+class _Setup(NamedTuple):
+    """What a scheme runs on, and a digest of it."""
+
+    scenario: Scenario
+    task: Task
+    scenes: Scenes
+    digest: str
+
+
 def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
     """Yield every point of ``study``, checked but not solved, with its file in ``folder``."""
+    # The user's modules are run once.
+    loaded = {name: user_code.load(getattr(study, name)) for name in ("objective", "variables")}
+    study = study.model_copy(update=loaded | {"task": load_task(study)})
     schemes: dict[str, Scheme] = {}
-    objective, variables = user_code.load(study.objective), user_code.load(study.variables)
     for plot in study.plots:
         scenarios = study.scenarios(plot)
         _check_layout_of_networks(study, plot, scenarios)
+        points = []
         for value, scenario in zip(plot.values, scenarios, strict=True):
-            scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
-            scenes_digest = _digest_scenes(scenario, scenes, study.seed)
-            task = scenario.task
-            if objective is not None:
-                initial = variables(task.orient(scenes)) if callable(variables) else variables
-                task = replace(task, objective=objective, variables=initial)
-                scenes_digest = digest(scenes_digest, objective, task.variables)
+            changes = changes_at(study, plot, value)
+            with _naming(f"plot {plot.name!r}"):
+                task = build_task(study.task, scenario, changes)
+            common = _set_up(study, scenario, task)
             for entry in study.entries(plot):
-                try:
-                    # The user's module is run once, but each value may have its own file.
+                with _naming(f"scheme {entry.name!r}"):
+                    own = _set_up_for_entry(study, entry, common, changes)
+                    # Each value may have its own file of boresights.
                     if entry.name not in schemes or is_file(entry.use):
                         schemes[entry.name] = entry.scheme(value)
                     scheme = schemes[entry.name]
-                    scheme.check(scenes, task)
-                except InputError as error:
-                    raise InputError(f"scheme {entry.name!r}: {error}") from None
-                path, solver = _find_file(folder, entry, scheme, scenes, scenes_digest)
-                yield SweepPoint(
-                    plot,
-                    value,
-                    entry,
-                    scheme,
-                    scenario,
-                    task,
-                    scenes,
-                    scenes_digest,
-                    path,
-                    solver,
+                    check_scheme(scheme, own.scenes, own.task, own.scenario)
+                file = _find_file(folder, entry, scheme, own.scenes, own.digest)
+                points.append(
+                    SweepPoint(plot, value, entry, scheme, *own[:3], common.digest, *file)
                 )
+        with _naming(f"plot {plot.name!r}"):
+            _check_comparable(plot, points)
+        yield from points
+
+
+@contextmanager
+def _naming(place: str) -> Iterator[None]:
+    """Begin the message of any :class:`InputError` with ``place``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _set_up(study: Study, scenario: Scenario, task: Task) -> _Setup:
+    scenes = scenario.scenes_from(study.scenes, study.count, study.seed)
+    scenes_digest = _digest_scenes(scenario, scenes, study.seed)
+    if study.objective is not None:
+        variables = study.variables
+        initial = variables(task.orient(scenes)) if callable(variables) else variables
+        task = task.replace(objective=study.objective, variables=initial)
+    if study.objective is not None or study.task is not None:
+        scenes_digest = digest(scenes_digest, task)
+    return _Setup(scenario, task, scenes, scenes_digest)
+
+
+def _set_up_for_entry(
+    study: Study, entry: SchemeEntry, common: _Setup, changes: dict[str, Any]
+) -> _Setup:
+    """Apply the keys that a scheme sets for itself, after the plot's ``changes``."""
+    if not entry.set:
+        return common
+    own_changes = dict(flattened(entry.set))
+    scenario = change_scenario(common.scenario, own_changes)
+    own = _set_up(study, scenario, build_task(study.task, scenario, changes | own_changes))
+    if not _have_same_paths(own.scenes, common.scenes):
+        raise InputError(
+            f"set ({', '.join(own_changes)}) changes the paths or the users, which all schemes "
+            "must share; vary such keys in a plot"
+        )
+    return own
+
+
+def _have_same_paths(first: Scenes, second: Scenes) -> bool:
+    """Compare where the paths run. Their gains may depend on the carrier and the polarisation."""
+
+    def geometry(scenes: Scenes) -> list[Tensor]:
+        paths = scenes.paths
+        if isinstance(paths, Scatterers):
+            return [paths.positions, paths.phases]
+        return [paths.departure, paths.arrival]
+
+    pairs = zip(geometry(first), geometry(second), strict=True)
+    return all(a.nan_to_num().equal(b.nan_to_num()) for a, b in pairs)
+
+
+def _check_comparable(plot: Plot, points: list[SweepPoint]) -> None:
+    """Refuse a plot whose vertical axis would mean different things."""
+    if len({(point.task.minimises, objective_unit(point.task)) for point in points}) > 1:
+        names = " and the ".join(dict.fromkeys(objective_name(point.task) for point in points))
+        raise InputError(f"one axis cannot show the {names}, in different units or directions")
+    if plot.convergence and any(point.scenario.errors for point in points):
+        raise InputError(
+            "convergence does not go with errors: the iterations are scored on the observed scenes"
+        )
 
 
 def _check_layout_of_networks(study: Study, plot: Plot, scenarios: list[Scenario]) -> None:
@@ -127,7 +199,7 @@ def _find_file(
 
     # A point from an unknown solver is only used where the paper fixes the algorithm.
     old_path = folder / f"{stem}-{scenes_digest}.npz"
-    is_fixed_by_paper = entry.name in PAPER_SCHEMES and not entry.options
+    is_fixed_by_paper = entry.name in PAPER_SCHEMES and not (entry.options or entry.set)
     if is_fixed_by_paper and old_path.exists() and not path.exists():
         return old_path, UNRECORDED_SOLVER
     return path, solver_digest()
@@ -143,4 +215,8 @@ def read_point(path: Path) -> dict[str, NDArray[Any]]:
     with reading(path):
         file = ArrayFile(path)
         file.require_format(FORMAT, VERSION)
-        return {field: file.read(field) for field in SchemeResult._fields}
+        arrays = {field: file.read(field) for field in SchemeResult._fields if field != "feasible"}
+        # Version 1 knew no constraints.
+        is_old = file.text("format_version") == "1"
+        feasible = np.ones(len(arrays["capacity"])) if is_old else file.read("feasible")
+        return arrays | {"feasible": feasible.astype(bool)}

@@ -11,7 +11,8 @@ from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.model import cap
 from ratorch.model.seeds import generator
 from ratorch.studies.linear_precoding import user_rates
-from ratorch.studies.schemes import BUILT_IN, run_scheme
+from ratorch.studies.running import run_scheme
+from ratorch.studies.schemes import BUILT_IN
 from ratorch.tasks.task import Task
 from tests.helpers import UPRIGHT, random, scenario
 
@@ -21,7 +22,7 @@ AIR = scenario("cells-air", {"users.direction": "uplink"})
 def run(name, setup=AIR, scenes=None, **options):
     scenes = setup.scenes_from(count=2) if scenes is None else scenes
     scheme = BUILT_IN[name].with_options(options)
-    return run_scheme(scheme, scenes, 0, task=setup.task, has_users=True)["capacity"]
+    return run_scheme(scheme, scenes, 0, task=setup.task, scenario=setup)["capacity"]
 
 
 def study(*schemes, **keys):

@@ -6,7 +6,8 @@ import torch
 
 import ratorch
 from ratorch.model import cap
-from ratorch.studies.schemes import BUILT_IN, SCORE_ONLY, Scheme, run_scheme
+from ratorch.studies.running import run_scheme
+from ratorch.studies.schemes import BUILT_IN, SCORE_ONLY, Scheme
 from ratorch.studies.slow_rotation import slow_rotation
 from ratorch.training.dataset import Dataset
 from tests.helpers import UPRIGHT, capacity_at, random, scenario

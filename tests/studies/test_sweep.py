@@ -12,7 +12,8 @@ from benchmarks import baseline, sets
 from ratorch import InputError, Study, sweep
 from ratorch.model import cap
 from ratorch.model.seeds import generator
-from ratorch.studies.schemes import DEFAULT_SCHEMES, run_scheme
+from ratorch.studies.running import run_scheme
+from ratorch.studies.schemes import DEFAULT_SCHEMES
 from tests.helpers import capacity_at, scenario
 
 
