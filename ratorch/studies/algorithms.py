@@ -124,7 +124,16 @@ def call_algorithm(algorithm: Algorithm, scenes: Scenes, task: Task, has_users: 
         # Such a function may pass them on to solve, which takes the later fields only in a task.
         names |= _SOLVE_KEYWORDS | ({"task"} if fields.keys() - _SOLVE_KEYWORDS else set())
     keywords = {name: value for name, value in (fields | {"task": task}).items() if name in names}
-    return algorithm(clone_scenes(scenes), **keywords)
+    given = clone_scenes(scenes)
+    output = algorithm(given, **keywords)
+    first = output[0] if isinstance(output, tuple) and output else output
+    pairs = zip(given.panels, scenes.panels, strict=True)
+    if not isinstance(first, Scenes) and any(not a.elements.equal(b.elements) for a, b in pairs):
+        warn(
+            f"{default_name(algorithm)} moves elements in its copy of the scenes: to be scored "
+            "with them, return those scenes"
+        )
+    return output
 
 
 def feasible_orientations(

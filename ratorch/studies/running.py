@@ -16,8 +16,10 @@ from ratorch.solvers.evaluation import evaluate
 from ratorch.solvers.options import ROTATIONS
 from ratorch.solvers.solution import Solution, Status, cell_values, replace_fields
 from ratorch.solvers.solve import solve
-from ratorch.studies import algorithms, baselines
+from ratorch.studies import algorithms
 from ratorch.studies.linear_precoding import LinearPrecoding
+from ratorch.studies.moved_elements import start_from_output
+from ratorch.studies.random_orientations import RANDOM_DRAWS, best_of_random
 from ratorch.studies.schemes import BUILT_IN, Scheme
 from ratorch.tasks.cell_values import select_cells
 from ratorch.tasks.objectives import combine_rates
@@ -88,15 +90,6 @@ def run_scheme(
         result = _bound(truth, task, scheme)
     else:
         observed = scenario.observe(truth, seed) if scenario else truth
-        if scheme.kind == "rigid":
-            rotates = ROTATIONS[scheme.options.get("rotate", "both")]
-            backend = scheme.options.get("backend", "auto")
-            turned = baselines.rotate_rigid_panels(
-                observed, _design_task(scheme, task), rotates, backend
-            )
-            is_known = observed is truth
-            observed, scheme = turned, scheme.with_options({"rotate": "none"})
-            truth = turned if is_known else truth.replace(tx=turned.tx, rx=turned.rx)
         design = _design(scheme, observed, task, scenario, seed)
         if observed is truth and scheme.kind != "robust":
             result = _result(design, _history(design), _single_stream_rate(truth, design))
@@ -144,16 +137,18 @@ def _design(
     if scheme.algorithm is not None:
         has_users = bool(scenario and scenario.users)
         output = algorithms.call_algorithm(scheme.algorithm, scenes, task, has_users)
-        start = algorithms.feasible_orientations(scheme.label, scenes, output, task)
-        options["init"] = algorithms.as_init(*start)
+        options["init"] = start_from_output(scheme.label, scenes, output, task)
     elif scheme.kind == "random":
         rotates, backend = ROTATIONS[options.get("rotate", "both")], options.get("backend", "auto")
-        draws = scheme.options.get("draws", baselines.RANDOM_DRAWS)
-        start = baselines.best_of_random(
-            scenes, design_task, rotates, options["seed"], draws, backend
-        )
+        draws = scheme.options.get("draws", RANDOM_DRAWS)
+        start = best_of_random(scenes, design_task, rotates, options["seed"], draws, backend)
         options["init"] = algorithms.as_init(*start)
-    return solve(scenes, history=True, **options, task=design_task)
+    design = solve(scenes, history=True, **options, task=design_task)
+    is_placed = getattr(options.get("init"), "variables", None) is not None
+    if task.place and options.get("max_iterations") == 0 and not is_placed:
+        # Variables that change the scenes need iterations, which the antennas must not take.
+        return solve(scenes, init=design, rotate="none", history=True, task=design_task)
+    return design
 
 
 def _score(truth: Scenes, observed: Scenes, design: Solution, adapt: bool) -> Solution:
@@ -172,6 +167,7 @@ def _score(truth: Scenes, observed: Scenes, design: Solution, adapt: bool) -> So
 
 def _channels(scenes: Scenes, design: Solution) -> Tensor:
     """Compute the channels ``[B, M, N]`` of a design, at unit power and noise."""
+    scenes = design.apply(scenes)
     h = Channel(scenes)(
         design.tx.nan_to_num(1), design.rx.nan_to_num(1), design.tx_roll, design.rx_roll
     )
@@ -189,7 +185,7 @@ def _history(design: Solution) -> Tensor:
     """Return the objective ``[cells, T]`` after each iteration."""
     task, layout, history = design.task, design.layout, design.history
     assert history is not None
-    if task.is_custom or task.minimises or task.variables or task.constraints:
+    if task.is_custom or task.minimises:
         return layout.by_cell(history)
     return combine_rates(task, layout.by_user(history).movedim(1, -1))
 

@@ -1,28 +1,30 @@
 """The schemes that a study compares: the paper's seven, ours, other baselines and the user's."""
 
+import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from ratorch.errors import InputError, unknown_name, warn, whole_number
+from ratorch.model.motion import NO_POSE, NO_REGION
+from ratorch.model.panel import Panel
 from ratorch.model.pattern import CosinePattern
 from ratorch.model.scenes import Scenes
 from ratorch.studies.algorithms import Algorithm
-from ratorch.studies.baselines import RANDOM_DRAWS
+from ratorch.studies.random_orientations import RANDOM_DRAWS
 
 SCORE_ONLY = {"max_iterations": 0}
 
 _SEARCH_OPTIONS = ("method", "effort", "tolerance")
-_SCORING_OPTIONS = ("precoding", "backend", "adapt")
 _SOLVE_OPTIONS = (
     *_SEARCH_OPTIONS,
-    *_SCORING_OPTIONS,
+    *("precoding", "backend", "adapt"),
     *("rotate", "codebook", "init", "max_iterations", "seed", "group", "chunk_size"),
 )
 _OPTIONS_BY_KIND = {
     "solve": _SOLVE_OPTIONS,
     "random": (*_SOLVE_OPTIONS, "draws"),
     "robust": (*_SOLVE_OPTIONS, "realisations"),
-    "rigid": ("rotate", *_SCORING_OPTIONS),
     "bound": ("rotate", "codebook"),
 }
 
@@ -35,7 +37,7 @@ class Scheme(NamedTuple):
         options: Arguments of :func:`solve` or of :func:`upper_bound`; ``precoding``;
             ``adapt`` of :func:`evaluate`; and the number of ``draws`` or ``realisations``.
         kind: ``"solve"``; ``"random"``, which starts from the best of many draws; ``"robust"``,
-            which solves realisations of the errors; ``"rigid"``; or ``"bound"``.
+            which solves realisations of the errors; or ``"bound"``.
         hardware: Replaces the antennas of the scenario's scenes before anything else. Its second
             argument says whether the scenario has a section ``users``.
         algorithm: The user's algorithm, which gives the start.
@@ -84,8 +86,22 @@ def _with_hemispherical_antennas(scenes: Scenes, has_users: bool) -> Scenes:
     return scenes.replace(tx=tx, rx=rx)
 
 
-def _with_linked_antennas(scenes: Scenes, has_users: bool) -> Scenes:
-    return scenes.replace(tx=scenes.tx.replace(linked="all"), rx=scenes.rx.replace(linked="all"))
+def _in_place(scenes: Scenes, has_users: bool, **changes: Any) -> Scenes:
+    """Take away the panels' freedom to tilt and to move their elements, and apply ``changes``."""
+    tx, rx = (panel.replace(**NO_POSE | NO_REGION | changes) for panel in scenes.panels)
+    return scenes.replace(tx=tx, rx=rx)
+
+
+def _with_rigid_panels(scenes: Scenes, has_users: bool) -> Scenes:
+    """Fix the elements, and give their freedom to the panel, unless it has its own limits."""
+
+    def rigid(panel: Panel) -> Panel:
+        tilt = panel.max_tilt or panel.max_zenith
+        spin = panel.max_spin or (math.pi if panel.roll else 0)
+        fixed = {"max_zenith": 0, "roll": False, "linked": None, "subarrays": None} | NO_REGION
+        return panel.replace(max_tilt=tilt, max_spin=spin, **fixed)
+
+    return scenes.replace(tx=rigid(scenes.tx), rx=rigid(scenes.rx))
 
 
 # FOA stands for fixed-orientation antennas. RFOA fixes only the receiver, and TFOA the transmitter.
@@ -95,7 +111,7 @@ PAPER_SCHEMES = {
     "rfoa": Scheme("RFOA (receiver fixed)", {"method": "ao", "rotate": "tx"}),
     "tfoa": Scheme("TFOA (transmitter fixed)", {"method": "ao", "rotate": "rx"}),
     "sepm": Scheme("SEPM", {"method": "sepm"}),
-    "random": Scheme(f"Best of {RANDOM_DRAWS} random", SCORE_ONLY, "random"),
+    "random": Scheme(f"Best of {RANDOM_DRAWS} random", SCORE_ONLY, "random", _in_place),
     "isotropic": Scheme(
         "Hemispherical (3 dBi)", {"rotate": "none"}, hardware=_with_hemispherical_antennas
     ),
@@ -107,8 +123,8 @@ DEFAULT_SCHEMES = PAPER_SCHEMES | {
 }
 BUILT_IN = DEFAULT_SCHEMES | {
     "bound": Scheme("Upper bound", {}, "bound"),
-    "rigid": Scheme("Panel turns as one body", {}, "rigid"),
-    "linked": Scheme("One boresight for all", {}, hardware=_with_linked_antennas),
+    "rigid": Scheme("Panel turns as one body", {}, hardware=_with_rigid_panels),
+    "linked": Scheme("One boresight for all", {}, hardware=partial(_in_place, linked="all")),
     "zf": Scheme("Zero forcing", {"precoding": "zf"}),
     "mrt": Scheme("Maximum ratio", {"precoding": "mrt"}),
     "robust": Scheme("Robust design", {"realisations": 16}, "robust"),

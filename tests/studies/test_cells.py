@@ -134,12 +134,12 @@ def test_rigid_panels_of_a_link_face_and_roll_towards_each_other():
 
 
 def test_random_keeps_each_cells_best_draw(monkeypatch):
-    monkeypatch.setattr("ratorch.studies.baselines.RANDOM_DRAWS", 20)
-    monkeypatch.setattr("ratorch.studies.baselines._BATCH_ELEMENTS", 1000)
+    monkeypatch.setattr("ratorch.studies.random_orientations.RANDOM_DRAWS", 20)
+    monkeypatch.setattr("ratorch.studies.random_orientations._BATCH_ELEMENTS", 1000)
     source = generator(0)
     _, draws = (cap.sample((20, 1, count), np.pi / 3, source) for count in (4, 8))
     scenes = AIR.scenes_from(count=2)
-    found = run("random", scenes=scenes)
+    found = run("random", scenes=scenes, draws=20)
     h = ratorch.Channel(scenes)(draws, UPRIGHT) * scenes.snr().sqrt()
     np.testing.assert_allclose(found, mmse_sum_rate(h.numpy().reshape(20, 2, 4, 8)).max(0))
 
@@ -181,7 +181,7 @@ def aim_at_each_user(scenes):
         ("sepm", "capacity of single links"),
         ("zf", "cannot separate 3 streams"),
         ({"use": "foa", "options": {"precoding": "mmse"}}, "unknown precoding"),
-        ({"use": "rigid", "options": {"effort": "thorough"}}, "unknown option"),
+        ({"use": "rigid", "options": {"draws": 2}}, "unknown option"),
         (aim_at_each_user, "share a base station"),
     ],
 )
