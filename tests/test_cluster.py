@@ -1,6 +1,7 @@
 """Labelling and sweeps on a real Dask cluster of two worker processes on 127.0.0.1."""
 
 import json
+import shutil
 import subprocess
 import sys
 import warnings
@@ -13,7 +14,7 @@ from distributed import Client
 import ratorch
 from ratorch import InputError, InputWarning
 from ratorch.cluster import run_tasks
-from tests.helpers import ONE_THREAD, scenario, wait_for
+from tests.helpers import DATA, ONE_THREAD, scenario, wait_for
 
 
 @pytest.fixture
@@ -78,6 +79,18 @@ def test_results_equal_the_local_ones_even_if_a_worker_dies(cluster, tmp_path):
     study = ratorch.Study(scenario="narrow", count=3, schemes=["foa", "tfoa", "auto"], plots=[plot])
     remote = ratorch.sweep(study, tmp_path / "remote", scheduler=address, progress=kill_midway)
     assert workers[0].wait(10) != 0
+    assert remote == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "local")]
+
+
+@pytest.mark.slow
+def test_a_task_from_a_file_runs_on_a_worker_that_lacks_its_helper(scheduler, tmp_path):
+    address, add_worker, _ = scheduler
+    add_worker()
+    shutil.copy(DATA / "formats/study-4-task.py", tmp_path / "only_here.py")
+    (tmp_path / "mine.py").write_text("from only_here import task\n")
+    changes = {"task": f"{tmp_path / 'mine.py'}:task"}
+    study = ratorch.Study.load(DATA / "formats/study-4.yaml").with_values(changes)
+    remote = ratorch.sweep(study, tmp_path / "remote", scheduler=address)
     assert remote == [pytest.approx(row) for row in ratorch.sweep(study, tmp_path / "local")]
 
 

@@ -1,6 +1,6 @@
 """Draw the manual's figures of results: the tutorials, the studies, and the comparison of starts.
 
-    python docs/figures/results.py [tutorials] [ieee] [cells] [paper] [compare]
+    python docs/figures/results.py [tutorials] [ieee] [cells] [antennas] [paper] [compare]
 
 Without an argument it draws them all. The studies keep their points in runs/figures, so they
 resume. The comparison is timed, and needs an idle machine.
@@ -20,7 +20,7 @@ RUNS = Path("runs/figures")
 
 
 def draw_tutorials():
-    """Run each tutorial's code, which saves a figure under the tutorial's name."""
+    """Run each tutorial's code, which saves its figures under the tutorial's name."""
     for page in sorted((FIGURES.parent / "tutorials").glob("*.md")):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             namespace = {}
@@ -29,7 +29,8 @@ def draw_tutorials():
                     exec(code, namespace)
                 elif language == "yaml":
                     Path(code.split()[1]).write_text(code)
-            shutil.copy(next(Path().rglob(f"{page.stem}.png")), FIGURES)
+            for picture in Path().rglob(f"{page.stem}*.png"):
+                shutil.copy(picture, FIGURES)
 
 
 def draw_ieee():
@@ -56,6 +57,7 @@ JOBS = {
     "tutorials": draw_tutorials,
     "ieee": draw_ieee,
     "cells": lambda: draw_study("cells", "cells-"),
+    "antennas": lambda: draw_study("antennas", "antennas-"),
     "paper": lambda: draw_study("paper", ""),
     "compare": draw_comparison,
 }

@@ -112,8 +112,7 @@ def _describe_failures(
     ]
     lines.append(f"The tables and figures in {folder} have all other points.")
     error = InputError("\n".join(lines))
-    for point in first.values():
-        error.add_note(failures[point.path].traceback)
+    error.add_note(failures[next(iter(first.values())).path].traceback)
     return error
 
 

@@ -40,6 +40,10 @@ _QUANTITIES = {
     "directivity": ("Directivity p", ""),
     "spacing_wavelengths": ("Element spacing", "wavelengths"),
     "spacing_m": ("Element spacing", "m"),
+    "max_tilt_deg": ("Largest tilt", "degrees"),
+    "max_spin_deg": ("Largest spin", "degrees"),
+    "region_wavelengths": ("Width of the region", "wavelengths"),
+    "min_spacing_wavelengths": ("Least spacing", "wavelengths"),
     "linked": ("Linked antennas", ""),
     "pattern": ("Pattern", ""),
 }

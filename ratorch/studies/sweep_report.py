@@ -31,6 +31,7 @@ ResultRow = dict[str, Any]
 
 _TABLE_VERSION = 3
 _SCENE_COLUMNS = ("capacity", "single_stream_rate", "iterations", "feasible", "in_means")
+_ADVICE_FOR_INFINITY = ". A logarithm needs a small constant where the antennas see no path"
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -152,7 +153,7 @@ def _read_for_tables(point: SweepPoint, has_failed: bool) -> Arrays:
         warn(
             f"{point.entry.name}, at {describe_place(point)}: the objective is not finite "
             f"({values[0]}) in {len(values)} of {len(is_finite)} scenes, which count as not "
-            "feasible. A logarithm is -inf where the antennas see no path: add a small constant"
+            "feasible" + (_ADVICE_FOR_INFINITY if np.isinf(values[0]) else "")
         )
     return arrays | {"feasible": arrays["feasible"] & is_finite}
 

@@ -39,7 +39,7 @@ def back_off(h, x):
     return x["level_db"]
 
 
-# The least level of the power that reaches a target is that target less the SNR, if that is below 0.
+# The least level of the power that reaches a target is that target less the SNR, up to 0 dB.
 LEAST_LEVEL = Task(
     objective=back_off,
     minimise=True,
