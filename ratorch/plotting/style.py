@@ -44,6 +44,7 @@ LINE_STYLES: list[dict[str, Any]] = [
         ("#009E73", "p", (6, 1.5, 1, 1.5)),
         ("#4B2E9E", "x", (1.5, 1)),
         ("#B8558C", "2", (5, 2, 2, 2)),
+        ("#1B4F72", "H", (8, 1.5, 2, 1.5)),
         ("#C1121F", "p", (5, 1)),
         ("#4B2E9E", "<", (3, 1, 1, 1)),
         ("#3B6E14", ">", (7, 1.5, 3, 1.5)),
@@ -53,7 +54,7 @@ LINE_STYLES: list[dict[str, Any]] = [
     )
 ]
 # The styles from this index on are for the user's schemes and starts.
-_FIRST_CUSTOM_STYLE = 14
+_FIRST_CUSTOM_STYLE = 15
 # Two lines overlap where they are closer than this fraction of the y axis.
 _OVERLAP_DISTANCE = 0.012
 _NOTEBOOK_DPI = 100

@@ -153,11 +153,8 @@ def _design(
 
 def _score(truth: Scenes, observed: Scenes, design: Solution, adapt: bool) -> Solution:
     """Evaluate on the ``truth`` a design that was made for the ``observed`` scenes."""
-    scored, objective, layout = (
-        evaluate(truth, design, adapt=adapt),
-        design.task.objective,
-        design.layout,
-    )
+    scored = evaluate(truth, design, adapt=adapt)
+    objective, layout = design.task.objective, design.layout
     if adapt or not isinstance(objective, LinearPrecoding):
         return scored
     # This objective computes its own precoders, so it must be told which channels they are for.
