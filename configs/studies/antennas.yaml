@@ -1,4 +1,5 @@
 # The downlink sum rate of five kinds of array against the power, on the same cells.
+# The whole array tilts as far as each antenna can turn, and also spins about its normal.
 version: 4
 scenario: cells
 count: 20

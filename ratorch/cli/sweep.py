@@ -9,7 +9,9 @@ from ratorch.cli.printing import print_table, progress_bar
 
 
 def sweep(
-    study: Annotated[str, Argument(metavar="STUDY", help="paper, cells, antennas, or a YAML file.")],
+    study: Annotated[
+        str, Argument(metavar="STUDY", help="paper, cells, antennas, or a YAML file.")
+    ],
     out: shared.Folder = None,
     quick: Annotated[bool, Option("--quick", help="Four scenes, and three values a plot.")] = False,
     assignments: shared.Changes = None,
