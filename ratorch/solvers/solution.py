@@ -235,7 +235,8 @@ class Solution:
                 f"{self.rx.shape[1]} receive antennas, but scenes has {counts[0]} with "
                 f"{counts[1]} and {counts[2]}"
             )
-        applied = copy.copy(apply_place(self.task, scenes, self.variables or {}))
+        placed = apply_place(self.task, scenes, self.variables or {}) if self.task.place else scenes
+        applied = copy.copy(placed)
         for end, name in enumerate(END_NAMES):
             if (elements := getattr(self, f"{name}_elements")) is not None:
                 moved = with_elements(applied.panels[end], elements.to(scenes.device))
