@@ -9,7 +9,9 @@ from ratorch.cli.printing import print_table, progress_bar
 
 
 def sweep(
-    study: Annotated[str, Argument(metavar="STUDY", help="paper, cells, or a YAML file.")],
+    study: Annotated[
+        str, Argument(metavar="STUDY", help="paper, cells, antennas, or a YAML file.")
+    ],
     out: shared.Folder = None,
     quick: Annotated[bool, Option("--quick", help="Four scenes, and three values a plot.")] = False,
     assignments: shared.Changes = None,
@@ -39,4 +41,8 @@ def sweep(
         print(table.title)
         rows = [(label, *map(format_mean, means)) for label, means in table.means]
         print_table(("Scheme", *table.values), rows)
+        if table.shares:
+            rows = [(label, *(f"{s:.0%}" for s in shares)) for label, shares in table.shares]
+            counts = map("{} of {}".format, table.counts, table.total)
+            print_table(("Feasible", *table.values), [*rows, ("Scenes in the means", *counts)])
     print(f"Wrote {folder}")

@@ -11,7 +11,8 @@ from ratorch import InputError, InputWarning, Study, sweep
 from ratorch.model import cap
 from ratorch.model.seeds import generator
 from ratorch.studies.linear_precoding import user_rates
-from ratorch.studies.schemes import BUILT_IN, run_scheme
+from ratorch.studies.running import run_scheme
+from ratorch.studies.schemes import BUILT_IN
 from ratorch.tasks.task import Task
 from tests.helpers import UPRIGHT, random, scenario
 
@@ -21,7 +22,7 @@ AIR = scenario("cells-air", {"users.direction": "uplink"})
 def run(name, setup=AIR, scenes=None, **options):
     scenes = setup.scenes_from(count=2) if scenes is None else scenes
     scheme = BUILT_IN[name].with_options(options)
-    return run_scheme(scheme, scenes, 0, task=setup.task, has_users=True)["capacity"]
+    return run_scheme(scheme, scenes, 0, task=setup.task, scenario=setup)["capacity"]
 
 
 def study(*schemes, **keys):
@@ -133,12 +134,12 @@ def test_rigid_panels_of_a_link_face_and_roll_towards_each_other():
 
 
 def test_random_keeps_each_cells_best_draw(monkeypatch):
-    monkeypatch.setattr("ratorch.studies.baselines.RANDOM_DRAWS", 20)
-    monkeypatch.setattr("ratorch.studies.baselines._BATCH_ELEMENTS", 1000)
+    monkeypatch.setattr("ratorch.studies.random_orientations.RANDOM_DRAWS", 20)
+    monkeypatch.setattr("ratorch.studies.random_orientations._BATCH_ELEMENTS", 1000)
     source = generator(0)
     _, draws = (cap.sample((20, 1, count), np.pi / 3, source) for count in (4, 8))
     scenes = AIR.scenes_from(count=2)
-    found = run("random", scenes=scenes)
+    found = run("random", scenes=scenes, draws=20)
     h = ratorch.Channel(scenes)(draws, UPRIGHT) * scenes.snr().sqrt()
     np.testing.assert_allclose(found, mmse_sum_rate(h.numpy().reshape(20, 2, 4, 8)).max(0))
 
@@ -180,7 +181,7 @@ def aim_at_each_user(scenes):
         ("sepm", "capacity of single links"),
         ("zf", "cannot separate 3 streams"),
         ({"use": "foa", "options": {"precoding": "mmse"}}, "unknown precoding"),
-        ({"use": "rigid", "options": {"effort": "thorough"}}, "unknown option"),
+        ({"use": "rigid", "options": {"draws": 2}}, "unknown option"),
         (aim_at_each_user, "share a base station"),
     ],
 )
