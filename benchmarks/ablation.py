@@ -72,12 +72,12 @@ def share(set_ups: list[ratorch.Scenes], init: object, **limits: int) -> float:
 
 def hide_positions():
     """Return a context in which the network sees every antenna at the centre of its panel."""
-    position_features = features._position_features
+    position_features = features.position_features
 
     def at_centre(offsets: Tensor) -> tuple[Tensor, Tensor]:
         return position_features(torch.zeros_like(offsets))
 
-    return patch.object(features, "_position_features", at_centre)
+    return patch.object(features, "position_features", at_centre)
 
 
 def compare_losses() -> Iterator[list[str]]:

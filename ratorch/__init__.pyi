@@ -21,6 +21,7 @@ from .model.realisations import realisations as realisations
 from .model.scenes import Scenes as Scenes
 from .model.scenes import collate as collate
 from .nn.network import Network as Network
+from .nn.path_features import path_features as path_features
 from .nn.weights import load_network as load_network
 from .nn.weights import save_network as save_network
 from .plotting.pattern import plot_pattern as plot_pattern

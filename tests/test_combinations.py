@@ -166,17 +166,23 @@ def check_sweep(case, folder):
 
 
 def check_compare(case, folder):
-    if "users" in case.arguments:
-        from ratorch.cli import app
-
-        app(["compare", case.name, "--out", str(folder)], standalone_mode=False)
-    summary = ratorch.compare(case.scenes, max_iterations=1).summary()
-    assert {"upright", "learned"} <= summary.keys()
+    task = ratorch.Task(**case.arguments)
+    summary = ratorch.compare(case.scenes, task=task, max_iterations=1).summary()
+    expected = case.solve(method="ao", init="spread", tolerance=1e-3)
+    assert summary["spread"]["converged"] == pytest.approx(objective_values(expected).mean().item())
 
 
 def check_label(case, folder):
-    dataset = ratorch.label(case.scenario, folder, count=2, starts=1, max_iterations=1)
-    assert (dataset.capacity > 0).all()
+    task = ratorch.Task(**case.arguments)
+    dataset = ratorch.label(case.scenario, folder, count=2, starts=1, max_iterations=1, task=task)
+    held = ratorch.solve(
+        dataset.scenes,
+        init=(dataset.tx, dataset.rx, dataset.tx_roll, dataset.rx_roll),
+        rotate="none",
+        task=task,
+    )
+    stored = dataset.capacity if dataset.objective is None else dataset.objective
+    torch.testing.assert_close(stored, objective_values(held), atol=1e-2, rtol=0)
 
 
 def check_bound(case, folder, **options):

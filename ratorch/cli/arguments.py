@@ -57,6 +57,16 @@ Backend = Annotated[str, Option(help="auto, compiled (machine code for the CPU) 
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 ]
+TaskName = Annotated[
+    str | None,
+    Option(
+        metavar="MODULE:NAME", help="Code to run for a ratorch.Task, in place of the scenario's."
+    ),
+]
+CodebookName = Annotated[
+    str | None,
+    Option(help="Finite steps: grid:15,30 (degrees), fibonacci:32, or a .csv of angles."),
+]
 Changes = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a key of the YAML file; may be repeated."),

@@ -22,10 +22,10 @@ def compare(
     scenario: shared.ScenarioName,
     scenes: shared.SceneFile = None,
     count: Annotated[
-        int | None, Option(help="Scenes to sample (64), or the most to take from a file.")
+        int | None, Option(help="Scenes or cells to sample (64), or the most to take from a file.")
     ] = None,
     checkpoint: Annotated[
-        Path | None, Option(metavar="FILE", help="Your weights, in place of both shipped networks.")
+        Path | None, Option(metavar="FILE", help="Your weights, beside the shipped networks.")
     ] = None,
     dataset: Annotated[
         Path | None, Option(metavar="DIR", help="Labelled scenes, for the nearest-neighbour start.")
@@ -53,18 +53,26 @@ def compare(
             help="Your own start: code to run, or a .npz or .mat of tx and rx; may be repeated.",
         ),
     ] = None,
+    task: shared.TaskName = None,
+    codebook: shared.CodebookName = None,
+    realisations: Annotated[
+        int, Option(help="With the section errors: draws for the robust search; 0 leaves it out.")
+    ] = 32,
 ) -> None:
     """Run one solver from the learned starts, from simple ones and from your own."""
     import ratorch
+    from ratorch.io.codebooks import read_codebook
     from ratorch.storage import check_outputs
-    from ratorch.studies.start_report import report_files
+    from ratorch.studies.start_report import problem_noun, report_files
     from ratorch.training.overlap import known_scenes
+    from ratorch.training.tasks import load_task, scenario_for
 
     setup = ratorch.Scenario.load(scenario).with_values(shared.changes(assignments))
-    setup.require_links("compare")
+    setup, stated = scenario_for(setup, load_task(task))
     source, folder = scenes or setup.scenes, shared.folder(out, "compare", scenario)
     check_outputs(
-        report_files(folder), [scenario, source, checkpoint, dataset, *setup.pattern_files]
+        report_files(folder),
+        [scenario, source, checkpoint, dataset, codebook, *setup.pattern_files],
     )
     network = None if checkpoint is None else ratorch.load_network(checkpoint)
     labelled = None if dataset is None else ratorch.Dataset.load(dataset)
@@ -73,7 +81,7 @@ def compare(
         if seed is None:
             seed = _find_unseen_seed(setup, count, known_scenes(network, labelled))
     choice = shared.choice(transmitter, receivers, receiver_set, carrier_included)
-    batch = setup.scenes_from(scenes, count, seed or 0, **choice)
+    batch = stated.orient(setup.scenes_from(scenes, count, seed or 0, **choice))
     with progress_bar("Comparing") as progress:
         comparison = ratorch.compare(
             batch.to(shared.usable(device)),
@@ -86,16 +94,22 @@ def compare(
             progress=progress,
             backend=backend,
             starts=starts or (),
+            task=stated,
+            observe=setup.observe if setup.errors else None,
+            realisations=realisations,
+            codebook=read_codebook(codebook) if codebook else None,
         )
     comparison.settings.update(
         scenario=setup.record(),
         scenes=source,
         checkpoint=checkpoint and str(checkpoint),
         starts=starts,
+        task=task,
     )
     _print_summary(comparison)
     comparison.save(folder)
-    print(f"Wrote {folder}. Times are for one scene, and include finding the start.\n")
+    noun = problem_noun(stated)
+    print(f"Wrote {folder}. Times are for one {noun}, and include finding the start.\n")
     print(comparison.verdict())
 
 
@@ -124,15 +138,15 @@ def _find_unseen_seed(setup: "Scenario", count: int, known: dict[str, frozenset[
 
 
 def _print_summary(comparison: "Comparison") -> None:
+    from ratorch.studies.start_report import problem_noun
+    from ratorch.studies.traces import SEARCHES
+    from ratorch.training.task_solver import describe_mean, format_mean
+
+    noun = problem_noun(comparison.task)
     table, total = comparison.summary(), len(comparison.best)
     method, seed = comparison.settings["method"], comparison.settings["seed"]
-    print(f"{total} scenes, method {method}, seed {seed}. Capacities are means in bit/s/Hz.")
+    print(f"{total} {noun}s, method {method}, seed {seed}. {describe_mean(comparison.task)}:")
     print_pathless(int(table["learned"]["scenes_without_path"]), total)
-
-    def format_time(name: str, column: str) -> str:
-        seconds = table[name][column]
-        footnote = "*" if name in comparison.stored else ""
-        return "never" if math.isnan(seconds) else f"{1e3 * seconds / total:.2f}{footnote}"
 
     header = (
         "Start",
@@ -140,28 +154,26 @@ def _print_summary(comparison: "Comparison") -> None:
         "After\n1 it.",
         "At\nend",
         "End less\nupright (95%)",
+        "End less best simple\nstart at equal time",
         "Median it. to 99%\nof best (never)",
-        "ms to reach\nupright's end",
-        "ms a\nscene",
+        f"ms a\n{noun}",
     )
+    digits = ".3g" if comparison.task.is_custom else ".2f"
     rows = []
     for name, row in table.items():
-        difference = f"{row['converged_vs_upright']:+.2f} +- {row['converged_vs_upright_ci95']:.2f}"
-        iterations = (
-            "-" if math.isnan(row["iterations_to_99"]) else f"{row['iterations_to_99']:.0f}"
-        )
-        rows.append(
-            (
-                name,
-                f"{row['start']:.2f}",
-                f"{row['one_iteration']:.2f}",
-                f"{row['converged']:.2f}",
-                "" if name == "upright" else difference,
-                f"{iterations} ({row['never_99']:.0%})",
-                format_time(name, "seconds_to_upright"),
-                format_time(name, "seconds"),
-            )
-        )
+        means = [row[stage] for stage in ("start", "one_iteration", "converged")]
+        differences = [
+            f"{row[key]:+{digits}} +- {row[f'{key}_ci95']:{digits}}"
+            for key in ("converged_vs_upright", "converged_vs_equal_time")
+        ]
+        median = row["iterations_to_99"]
+        iterations = f"{'-' if math.isnan(median) else int(median)} ({row['never_99']:.0%})"
+        cells = ["infeasible" if math.isnan(mean) else format_mean(mean) for mean in means]
+        if name in SEARCHES:
+            cells[:2], iterations = ["", ""], ""
+        footnote = "*" if name in comparison.stored else ""
+        time = f"{1e3 * row['seconds'] / total:.2f}{footnote}"
+        rows.append((name, *cells, *differences, iterations, time))
     print_table(header, rows)
     if comparison.stored:
         print("* The solver's time only: these boresights were read from a file.")

@@ -15,8 +15,9 @@ from torch import Tensor, nn
 
 from ratorch.model import cap
 from ratorch.model.dominant_paths import DominantPaths, dominant_paths, shuffled_quantiles
-from ratorch.model.link import RX, TX, Link
+from ratorch.model.link import RX, TX, Link, Side
 from ratorch.model.pattern import amplitude, slope
+from ratorch.nn.sum_rate import SumRateSurrogate
 from ratorch.nn.surrogate import Surrogate, direct_ray_modes
 
 # How many features never change. The layers have no biases, so one of each kind is always one.
@@ -27,7 +28,7 @@ EDGE_FEATURES, ANTENNA_FEATURES, PATH_FEATURES = 9, 7, 7
 # With more pairs of antennas than this, the direct ray's modes of second order carry streams.
 _SECOND_ORDER_PAIRS = 2048
 # Power gains are kept between these limits, so that their logarithms fit in float32.
-_MIN_POWER, _MAX_POWER = 1e-12, 1e12
+MIN_POWER, MAX_POWER = 1e-12, 1e12
 
 
 class PathGains(NamedTuple):
@@ -38,14 +39,12 @@ class PathGains(NamedTuple):
         amplitudes: ``[B, A, P]``.
         powers: ``[B, A, P]`` their squares.
         coverage: ``[B, P]`` the sum of the powers: in effect, how many antennas aim at a path.
-        log_coverage: ``[B, P]`` the same on the scale of a feature.
     """
 
     cosines: Tensor
     amplitudes: Tensor
     powers: Tensor
     coverage: Tensor
-    log_coverage: Tensor
 
 
 class RoundFeatures(NamedTuple):
@@ -92,7 +91,7 @@ class PanelGraph:
     start: Tensor
     antenna_features: Tensor
     path_features: Tensor
-    surrogate: Surrogate
+    surrogate: Surrogate | SumRateSurrogate
     pattern: nn.Module
     peak: Tensor
     one: Tensor
@@ -104,16 +103,15 @@ class PanelGraph:
         cosines = boresights @ self.directions.mT
         amplitudes = amplitude(self.pattern, cosines) / self.peak
         powers = amplitudes.square()
-        coverage = powers.sum(1)
-        return PathGains(cosines, amplitudes, powers, coverage, torch.log(coverage + 0.03) / 2)
+        return PathGains(cosines, amplitudes, powers, powers.sum(1))
 
     def round_features(
-        self, boresights: Tensor, gains: PathGains, far_gains: PathGains
+        self, boresights: Tensor, gains: PathGains, far_coverage: Tensor
     ) -> RoundFeatures:
         """Compute the features at ``boresights``, from the gains of this panel and the far one."""
         count = boresights.shape[1]
         with torch.no_grad():
-            snr = self.snr * (far_gains.coverage + 1e-2)
+            snr = self.snr * (far_coverage + 1e-2)
             gradient, improvement, leverage, unresolved = self.surrogate.sensitivity(
                 gains.amplitudes, snr
             )
@@ -151,8 +149,7 @@ class PanelGraph:
             gains.coverage * (3 / count),
             unresolved.log() / -5,
             1 - unresolved,
-            gains.log_coverage,
-            far_gains.log_coverage,
+            *(torch.stack([gains.coverage, far_coverage]) + 0.03).log() / 2,
         ]
         if self.extended:
             # All antennas move at once. Knowing its rank keeps each from taking the same path.
@@ -181,7 +178,7 @@ def _affine(values: Tensor, scale: float, offset: float) -> Tensor:
 
 def build_graphs(
     link: Link, draws: Sequence[int], max_paths: int, dtype: torch.dtype, extended: bool = False
-) -> tuple[PanelGraph, PanelGraph]:
+) -> dict[int, PanelGraph]:
     """Build the graphs of the transmit and the receive panel.
 
     Args:
@@ -192,7 +189,7 @@ def build_graphs(
         extended: Whether to build the extended features.
     """
     builder = _GraphBuilder(link, dominant_paths(link, max_paths), dtype, extended)
-    return builder.build(TX, draws), builder.build(RX, draws)
+    return {end: builder.build(end, draws) for end in (TX, RX)}
 
 
 class _GraphBuilder:
@@ -204,14 +201,12 @@ class _GraphBuilder:
         self.link, self.dominant, self.dtype, self.extended = link, dominant, dtype, extended
         self.pairs = link.tx.count * link.rx.count
         self.offsets = [side.offsets - side.offsets.mean(1, keepdim=True) for side in link.sides]
-        strength = dominant.strength.clamp_max(_MAX_POWER).to(dtype)
-        self.reachable = (strength > _MIN_POWER).to(dtype)
+        strength = dominant.strength.clamp_max(MAX_POWER).to(dtype)
+        self.reachable = (strength > MIN_POWER).to(dtype)
         self.mask = _affine(self.reachable[:, None], 1e4, -1e4)
         self.one = strength.new_ones(())
 
-        # Three samples describe a pattern: on boresight, and 22.5 and 45 degrees off it.
-        cosines = torch.linspace(0, math.pi / 4, 3, dtype=dtype, device=strength.device).cos()
-        self.lobes = [amplitude(side.pattern, cosines).abs() for side in link.sides]
+        self.lobes = [lobe_samples(side, dtype) for side in link.sides]
         self.peaks = [lobe.amax().clamp_min(1e-6) for lobe in self.lobes]
 
         # Each path's rate if all antennas aimed at it [nat].
@@ -232,7 +227,7 @@ class _GraphBuilder:
         streams = -torch.expm1(rate / -4).sum(-1, keepdim=True)
         streams = streams.clamp(1, min(link.tx.count, link.rx.count))
         peak_power = dominant.power * (self.peaks[TX] * self.peaks[RX]).square()
-        self.snr = peak_power.clamp_max(_MAX_POWER).to(dtype) * self.reachable / streams
+        self.snr = peak_power.clamp_max(MAX_POWER).to(dtype) * self.reachable / streams
         self.shared_path_features = self._shared_path_features(strength, rate, streams)
 
     def build(self, end: int, draws: Sequence[int]) -> PanelGraph:
@@ -260,9 +255,9 @@ class _GraphBuilder:
         # One copy to the device carries both.
         codes = torch.cat([quantiles[..., None].to(self.dtype), codes], -1).to(directions.device)
         codes = codes[:, None].expand(-1, batch // len(draws), -1, -1).flatten(0, 1)
-        offsets, position_features = _position_features(self.offsets[end].to(self.dtype))
+        offsets, positions = position_features(self.offsets[end].to(self.dtype))
         antenna_features = [
-            position_features,
+            positions,
             codes[..., 1:],
             setting.expand(batch, side.count, -1),
         ]
@@ -298,7 +293,7 @@ class _GraphBuilder:
             rate / 8,
             (self.pairs * self.snr).log1p() / 8,
             3 * self.share,
-            torch.log(strength / strength[:, :1].clamp_min(_MIN_POWER) + 1e-6) / 5,
+            torch.log(strength / strength[:, :1].clamp_min(MIN_POWER) + 1e-6) / 5,
             rank.reciprocal().expand_as(rate),
             streams.log().expand_as(rate),
             self.one.expand_as(rate),
@@ -329,7 +324,13 @@ class _GraphBuilder:
         )
 
 
-def _position_features(offsets: Tensor) -> tuple[Tensor, Tensor]:
+def lobe_samples(side: Side, dtype: torch.dtype) -> Tensor:
+    """Describe a pattern by its amplitudes on boresight, and 22.5 and 45 degrees off it."""
+    cosines = torch.linspace(0, math.pi / 4, 3, dtype=dtype, device=side.rays.device).cos()
+    return amplitude(side.pattern, cosines).abs()
+
+
+def position_features(offsets: Tensor) -> tuple[Tensor, Tensor]:
     """Return the ``offsets`` in units of the panel's radius, and ``[B, A, 3]`` features of them."""
     distance = offsets.norm(dim=-1, keepdim=True)
     radius = distance.square().mean(1, keepdim=True).sqrt() + 1e-3

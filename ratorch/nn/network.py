@@ -2,16 +2,18 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ratorch.errors import InputError, whole_number
 from ratorch.model import cap
+from ratorch.model.layout import Layout
 from ratorch.model.link import RX, TX, Link
 from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes
+from ratorch.nn.cell_features import build_cell_graphs, swap_ends
 from ratorch.nn.channel_features import PanelChannel, StepHistory
 from ratorch.nn.features import (
     STATIC_ANTENNA_FEATURES,
@@ -32,6 +34,7 @@ DEFAULT_DRAWS = 8
 _MAX_SIZE = 1024
 # The panels take turns, so that the receiver responds to the transmitter's latest move.
 _TURNS = ((TX, RX), (RX, TX))
+_LINKS = Layout()
 
 
 class Proposal(NamedTuple):
@@ -65,6 +68,9 @@ class Network(nn.Module):
             wave carries, and which antenna has most to add to each path. Use it for new networks.
         draws: How many proposals :func:`ratorch.solve` compares by their capacity. The attribute
             of this name may be changed at any time, and is stored with the weights.
+        cells: See each cell or network of ``scenes.layout`` as a whole. A panel's graph then has
+            the paths of all its users or stations, and is told how they change the sum rate.
+            Otherwise each scene is a separate link.
     """
 
     # Also the value for networks that were pickled before this attribute existed.
@@ -79,6 +85,7 @@ class Network(nn.Module):
         channel_rounds: int = 0,
         extended_features: bool = False,
         draws: int = DEFAULT_DRAWS,
+        cells: bool = False,
     ) -> None:
         super().__init__()
         sizes = {"width": width, "edge_width": edge_width, "rounds": rounds, "max_paths": max_paths}
@@ -87,16 +94,19 @@ class Network(nn.Module):
             self.sizes["channel_rounds"] = int(channel_rounds)
         if max(self.sizes.values()) > _MAX_SIZE:
             raise InputError(f"a network's sizes must not exceed {_MAX_SIZE}, but are {self.sizes}")
-        if not isinstance(extended_features, bool):
-            raise InputError(f"extended_features must be True or False, not {extended_features!r}")
-        if extended_features:
-            self.sizes["extended_features"] = True
+        for name, is_set in (("extended_features", extended_features), ("cells", cells)):
+            if not isinstance(is_set, bool):
+                raise InputError(f"{name} must be True or False, not {is_set!r}")
+            if is_set:
+                self.sizes[name] = True
+        if cells and channel_rounds:
+            raise InputError("channel_rounds are for single links: set it to 0, or cells to False")
         self.draws = draws
         # The names of these attributes, and of the rounds' layers, are keys in stored weights.
         self.embed_antennas = perceptron(STATIC_ANTENNA_FEATURES, width, width)
         self.embed_paths = perceptron(STATIC_PATH_FEATURES, width, width)
         self.rounds = nn.ModuleList(
-            GeometryRound(width, edge_width, extended_features) for _ in range(rounds)
+            GeometryRound(width, edge_width, extended_features or cells) for _ in range(rounds)
         )
         self.channel_round = ChannelRound(width, edge_width) if channel_rounds else None
 
@@ -116,49 +126,77 @@ class Network(nn.Module):
 
         It sees polarised and directional antennas as the nearest cosine lobes, and sets no roll.
         """
-        return _steer(scenes, self.propose(scenes.scalar_view().snr_link(), draw))
+        (last,) = deque(self._stages(scenes, draw), maxlen=1)
+        return last.boresights
 
     def propose(self, link: Link, draw: int = 0) -> tuple[Tensor, Tensor]:
         """Return one proposal for a scalar link ``[B]`` in units of SNR."""
         return self.proposals(link, [draw])[0]
 
-    def proposals(self, link: Link, draws: Sequence[int]) -> list[tuple[Tensor, Tensor]]:
+    def proposals(
+        self, link: Link, draws: Sequence[int], layout: Layout = _LINKS
+    ) -> list[tuple[Tensor, Tensor]]:
         """Return a proposal for each of ``draws``, all from one pass through the network."""
         if len(draws) > 1:
             link = link.map(lambda tensor: torch.cat([tensor] * len(draws)))
-        (last,) = deque(self._run(link, draws), maxlen=1)
+        (last,) = deque(self._run(link, draws, layout), maxlen=1)
         tx, rx = (boresights.tensor_split(len(draws)) for boresights in last.boresights)
         return list(zip(tx, rx, strict=True))
 
     def stages(self, scenes: Scenes, draw: int = 0) -> list[Proposal]:
         """Return the proposals after the geometry rounds and after each channel round, to train."""
-        stages = self._run(scenes.scalar_view().snr_link(), [draw])
-        return [Proposal(_steer(scenes, stage.boresights), stage.jump_scores) for stage in stages]
+        return list(self._stages(scenes, draw))
 
-    def _run(self, link: Link, draws: Sequence[int]) -> Iterator[Proposal]:
+    def _stages(self, scenes: Scenes, draw: int) -> Iterator[Proposal]:
         dtype = next(self.parameters()).dtype
+        for stage in self._run(scenes.scalar_view().snr_link(), [draw], scenes.layout):
+            tx, rx = _steer(scenes, stage.boresights)
+            yield Proposal((tx.to(dtype), rx.to(dtype)), stage.jump_scores)
+
+    def _run(self, link: Link, draws: Sequence[int], layout: Layout) -> Iterator[Proposal]:
+        device, dtype = link.tx.rays.device, next(self.parameters()).dtype
         # The features need all their digits, and the network is too small to profit from fewer.
-        with torch.autocast(link.tx.rays.device.type, enabled=False):
-            extended = bool(self.sizes.get("extended_features"))
-            graphs = build_graphs(link, draws, self.sizes["max_paths"], dtype, extended)
-            states = self._run_geometry_rounds(graphs)
-        yield Proposal((states[TX].boresights, states[RX].boresights))
+        if _rounds_float32_products(device):
+            dtype = torch.float64
+        with torch.autocast(device.type, enabled=False):
+            if self.sizes.get("cells"):
+                graphs = build_cell_graphs(link, layout, draws, self.sizes["max_paths"], dtype)
+            else:
+                layout, extended = _LINKS, bool(self.sizes.get("extended_features"))
+                graphs = build_graphs(link, draws, self.sizes["max_paths"], dtype, extended)
+            states = self._run_geometry_rounds(graphs, layout)
+
+        def by_scene(end: int) -> Tensor:
+            if end not in states:
+                return cap.normal(device).to(dtype).expand(len(link), link.sides[end].count, 3)
+            by_panel = states[end].boresights.unflatten(0, (-1, layout.panel_counts[end]))
+            return by_panel.flatten(0, 1) if layout.links == 1 else _repeat(by_panel, layout, end)
+
+        yield Proposal((by_scene(TX), by_scene(RX)))
         if self.channel_round is not None:
             yield from self._run_channel_rounds(link.to(dtype), draws, graphs, states)
 
-    def _run_geometry_rounds(self, graphs: Sequence[PanelGraph]) -> list[PanelState]:
-        states = []
-        for graph in graphs:
+    def _run_geometry_rounds(
+        self, graphs: dict[int, PanelGraph], layout: Layout
+    ) -> dict[int, PanelState]:
+        states, gains = {}, {}
+        for end, graph in graphs.items():
             paths = self.embed_paths(graph.path_features)
             antennas = self.embed_antennas(graph.antenna_features)
-            states.append(PanelState(graph.start, antennas, paths, normalise(paths)))
-        gains = [graph.path_gains(graph.start) for graph in graphs]
+            states[end] = PanelState(graph.start, antennas, paths, normalise(paths))
+            gains[end] = graph.path_gains(graph.start)
         for layer in self.rounds:
-            for end, far_end in _TURNS:
-                graph, state = graphs[end], states[end]
-                features = graph.round_features(state.boresights, gains[end], gains[far_end])
-                states[end] = layer(graph, features, state, states[far_end])
-                is_last = layer is self.rounds[-1] and end == RX
+            for end, graph in graphs.items():
+                state, far_end = states[end], 1 - end
+                if far_end in graphs:
+                    far_coverage = swap_ends(gains[far_end].coverage, layout, end)
+                    far_paths = swap_ends(states[far_end].normalised_paths, layout, end)
+                else:
+                    far_coverage = torch.ones_like(graph.share)
+                    far_paths = torch.zeros_like(state.paths)
+                features = graph.round_features(state.boresights, gains[end], far_coverage)
+                states[end] = layer(graph, features, state, far_paths)
+                is_last = layer is self.rounds[-1] and end == max(graphs)
                 if not is_last:
                     gains[end] = graph.path_gains(states[end].boresights)
         return states
@@ -167,8 +205,8 @@ class Network(nn.Module):
         self,
         link: Link,
         draws: Sequence[int],
-        graphs: Sequence[PanelGraph],
-        states: list[PanelState],
+        graphs: dict[int, PanelGraph],
+        states: dict[int, PanelState],
     ) -> Iterator[Proposal]:
         assert self.channel_round is not None
         channels = [
@@ -176,7 +214,7 @@ class Network(nn.Module):
             for end, seen in ((TX, link.transposed()), (RX, link))
         ]
         # Jumps have no gradient, so gradients from here would mislead the geometry rounds.
-        states = [PanelState(*(part.detach() for part in state)) for state in states]
+        states = {end: PanelState(*map(Tensor.detach, state)) for end, state in states.items()}
         histories: list[StepHistory | None] = [None, None]
         for rounds_left in reversed(range(self.sizes["channel_rounds"])):
             jump_scores = []
@@ -191,6 +229,18 @@ class Network(nn.Module):
                     )
                     jump_scores.append(JumpScores(boresights, features, scores))
             yield Proposal((states[TX].boresights, states[RX].boresights), tuple(jump_scores))
+
+
+def _rounds_float32_products(device: torch.device) -> bool:
+    """Tell whether torch is set to multiply float32 matrices in TF32 or in bfloat16."""
+    backend: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+def _repeat(by_panel: Tensor, layout: Layout, end: int) -> Tensor:
+    """Repeat ``[cells, panels, A, 3]`` for the scenes that share each panel."""
+    by_link = by_panel.unsqueeze(2 if end == layout.station_end else 1)
+    return by_link.expand(-1, layout.stations, layout.users, -1, -1).flatten(0, 2)
 
 
 def _steer(scenes: Scenes, directions: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

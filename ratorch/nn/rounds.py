@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, pad, silu
+from torch.nn.functional import layer_norm, linear, pad, silu
 
 from ratorch.model import cap
 from ratorch.nn import channel_features
@@ -61,7 +61,7 @@ class GeometryRound(nn.Module):
         nn.init.zeros_(self.move.weight)
 
     def forward(
-        self, graph: PanelGraph, features: RoundFeatures, state: PanelState, far_state: PanelState
+        self, graph: PanelGraph, features: RoundFeatures, state: PanelState, far_paths: Tensor
     ) -> PanelState:
         antenna_inputs = torch.cat([normalise(state.antennas), features.antennas], -1)
         path_inputs = torch.cat([state.normalised_paths, features.paths], -1)
@@ -71,7 +71,7 @@ class GeometryRound(nn.Module):
         edges = silu(edges.add_(antenna_term[:, :, None]).add_(path_term[:, None]))
 
         mean_path = (graph.share[:, None] @ state.normalised_paths).expand_as(state.paths)
-        to_paths = [path_inputs, far_state.normalised_paths, mean_path, edges.mean(1)]
+        to_paths = [path_inputs, far_paths, mean_path, edges.mean(1)]
         paths = state.paths + self.update_paths(torch.cat(to_paths, -1))
         normalised_paths = normalise(paths)
 
@@ -156,6 +156,13 @@ def perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(_linear(inputs, hidden), nn.SiLU(), _linear(hidden, outputs))
 
 
+class _Linear(nn.Linear):
+    """A linear layer that computes in the precision of its input."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return linear(input, self.weight.to(input.dtype))
+
+
 def _linear(inputs: int, outputs: int) -> nn.Linear:
     # Without biases every parameter is a matrix, and the Muon optimiser can train them all.
-    return nn.Linear(inputs, outputs, bias=False)
+    return _Linear(inputs, outputs, bias=False)

@@ -42,7 +42,7 @@ def search_codebooks(
 
     def quantise(orientations: Tensor, end: int) -> Tensor:
         boresights, roll = orientations[..., :3], orientations[..., 3:]
-        return torch.cat([_nearest(entries[end], boresights), roll], -1)
+        return torch.cat([nearest_entries(entries[end], boresights), roll], -1)
 
     def step(problem: Problem, point: Point, state: IterationState) -> tuple[Point, Tensor]:
         tx, rx = (BestCandidate.greedy(each.expand(len(problem), -1, -1)) for each in candidates)
@@ -84,7 +84,7 @@ def _at_each_roll(problem: Problem, entries: Tensor, end: int) -> Tensor:
     return problem.to_orientations(entries[:, None].expand(-1, count, -1), end, rolls).flatten(0, 1)
 
 
-def _nearest(entries: Tensor, boresights: Tensor) -> Tensor:
+def nearest_entries(entries: Tensor, boresights: Tensor) -> Tensor:
     """Round each of ``boresights`` ``[..., 3]`` to the nearest of ``entries``, if there are any."""
     if len(entries) == 0:
         return boresights

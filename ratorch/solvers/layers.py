@@ -88,7 +88,7 @@ class OptimalCapacity(nn.Module):
         else:
             solution = _update_where_moved(scenes, optimum, solution, options.task)
             design = replace_fields(solution, tx=optimum.tx, rx=optimum.rx)
-            values = _values_at_optimum(scenes, design, options.task)
+            values = values_at_optimum(scenes, design, options.task)
         if values.requires_grad:
             _warn_if_not_stationary(optimum.not_stationary)
             if task.layout.size > 1:
@@ -108,7 +108,7 @@ def _update_where_moved(
     return replace_fields(solution, covariance=lazy_covariance(precoder))
 
 
-def _values_at_optimum(scenes: Scenes, design: Solution, task: Task) -> Tensor:
+def values_at_optimum(scenes: Scenes, design: Solution, task: Task) -> Tensor:
     """Compute ``[B]`` the layer's result, with the precoders and the variables held fixed.
 
     By the envelope theorem, an optimum under constraints has the gradient of the Lagrangian.

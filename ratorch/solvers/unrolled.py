@@ -34,7 +34,7 @@ def unroll_gradient_ascent(
     """
     manifold, layout = CapManifold(link), task.layout
     link = _silence_overflows(link, tx, rx)
-    orientations = torch.cat([_take_turns(tx, layout, TX), _take_turns(rx, layout, RX)], -2)
+    orientations = torch.cat([take_turns(tx, layout, TX), take_turns(rx, layout, RX)], -2)
     orientations = groups.tie(orientations)
     for length in lengths:
         cache = link.forward(*orientations.split(manifold.counts, -2))
@@ -47,7 +47,7 @@ def unroll_gradient_ascent(
     return tx, rx
 
 
-def _take_turns(orientations: Tensor, layout: Layout, end: int) -> Tensor:
+def take_turns(orientations: Tensor, layout: Layout, end: int) -> Tensor:
     """Give the scenes that share a panel one set of orientations, as the start of a solve does."""
     if layout.size == 1:
         return orientations

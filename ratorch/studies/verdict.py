@@ -2,184 +2,137 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ratorch.studies.statistics import mean_and_margin
-from ratorch.studies.traces import BUILT_IN_STARTS, LEARNED_STARTS, SIMPLE_STARTS, Trace
-
-
-class CapacityDifference(NamedTuple):
-    """How much higher one start ends than another, on the same scenes [bit/s/Hz].
-
-    Attributes:
-        margin: Half the width of the 95% confidence interval of ``mean``.
-        sign: 1 or -1 if the difference is significant, and otherwise 0.
-    """
-
-    mean: float
-    margin: float
-    sign: int
-
-    def __str__(self) -> str:
-        interval = "" if math.isnan(self.margin) else f" +- {self.margin:.2f}"
-        return f"{abs(self.mean):.2f}{interval} bit/s/Hz {'above' if self.mean >= 0 else 'below'}"
+from ratorch.studies.traces import (
+    BUILT_IN_NAMES,
+    DISPLACED_NETWORK,
+    SEARCHES,
+    Array,
+    Trace,
+    best_simple_start,
+)
 
 
 @dataclass(frozen=True)
 class Verdict:
     """Writes the verdict on the traces of a comparison.
 
+    It judges the user's network, or else the small shipped one. Each rival gets the same time.
+
     Attributes:
-        traces: For each start, its run on the scenes that have a path.
-        scene_count: The number of scenes that were timed, with or without a path.
+        traces: For each start, its run on the problems that count.
+        problem_count: The number of problems that were timed, whether they count or not.
         method: The solver that ran from each start.
-        tolerance: The solver's stopping tolerance [bit/s/Hz].
+        tolerance: The solver's stopping tolerance.
         stored: The starts that were read from files, whose cost is unknown.
+        unit: That of the objective, if it is known.
     """
 
     traces: dict[str, Trace]
-    scene_count: int
+    problem_count: int
     method: str
     tolerance: float
     stored: tuple[str, ...]
+    unit: str
 
     def __str__(self) -> str:
-        first, *other_networks = self._networks
-        paragraphs = [[self.headline(), *self._evidence(first)]]
-        for network in other_networks:
-            answer = f"Does {network} beat them? {self._answer(network)}"
-            paragraphs.append([answer, *self._evidence(network)])
-        paragraphs += [self._on_annealing(), self._on_other_starts()]
-        return "\n".join(line for paragraph in paragraphs for line in paragraph)
+        return "\n".join(filter(None, [self.headline(), self._on_starts(), self._on_searches()]))
 
     def headline(self) -> str:
-        """Answer the user's question in one line, for the first network."""
-        network = self._networks[0]
-        subject = "the learned start" if network == "learned" else f"the learned start ({network})"
+        """Answer the user's question in one line."""
+        subject = "the learned start" + ("" if self._name == "learned" else f" ({self._name})")
         rivals = "AO's own starts" if self.method == "ao" else "the simple starts"
-        return f"Does {subject} beat {rivals}? {self._answer(network)}"
+        return f"Does {subject} beat {rivals}? {self._answer()}"
 
     @property
-    def _networks(self) -> list[str]:
-        return [name for name in LEARNED_STARTS if name in self.traces]
+    def _name(self) -> str:
+        is_users = DISPLACED_NETWORK in self.traces or "learned-fast" not in self.traces
+        return "learned" if is_users else "learned-fast"
 
     @property
-    def _best_simple_start(self) -> str:
-        present = [name for name in SIMPLE_STARTS if name in self.traces]
-        return max(present, key=lambda name: self.traces[name].stage("converged").mean())
+    def _network(self) -> Trace:
+        return self.traces[self._name]
 
     @property
-    def _rivals(self) -> list[str]:
-        """The paper's start, and the best simple start if that is another one."""
-        return list(dict.fromkeys(["upright", self._best_simple_start]))
+    def _stages(self) -> list[int]:
+        """Those at which the network is judged: alone, after one iteration, and at its best."""
+        best = self._network.best_stage
+        return sorted({0, min(1, best), best})
 
-    def _answer(self, network: str) -> str:
-        best = self._best_simple_start
-        sign = self._difference(network, best).sign
-        # A capacity that is never reached takes NaN seconds, and this comparison is then false.
-        is_faster = all(
-            self._time_to_match(network, rival) < self._time_to_match(rival, rival)
-            for rival in self._rivals
-        )
-        if sign > 0:
-            return "Yes, in capacity and in time." if is_faster else "In capacity, but not in time."
-        if sign < 0:
-            return f"No: {best} ends higher."
-        if is_faster:
-            return f"In time only: these scenes cannot tell its capacity from that of {best}."
-        return (
-            f"No: it saves no time, and these scenes cannot tell its capacity from that of {best}."
-        )
+    def _race(self, stage: int) -> tuple[Array, str, Array]:
+        """Return the network's values at a stage, and the name and the values of its best rival."""
+        rival = best_simple_start(self.traces, self._network.seconds[stage])
+        return self._network.history[:, stage], *rival
 
-    def _evidence(self, network: str) -> list[str]:
-        """Give the capacity and the time of ``network`` against each rival, one to a line."""
-        lines = []
-        for rival in self._rivals:
-            name = rival if rival == "upright" else f"{rival}, the best simple start"
-            difference = self._difference(network, rival)
-            lines.append(f"  It ends {difference} {name}, and {self._race(network, rival)}.")
-        network_total = self._ms(self.traces[network].seconds[-1])
-        upright_total = self._ms(self.traces["upright"].seconds[-1])
-        lines.append(f"  Its whole run takes {network_total}, and upright's {upright_total}.")
+    def _answer(self) -> str:
+        races = [self._race(stage) for stage in self._stages]
+        *earlier, last = (self._sign(ours, theirs) for ours, _, theirs in races)
+        ours, rival, theirs = races[-1]
+        if math.isnan(ours.mean() + theirs.mean()):
+            return "It cannot be told, since too many of the problems are infeasible."
+        if last > 0:
+            return "Yes, when each gets the same time."
+        if 1 in earlier:
+            return "Only when time is short."
+        if last < 0:
+            return f"No: in the same time, {rival} does better."
+        return f"These scenes cannot tell it from {rival}, when both get the same time."
 
-        # A simple start may pass upright's capacity early, and only then fall behind.
-        simple = [name for name in SIMPLE_STARTS if name in self.traces and name != "upright"]
-        network_time = self._time_to_match(network, "upright")
-        upright_time = self._time_to_match("upright", "upright")
-        times = {name: self._time_to_match(name, "upright") for name in simple}
-        sooner = [name for name in simple if times[name] < network_time < upright_time]
-        if sooner:
-            name = min(sooner, key=times.__getitem__)
-            time = self._ms(times[name])
-            lines.append(f"  From {name}, upright's capacity is reached sooner still, in {time}.")
-        if "random-restarts" in self.traces:
-            restarts = self.traces["random-restarts"].until(self.traces[network].seconds[-1])
-            difference = self._compare(self.traces[network], restarts)
-            lines.append(f"  It ends {difference} random restarts that get the same time.")
-        return lines
+    def _on_starts(self) -> str:
+        clauses = []
+        for stage in self._stages:
+            ours, rival, theirs = self._race(stage)
+            when = {0: "alone", 1: "after one iteration"}.get(stage, "at its best")
+            time = self._ms(self._network.seconds[stage])
+            clauses.append(f"{self._compare(ours, theirs)} {rival} {when} ({time})")
+        return f"Against the best simple start at equal times, it is {_join(clauses)}."
 
-    def _race(self, network: str, rival: str) -> str:
-        """Say how soon ``network`` reaches the capacity at which ``rival`` ends."""
-        ours, theirs = self._time_to_match(network, rival), self._time_to_match(rival, rival)
-        if math.isnan(ours):
-            return "never reaches that capacity"
-        if ours < theirs:
-            ratio = f"{theirs / ours:.1f} times as fast"
-        else:
-            ratio = f"{ours / theirs:.1f} times as long"
-        return f"reaches that capacity in {self._ms(ours)} against {self._ms(theirs)} ({ratio})"
-
-    def _on_annealing(self) -> list[str]:
-        """Say where the annealed start, which needs no network, is better than each network."""
-        if "annealed" not in self.traces:
-            return []
-        lines = ["Is annealing, which needs no network, better?"]
-        annealed_time = self.traces["annealed"].seconds[-1]
-        for network in self._networks:
-            difference = self._difference("annealed", network)
-            network_time = self.traces[network].seconds[-1]
-            if annealed_time < network_time:
-                answer = "in capacity and in time" if difference.sign > 0 else "in time only"
-            else:
-                answer = "in capacity only" if difference.sign > 0 else "no"
-            lines.append(
-                f"  Against {network}: {answer}. It ends {difference} it, and its whole run takes "
-                f"{self._ms(annealed_time)} against {self._ms(network_time)}."
-            )
-        return lines
-
-    def _on_other_starts(self) -> list[str]:
-        """Set the user's starts, and the nearest neighbour, against the first network."""
-        network = self._networks[0]
-        network_time = self._ms(self.traces[network].seconds[-1])
-        lines = []
-        for name, trace in self.traces.items():
-            if name in BUILT_IN_STARTS and name != "nearest-neighbour":
-                continue
-            subject = "The start" if name in BUILT_IN_STARTS else "Your start"
+    def _on_searches(self) -> str:
+        """Set the searches, and the best of the user's starts, against the network at its best."""
+        stage, names = self._network.best_stage, [n for n in SEARCHES if n in self.traces]
+        if others := [name for name in self.traces if name not in BUILT_IN_NAMES]:
+            names.append(max(others, key=self._final_merit))
+        clauses = []
+        for name in names:
+            trace = self.traces[name]
+            cost = f"in {self._ms(trace.seconds[-1])}"
             if name in self.stored:
-                cost = "it was read from a file, so its time is unknown"
-            else:
-                cost = f"its whole run takes {self._ms(trace.seconds[-1])} against {network_time}"
-            difference = self._difference(name, network)
-            lines.append(f"{subject} {name} ends {difference} {network}; {cost}.")
-        return lines
+                cost = "but was read from a file, so its time is unknown"
+            difference = self._compare(trace.stage("converged"), self._network.history[:, stage])
+            subject = name if name in SEARCHES else f"your start {name}"
+            clauses.append(f"{subject} ends {difference} that {cost}")
+        return f"For comparison, {_join(clauses)}." if clauses else ""
 
-    def _difference(self, name: str, other: str) -> CapacityDifference:
-        return self._compare(self.traces[name], self.traces[other])
+    def _final_merit(self, name: str) -> float:
+        merit = self._network.sign * self.traces[name].stage("converged").mean()
+        return -math.inf if math.isnan(merit) else merit
 
-    def _compare(self, trace: Trace, other: Trace) -> CapacityDifference:
-        final, other_final = trace.stage("converged"), other.stage("converged")
-        mean, margin = mean_and_margin(final - other_final)
+    def _sign(self, values: Array, others: Array) -> int:
+        """Return 1 or -1 if ``values`` are significantly better or worse, and otherwise 0."""
+        mean, margin = mean_and_margin(self._network.sign * (values - others))
         # A smaller difference only shows where each run happened to stop.
-        negligible = max(10 * self.tolerance, 1e-4 * final.mean())
-        is_significant = abs(mean) > margin and abs(mean) > negligible
-        sign = int(math.copysign(1, mean)) if is_significant else 0
-        return CapacityDifference(mean, margin, sign)
+        size = abs(values.mean())
+        negligible = max(10 * self.tolerance * min(size, 1), 1e-4 * size)
+        return int(math.copysign(1, mean)) if abs(mean) > margin and abs(mean) > negligible else 0
 
-    def _time_to_match(self, name: str, rival: str) -> float:
-        return self.traces[name].seconds_to_match(self.traces[rival], self.tolerance)
+    def _compare(self, values: Array, others: Array) -> str:
+        """Write a difference with its 95% confidence interval, to go before the other's name."""
+        mean, margin = mean_and_margin(values - others)
+        if math.isnan(mean):
+            return "not comparable, for infeasible problems, with"
+        digits = ".2f" if self.unit else ".3g"
+        interval = "" if math.isnan(margin) else f" +- {margin:{digits}}"
+        unit = "dB" if self.unit == "dBm" else self.unit
+        words = f"{abs(mean):{digits}}{interval} {unit}".rstrip()
+        if self._network.sign > 0:
+            return f"{words} {'above' if mean >= 0 else 'below'}"
+        return f"{words} {'worse' if mean > 0 else 'better'} than"
 
     def _ms(self, seconds: float) -> str:
-        """Write the time of all scenes as milliseconds for one."""
-        return f"{1e3 * seconds / self.scene_count:.2f} ms"
+        """Write the time of all problems as milliseconds for one."""
+        return f"{1e3 * seconds / self.problem_count:.2f} ms"
+
+
+def _join(clauses: list[str]) -> str:
+    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))

@@ -54,16 +54,6 @@ def remembered_task(scenes: Scenes) -> Task:
     return Task(layout.users, direction=direction, stations=layout.stations)
 
 
-def warn_if_cells(scenes: Scenes, job: str) -> None:
-    """Warn if a ``job`` that knows only single links is given the cells of a scenario."""
-    if scenes.origin and scenes.origin.links > 1:
-        cells = scenes.origin.layout
-        warn(
-            f"{job} takes each scene as a separate link, but these scenes come from a scenario "
-            f"with {cells.noun}s of {cells.members}"
-        )
-
-
 def _warn_of_omitted_arguments(scenes: Scenes, arguments: Mapping[str, Any]) -> None:
     """Warn if an omitted argument has another value in the scenario that made ``scenes``.
 

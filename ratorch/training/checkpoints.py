@@ -16,7 +16,7 @@ from ratorch.errors import InputError
 from ratorch.storage import atomic, check_format, reading
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-checkpoint", 3
+FORMAT, VERSION = "ratorch-checkpoint", 4
 _REQUIRED_KEYS = (
     "state_dict",
     "optimizer_states",

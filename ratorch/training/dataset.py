@@ -21,12 +21,15 @@ from ratorch.model.propagation import Paths, Scatterers
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.solution import NO_ROLL, fill_rolls
 from ratorch.storage import PathLike, reading
+from ratorch.tasks.settings import from_settings
+from ratorch.tasks.task import Task
 from ratorch.version import __version__
 
-FORMAT, VERSION = "ratorch-dataset", 2
+FORMAT, VERSION = "ratorch-dataset", 3
 _HEADER_KEYS = ("format", "format_version", "ratorch_version", "settings")
 ROLLS = ("tx_roll", "rx_roll")
-_PATTERN_PREFIX = "pattern_"
+TASK_LABELS = ("objective", "feasible")
+_PATTERN_PREFIX, _RX_POSITIONS = "pattern_", "rx_positions"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,12 @@ class Dataset:
     Attributes:
         tx: ``[B, N, 3]`` the teacher's transmit boresights.
         rx: ``[B, M, 3]`` its receive boresights.
-        capacity: ``[B]`` their capacity [bit/s/Hz].
-        settings: The scenario, the seed and the solver's settings.
+        capacity: ``[B]`` their capacity, or each user's rate [bit/s/Hz].
+        settings: The scenario, the task, the seed and the solver's settings.
         tx_roll: ``[B, N]`` the teacher's rolls [rad]; zero where nothing rolls.
         rx_roll: ``[B, M]`` likewise.
+        objective: ``[B]`` that of each scene's cell; None for the capacity of links.
+        feasible: ``[B]`` whether the cell's constraints hold; None likewise.
     """
 
     scenes: Scenes
@@ -49,12 +54,19 @@ class Dataset:
     settings: dict[str, Any]
     tx_roll: Tensor = field(default=NO_ROLL)
     rx_roll: Tensor = field(default=NO_ROLL)
+    objective: Tensor | None = None
+    feasible: Tensor | None = None
 
     def __post_init__(self) -> None:
         fill_rolls(self)
 
     def __len__(self) -> int:
         return len(self.scenes)
+
+    @property
+    def task(self) -> Task:
+        """The task that was solved. Of its functions, a dataset has only the names."""
+        return _task_of(self.settings)
 
     @classmethod
     def load(cls, folder: PathLike) -> "Dataset":
@@ -70,16 +82,28 @@ class Dataset:
                 }
                 tx, rx = torch.from_numpy(arrays.pop("tx")), torch.from_numpy(arrays.pop("rx"))
                 capacity = torch.from_numpy(arrays.pop("capacity"))
-                rolls = {
-                    name: torch.from_numpy(arrays.pop(name)) for name in ROLLS if name in arrays
-                }
+                names = [name for name in (*ROLLS, *TASK_LABELS) if name in arrays]
+                others = {name: torch.from_numpy(arrays.pop(name)) for name in names}
+                positions = arrays.pop(_RX_POSITIONS, None)
+                task = _task_of(settings)
                 paths = _paths_from(arrays, scenario)
             except (KeyError, TypeError, ValueError) as error:
                 raise InputError(f"its shards are damaged ({error})") from None
-            scenes = scenario.build(paths)
+            scenes = task.orient(scenario.build(paths, positions))
             # This checks the labels' shapes and values.
-            orientation_pair(scenes, tx, rx, rolls.get("tx_roll"), rolls.get("rx_roll"))
-            return cls(scenes, tx, rx, capacity, settings, **rolls)
+            orientation_pair(scenes, tx, rx, others.get("tx_roll"), others.get("rx_roll"))
+            return cls(scenes, tx, rx, capacity, settings, **others)
+
+
+def stored_scenario(folder: PathLike) -> Scenario:
+    """Return the scenario of the dataset in ``folder``, without reading its scenes."""
+    settings = _complete_settings(Path(folder))
+    with reading(Path(folder)):
+        return Scenario(**settings["scenario"])
+
+
+def _task_of(settings: dict[str, Any]) -> Task:
+    return from_settings(settings.get("task", {}))
 
 
 def _complete_settings(folder: Path) -> dict[str, Any]:
@@ -141,8 +165,11 @@ def shard_files(folder: Path) -> list[Path]:
 
 
 def scene_arrays(scenes: Scenes) -> dict[str, NDArray[Any]]:
-    """Return the scatterers or paths of ``scenes``, named as their constructor's arguments."""
-    return {name: value.numpy(force=True) for name, value, _ in scenes.paths.tensors()}
+    """Return the scatterers or paths of ``scenes``, and the positions of any users."""
+    arrays = {name: value.numpy(force=True) for name, value, _ in scenes.paths.tensors()}
+    if scenes.rx.position.ndim == 2:
+        arrays[_RX_POSITIONS] = scenes.rx.position.numpy(force=True)
+    return arrays
 
 
 def fingerprint(scenes: Scenes) -> str:
@@ -159,7 +186,9 @@ def write_shard(path: Path, arrays: dict[str, NDArray[Any]], settings: dict[str,
     has_rolls_or_patterns = any(
         name in ROLLS or name.startswith(_PATTERN_PREFIX) for name in arrays
     )
-    version = VERSION if has_polarised_paths or has_rolls_or_patterns else 1
+    version = 2 if has_polarised_paths or has_rolls_or_patterns else 1
+    if "task" in settings or _RX_POSITIONS in arrays:
+        version = VERSION
     header = (FORMAT, version, __version__, json.dumps(settings))
     write_arrays(path, arrays | dict(zip(_HEADER_KEYS, header, strict=True)))
 

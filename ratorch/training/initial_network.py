@@ -1,21 +1,42 @@
 """The network that a training starts from."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
-
-from ratorch.errors import InputError
+from ratorch.errors import InputError, warn
+from ratorch.io.scenarios.scenario import Scenario
 from ratorch.nn.network import Network
 from ratorch.nn.weights import load_network, record_training_scenes, shipped_weights, trained_on
-from ratorch.training.recipe import NetworkSettings, Recipe
+from ratorch.tasks.task import Task
+from ratorch.training.dataset import stored_scenario
+from ratorch.training.observation import seeded
+from ratorch.training.recipe import NetworkSettings, Recipe, Source
+from ratorch.training.tasks import load_task
+
+# The settings that a recipe leaves out, where the network is meant to answer by itself.
+_SMALL = {"width": 32, "edge_width": 12, "rounds": 3, "max_paths": 8, "draws": 1}
 
 
-def initial_network(recipe: Recipe) -> Network:
-    """Build a new network, or load the one to fine-tune and apply the recipe's changes to it."""
-    settings = (recipe.network or NetworkSettings()).model_dump(exclude_none=True)
+def initial_network(recipe: Recipe, task: Task | None = None, observed: bool = False) -> Network:
+    """Build a new network, or load the one to fine-tune and apply the recipe's changes to it.
+
+    Args:
+        task: It replaces the recipe's.
+        observed: Whether the network sees scenes with errors, whatever the scenarios say.
+    """
+    settings: dict[str, Any] = (recipe.network or NetworkSettings()).model_dump(exclude_none=True)
+    task = task or load_task(recipe.task)
+    sources = [_describe(source) for source in recipe.train]
+    has_cells = task.links > 1 if task else any(source.has_cells for source in sources)
     if not recipe.fine_tune:
-        return _random_network(settings, recipe.seed)
-    given = load_pretrained(recipe.fine_tune)
+        is_plain = (task.is_link if task else not has_cells) and not observed
+        if not is_plain or any(source.has_errors for source in sources):
+            settings = _SMALL | {"extended_features": True, "cells": has_cells} | settings
+        with seeded(recipe.seed):
+            return Network(**settings)
+    name = recipe.fine_tune
+    given = load_pretrained("learned-cells" if has_cells and name == "learned-fast" else name)
+    if has_cells and not given.sizes.get("cells"):
+        warn(f"fine_tune: {name} sees each link of a cell by itself; learned-cells sees them all")
     if not settings:
         return given
     channel_rounds = given.sizes.get("channel_rounds", 0)
@@ -23,7 +44,8 @@ def initial_network(recipe: Recipe) -> Network:
         raise InputError(
             f"network.channel_rounds can only add to the {channel_rounds} of fine_tune"
         )
-    changed = _random_network(given.sizes | {"draws": given.draws} | settings, recipe.seed)
+    with seeded(recipe.seed):
+        changed = Network(**given.sizes | {"draws": given.draws} | settings)
     changed.load_state_dict(given.state_dict(), strict=False)
     record_training_scenes(changed, trained_on(given))
     return changed
@@ -34,13 +56,16 @@ def load_pretrained(name: str) -> Network:
     return load_network(shipped_weights().get(name, name))
 
 
-def is_untrained(network: Network, recipe: Recipe) -> bool:
-    """Return whether ``network`` still has the weights that ``recipe`` starts from."""
-    pairs = zip(network.parameters(), initial_network(recipe).parameters(), strict=False)
-    return all(torch.equal(current.to(initial), initial) for current, initial in pairs)
+class _Kind(NamedTuple):
+    has_cells: bool
+    has_errors: bool
 
 
-def _random_network(settings: dict[str, Any], seed: int) -> Network:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        return Network(**settings)
+def _describe(source: Source) -> _Kind:
+    if source.synthetic:
+        return _Kind(source.synthetic.kind == "cells", False)
+    if source.dataset:
+        scenario = stored_scenario(source.dataset)
+    else:
+        scenario = Scenario.load(str(source.scenario))
+    return _Kind(scenario.task.links > 1, scenario.errors is not None)

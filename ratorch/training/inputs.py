@@ -6,20 +6,40 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from ratorch import bundled_files
 from ratorch.io.decoding.text import locate
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.storage import data_files, reading
+from ratorch.tasks.task import Task, function_name
 from ratorch.training.dataset import shard_files
 from ratorch.training.initial_network import load_pretrained
 from ratorch.training.recipe import Recipe
+from ratorch.training.tasks import describe
 
 _FILE_KEYS = ("scenario", "scenes", "dataset", "fine_tune")
+# The task and the codebook count by what they stand for, in describe_arguments.
+_NOT_ENTRIES = {"trainer", "task", "codebook"}
 
 
 def describe_inputs(recipe: Recipe) -> dict[str, Any]:
     """Return all that decides a training by dotted key, with a digest in place of each file."""
     return {key: content_of(key, value) for key, value in recipe_entries(recipe).items()}
+
+
+def describe_arguments(
+    task: Task | None, codebook: Any, network: nn.Module | None, **functions: Any
+) -> dict[str, Any]:
+    """Do the same for the objects that a training is given. Functions have only their names."""
+    values = {f"task.{key}": value for key, value in describe(task, codebook).items()}
+    values |= {name: function_name(given) for name, given in functions.items() if given is not None}
+    if network is not None:
+        # A module is built anew for each restart, so its weights say nothing.
+        tensors = network.state_dict().items()
+        shapes = {name: [] if nn.parameter.is_lazy(t) else [*t.shape] for name, t in tensors}
+        values["network"] = [type(network).__name__, shapes]
+    return values
 
 
 def input_names(recipe: Recipe) -> list[str]:
@@ -33,7 +53,7 @@ def recipe_entries(recipe: Recipe, with_scenario_scenes: bool = True) -> dict[st
     Args:
         with_scenario_scenes: Also list the files of scenes that the recipe's scenarios name.
     """
-    values = recipe.model_dump(mode="json", exclude_none=True, exclude={"trainer"})
+    values = recipe.model_dump(mode="json", exclude_none=True, exclude=_NOT_ENTRIES)
     for source in (*values["train"], *values["validation"]):
         if with_scenario_scenes and "scenario" in source:
             scenes = Scenario.load(source["scenario"]).scenes

@@ -12,6 +12,8 @@ from ratorch.nn.rounds import JumpScores
 
 # Keeps weak links from dominating the relative loss [bit/s/Hz].
 _CAPACITY_OFFSET = 10.0
+# No problem's gradient counts for more than this many times the median.
+_MAX_RELATIVE_NORM = 2.0
 # Of the imitation loss's kernels, which are then about 30, 15 and 7 degrees wide.
 _CONCENTRATIONS = (4.0, 16.0, 64.0)
 # Within this angle of its label an antenna has the right path, and the gradient fades out [rad].
@@ -27,6 +29,32 @@ _JUMP_LOSS_WEIGHT = 0.005
 def capacity_loss(capacity: Tensor) -> Tensor:
     """Return minus the mean of the capacities ``[..., B]``, each relative to its own size."""
     return -(capacity / (capacity.detach() + _CAPACITY_OFFSET)).mean()
+
+
+def gradient_loss(boresights: Sequence[Tensor], ascent: Sequence[Tensor], problems: int) -> Tensor:
+    """Return a linear loss whose gradient is minus ``ascent``, for an objective of any scale.
+
+    It is scaled by the batch's median norm, to the size of the :func:`teacher_loss`. Each problem's
+    part is clipped, since an objective in dB can be arbitrarily steep.
+
+    Args:
+        boresights: For tx and for rx, ``[B, A, 3]``.
+        ascent: The objective's gradient in them.
+        problems: The number of links, cells or groups among the ``B`` scenes.
+    """
+    values = torch.cat([ends.reshape(problems, -1) for ends in boresights], 1)
+    slopes = torch.cat([ends.reshape(problems, -1) for ends in ascent], 1)
+    norms = slopes.norm(dim=1)
+    typical = norms.where(norms > 0, torch.nan).nanmedian().nan_to_num(1)
+    antennas = max(ends.shape[1] for ends in boresights)
+    scale = (norms / _MAX_RELATIVE_NORM).maximum(typical) * antennas**0.5
+    return -((values * slopes).sum(1) / scale).mean()
+
+
+def teacher_loss(boresights: Sequence[Tensor], corrected: Sequence[Tensor]) -> Tensor:
+    """Return the mean angle from each boresight to its correction, summed over the two panels."""
+    pairs = zip(boresights, corrected, strict=True)
+    return torch.stack([_smooth_distance(ours, to.to(ours)).mean() for ours, to in pairs]).sum()
 
 
 def imitation_loss(boresights: Tensor, labels: Tensor) -> Tensor:

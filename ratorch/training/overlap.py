@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ratorch.errors import warn
 from ratorch.model import cap
+from ratorch.model.link import RX
 from ratorch.model.propagation import Scatterers
 from ratorch.model.scenes import Scenes, has_path
 from ratorch.nn.weights import trained_on
@@ -21,9 +22,11 @@ _RESOLUTION = 1e-4
 def digests(scenes: Scenes) -> list[bytes | None]:
     """Return eight bytes for each scene's geometry, or None for a scene with no path of its own.
 
-    Padding, phases, arrays and the link budget have no effect. Weights files hold these digests, so
-    a change to them needs a new version of that format.
+    Padding, phases, arrays, the direction and the link budget have no effect. Weights files hold
+    these digests, so a change to them needs a new version of that format.
     """
+    if scenes.layout.station_end == RX:
+        scenes = scenes.reversed()
     usable = (has_path(scenes) & scenes.paths.valid.any(1)).tolist()
     valid = scenes.paths.valid.numpy(force=True)
     result: list[bytes | None] = []

@@ -12,8 +12,9 @@ from pydantic import (
     model_validator,
 )
 
-from ratorch import bundled_files
+from ratorch import bundled_files, user_code
 from ratorch.errors import InputError
+from ratorch.io.decoding.table import SUFFIXES
 from ratorch.io.scenarios.schema import Document, Schema, Seed, Since, beside
 from ratorch.nn.weights import shipped_weights
 from ratorch.training.synthetic import Synthetic
@@ -30,7 +31,7 @@ class Source(Schema):
         scenes: A file of scenes for that scenario.
         synthetic: Or draw from these ranges.
         dataset: Or read this folder, written by ``ratorch label``.
-        count: Sample this many scenes once. By default, each training batch has fresh scenes.
+        count: Sample this many scenes or cells once. By default, each batch has fresh ones.
         label_starts: Have the teacher label the scenario's scenes first, from this many starts.
         weight: How often training draws a batch from here, relative to the other sources.
         batch_size: Replaces the recipe's for this training source, as large arrays may need.
@@ -83,25 +84,34 @@ class NetworkSettings(Schema):
     channel_rounds: Annotated[NonNegativeInt | None, Since(2)] = None
     extended_features: Annotated[bool | None, Since(3)] = None
     draws: Annotated[PositiveInt | None, Since(3)] = None
+    cells: Annotated[bool | None, Since(4)] = None
 
 
 class LossWeights(Schema):
-    """The weight of each loss. For ``matching``, the teacher labels any batch without labels."""
+    """The weight of each loss. For ``matching``, the teacher labels any batch without labels.
+
+    Attributes:
+        capacity: That of the task's objective, through its gradient.
+        teacher: That of the distance to AO's correction. By default it follows from the task.
+    """
 
     capacity: NonNegativeFloat = 1.0
     imitation: NonNegativeFloat = 0.0
     matching: Annotated[NonNegativeFloat | None, Since(2)] = None
+    teacher: Annotated[NonNegativeFloat | None, Since(4)] = None
 
 
 class Recipe(Document):
     """Everything that decides a training. The fields are the keys of its YAML file."""
 
     BUILT_IN: ClassVar[Path] = bundled_files.RECIPES
-    NEWEST: ClassVar[int] = 3
+    NEWEST: ClassVar[int] = 4
 
     seed: Seed = 0
     network: NetworkSettings | None = None
     fine_tune: str | None = None
+    task: Annotated[str | None, Since(4)] = None
+    codebook: Annotated[str | None, Since(4)] = None
     losses: LossWeights = LossWeights()
     learning_rate: PositiveFloat = 2e-3
     batch_size: PositiveInt = 32
@@ -119,9 +129,10 @@ class Recipe(Document):
         if self.losses.imitation and not any(labelled):
             raise InputError("losses.imitation needs a source with a dataset or label_starts")
         uses_labels = self.losses.imitation or self.losses.matching
-        if not self.losses.capacity and not (uses_labels and all(labelled)):
+        if not (self.losses.capacity or self.losses.teacher or (uses_labels and all(labelled))):
             raise InputError(
-                "without losses.capacity, give losses.imitation and label every source"
+                "without losses.capacity, give losses.teacher, or losses.imitation and label every "
+                "source"
             )
         trained_on = {source.scenes or source.dataset for source in self.train} - {None}
         if any((source.scenes or source.dataset) in trained_on for source in self.validation):
@@ -137,4 +148,7 @@ class Recipe(Document):
         }
         if self.fine_tune is not None and self.fine_tune not in shipped_weights():
             changes["fine_tune"] = beside(folder, self.fine_tune)
+        if self.codebook and self.codebook.lower().endswith(SUFFIXES):
+            changes["codebook"] = beside(folder, self.codebook)
+        changes["task"] = user_code.resolve(self.task, folder)
         return self.model_copy(update=changes)

@@ -3,23 +3,31 @@
 import signal
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import nn
 
 from ratorch.errors import InputError, expect, warn
-from ratorch.nn.network import Network
 from ratorch.nn.weights import record_training_scenes, save_network
 from ratorch.plotting.learning_curve import plot_learning_curve
 from ratorch.storage import PathLike, check_outputs, lock_folder
+from ratorch.tasks.task import Task
 from ratorch.training import migrations
 from ratorch.training.checkpoints import CheckpointFile, ResumableCheckpoint, Stopped, stored_inputs
 from ratorch.training.data import SceneData
-from ratorch.training.inputs import describe_inputs, input_names, names_file
-from ratorch.training.module import WarmStart
-from ratorch.training.progress import ProgressLines, labelled_curves
+from ratorch.training.initial_network import initial_network
+from ratorch.training.inputs import describe_arguments, describe_inputs, input_names, names_file
+from ratorch.training.module import Criterion, WarmStart
+from ratorch.training.observation import Observe
+from ratorch.training.progress import (
+    BaselineLogger,
+    ProgressLines,
+    labelled_baselines,
+    labelled_curves,
+)
 from ratorch.training.recipe import Recipe
 from ratorch.training.saved_recipe import SavedRecipe
 from ratorch.training.trainer import build_trainer, quiet_lightning
@@ -28,19 +36,66 @@ _WEIGHTS, _RECIPE, _CHECKPOINT = "weights.safetensors", "recipe.yaml", "last.ckp
 _FIGURE = "learning-curve.png"
 
 
-def train(recipe: Recipe, out: PathLike, progress: bool | Literal["lines"] = False) -> Network:
+def train(
+    recipe: Recipe,
+    out: PathLike,
+    progress: bool | Literal["lines"] = False,
+    *,
+    task: Task | None = None,
+    observe: Observe | None = None,
+    network: nn.Module | None = None,
+    loss: Criterion | None = None,
+    metric: Criterion | None = None,
+    codebook: Any = None,
+) -> Any:
     """Train a network in the folder ``out``, or resume if the folder holds this training.
 
-    The result has the weights that validated best, which may be those that it started from.
-    SIGTERM and Ctrl-C save the training, and then raise ``SystemExit(143)`` and
-    ``KeyboardInterrupt``.
+    The network gives boresights. They are scored on the true scenes, with the precoders and the
+    task's variables optimised for them. The result has the weights that validated best, and a
+    warning says if those are the first. SIGTERM and Ctrl-C save the training, and then raise
+    ``SystemExit(143)`` and ``KeyboardInterrupt``.
 
     Args:
         out: Gets ``weights.safetensors``, ``recipe.yaml``, ``learning-curve.png``, ``logs/`` and
             ``last.ckpt``.
         progress: True shows a bar. ``"lines"`` suits a log file: it prints a line after each epoch,
             and at least every 20 seconds within one.
+        task: What to learn. The default is the recipe's ``task``, or that of each scenario.
+        observe: A function from the true scenes to those that the network sees. If it has a
+            parameter ``seed``, each batch gives it another. The default is each scenario's
+            :meth:`~Scenario.observe`.
+        network: Train this module in place of the recipe's, and return it. It maps scenes to
+            boresights ``(tx, rx)``; see :func:`path_features`.
+        loss: Lower the mean of ``loss(scenes, tx, rx)`` in place of the task's objective. It gets
+            the true scenes, and boresights on the caps.
+        metric: Keep the weights with the highest mean of ``metric(scenes, tx, rx)``. The default
+            is the lowest ``loss`` if there is one, and else the best objective.
+        codebook: Round the boresights to this, as :func:`solve` does.
     """
+    return run_training(
+        recipe, out, progress, task, observe, network, loss, metric, codebook
+    ).network
+
+
+class Trained(NamedTuple):
+    """A trained network, and the name of what its curves show."""
+
+    network: nn.Module
+    quantity: str
+
+
+def run_training(
+    recipe: Recipe,
+    out: PathLike,
+    progress: bool | Literal["lines"],
+    task: Task | None = None,
+    observe: Observe | None = None,
+    network: nn.Module | None = None,
+    loss: Criterion | None = None,
+    metric: Criterion | None = None,
+    codebook: Any = None,
+) -> Trained:
+    """Do the work of :func:`train`."""
     expect("recipe", recipe, Recipe, "Recipe.load")
     folder = Path(out)
     saved_recipe, checkpoint = SavedRecipe(folder / _RECIPE, recipe), folder / _CHECKPOINT
@@ -48,8 +103,17 @@ def train(recipe: Recipe, out: PathLike, progress: bool | Literal["lines"] = Fal
     check_outputs((folder / name for name in outputs), input_names(recipe))
     if checkpoint.exists():
         recipe = migrations.pin_shipped_weights(recipe, stored_inputs(checkpoint))
-    inputs = describe_inputs(recipe)
-    callbacks = [ResumableCheckpoint(checkpoint), _OutputWriter(saved_recipe, folder / _WEIGHTS)]
+    data = SceneData(recipe, folder / "labels", task=task, observe=observe, codebook=codebook)
+    start = initial_network(recipe, data.task, observe is not None) if network is None else network
+    module = WarmStart(recipe, start, loss=loss, metric=metric)
+    inputs = describe_inputs(recipe) | describe_arguments(
+        data.task, data.codebook, network, observe=observe, loss=loss, metric=metric
+    )
+    callbacks = [
+        ResumableCheckpoint(checkpoint),
+        _OutputWriter(saved_recipe, folder / _WEIGHTS),
+        BaselineLogger(),
+    ]
     lines = ProgressLines(recipe) if progress == "lines" else None
     if lines:
         callbacks.append(lines)
@@ -64,11 +128,14 @@ def train(recipe: Recipe, out: PathLike, progress: bool | Literal["lines"] = Fal
             saved_recipe.check_can_write(resuming)
             if lines:
                 lines.announce(trainer, "Reading and labelling the scenes")
-            network = _fit(trainer, recipe, folder, checkpoint if resuming else None)
+            _fit(trainer, module, data, checkpoint if resuming else None)
+            names = {module.describe_values(b.solver.task) for b in data.validation_batches()}
+            quantity = names.pop() if len(names) == 1 else "Mean objective"
             if trainer.is_global_zero:
-                save_network(folder / _WEIGHTS, network)
-                plot_learning_curve(folder / _FIGURE, labelled_curves(recipe, folder))
-    return network
+                save_network(folder / _WEIGHTS, module.network)
+                curves, levels = labelled_curves(recipe, folder), labelled_baselines(recipe, folder)
+                plot_learning_curve(folder / _FIGURE, curves, levels, quantity)
+    return Trained(module.network, quantity)
 
 
 def _require_same_inputs(folder: Path, recipe: Recipe, inputs: dict[str, Any]) -> None:
@@ -85,8 +152,7 @@ def _require_same_inputs(folder: Path, recipe: Recipe, inputs: dict[str, Any]) -
             )
 
 
-def _fit(trainer: Trainer, recipe: Recipe, folder: Path, checkpoint: Path | None) -> Network:
-    module, data = WarmStart(recipe), SceneData(recipe, folder / "labels")
+def _fit(trainer: Trainer, module: WarmStart, data: SceneData, checkpoint: Path | None) -> None:
     if trainer.precision == "64-true":
         # Lightning converts the module only after it has loaded the checkpoint into it.
         module.double()
@@ -105,7 +171,6 @@ def _fit(trainer: Trainer, recipe: Recipe, folder: Path, checkpoint: Path | None
         raise
     # From processes that it spawned, Lightning brings back only the weights.
     record_training_scenes(module.network, data.training_digests())
-    return cast(Network, module.network)
 
 
 class _OutputWriter(Callback):
@@ -125,7 +190,7 @@ class _OutputWriter(Callback):
             assert isinstance(pl_module, WarmStart)
             assert pl_module.best_weights is not None
             with pl_module.best_weights.loaded() as network:
-                save_network(self.weights_path, cast(Network, network))
+                save_network(self.weights_path, network)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.started or not trainer.is_global_zero:

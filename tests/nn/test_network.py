@@ -83,7 +83,7 @@ def test_weights_are_saved_in_the_oldest_format_that_holds_them(tmp_path):
 
 def test_the_channel_features_hold_the_capacitys_gradient_and_jumps():
     link = scenario("narrow", shape=[2, 2], directivity=2).sample(1).snr_link()
-    tx_graph, rx_graph = build_graphs(link, [0], 4, torch.float64)
+    tx_graph, rx_graph = build_graphs(link, [0], 4, torch.float64).values()
     tx, rx = tx_graph.start, rx_graph.start.clone().requires_grad_()
     channel, score = PanelChannel(link, rx_graph, [0]), ratorch.Capacity(1.0, 1.0)
     candidates, _ = channel.draw_candidates(rx.detach())
@@ -151,7 +151,7 @@ def rewrite(path, **changes):
         (lambda path: path.write_bytes(WEIGHTS.read_bytes()[:-100]), "cut short"),
         (lambda path: torch.save({}, path), "not a safetensors file"),
         (lambda path: save_file({"w": torch.ones(2)}, path), "not a ratorch-weights file"),
-        (lambda path: rewrite(path, format_version="4"), "upgrade ratorch"),
+        (lambda path: rewrite(path, format_version="5"), "upgrade ratorch"),
         (lambda path: rewrite(path, format_version="3", draws="0"), "do not fit"),
         (lambda path: rewrite(path, sizes='{"width": 7}'), "do not fit"),
         (lambda path: rewrite(path, sizes='{"rounds": 1000000000}'), "do not fit"),

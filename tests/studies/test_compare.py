@@ -1,6 +1,8 @@
 """The comparison of starts: its runs, its statistics and its verdict."""
 
 import csv
+import itertools
+import sys
 import time
 
 import numpy as np
@@ -45,13 +47,11 @@ NOISE = np.array([[-9], [1], [0], [2]])
 @pytest.mark.parametrize(
     ("upright_lead", "upright_seconds", "answer"),
     [
-        (-1, 9, "Yes, in capacity and in time."),
-        (-1, 1.5, "In capacity, but not in time."),
-        (1, 9, "No: upright ends higher."),
-        (0, 9, "In time only"),
-        (0, 2, "No: it saves no time"),
-        (NOISE, 9, "In time only: these scenes cannot tell"),
-        (-NOISE, 9, "No: it saves no time, and these scenes cannot tell"),
+        (-1, 2, "Yes, when each gets the same time."),
+        (1, 2, "No: in the same time, upright does better."),
+        (0, 2, "These scenes cannot tell it from upright"),
+        (NOISE, 2, "These scenes cannot tell"),
+        (np.array([-3, -3, 0]), 2, "Only when time is short."),
     ],
 )
 def test_the_verdict_first_answers_the_question(upright_lead, upright_seconds, answer):
@@ -59,39 +59,59 @@ def test_the_verdict_first_answers_the_question(upright_lead, upright_seconds, a
     assert verdict.startswith(f"Does the learned start beat AO's own starts? {answer}")
 
 
-def test_the_verdict_gives_the_capacity_and_the_time_against_the_best_simple_start():
+def test_a_rivals_flat_tail_is_no_win_for_the_network():
+    history = np.array([[1.0, 9, 9.001], [2, 10, 10.001], [3, 11, 11.001]])
+    verdict = made_up(history, history, 1000).verdict()
+    assert "These scenes cannot tell it from upright" in verdict
+
+
+def test_the_verdict_gives_each_rival_the_networks_time():
     comparison = made_up(HISTORY, HISTORY - 2, 8)
-    comparison.traces["spread"] = Trace(HISTORY - 1, np.array([0.1, 0.5, 1]))
-    comparison.traces["random-restarts"] = Trace(HISTORY - 3, np.array([1.0, 4, 5]))
+    # After 1, 2 and 3 seconds, this is a quarter, a half and three quarters into its iteration.
+    comparison.traces["spread"] = Trace(HISTORY[:, [0, 2]] - 1, np.array([0.0, 4]))
+    comparison.traces["default-search"] = Trace(HISTORY[:, 2:] + 0.5, np.array([8.0]))
     assert comparison.verdict().splitlines() == [
-        "Does the learned start beat AO's own starts? In capacity, but not in time.",
-        "  It ends 2.00 +- 0.00 bit/s/Hz above upright, and reaches that capacity in 250.00 ms "
-        "against 2000.00 ms (8.0 times as fast).",
-        "  It ends 1.00 +- 0.00 bit/s/Hz above spread, the best simple start, and reaches that "
-        "capacity in 500.00 ms against 250.00 ms (2.0 times as long).",
-        "  Its whole run takes 750.00 ms, and upright's 2000.00 ms.",
-        "  From spread, upright's capacity is reached sooner still, in 125.00 ms.",
-        "  It ends 4.00 +- 0.00 bit/s/Hz above random restarts that get the same time.",
+        "Does the learned start beat AO's own starts? Yes, when each gets the same time.",
+        "Against the best simple start at equal times, it is 0.50 +- 0.00 bit/s/Hz above spread "
+        "alone (250.00 ms), 1.00 +- 0.00 bit/s/Hz above spread after one iteration (500.00 ms), "
+        "and 1.50 +- 0.00 bit/s/Hz above spread at its best (750.00 ms).",
+        "For comparison, default-search ends 0.50 +- 0.00 bit/s/Hz above that in 2000.00 ms.",
     ]
+    assert comparison.summary()["learned"]["converged_vs_equal_time"] == 1.5
 
 
-def test_the_verdict_answers_for_the_fast_network_first():
+def test_the_verdict_is_on_the_users_network_or_else_on_the_fast_one():
     comparison = made_up(HISTORY, HISTORY - 1, 1.5)
-    comparison.traces["learned-fast"] = Trace(HISTORY - 0.5, np.array([0.1, 0.2, 0.3]))
-    questions = [line for line in comparison.verdict().splitlines() if line.startswith("Does")]
-    assert questions == [
-        "Does the learned start (learned-fast) beat AO's own starts? Yes, in capacity and in time.",
-        "Does learned beat them? In capacity, but not in time.",
-    ]
+    comparison.traces["learned-fast"] = Trace(HISTORY - 5, np.array([1.0, 2, 3]))
+    assert "(learned-fast) beat AO's own starts? No" in comparison.verdict()
+    comparison.traces["learned-large"] = comparison.traces["learned-fast"]
+    assert "the learned start beat AO's own starts? Yes" in comparison.verdict()
 
 
-def test_the_users_network_replaces_both_shipped_ones():
+def test_the_users_network_is_compared_with_both_shipped_ones():
     scenes = scenario("narrow", shape=[1, 2]).sample(2)
-    network = ratorch.load_network("learned-fast")
+    network = ratorch.Network(4, 2, 1, draws=1)
     traces = ratorch.compare(scenes, network=network, max_iterations=0).traces
-    assert "learned-fast" not in traces
-    expected = ratorch.solve(scenes, "ao", "learned-fast", max_iterations=0).capacity
-    np.testing.assert_allclose(traces["learned"].stage("start"), expected)
+    inits = {"learned": network, "learned-fast": "learned-fast", "learned-large": "learned"}
+    for name, init in inits.items():
+        expected = ratorch.solve(scenes, "ao", init, max_iterations=0).capacity
+        np.testing.assert_allclose(traces[name].stage("start"), expected)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fine clock of CPU time")
+@pytest.mark.usefixtures("one_proposal")
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_module_is_timed_in_cpu_time_and_gets_no_warning_of_its_frame(monkeypatch):
+    class Sideways(torch.nn.Module):
+        def forward(self, scenes):
+            return [1.0, 0, 0], [0, 1.0, 0]
+
+    # The time of day races ahead, as on a busy machine.
+    monkeypatch.setattr(time, "perf_counter", itertools.count(0, 1000).__next__)
+    scenes = scenario("narrow", shape=[1, 2]).sample(2)
+    traces = ratorch.compare(scenes, network=Sideways(), starts=[Sideways()]).traces
+    np.testing.assert_allclose(traces["Sideways"].history, traces["learned"].history)
+    assert max(trace.seconds[-1] for trace in traces.values()) < 1000
 
 
 def test_one_scene_gives_no_significant_difference():
@@ -105,28 +125,13 @@ def test_the_time_to_reach_the_end_of_upright():
     assert np.isnan([behind["seconds_to_upright"], behind["iterations_to_99"]]).all()
 
 
-@pytest.mark.parametrize(
-    ("lead", "time_ratio", "answer"),
-    [
-        (2, 5, "in capacity only. It ends 2.00 +- 0.00 bit/s/Hz above it"),
-        (1, 0.5, "in capacity and in time."),
-        (0, 0.5, "in time only."),
-        (-1, 5, "no. It ends 1.00 +- 0.00 bit/s/Hz below it"),
-    ],
-)
-def test_the_verdict_says_where_annealing_is_better(lead, time_ratio, answer):
-    comparison = made_up(HISTORY, HISTORY - 1, 9)
-    comparison.traces["annealed"] = Trace(HISTORY + lead, time_ratio * np.array([1.0, 2, 3]))
-    assert f"Against learned: {answer}" in comparison.verdict()
-
-
 def test_the_users_starts_are_scored_and_timed(tmp_path):
     scenes, threads = scenario("narrow", shape=[1, 2]).sample(3), []
     found = ratorch.solve(scenes)
     np.savez(tmp_path / "kept.npz", tx=found.tx, rx=found.rx, capacity=[99, 99, 99])
 
     def slow(scenes):
-        time.sleep(0.05)
+        time.sleep(0.2)
         threads.append(torch.get_num_threads())
         scenes.power *= 100
         return UPRIGHT, UPRIGHT
@@ -134,14 +139,15 @@ def test_the_users_starts_are_scored_and_timed(tmp_path):
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
-        comparison = ratorch.compare(scenes, starts=[slow, tmp_path / "kept.npz"])
+        with pytest.warns(ratorch.InputWarning, match="slow took .* charged for all of it"):
+            comparison = ratorch.compare(scenes, starts=[slow, tmp_path / "kept.npz"])
     finally:
         torch.set_num_threads(before)
     assert threads == [1, 1]
     traces = comparison.traces
     np.testing.assert_allclose(traces["slow"].history, traces["upright"].history)
     np.testing.assert_allclose(traces["kept"].history[:, 0], found.capacity)
-    assert traces["slow"].seconds[0] >= 0.05
+    assert traces["slow"].seconds[0] >= 0.2
     assert comparison.stored == ("kept",)
     assert "read from a file, so its time is unknown" in comparison.verdict().splitlines()[-1]
     assert len(repr(comparison)) < 1000
@@ -152,7 +158,7 @@ def test_the_users_starts_are_scored_and_timed(tmp_path):
         ratorch.compare(scenes, starts={"upright": slow})
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_comparison_keeps_the_columns_of_stored_versions(version):
     table = made_up([[1, 6, 9], [3, 6, 9]], [[1, 2, 5], [1, 2, 9]], 8).summary()
     stored_text = (DATA / f"formats/comparison-{version}/summary.csv").read_text()

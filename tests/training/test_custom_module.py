@@ -70,7 +70,7 @@ def test_it_is_the_learned_start_of_a_comparison():
     comparison = ratorch.compare(SCENES, network=module, max_iterations=2)
     expected = solve(SCENES, "ao", module, max_iterations=2, tolerance=1e-3, history=True).history
     np.testing.assert_allclose(comparison.traces["learned"].history, expected)
-    assert next(iter(comparison.summary())) == "learned"
+    assert list(comparison.summary())[:3] == ["learned-fast", "learned", "learned-large"]
 
 
 @pytest.mark.parametrize(

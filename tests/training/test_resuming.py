@@ -15,7 +15,7 @@ from ratorch.training.progress import learning_curve
 from tests.helpers import kill_when, last_weights, needs_posix_signals, random
 
 pytestmark = [
-    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("error::UserWarning", "ignore:no epoch validated better"),
     pytest.mark.usefixtures("no_figure"),
 ]
 
@@ -246,7 +246,7 @@ def test_a_checkpoint_of_version_1_is_judged_by_its_recipe_and_its_date(tiny_rec
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "version 4.*upgrade ratorch"),
+        ({"format_version": 5}, "version 5.*upgrade ratorch"),
         ({"format_version": None}, "not a ratorch-checkpoint file"),
         ({"optimizer_states": None}, "damaged"),
         ({"inputs": "[1"}, "damaged"),

@@ -17,7 +17,7 @@ from tests.helpers import DATA, scenario
 STORED = DATA / "formats"
 pytestmark = [
     pytest.mark.lowest,
-    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("error::UserWarning", "ignore:no epoch validated better"),
     pytest.mark.usefixtures("no_figure"),
 ]
 
@@ -28,7 +28,7 @@ def test_a_checkpoint_of_version_1_trains_on(steps, tmp_path):
     train(longer, folder)
     train(longer, tmp_path / "whole")
     assert steps[:2] == steps[4:]
-    assert torch.load(folder / "last.ckpt")["format_version"] == 3
+    assert torch.load(folder / "last.ckpt")["format_version"] == 4
 
 
 def test_a_checkpoint_of_version_2_from_mid_epoch(steps, tmp_path):

@@ -19,7 +19,7 @@ from ratorch.training.slurm import slurm_environment
 from ratorch.training.trainer import quiet_lightning
 
 pytestmark = [
-    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("error::UserWarning", "ignore:no epoch validated better"),
     pytest.mark.usefixtures("no_figure"),
 ]
 

@@ -11,7 +11,7 @@ import yaml
 
 import ratorch
 from ratorch import InputError, Recipe, load_network, train
-from ratorch.bundled_files import BASE_WEIGHTS, FAST_WEIGHTS, WEIGHTS
+from ratorch.bundled_files import BASE_WEIGHTS, CELL_WEIGHTS, FAST_WEIGHTS, WEIGHTS
 from ratorch.cli.train import train as train_command
 from ratorch.model import cap
 from ratorch.nn.channel_features import ChannelFeatures
@@ -22,7 +22,7 @@ from ratorch.training.module import WarmStart
 from ratorch.training.progress import learning_curve
 from tests.helpers import capacity_at, last_weights, random, scenario
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:no epoch validated better")
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,8 @@ def test_bad_recipes_are_named(changes, message, write_recipe, tmp_path):
 
 
 def test_the_shipped_recipes_made_the_shipped_sizes():
-    for name, weights in (("default", WEIGHTS), ("base", BASE_WEIGHTS), ("fast", FAST_WEIGHTS)):
+    files = {"default": WEIGHTS, "base": BASE_WEIGHTS, "fast": FAST_WEIGHTS, "cells": CELL_WEIGHTS}
+    for name, weights in files.items():
         built, shipped = WarmStart(Recipe.load(name)).network, load_network(weights)
         assert (built.sizes, built.draws) == (shipped.sizes, shipped.draws)
 
@@ -206,10 +207,8 @@ def test_the_command_reports_to_a_log_while_it_trains(tiny_recipe, steps, tmp_pa
     assert written[0].endswith("Epoch 2 of 2, batch 2 of 4\n")
 
 
-def test_linked_antennas_and_cells_are_refused(tiny_recipe, tmp_path):
-    cell = {"users": {"count": 2, "low_m": [0, 0, 10], "high_m": [5, 5, 20]}}
-    for changes, message in (({"tx.linked": "rows"}, "train.0 has linked"), (cell, "single links")):
-        setup = scenario("narrow", changes, shape=[2, 2])
-        (tmp_path / "other.yaml").write_text(yaml.safe_dump(setup.record()))
-        with pytest.raises(InputError, match=message):
-            train(tiny_recipe(train=[{"scenario": "other.yaml"}]), tmp_path / "run")
+def test_linked_antennas_are_refused(tiny_recipe, tmp_path):
+    setup = scenario("narrow", {"tx.linked": "rows"}, shape=[2, 2])
+    (tmp_path / "other.yaml").write_text(yaml.safe_dump(setup.record()))
+    with pytest.raises(InputError, match=r"train\.0 has linked"):
+        train(tiny_recipe(train=[{"scenario": "other.yaml"}]), tmp_path / "run")

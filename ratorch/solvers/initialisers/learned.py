@@ -7,8 +7,7 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
-from ratorch.model.link import Link
-from ratorch.nn.network import Network
+from ratorch.nn.network import DEFAULT_DRAWS, Network
 from ratorch.nn.weights import load_network, shipped_weights
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
@@ -24,12 +23,14 @@ def learned(problem: Problem, seed: int, network: Network | None = None) -> tupl
     """Start from the best of a network's proposals, by the problem's objective.
 
     Args:
-        network: An :func:`inference_copy`. The default is the large shipped network.
+        network: An :func:`inference_copy`. The default is the large shipped network, and on cells
+            the one for cells, with as many proposals.
     """
     if network is None:
-        network = _shipped_network("learned", problem.scenes.device)
+        name = "learned" if problem.links == 1 else "learned-cells"
+        network = _shipped_network(name, DEFAULT_DRAWS, problem.scenes.device)
     draws = range(network.draws * seed, network.draws * (seed + 1))
-    starts = (steer(problem, *pair) for pair in _proposals(network, problem.link(), draws))
+    starts = (steer(problem, *pair) for pair in _proposals(network, problem, draws))
     if len(draws) == 1:
         return next(starts)
     points = (problem.evaluate(problem.project_start(*start)) for start in starts)
@@ -37,8 +38,9 @@ def learned(problem: Problem, seed: int, network: Network | None = None) -> tupl
 
 
 def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Start from one proposal of the small shipped network, which never evaluates the channel."""
-    return learned(problem, seed, _shipped_network("learned-fast", problem.scenes.device))
+    """Start from one proposal of a small shipped network: that for links, or that for cells."""
+    name = "learned-fast" if problem.links == 1 else "learned-cells"
+    return learned(problem, seed, _shipped_network(name, 1, problem.scenes.device))
 
 
 def is_learned(start: object) -> bool:
@@ -61,13 +63,16 @@ def inference_copy(network: Network, device: torch.device) -> Network:
     return copy.deepcopy(network).requires_grad_(False).to(device, dtype)
 
 
-def _proposals(network: Network, link: Link, draws: range) -> Iterator[tuple[Tensor, Tensor]]:
+def _proposals(network: Network, problem: Problem, draws: range) -> Iterator[tuple[Tensor, Tensor]]:
+    link = problem.link()
     pairs = len(link) * sum(side.count * max(side.rays.shape[-1], _MIN_RAYS) for side in link.sides)
     draws_per_pass = max(_PAIRS_PER_PASS // max(pairs, 1), 1)
     for first in range(0, len(draws), draws_per_pass):
-        yield from network.proposals(link, draws[first : first + draws_per_pass])
+        yield from network.proposals(link, draws[first : first + draws_per_pass], problem.layout)
 
 
 @cache
-def _shipped_network(name: str, device: torch.device) -> Network:
-    return inference_copy(load_network(shipped_weights()[name]), device)
+def _shipped_network(name: str, draws: int, device: torch.device) -> Network:
+    network = load_network(shipped_weights()[name])
+    network.draws = draws
+    return inference_copy(network, device)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ratorch.model import cap
 from ratorch.model.dominant_paths import assign_paths, shuffled_quantiles
+from ratorch.model.interleaving import assign_by_azimuth, interleaved_quantiles
 from ratorch.model.link import RX, TX
 from ratorch.model.scenes import has_direct_ray
 from ratorch.model.seeds import generator
@@ -58,7 +59,10 @@ def line_of_sight(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Assign the antennas to the paths in random order, in proportion to each path's rate."""
+    """Assign the antennas to the paths in random order, in proportion to each path's rate.
+
+    A base station's antennas are first assigned to its users, in equal numbers and interleaved.
+    """
     paths = _paths(problem)
     max_streams = min(panel.count for panel in problem.panels)
     rates = paths.rates[:, :max_streams]
@@ -66,7 +70,10 @@ def spread(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
 
     def assign(end: int) -> Tensor:
         quantiles = shuffled_quantiles(problem.panels[end].count, 2 * seed + end).to(shares)
-        return assign_paths(paths.directions[end], shares, quantiles, problem.max_zeniths[end])
+        aims = assign_paths(paths.directions[end], shares, quantiles, problem.max_zeniths[end])
+        if problem.users == 1 or end != problem.station_end:
+            return aims
+        return _interleave_users(problem, paths, aims, 2 * seed + end)
 
     return steer(problem, assign(TX), assign(RX))
 
@@ -79,6 +86,19 @@ def steer(problem: Problem, tx: Tensor, rx: Tensor) -> tuple[Tensor, Tensor]:
         return problem.steer(directions.expand(shape), end)
 
     return steer_panel(tx, TX), steer_panel(rx, RX)
+
+
+def _interleave_users(problem: Problem, paths: PathDirections, aims: Tensor, seed: int) -> Tensor:
+    """Give each antenna of a station the aim ``[B K, N, 3]`` that one of its users has for it."""
+    end, users = problem.station_end, problem.users
+    elements = problem.panels[end].elements
+    if elements.ndim == 3:
+        elements = elements[problem.first_scenes[::users]]
+    directions = paths.directions[end][:, 0].unflatten(0, (-1, users))
+    in_reach = (paths.rates[:, 0] > 0).to(directions).unflatten(0, (-1, users))
+    chosen = assign_by_azimuth(directions, in_reach, interleaved_quantiles(elements, seed))
+    by_station = aims.unflatten(0, (-1, users)).take_along_dim(chosen[:, None, :, None], 1)
+    return by_station.expand(-1, users, -1, -1).flatten(0, 1)
 
 
 def _paths(problem: Problem) -> PathDirections:
