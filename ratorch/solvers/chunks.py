@@ -18,6 +18,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from ratorch.backends.interrupts import interrupt_threads
+from ratorch.memory import MIN_CHECKED_BYTES, free_memory
 from ratorch.model.pattern import module_state
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.policy import MANY_BEAMS, beams_in_cap
@@ -26,6 +27,7 @@ Result = TypeVar("Result")
 
 # The size of a chunk is counted in tensor elements, each of which needs some hundred bytes at the
 # peak. On a CPU, larger chunks than the usual ones fall out of the cache.
+BYTES_PER_ELEMENT = 200
 _USUAL_CPU_CHUNK_ELEMENTS = 1_500_000
 _MAX_CPU_CHUNK_ELEMENTS = 4_000_000
 _GPU_CHUNK_ELEMENTS = 32_000_000
@@ -71,6 +73,8 @@ def plan(
         scene_elements = copies * ports * _ELEMENTS_PER_ANTENNA + 2 * paths
 
     threads = _count_threads(scenes, len(scenes) * rays, holds_links)
+    if threads > 1 and (memory := extra_elements * BYTES_PER_ELEMENT) > MIN_CHECKED_BYTES:
+        threads = min(threads, max(free_memory() // memory, 1))
     if chunk_size is None:
         groups = len(scenes) // group
         groups_per_chunk = _choose_chunk_groups(

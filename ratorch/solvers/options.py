@@ -114,6 +114,9 @@ class Options:
     def problem(self, scenes: Scenes) -> Problem:
         """Build the optimisation problem for ``scenes``, on the backend that was selected."""
         single_stream, layout = METHODS[self.method].single_stream, self.task.layout
+        if self.task.objective == "min-power":
+            # The scenes' power is no limit, and must not affect the result even by rounding.
+            scenes = scenes.replace(power=1.0)
         is_nonlinear = self.is_nonlinear(scenes)
         # A link has faster code with no objective. On torch, that cannot link antennas.
         is_plain = not (is_nonlinear or (self.backend == "torch" and _has_linked_antennas(scenes)))

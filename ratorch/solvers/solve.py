@@ -34,6 +34,7 @@ from ratorch.solvers.search import (
     nonlinear_elements,
     search,
     select_start,
+    working_memory,
 )
 from ratorch.solvers.solution import Solution, Status
 from ratorch.tasks.cell_checks import check_cells
@@ -261,13 +262,17 @@ def _search_chunks(
     # The compiled kernels hold no link in tensors, but networks and custom patterns need it.
     has_custom_pattern = scenes.tx.element.custom or scenes.rx.element.custom
     holds_links = options.backend == "torch" or is_learned(start) or has_custom_pattern
+    memory = working_memory(options, scenes)
+    what = f"the precoders of a {task.layout.noun} of {task.layout.members}"
+    advice = "use fewer users, or a smaller group or effort"
+    require_memory(memory, what, advice, scenes.device)
     slices, threads = chunks.plan(
         scenes,
         task.layout.size,
         max_chains(options, scenes),
         chunk_size,
         holds_links,
-        nonlinear_elements(options, scenes),
+        nonlinear_elements(options, scenes) + memory // chunks.BYTES_PER_ELEMENT,
     )
     for rows, part in zip(slices, chunks.run(search_chunk, slices, threads), strict=True):
         if progress:
