@@ -1,12 +1,13 @@
 """Boresights that turn more slowly than the channel changes, and what they achieve."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
 from ratorch.model.realisations import original_indices, realisations
 from ratorch.model.scenes import Scenes
-from ratorch.solvers.solution import Solution, cell_values, replace_fields
+from ratorch.solvers.solution import Solution, Status, cell_values, replace_fields
 from ratorch.solvers.solve import solve
 from ratorch.tasks.task import Task
 
@@ -22,7 +23,8 @@ def slow_rotation(
 
     Returns:
         The design, with its rates and covariances on the scenes as given. Then, for that design and
-        three baselines, the mean objective of each scene or cell over the test realisations.
+        three baselines, the mean objective of each scene or cell over the test realisations. It is
+        NaN if one of them is infeasible.
     """
     task, seed = options.setdefault("task", Task()), options.get("seed", 0)
     design_set = realisations(scenes, count, seed=2 * seed, task=task, **variation)
@@ -34,8 +36,8 @@ def slow_rotation(
     def score(batch: Scenes, **arguments: Any) -> Solution:
         return solve(batch, max_iterations=0, **arguments, **scoring)
 
-    def for_each_realisation(design: Solution) -> tuple[Tensor, ...]:
-        return _orientations(design[scene_of_realisation])
+    def for_each_realisation(design: Solution) -> Solution:
+        return _as_start(design[scene_of_realisation])
 
     snapshot = solve(scenes, **options)
     if isinstance(options.get("init"), tuple | list | Solution):
@@ -51,16 +53,24 @@ def slow_rotation(
         "solved anew each time": solve(test_set, **options),
     }
     means = {
-        name: cell_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
+        name: feasible_values(solution).view(-1, count).mean(1) for name, solution in tested.items()
     }
+    design = score(scenes, init=_as_start(shared))
     design = replace_fields(
-        score(scenes, init=_orientations(shared)),
+        design,
         iterations=shared.iterations,
-        status=shared.status,
+        status=design.status.where(design.status == Status.INFEASIBLE, shared.status),
         settings=snapshot.settings | {"group": count, "realisations": variation},
     )
     return design, means
 
 
-def _orientations(design: Solution) -> tuple[Tensor, ...]:
-    return design.tx, design.rx, design.tx_roll, design.rx_roll
+def feasible_values(solution: Solution) -> Tensor:
+    """Return ``[cells]`` the objective of each cell, with NaN where it is infeasible."""
+    is_infeasible = solution.layout.by_cell(solution.status == Status.INFEASIBLE)
+    return cell_values(solution).masked_fill(is_infeasible, math.nan)
+
+
+def _as_start(design: Solution) -> Solution:
+    """Mark a design as a group's, which ``solve`` expects to start other scenes than its own."""
+    return replace_fields(design, settings={"group": 0})
