@@ -39,11 +39,11 @@ VARIANTS = {
 # Changes to one epoch of each shipped recipe. In ``fast``, both variants see the same batches.
 # In ``default``, the teacher labels every batch, so without it there is time for more steps.
 TEACHER_VARIANTS = {
-    "fast": {"With the teacher": {}, "Without": {"losses.imitation": 0}},
+    "fast": {"With the teacher": {}, "Without": {"losses.imitation": 0, "losses.teacher": 0}},
     "default": {
         "With the teacher": {"batches_per_epoch": 300},
         "With five times its weight": {"batches_per_epoch": 300, "losses.matching": 10},
-        "Without": {"batches_per_epoch": 410, "losses.matching": None},
+        "Without": {"batches_per_epoch": 410, "losses.matching": None, "losses.teacher": 0},
     },
 }
 

@@ -1,10 +1,10 @@
 # The recipe behind checkpoints/base.safetensors, from which default.yaml goes on.
 # Held out, to test generalisation: the shapes 3x5, 5x5 and 2x7; 5, 7, 9 and 20 scatterers;
 # the directivities 6, 10 and 20.
-version: 1
+version: 4
 seed: 0
 network: {width: 48, edge_width: 16, rounds: 5, max_paths: 16}
-losses: {capacity: 1}
+losses: {capacity: 1, teacher: 0}
 learning_rate: 2e-3
 batch_size: 32
 batches_per_epoch: 500

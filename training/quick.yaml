@@ -1,5 +1,5 @@
 # Train and export a small network for the narrow scenario, in a minute or two.
-version: 4
+version: 3
 seed: 0
 network: {width: 32, edge_width: 8, rounds: 3, max_paths: 8, extended_features: true, draws: 1}
 learning_rate: 6e-3
@@ -9,4 +9,4 @@ train:
 validation:
   - {scenario: narrow}
 trainer:
-  max_epochs: 8
+  max_epochs: 6

@@ -7,10 +7,10 @@ neighbours in angle better than a compact block would.
 import torch
 from torch import Tensor
 
-from ratorch.model.seeds import generator
-
 # The steps of Roberts's R2 sequence, which covers the unit interval evenly in every part of a grid.
 _STEPS = (0.7548776662466927, 0.5698402909980532)
+# The golden ratio's fraction, times 2^64. Consecutive seeds so give shifts that are far apart.
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15
 
 
 def interleaved_quantiles(elements: Tensor, seed: int) -> Tensor:
@@ -24,7 +24,7 @@ def interleaved_quantiles(elements: Tensor, seed: int) -> Tensor:
     distances = offsets.norm(dim=-1, keepdim=True)
     spacing = distances.where(distances > 0, torch.inf).amin(-2, keepdim=True)
     x, y, _ = (offsets / spacing).unbind(-1)
-    shift = torch.rand((), generator=generator(seed), dtype=torch.float64, device="cpu").item()
+    shift = seed * _GOLDEN_RATIO % 2**64 / 2**64
     keys = (_STEPS[0] * x + _STEPS[1] * y + shift) % 1
     ranks = keys.argsort(dim=-1, stable=True).argsort(dim=-1)
     # An offset of 0.5 would put some numbers exactly on the boundary between two equal shares.

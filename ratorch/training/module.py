@@ -83,7 +83,7 @@ class WarmStart(LightningModule):
         self._criteria = {"loss": loss, "metric": metric}
         self.best_weights: BestWeights | None = None
         self._validations: dict[int, Validation] = {}
-        self._epochs = 0
+        self._epochs, self._adds_teacher = 0, True
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """Return the network's transmit and receive boresights, and each problem's objective."""
@@ -165,11 +165,14 @@ class WarmStart(LightningModule):
                 logger.save()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["adds_teacher"] = self._adds_teacher
         if self.best_weights:
             checkpoint["best"] = self.best_weights.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._epochs = checkpoint["epoch"] + 1
+        # A training that an earlier release began goes on with the losses that it had.
+        self._adds_teacher = checkpoint.get("adds_teacher", False)
         if self.best_weights and checkpoint.get("best"):
             self.best_weights.load_state_dict(checkpoint["best"])
 
@@ -225,7 +228,7 @@ class WarmStart(LightningModule):
         """Sum the losses. Every stage's objective counts; labels guide the first, and the jumps."""
         weights, solver, scenes = self.recipe.losses, batch.solver, batch.scenes
         first, last = stages[0].boresights, stages[-1].boresights
-        teacher_weight, label_weight = weights.teacher, None
+        teacher_weight, label_weight = self._teacher_weight(batch), None
         loss: Any = 0
         if self._criteria["loss"]:
             losses = [self._call("loss", batch, stage.boresights) for stage in stages]
@@ -243,14 +246,11 @@ class WarmStart(LightningModule):
             if weights.matching and batch.labels and batch.capacity is not None:
                 label_weight = weights.matching * relative_shortfall(batch.capacity, capacities[-1])
                 loss = loss + matching_loss(first, batch.labels, label_weight)
-        else:
-            teacher_weight = 1.0 if teacher_weight is None else teacher_weight
-            if weights.capacity and solver.has_gradient:
-                held = solver.hold(scenes, _detached(last))
-                self._log_objective(Scores.of(held).mean(), batch)
-                problems = len(scenes) // solver.task.layout.size
-                ascent = solver.gradient(scenes, held)
-                loss = weights.capacity * gradient_loss(last, ascent, problems)
+        elif weights.capacity and solver.has_gradient:
+            held = solver.hold(scenes, _detached(last))
+            self._log_objective(Scores.of(held).mean(), batch)
+            problems = len(scenes) // solver.task.layout.size
+            loss = weights.capacity * gradient_loss(last, solver.gradient(scenes, held), problems)
         if teacher_weight:
             corrected = solver.correct(scenes, _detached(last), batch.draw)
             loss = loss + teacher_weight * teacher_loss(last, corrected)
@@ -265,6 +265,20 @@ class WarmStart(LightningModule):
         if not isinstance(loss, Tensor):
             raise InputError("losses: this task has no gradient, so losses.teacher must not be 0")
         return loss
+
+    def _teacher_weight(self, batch: Batch) -> float:
+        """Return the recipe's weight, or else add the teacher wherever it was measured to help.
+
+        It corrects towards the optimum of one true scene, and so harms a network that should hedge
+        against errors. A loss on labels, or the user's own, is left as it is.
+        """
+        weights = self.recipe.losses
+        if weights.teacher is not None:
+            return weights.teacher
+        if self._criteria["loss"] or not self._adds_teacher:
+            return 0.0
+        is_left_out = weights.imitation or weights.matching or batch.observed is not None
+        return 0.0 if is_left_out and batch.solver.has_gradient else 1.0
 
     def _call(self, name: str, batch: Batch, boresights: Boresights) -> Tensor:
         """Return the mean of the user's loss or metric."""

@@ -71,6 +71,15 @@ def test_the_shipped_network_serves_a_whole_cell(name):
     assert spread < fast < drawn
 
 
+def test_a_crowded_cell_gains_from_more_rounds():
+    setup = scenario("cells", {"users.count": 12, "users.direction": "uplink"})
+    plain, repeated = (
+        setup.solve(32, init=init, max_iterations=0).objective.mean()
+        for init in (load_network("learned-cells"), "learned-fast")
+    )
+    assert repeated > plain + 1
+
+
 @pytest.mark.parametrize("init", ["learned-fast", "spread"])
 def test_a_user_without_a_path_gets_no_antenna(init):
     setup = scenario("cells-air")

@@ -96,3 +96,13 @@ def test_on_a_gpu_the_small_network_is_light_and_decomposes_no_channel(cuda):
     assert cuda.kernels.total() <= 1250
     assert {kind for kind, _ in cuda.waits} == {"to device"}
     assert max(max(shape) for _, _, shape in cuda.decompositions) <= 13
+
+
+def test_with_few_antennas_the_fast_start_is_never_below_spread():
+    scenes = scenario("narrow", shape=[1, 2], directivity=60).sample(64)
+    fast, spread, alone = (
+        solve(scenes, init=init, max_iterations=0).capacity
+        for init in ("learned-fast", "spread", load_network("learned-fast"))
+    )
+    assert (spread > alone + 0.1).any()
+    torch.testing.assert_close(fast, spread.maximum(alone))

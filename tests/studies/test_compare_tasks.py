@@ -91,3 +91,26 @@ def test_each_cell_is_its_own_nearest_neighbour(tmp_path):
         traces = compare(setup.sample(3), dataset=dataset, max_iterations=0).traces
     found = torch.from_numpy(traces["nearest-neighbour"].stage("start"))
     torch.testing.assert_close(found, dataset.objective[:6:2])
+
+
+@pytest.mark.usefixtures("one_proposal")
+def test_a_constrained_task_with_data_for_each_scene():
+    def gain(h, x):
+        return 10 * h.abs().square().sum((1, 2)).log10()
+
+    scenes = scenario("narrow", shape=[1, 2]).sample(3)
+    goals = torch.tensor([-50.0, -50, 500])
+    limit = {"gain": lambda h, x: gain(h, x) - x["goal"]}
+    task = Task(constraints=limit, data={"goal": goals})
+    with pytest.warns(ratorch.InputWarning, match="1 of 3 problems end infeasible"):
+        row = compare(scenes, task=task, max_iterations=0).summary()["spread"]
+    expected = solve(scenes[:2], init="spread", max_iterations=0).capacity.mean().item()
+    assert (row["converged"], row["infeasible"]) == pytest.approx((expected, 1 / 3))
+
+
+def test_a_least_power_is_reported_in_dbm():
+    setup = scenario("cells", CELL | {"users.objective": "min-power", "users.sinr_db": 3})
+    table = compare(setup.sample(3), max_iterations=1).summary()
+    expected = 10 * setup.solve(3).objective.log10() + 30
+    assert table["default-search"]["converged"] == pytest.approx(expected.mean().item())
+    assert table["default-search"]["converged_vs_upright"] < 0

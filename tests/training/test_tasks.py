@@ -12,6 +12,7 @@ from ratorch import InputError, InputWarning, SceneData, Task, label, solve, tra
 from ratorch.model import cap
 from ratorch.training.progress import last_logged, learning_curve
 from ratorch.training.task_solver import Scores, TaskSolver
+from ratorch.variables import Box
 from tests.helpers import DATA, capacity_at, random, scenario
 
 pytestmark = [
@@ -36,7 +37,21 @@ TASKS = {
     "min-rate": Task(2, "min-rate"),
     "function": Task(2, least_gain),
     "group": Task(2, group=2),
+    "min-power": Task(2, "min-power", sinr_db=3),
+    "constraints": Task(
+        2,
+        lambda h, x: x["p"].sum(1).log(),
+        variables={"p": Box([0.0, 0.0], [1e6, 1e6])},
+        constraints={"snr": lambda h, x: (x["p"] * h.abs().square().sum((2, 3))).log() - x["goal"]},
+        data={"goal": 2.0},
+        minimise=True,
+    ),
 }
+
+
+each_task = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "constraints")) for n in TASKS]
+)
 
 
 class Constant(nn.Module):
@@ -68,7 +83,7 @@ def validation_batch(recipe, folder, **arguments):
     return SceneData(recipe, folder, **arguments).validation_batches()[0]
 
 
-@pytest.mark.parametrize("name", TASKS)
+@each_task
 def test_the_gradient_is_that_of_the_solved_objective(name):
     task = TASKS[name]
     solver, scenes = TaskSolver(task), task.orient(CELLS.sample(2, seed=3))
@@ -81,11 +96,12 @@ def test_the_gradient_is_that_of_the_solved_objective(name):
     def value(step):
         point_there = [*point]
         point_there[end] = cap.unit(point[end] + step * direction)
-        return Scores.of(solver.hold(scenes, tuple(point_there))).values.sum() * task.group
+        return solver.hold(scenes, tuple(point_there)).objective[::2].sum()
 
     gradient = solver.gradient(scenes, solver.hold(scenes, tuple(point)))[end]
-    slope = (gradient * direction).sum() / (2 if name in ("min-rate", "function") else 1)
-    assert slope.item() == pytest.approx((value(1e-4) - value(-1e-4)).item() / 2e-4, rel=2e-2)
+    slope = (gradient * direction).sum() / (1 if task.objective == "sum-rate" else 2)
+    slope *= -1 if task.minimises else 1
+    assert slope.item() == pytest.approx((value(1e-2) - value(-1e-2)).item() / 2e-2, rel=2e-2)
 
 
 @pytest.mark.parametrize("losses", [{"teacher": 0}, {"capacity": 0, "teacher": 1}], ids=str)
@@ -98,7 +114,7 @@ def test_the_gradient_and_the_teacher_each_learn_a_task(name, losses, recipe_for
     assert solve(fresh, init=module, max_iterations=0, task=task).objective.mean() > before + 0.4
 
 
-@pytest.mark.parametrize("name", TASKS)
+@each_task
 def test_the_logs_hold_the_tasks_own_values(name, recipe_for, tmp_path):
     task, recipe = TASKS[name], recipe_for(CELLS, batches_per_epoch=2)
     network = train(recipe, tmp_path / "run", task=task)
@@ -113,8 +129,29 @@ def test_the_logs_hold_the_tasks_own_values(name, recipe_for, tmp_path):
         (logged["spread_0"], {"init": "spread", "max_iterations": 0}),
         (logged["search_0"], {}),
     ):
-        expected = solve(scenes, task=task, **options).objective.mean().item()
+        values = solve(scenes, task=task, **options).objective
+        expected = (10 * values.log10() + 30 if name == "min-power" else values).mean().item()
         assert found == pytest.approx(expected, abs=2e-2)
+
+
+def test_infeasible_cells_are_counted_and_left_out_of_the_means(recipe_for, tmp_path):
+    task = Task(2, least_gain, constraints={"gain": lambda h: least_gain(h) - 22})
+    recipe = recipe_for(CELLS, batches_per_epoch=1)
+    with pytest.warns(InputWarning, match="of the validation problems are infeasible"):
+        network = train(recipe, tmp_path / "run", task=task)
+    scenes = validation_batch(recipe, tmp_path, task=task).scenes
+    gains = solve(scenes, init=network, max_iterations=0, task=TASKS["function"]).objective
+    curve, logged = learning_curve(tmp_path / "run"), last_logged(tmp_path / "run")
+    found = curve["val_capacity_0"][logged["kept_epoch"]]
+    assert found == pytest.approx(gains[gains >= 22].mean().item(), abs=1e-2)
+
+
+def test_panels_that_move_are_refused(recipe_for, tmp_path):
+    setup = CELLS.with_values({"tx.max_tilt_deg": 30})
+    with pytest.raises(InputError, match="only boresights"):
+        train(recipe_for(setup), tmp_path / "run")
+    with pytest.raises(InputError, match="only boresights"):
+        label(setup, tmp_path / "labels", count=1)
 
 
 def test_the_score_of_a_codebook_is_that_of_the_rounded_boresights(recipe_for, tmp_path):
@@ -227,7 +264,7 @@ def test_bad_arguments_are_named(arguments, message, recipe_for, tmp_path):
         train(recipe_for(CELLS), tmp_path / "run", **arguments)
 
 
-@pytest.mark.parametrize("name", TASKS)
+@each_task
 def test_labels_are_the_best_of_the_starts_for_each_problem(name, tmp_path):
     task, limits = TASKS[name], {"max_iterations": 2, "tolerance": 1e-3}
     dataset = label(CELLS, tmp_path, count=4, starts=2, shard_size=5, task=task, **limits)
@@ -235,8 +272,10 @@ def test_labels_are_the_best_of_the_starts_for_each_problem(name, tmp_path):
     assert dataset.scenes.rx.position.equal(scenes.rx.position)
     assert (dataset.task.direction, dataset.task.group) == (task.direction, task.group)
     runs = [solve(scenes, "ao", "annealed", seed=seed, task=task, **limits) for seed in (0, 1)]
-    expected = torch.stack([run.objective.view(-1, 2 * task.group).mean(1) for run in runs]).amax(0)
-    torch.testing.assert_close(dataset.objective.view(-1, 2 * task.group).mean(1), expected)
+    expected = torch.stack([run.objective.view(-1, 2 * task.group).mean(1) for run in runs])
+    expected = expected.amin(0) if task.minimises else expected.amax(0)
+    found = dataset.objective.view(-1, 2 * task.group).mean(1)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
 
 
 def test_a_dataset_is_not_continued_for_another_task(tmp_path):

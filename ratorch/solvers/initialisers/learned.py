@@ -1,21 +1,26 @@
 """Initialisers that take their boresights from a network."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, reduce
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ratorch.model.panel import Panel
 from ratorch.nn.network import DEFAULT_DRAWS, Network
 from ratorch.nn.weights import load_network, shipped_weights
 from ratorch.problem.point import Point
 from ratorch.problem.problem import Problem
-from ratorch.solvers.initialisers.simple import steer
+from ratorch.solvers.initialisers.simple import spread, steer
 
 # Draws share a pass through the network, up to this many pairs of an antenna and a ray. A smaller
 # pass spends its time in Python. An antenna counts as having at least so many rays.
 _PAIRS_PER_PASS, _MIN_RAYS = 30_000, 16
+# With so many antennas at both ends, and such beams, the small network needs no second opinion.
+_USUAL_ANTENNAS, _USUAL_DIRECTIVITIES = 8, (1, 16)
+# In a crowded cell the antennas take longer to settle, so the middle round runs this often.
+_CROWDED_REPEATS = 4
 
 
 @torch.no_grad()
@@ -28,19 +33,41 @@ def learned(problem: Problem, seed: int, network: Network | None = None) -> tupl
     """
     if network is None:
         name = "learned" if problem.links == 1 else "learned-cells"
-        network = _shipped_network(name, DEFAULT_DRAWS, problem.scenes.device)
+        network = _shipped_network(name, DEFAULT_DRAWS, _is_crowded(problem), problem.scenes.device)
     draws = range(network.draws * seed, network.draws * (seed + 1))
     starts = (steer(problem, *pair) for pair in _proposals(network, problem, draws))
-    if len(draws) == 1:
-        return next(starts)
+    return next(starts) if len(draws) == 1 else _best_of(problem, starts)
+
+
+def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
+    """Start from one proposal of a small shipped network: that for links, or that for cells.
+
+    On a link with few antennas or unusual beams, the network now and then aims at the wrong paths,
+    and AO cannot leave them. There the start is :func:`spread` if that is better.
+    """
+    name = "learned-fast" if problem.links == 1 else "learned-cells"
+    network = _shipped_network(name, 1, _is_crowded(problem), problem.scenes.device)
+    proposal = learned(problem, seed, network)
+    if problem.links > 1 or all(map(_is_usual, problem.panels)):
+        return proposal
+    return _best_of(problem, [proposal, spread(problem, seed)])
+
+
+def _best_of(problem: Problem, starts: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     points = (problem.evaluate(problem.project_start(*start)) for start in starts)
     return reduce(Point.better_of, points).boresights
 
 
-def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
-    """Start from one proposal of a small shipped network: that for links, or that for cells."""
-    name = "learned-fast" if problem.links == 1 else "learned-cells"
-    return learned(problem, seed, _shipped_network(name, 1, problem.scenes.device))
+def _is_usual(panel: Panel) -> bool:
+    lowest, highest = _USUAL_DIRECTIVITIES
+    directivity = panel.element.cosine_exponent or 0
+    return panel.count >= _USUAL_ANTENNAS and lowest <= directivity <= highest
+
+
+def _is_crowded(problem: Problem) -> bool:
+    """Tell whether a cell has at least as many users as its stations have antennas."""
+    antennas = problem.stations * problem.panels[problem.station_end].count
+    return problem.users > 1 and problem.users >= antennas
 
 
 def is_learned(start: object) -> bool:
@@ -72,7 +99,10 @@ def _proposals(network: Network, problem: Problem, draws: range) -> Iterator[tup
 
 
 @cache
-def _shipped_network(name: str, draws: int, device: torch.device) -> Network:
+def _shipped_network(name: str, draws: int, crowded: bool, device: torch.device) -> Network:
     network = load_network(shipped_weights()[name])
     network.draws = draws
+    if crowded:
+        first, middle, last = network.rounds
+        network.rounds = nn.ModuleList([first, *[middle] * _CROWDED_REPEATS, last])
     return inference_copy(network, device)
