@@ -81,6 +81,10 @@ class TorchNonlinearProblem(ProgramProblem):
     def gradient_ascent(self, point: Point, steps: int, tolerance: float) -> tuple[Point, Tensor]:
         if steps == 0:
             return self.evaluate(point), point.tx.new_zeros(len(self))
+        if point.values is None:
+            # A hop's start may lie outside the caps, and must not win there.
+            turned = self.project_start(point.tx, point.rx, held=point)
+            point = replace(point, tx=turned.tx, rx=turned.rx)
         return self._ascend(point, steps, tolerance, self.rotates)
 
     def coordinate_pass(
