@@ -84,7 +84,7 @@ def timed(run: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def in_turns(scenes: ratorch.Scenes, task: ratorch.Task, **options: Any) -> ratorch.Solution:
-    """Score the start that spreads each link by itself, so that users take turns at the antennas."""
+    """Score the start that spreads each link by itself; users take turns at the antennas."""
     links = ratorch.solve(scenes, init="spread", max_iterations=0, task=ratorch.Task())
     start = ratorch.UnrolledSteps(0, task=task)(scenes, links.tx, links.rx)
     return ratorch.solve(scenes, init=start, max_iterations=0, task=task, **options)

@@ -26,8 +26,8 @@ def build_cell_graphs(
 ) -> dict[int, PanelGraph]:
     """Build the graphs of the panels at each end whose antennas turn.
 
-    The arguments are those of :func:`.features.build_graphs`. Each scene keeps an equal part of
-    ``max_paths``, but one path at least.
+    The arguments are those of :func:`.features.build_graphs`. Each scene of a cell is one stream,
+    along its strongest path. Only a single link has up to ``max_paths``.
     """
     builder = _CellGraphBuilder(link, layout, max_paths, dtype)
     return {end: builder.build(end, draws) for end in (TX, RX) if _turns(link.sides[end])}
@@ -51,8 +51,8 @@ class _CellGraphBuilder:
 
     def __init__(self, link: Link, layout: Layout, max_paths: int, dtype: torch.dtype) -> None:
         self.link, self.layout, self.dtype = link, layout, dtype
-        limit = min(max_paths // max(layout.panel_counts), link.tx.count, link.rx.count)
-        self.paths = dominant_paths(link, max(limit, 1))
+        limit = min(max_paths, link.tx.count, link.rx.count) if layout.links == 1 else 1
+        self.paths = dominant_paths(link, limit)
         self.aims = [
             cap.project(directions, side.max_zenith)
             for directions, side in zip(self.paths.directions, link.sides, strict=True)

@@ -69,7 +69,7 @@ class Network(nn.Module):
         draws: How many proposals :func:`ratorch.solve` compares by their capacity. The attribute
             of this name may be changed at any time, and is stored with the weights.
         cells: See each cell or network of ``scenes.layout`` as a whole. A panel's graph then has
-            the paths of all its users or stations, and is told how they change the sum rate.
+            the strongest path of each of its users or stations, and how they change the sum rate.
             Otherwise each scene is a separate link.
     """
 

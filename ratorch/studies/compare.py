@@ -127,7 +127,9 @@ def compare(
 
     stored = [name for name, start in custom_starts.items() if isinstance(start, BoresightFile)]
     with_path = task.layout.view(has_path(scenes)).flatten(1).any(1).numpy(force=True)
-    settings = options.to_dict() | to_settings(task) | ({"realisations": realisations} if observe else {})
+    settings = (
+        options.to_dict() | to_settings(task) | ({"realisations": realisations} if observe else {})
+    )
     comparison = Comparison(traces, settings, with_path, tuple(stored), task)
     if infeasible := int((with_path & ~comparison.feasible).sum()):
         warn(

@@ -85,8 +85,8 @@ class Verdict:
             ours, rival, theirs = self._race(stage)
             when = {0: "alone", 1: "after one iteration"}.get(stage, "at its best")
             time = self._ms(self._network.seconds[stage])
-            clauses.append(f"{self._compare(ours, theirs)} {rival} {when} ({time})")
-        return f"Against the best simple start at equal times, it is {_join(clauses)}."
+            clauses.append(f"{when} ({time}) it is {self._compare(ours, theirs)} {rival}")
+        return f"Against the best simple start at equal times, {_join(clauses)}."
 
     def _on_searches(self) -> str:
         """Set the searches, and the best of the user's starts, against the network at its best."""
@@ -101,7 +101,7 @@ class Verdict:
                 cost = "but was read from a file, so its time is unknown"
             difference = self._compare(trace.stage("converged"), self._network.history[:, stage])
             subject = name if name in SEARCHES else f"your start {name}"
-            clauses.append(f"{subject} ends {difference} that {cost}")
+            clauses.append(f"{subject} ends {difference} that best {cost}")
         return f"For comparison, {_join(clauses)}." if clauses else ""
 
     def _final_merit(self, name: str) -> float:

@@ -30,7 +30,7 @@ def initial_network(recipe: Recipe, task: Task | None = None, observed: bool = F
     if not recipe.fine_tune:
         is_plain = (task.is_link if task else not has_cells) and not observed
         if not is_plain or any(source.has_errors for source in sources):
-            settings = _SMALL | {"extended_features": True, "cells": has_cells} | settings
+            settings = _SMALL | {"cells" if has_cells else "extended_features": True} | settings
         with seeded(recipe.seed):
             return Network(**settings)
     name = recipe.fine_tune

@@ -269,16 +269,17 @@ class WarmStart(LightningModule):
     def _teacher_weight(self, batch: Batch) -> float:
         """Return the recipe's weight, or else add the teacher wherever it was measured to help.
 
-        It corrects towards the optimum of one true scene, and so harms a network that should hedge
-        against errors. A loss on labels, or the user's own, is left as it is.
+        It helps with the built-in rates, and shows the way to a feasible point. It corrects towards
+        the optimum of one true scene, and so harms a network that should hedge against errors.
         """
-        weights = self.recipe.losses
+        weights, task = self.recipe.losses, batch.solver.task
         if weights.teacher is not None:
             return weights.teacher
         if self._criteria["loss"] or not self._adds_teacher:
             return 0.0
+        helps = task.constraints or not (task.is_custom or task.minimises)
         is_left_out = weights.imitation or weights.matching or batch.observed is not None
-        return 0.0 if is_left_out and batch.solver.has_gradient else 1.0
+        return 1.0 if (helps and not is_left_out) or not batch.solver.has_gradient else 0.0
 
     def _call(self, name: str, batch: Batch, boresights: Boresights) -> Tensor:
         """Return the mean of the user's loss or metric."""

@@ -63,7 +63,8 @@ def test_the_shipped_network_serves_a_whole_cell(name):
     setup = SET_UPS[name]
     scenes, task = setup.task.orient(setup.sample(16, seed=4)), setup.task
     proposal = torch.cat(load_network("learned-cells")(scenes), 1).double()
-    torch.testing.assert_close(start(scenes, task), proposal, atol=1e-5, rtol=0)
+    init = load_network("learned-cells") if name == "turning users" else "learned-fast"
+    torch.testing.assert_close(start(scenes, task, init), proposal, atol=1e-5, rtol=0)
     spread, fast, drawn = (
         solve(scenes, init=init, max_iterations=0, task=task).objective.mean()
         for init in ("spread", "learned-fast", "learned")

@@ -72,10 +72,10 @@ def test_the_verdict_gives_each_rival_the_networks_time():
     comparison.traces["default-search"] = Trace(HISTORY[:, 2:] + 0.5, np.array([8.0]))
     assert comparison.verdict().splitlines() == [
         "Does the learned start beat AO's own starts? Yes, when each gets the same time.",
-        "Against the best simple start at equal times, it is 0.50 +- 0.00 bit/s/Hz above spread "
-        "alone (250.00 ms), 1.00 +- 0.00 bit/s/Hz above spread after one iteration (500.00 ms), "
-        "and 1.50 +- 0.00 bit/s/Hz above spread at its best (750.00 ms).",
-        "For comparison, default-search ends 0.50 +- 0.00 bit/s/Hz above that in 2000.00 ms.",
+        "Against the best simple start at equal times, alone (250.00 ms) it is 0.50 +- 0.00 "
+        "bit/s/Hz above spread, after one iteration (500.00 ms) it is 1.00 +- 0.00 bit/s/Hz above "
+        "spread, and at its best (750.00 ms) it is 1.50 +- 0.00 bit/s/Hz above spread.",
+        "For comparison, default-search ends 0.50 +- 0.00 bit/s/Hz above that best in 2000.00 ms.",
     ]
     assert comparison.summary()["learned"]["converged_vs_equal_time"] == 1.5
 

@@ -43,14 +43,17 @@ def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     """Start from one proposal of a small shipped network: that for links, or that for cells.
 
     On a link with few antennas or unusual beams, the network now and then aims at the wrong paths,
-    and AO cannot leave them. There the start is :func:`spread` if that is better.
+    and AO cannot leave them. In a cell, it sees only one stream of a user who has several. In
+    those cases the start is :func:`spread` if that is better.
     """
     name = "learned-fast" if problem.links == 1 else "learned-cells"
     network = _shipped_network(name, 1, _is_crowded(problem), problem.scenes.device)
     proposal = learned(problem, seed, network)
-    if problem.links > 1 or all(map(_is_usual, problem.panels)):
-        return proposal
-    return _best_of(problem, [proposal, spread(problem, seed)])
+    if problem.links == 1:
+        is_trusted = all(map(_is_usual, problem.panels))
+    else:
+        is_trusted = problem.panels[problem.layout.user_end].count == 1
+    return proposal if is_trusted else _best_of(problem, [proposal, spread(problem, seed)])
 
 
 def _best_of(problem: Problem, starts: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
