@@ -56,7 +56,7 @@ def label(
             codebook=read_codebook(codebook) if codebook else None,
             **shared.choice(transmitter, receivers, receiver_set, carrier_included),
         )
-    if dataset.objective is not None:
+    if dataset.feasible is not None:
         _print_objective(dataset)
         print(f"Wrote {folder}")
         return
@@ -71,9 +71,9 @@ def _print_objective(dataset: "Dataset") -> None:
     from ratorch.training.task_solver import Scores, describe_mean, format_mean
 
     task = dataset.task
-    assert dataset.objective is not None
+    objective = dataset.capacity if dataset.objective is None else dataset.objective
     assert dataset.feasible is not None
-    scores = Scores.of_scenes(task, dataset.objective, dataset.feasible)
+    scores = Scores.of_scenes(task, objective, dataset.feasible)
     print(f"{len(dataset)} labelled scenes. {describe_mean(task)}: {format_mean(scores.mean())}")
     if infeasible := int((~scores.feasible).sum()):
         print(f"{infeasible} of {len(scores.values)} problems are infeasible, and left out of it.")

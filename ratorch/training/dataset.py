@@ -44,7 +44,7 @@ class Dataset:
         tx_roll: ``[B, N]`` the teacher's rolls [rad]; zero where nothing rolls.
         rx_roll: ``[B, M]`` likewise.
         objective: ``[B]`` that of each scene's cell; None for the capacity of links.
-        feasible: ``[B]`` whether the cell's constraints hold; None likewise.
+        feasible: ``[B]`` whether the cell's constraints hold; None for links without a task.
     """
 
     scenes: Scenes

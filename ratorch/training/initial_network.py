@@ -10,6 +10,7 @@ from ratorch.tasks.task import Task
 from ratorch.training.dataset import stored_scenario
 from ratorch.training.observation import seeded
 from ratorch.training.recipe import NetworkSettings, Recipe, Source
+from ratorch.training.task_solver import TaskSolver
 from ratorch.training.tasks import load_task
 
 # The settings that a recipe leaves out, where the network is meant to answer by itself.
@@ -28,7 +29,7 @@ def initial_network(recipe: Recipe, task: Task | None = None, observed: bool = F
     sources = [_describe(source) for source in recipe.train]
     has_cells = task.links > 1 if task else any(source.has_cells for source in sources)
     if not recipe.fine_tune:
-        is_plain = (task.is_link if task else not has_cells) and not observed
+        is_plain = (TaskSolver(task).is_plain if task else not has_cells) and not observed
         if not is_plain or any(source.has_errors for source in sources):
             settings = _SMALL | {"cells" if has_cells else "extended_features": True} | settings
         with seeded(recipe.seed):
@@ -45,7 +46,8 @@ def initial_network(recipe: Recipe, task: Task | None = None, observed: bool = F
             f"network.channel_rounds can only add to the {channel_rounds} of fine_tune"
         )
     with seeded(recipe.seed):
-        changed = Network(**given.sizes | {"draws": given.draws} | settings)
+        settings = given.sizes | {"draws": given.draws} | settings
+        changed = Network(**settings)
     changed.load_state_dict(given.state_dict(), strict=False)
     record_training_scenes(changed, trained_on(given))
     return changed

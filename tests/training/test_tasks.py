@@ -10,8 +10,9 @@ from torch import nn
 import ratorch
 from ratorch import InputError, InputWarning, SceneData, Task, label, solve, train
 from ratorch.model import cap
+from ratorch.training.data import Batch
 from ratorch.training.progress import last_logged, learning_curve
-from ratorch.training.task_solver import Scores, TaskSolver
+from ratorch.training.task_solver import TaskSolver
 from ratorch.variables import Box
 from tests.helpers import DATA, capacity_at, random, scenario
 
@@ -152,6 +153,21 @@ def test_panels_that_move_are_refused(recipe_for, tmp_path):
         train(recipe_for(setup), tmp_path / "run")
     with pytest.raises(InputError, match="only boresights"):
         label(setup, tmp_path / "labels", count=1)
+
+
+@pytest.mark.parametrize("name", ["uplink", "function"])
+def test_a_step_on_cells_follows_the_rules_of_cuda(name, recipe_for, cuda):
+    recipe, task = recipe_for(CELLS, losses={"teacher": 1}), TASKS[name]
+    module = ratorch.WarmStart(recipe)
+    module.log = lambda *_, **__: None
+    for parameter in module.parameters():
+        parameter.data = parameter.data.to("cuda")
+    scenes = task.orient(CELLS.sample(2)).to("cuda")
+    batch = Batch(scenes, solver=TaskSolver(task, ratorch.Codebook.fibonacci(9)))
+    module.training_step(batch, 0).backward()
+    assert module.network.rounds[0].move.weight.grad.is_cuda
+    for init in ("spread", "learned-fast"):
+        assert solve(scenes, init=init, max_iterations=0, task=task).tx.is_cuda
 
 
 def test_the_score_of_a_codebook_is_that_of_the_rounded_boresights(recipe_for, tmp_path):
