@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator
 from functools import cache, reduce
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -31,12 +32,14 @@ def learned(problem: Problem, seed: int, network: Network | None = None) -> tupl
         network: An :func:`inference_copy`. The default is the large shipped network, and on cells
             the one for cells, with as many proposals.
     """
+    others = []
     if network is None:
         name = "learned" if problem.links == 1 else "learned-cells"
         network = _shipped_network(name, DEFAULT_DRAWS, _is_crowded(problem), problem.scenes.device)
+        others = [spread(problem, seed)] if _has_larger_users(problem) else []
     draws = range(network.draws * seed, network.draws * (seed + 1))
     starts = (steer(problem, *pair) for pair in _proposals(network, problem, draws))
-    return next(starts) if len(draws) == 1 else _best_of(problem, starts)
+    return next(starts) if len(draws) == 1 else _best_of(problem, chain(starts, others))
 
 
 def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
@@ -49,11 +52,10 @@ def learned_fast(problem: Problem, seed: int) -> tuple[Tensor, Tensor]:
     name = "learned-fast" if problem.links == 1 else "learned-cells"
     network = _shipped_network(name, 1, _is_crowded(problem), problem.scenes.device)
     proposal = learned(problem, seed, network)
-    if problem.links == 1:
-        is_trusted = all(map(_is_usual, problem.panels))
-    else:
-        is_trusted = problem.panels[problem.layout.user_end].count == 1
-    return proposal if is_trusted else _best_of(problem, [proposal, spread(problem, seed)])
+    is_unusual_link = problem.links == 1 and not all(map(_is_usual, problem.panels))
+    if is_unusual_link or _has_larger_users(problem):
+        return _best_of(problem, [proposal, spread(problem, seed)])
+    return proposal
 
 
 def _best_of(problem: Problem, starts: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -65,6 +67,11 @@ def _is_usual(panel: Panel) -> bool:
     lowest, highest = _USUAL_DIRECTIVITIES
     directivity = panel.element.cosine_exponent or 0
     return panel.count >= _USUAL_ANTENNAS and lowest <= directivity <= highest
+
+
+def _has_larger_users(problem: Problem) -> bool:
+    """Tell whether the users of a cell have several antennas."""
+    return problem.links > 1 and problem.panels[problem.layout.user_end].count > 1
 
 
 def _is_crowded(problem: Problem) -> bool:
