@@ -39,11 +39,11 @@ VARIANTS = {
 # Changes to one epoch of each shipped recipe. In ``fast``, both variants see the same batches.
 # In ``default``, the teacher labels every batch, so without it there is time for more steps.
 TEACHER_VARIANTS = {
-    "fast": {"With the teacher": {}, "Without": {"losses.imitation": 0}},
+    "fast": {"With the teacher": {}, "Without": {"losses.imitation": 0, "losses.teacher": 0}},
     "default": {
         "With the teacher": {"batches_per_epoch": 300},
         "With five times its weight": {"batches_per_epoch": 300, "losses.matching": 10},
-        "Without": {"batches_per_epoch": 410, "losses.matching": None},
+        "Without": {"batches_per_epoch": 410, "losses.matching": None, "losses.teacher": 0},
     },
 }
 
@@ -72,12 +72,12 @@ def share(set_ups: list[ratorch.Scenes], init: object, **limits: int) -> float:
 
 def hide_positions():
     """Return a context in which the network sees every antenna at the centre of its panel."""
-    position_features = features._position_features
+    position_features = features.position_features
 
     def at_centre(offsets: Tensor) -> tuple[Tensor, Tensor]:
         return position_features(torch.zeros_like(offsets))
 
-    return patch.object(features, "_position_features", at_centre)
+    return patch.object(features, "position_features", at_centre)
 
 
 def compare_losses() -> Iterator[list[str]]:
