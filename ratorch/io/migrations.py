@@ -5,9 +5,9 @@
 - Version 3 adds ``objective``, for cells and custom objectives.
 - Version 4 may hold ``variables``, and its scenes may be networks of several base stations.
 - Version 5 may hold named variables, slacks and multipliers, which ``named_arrays`` lists; the
-  moved elements and the poses; and ``rows`` if its scenes are only parts of their cells. Its task may be one that earlier versions cannot state.
-  ``weights``, ``serving`` and ``sinr_db`` are arrays if they have a row for each cell. It has
-  ``objective`` only if the solution does.
+  moved elements and the poses; and ``rows`` if its scenes are only parts of their cells. Its task
+  may be one that earlier versions cannot state. ``weights``, ``serving`` and ``sinr_db`` are arrays
+  if they have a row for each cell. It has ``objective`` only if the solution does.
 
 Scenarios, studies and recipes need no migration: a later version only adds keys, each marked
 with ``Since`` in its schema.

@@ -28,7 +28,7 @@ def parse_linked(linked: Any, count: int, name: str = "linked") -> Linked:
         groups = tuple(tuple(whole_number(name, index) for index in group) for group in lists)
     except TypeError:
         raise InputError(
-            f'{name} must be "all", "rows", "columns" or lists of elements, such as [[0, 1], [2, 3]]'
+            f'{name} must be "all", "rows", "columns" or lists of elements, as [[0, 1], [2, 3]]'
         ) from None
     seen = set()
     for index in chain.from_iterable(groups):

@@ -46,7 +46,7 @@ def push_apart(positions: Tensor, region: tuple[float, float], min_spacing: floa
 
 
 def widest_lattice(count: int, region: tuple[float, float], min_spacing: float) -> Tensor:
-    """Return ``[count, 2]`` the rectangular or staggered lattice whose points are farthest apart."""
+    """Return ``[count, 2]`` the rectangular or staggered lattice with the widest spacing."""
     best_spacing, best = -1.0, (1, 1, False, False)
     for is_turned, (width, height) in enumerate((region, region[::-1])):
         for rows in range(1, count + 1):

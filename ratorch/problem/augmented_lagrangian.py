@@ -40,7 +40,7 @@ _LARGE_MOVE = 1.0
 # A constraint's scale changes only as far as needed to stay within this factor of its gradient's
 # norm. Penalties that followed each norm would let the constraints take turns at being missed.
 _SCALE_RANGE = 5.0
-# After a large move, a multiplier is dropped if it exceeds what its penalty gives at this many scales.
+# A large move drops a multiplier that exceeds what its penalty gives at this many scales.
 _MAX_PRICE = 10.0
 # A constraint is far from holding if it is missed by more than this many times its scale.
 _FAR = 5.0
@@ -253,7 +253,7 @@ class _Duals:
         squares = torch.stack(changes).square().nan_to_num(math.nan, math.nan)
         scales = squares.nanmean(0).sqrt() / _PROBE_SIZE
         of_objective, norms = scales.where(scales > 0, math.nan).tensor_split([1], 1)
-        # At first, all constraints have the median norm. A function that does not change keeps its scale.
+        # At first, all have the median norm. A function that does not change keeps its scale.
         wanted = (
             norms.nanmedian(1, keepdim=True).values if self.has_changed is None else self.scales
         )

@@ -36,7 +36,7 @@ class Constraints:
         return torch.cat(parts, -1) if parts else h.real.new_zeros(*h.shape[:-3], 0)
 
     def by_name(self, vector: Tensor, h: Tensor, values: Values) -> dict[str, Tensor]:
-        """Split a ``vector`` ``[B, G, C]`` with an entry for each constraint, like :meth:`slack`."""
+        """Split ``vector`` ``[B, G, C]``, with an entry for each constraint, as :meth:`slack`."""
         slack = self.slack(h, values)
         parts = vector.split([part[0, 0].numel() for part in slack.values()] or 1, -1)
         return {name: part.view_as(slack[name]) for name, part in zip(slack, parts, strict=False)}
@@ -64,7 +64,7 @@ class Constraints:
         return torch.stack(changes).nan_to_num(0, 0).amax(0) / _PERTURBATION
 
     def violation(self, h: Tensor, values: Values) -> Tensor:
-        """Return ``[B, G]`` zero where all constraints hold, and else a number that grows to one."""
+        """Return ``[B, G]`` zero where all constraints hold, and else a number up to one."""
         constraints = self(h, values)
         if constraints.shape[-1] == 0 or (constraints.is_cpu and (constraints >= 0).all()):
             return constraints.new_zeros(h.shape[:2])

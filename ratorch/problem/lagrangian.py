@@ -1,4 +1,4 @@
-"""An objective less the penalties of its constraints, by which a coordinate pass ranks candidates."""
+"""An objective less its constraints' penalties, by which a coordinate pass ranks candidates."""
 
 import math
 from dataclasses import dataclass

@@ -58,7 +58,7 @@ class Point:
     def map(self, function: Callable[..., Tensor], *others: "Point") -> "Point":
         """Apply ``function`` to each tensor, together with the same tensor of ``others``.
 
-        The result has only the values, the warm start and the variables that all of the points have.
+        The result has only the values, warm start and variables that all of the points have.
         """
         points = (self, *others)
         evaluated = all(point.values is not None for point in points)

@@ -174,7 +174,7 @@ def draw_variables(
 
 
 def jitter(coordinates: Tensor) -> Tensor:
-    """Perturb a start slightly. At a saddle point, such as a precoder of zero, no step would help."""
+    """Perturb a start slightly. At a saddle point, such as a zero precoder, no step helps."""
     noise = RandomStream(1, coordinates.device).uniform(coordinates.shape[1])
     return coordinates + JITTER * (2 * noise - 1)
 

@@ -74,7 +74,7 @@ def basin_hop(
             orientations[panel.end] = moved
             updates.append(panel.update(current, hop))
         # A restart is far from the point that the warm start belongs to.
-        warm_start = best.warm_start[:1] if hop else ()
+        warm_start = best.warm_start[:1] if hop and updates else ()
         trial = Point(orientations[TX], orientations[RX], None, warm_start, best.variables)
         if hop == 0 and policy.draws_variables:
             trial = chains.draw_variables(trial, count, restarts, random, hop=True)

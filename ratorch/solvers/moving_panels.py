@@ -66,9 +66,7 @@ def hold_geometry(scenes: Scenes, stored: dict[Any, Tensor], options: Options) -
             continue
         has_moved = not torch.allclose(elements, panel.elements.double(), 0, _SAME_POSITION)
         if options.rotates[end] and has_moved:
-            warn(
-                f"init: its {name} elements have moved, but this panel's cannot, and stay as they are"
-            )
+            warn(f"init: its {name} elements have moved, but this panel's cannot, and stay put")
         elif not options.rotates[end] and (has_moved or (end, "poses") in stored):
             panel = with_elements(panel, elements)
             # Turned subarrays carry their antennas beyond the cap, and roll them.

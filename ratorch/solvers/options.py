@@ -127,13 +127,17 @@ class Options:
             return "users who turn, or have several antennas"
         return "" if make_objective(task, scenes).has_kernels else f"the {task.objective}"
 
-    def problem(self, scenes: Scenes) -> Problem:
-        """Build the optimisation problem for ``scenes``, on the backend that was selected."""
+    def problem(self, scenes: Scenes, nonlinear: bool = False) -> Problem:
+        """Build the optimisation problem for ``scenes``, on the backend that was selected.
+
+        Args:
+            nonlinear: Give it the operations of a nonlinear problem, even if it needs none.
+        """
         single_stream, layout = METHODS[self.method].single_stream, self.task.layout
         if self.task.objective == "min-power" and not needs_program(self.task):
             # The scenes' power is no limit, so only a user's function could depend on it.
             scenes = scenes.replace(power=1.0)
-        is_nonlinear = self.is_nonlinear(scenes)
+        is_nonlinear = nonlinear or self.is_nonlinear(scenes)
         # A link has faster code with no objective. On torch, that cannot link antennas.
         is_plain = not (is_nonlinear or (self.backend == "torch" and _has_linked_antennas(scenes)))
         if self.task.is_link and is_plain:

@@ -16,10 +16,10 @@ from ratorch.problem.quasi_newton import MAX_COLUMNS
 from ratorch.solvers import default_search
 from ratorch.solvers.assembly import build_solution
 from ratorch.solvers.codebook_search import count_chains, search_codebooks
-from ratorch.solvers.continuation import closer_approximations, continue_run
+from ratorch.solvers.continuation import closer_approximations, continue_run, follow_kinks
 from ratorch.solvers.initialisers import Initialiser
 from ratorch.solvers.loop import Record, Run, StoppingRule, iterate
-from ratorch.solvers.methods import METHODS, Method
+from ratorch.solvers.methods import METHODS
 from ratorch.solvers.options import Options
 from ratorch.solvers.policy import THOROUGH_FACTOR, select_policy
 from ratorch.solvers.solution import Solution
@@ -58,10 +58,21 @@ def search(scenes: Scenes, start: Start, options: Options, record: Record | None
             problem = _with_thorough_precoders(problem)
         # A thorough search begins as the normal one, so that it never ends lower.
         normal_stop = stop._replace(tolerance=options.usual_tolerance)
-        run = _run(problem, _first_point(problem, start, seed), method, normal_stop, seed, record)
+
+        def run_from(point: Point, stop: StoppingRule, seed: int) -> Run:
+            run = iterate(problem, point, method.step, stop, seed, record)
+            run = continue_run(problem, run, point, method.local_step, stop, record)
+            if problem.search != "function" or options.method != "auto" or not stop.max_iterations:
+                return run
+            return follow_kinks(problem, run, build_nonlinear, stop.tolerance, record)
+
+        def build_nonlinear() -> Problem:
+            return options.problem(scenes.map(Tensor.clone), nonlinear=True)
+
+        run = run_from(_first_point(problem, start, seed), normal_stop, seed)
         if options.thorough:
             explored = _explore(problem, run.point, normal_stop, seed + 1)
-            run = run.better_of(_run(problem, explored, method, stop, seed + 2, record))
+            run = run.better_of(run_from(explored, stop, seed + 2))
         problem = [problem, *closer_approximations(problem)][-1]
         if options.codebook:
             run = search_codebooks(
@@ -125,18 +136,6 @@ def _first_point(problem: Problem, start: Start, seed: int) -> Point:
     if isinstance(start, tuple):
         return problem.start_from(*select_start(start, slice(None)))  # type: ignore[misc]
     return problem.project_start(*start(problem, seed))
-
-
-def _run(
-    problem: Problem,
-    start: Point,
-    method: Method,
-    stop: StoppingRule,
-    seed: int,
-    record: Record | None,
-) -> Run:
-    run = iterate(problem, start, method.step, stop, seed, record)
-    return continue_run(problem, run, start, method.local_step, stop, record)
 
 
 def _explore(problem: Problem, point: Point, stop: StoppingRule, seed: int) -> Point:

@@ -40,7 +40,7 @@ def make_objective(task: Task, scenes: Scenes, single_stream: bool = False) -> O
 def custom_objective(task: Task, device: torch.device) -> CustomObjective:
     """Build the objective of a bound task that has a function as its objective."""
     assert callable(task.objective)
-    # A function with a second, optional argument of its own gets no x unless there is something in it.
+    # A function with an optional second argument of its own gets no empty x.
     has_values = bool(task.variables or task.data) or not accepts(task.objective, 1)
     takes_values = has_values and accepts(task.objective, 2)
     function = TaskFunction(task.objective, "objective", task.stations, takes_values, True)

@@ -92,7 +92,7 @@ def placing_variables(task: Task, scenes: Scenes) -> set[str]:
 
 
 def check_functions(task: Task, scenes: Scenes) -> None:
-    """Call a bound task's functions on a few problems, and refuse those that a search cannot use."""
+    """Try a bound task's functions on a few problems, and refuse those that cannot be solved."""
     functions = dict(make_constraints(task).functions)
     objective = custom_objective(task, scenes.device).function if task.is_custom else None
     if not (functions or objective or task.place):

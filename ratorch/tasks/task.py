@@ -24,7 +24,8 @@ class Task:
     A function ``f(h, x)`` gets the channels of ``B`` cells, scaled so that the transmit power and
     the noise power are one. They are ``[B, M, N]``, with several users ``[B, K, M, N]``, and with
     several stations ``[B, J, K, M, N]``. The dict ``x`` holds the variables and the data by name,
-    each with ``B`` rows. The function must be differentiable, and treat each row by itself.
+    each with ``B`` rows, except that a number has no axes. The function must be differentiable,
+    and treat each row by itself.
 
     Args:
         users: This many consecutive scenes are one cell, whose users share a base station.

@@ -100,7 +100,7 @@ class TorchNonlinearProblem(ProgramProblem):
             link, objective = self.link_at(point.variables), self.lagrangian(point)
             turned = self.run_pass(link, objective, point, rules, power)
             point = replace(turned, variables=point.variables)
-        # AO and the search of a codebook take no gradient steps, so the geometry takes its own here.
+        # AO and a codebook take no gradient steps, so the geometry takes its own here.
         is_ao = not isinstance(rules[TX], BestCandidate)
         turns = self.rotates if is_ao and program.constraint_count else (False, False)
         if power is None and (program.shared_keys or any(turns)):

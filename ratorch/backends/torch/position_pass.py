@@ -79,7 +79,7 @@ def _draw_grid(
 
 
 class _Candidates:
-    """The rows of the channels that the antennas of one panel would have at the points of a grid."""
+    """The rows of the channels that the antennas of one panel would have on a grid."""
 
     def __init__(
         self,
