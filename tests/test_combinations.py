@@ -136,10 +136,21 @@ def check_linked(case, folder):
 
 
 def check_layer(case, folder):
-    power = case.scenes.power.clone().requires_grad_()
-    optimum = ratorch.OptimalCapacity(max_iterations=1, **case.arguments)
-    optimum(case.scenes.replace(power=power)).sum().backward()
-    assert 0 < power.grad < torch.inf
+    """Compare the gradient in the power with a finite difference at the same boresights."""
+    power, options = (
+        case.scenes.power.clone().requires_grad_(),
+        case.arguments | {"max_iterations": 1},
+    )
+    values = ratorch.OptimalCapacity(**options)(case.scenes.replace(power=power))
+    values.sum().backward()
+    design = ratorch.solve(case.scenes, tolerance=1e-6, **options)
+    lower, higher = (
+        ratorch.evaluate(case.scenes.replace(power=factor * power.detach()), design, adapt=True)
+        for factor in (0.99, 1.01)
+    )
+    field = "objective" if callable(options.get("objective")) else "capacity"
+    slope = (getattr(higher, field) - getattr(lower, field)).sum() / 0.02
+    assert float(power.grad * power.detach()) == pytest.approx(float(slope), rel=0.03)
 
 
 def check_files(case, folder):

@@ -12,7 +12,9 @@ from torch import Tensor
 from ratorch.errors import InputError, expect, warn, whole_number
 from ratorch.model.link import RX, TX
 from ratorch.model.mount import with_roll
+from ratorch.model.panel import Panel
 from ratorch.model.scenes import Scenes, expect_scenes
+from ratorch.plotting.elements import draw_elements
 from ratorch.plotting.geometry import draw_geometry
 from ratorch.plotting.panel_view import draw_panel_view, radial_limit, select_paths
 from ratorch.plotting.style import GREEN, ORANGE, figure, picture_format
@@ -28,6 +30,8 @@ _USER_COLOURS = (ORANGE, GREEN, "#B8558C", "#E69F00", "#4B2E9E", "#7F4F24")
 # The relative error that a stored capacity may have, as after float32.
 _CAPACITY_TOLERANCE = 1e-3
 _MAX_STATION_VIEWS = 4
+# The width of the views of moved elements [in].
+_ELEMENTS_WIDTH = 3.5
 
 
 @torch.no_grad()
@@ -38,7 +42,8 @@ def plot_scene(
 
     The figure has the geometry in space, and the directions of the paths and the boresights as a
     panel sees them. For a link it shows both panels on one scale. For a cell it shows the base
-    stations, up to four, and each user's rate beside the rate with fixed antennas.
+    stations, up to four, and each user's rate beside the rate with fixed antennas. Where the
+    elements have moved, it shows those of the first panel at that end too.
 
     Args:
         scenes: The scenes as :func:`solve` got them. For an uplink, ``rx`` is the base station.
@@ -72,11 +77,24 @@ def plot_scene(
     selected = selected.to("cpu", torch.float64)
     _warn_if_other_scene(selected, solved)
     width = 12 + 3 * (min(stations, _MAX_STATION_VIEWS) - 1)
-    with figure(path, size=(width, 5)) as canvas:
-        result = (_draw_link if links == 1 else _draw_cell)(canvas, selected, solved)
+    given = scenes[rows].to("cpu").panels
+    moved_ends = [end for end in (TX, RX) if _has_moved(given[end], selected.panels[end])]
+    with figure(path, size=(width + _ELEMENTS_WIDTH * bool(moved_ends), 5)) as canvas:
+        main: Any = canvas
+        if moved_ends:
+            main, side = canvas.subfigures(1, 2, width_ratios=[width, _ELEMENTS_WIDTH])
+            for axes, end in zip(
+                side.subplots(len(moved_ends), squeeze=False)[:, 0], moved_ends, strict=True
+            ):
+                draw_elements(axes, given[end], selected.panels[end], ("Transmit", "Receive")[end])
+        result = (_draw_link if links == 1 else _draw_cell)(main, selected, solved)
         canvas.suptitle(f"{name} {index} (of 0 to {count - 1}): {result}", fontweight="bold")
         _add_legend(canvas)
     return canvas
+
+
+def _has_moved(given: Panel, solved: Panel) -> bool:
+    return bool((given.elements - solved.elements).abs().max() > 1e-9)
 
 
 def _check_match(scenes: Scenes, solution: Solution) -> None:

@@ -155,7 +155,10 @@ def maximise(
             kept[rows] = tensor
 
         if rivals > 1:
-            prospects[rows] = objective + (duals.estimate * constraints.clamp_max(0)).sum(1)
+            prospect = objective + (duals.estimate * constraints.clamp_max(0)).sum(1)
+            # The given start may be an earlier optimum, so it counts with what it may still gain.
+            is_waited_for = (rows % rivals == 0) & ~is_done
+            prospects[rows] = prospect + predicted.nan_to_num(0).where(is_waited_for, 0)
             is_done = is_done | _has_fallen_behind(prospects.view(-1, rivals), test)[rows]
 
         continuing = (~is_done).nonzero()[:, 0]
@@ -173,7 +176,7 @@ def maximise(
 def _has_fallen_behind(prospects: Tensor, test: int) -> Tensor:
     """Halve the rivals ``[problems, starts]`` at intervals, and tell ``[B]`` which of them go."""
     rivals = prospects.shape[1]
-    kept = rivals >> max(test // _TESTS_TO_HALVE, 0) if test % _TESTS_TO_HALVE == 0 else rivals
+    kept = rivals >> test // _TESTS_TO_HALVE if test % _TESTS_TO_HALVE == 0 else rivals
     order = prospects.nan_to_num(-math.inf).argsort(dim=1, descending=True, stable=True)
     is_behind = order.argsort(1) >= max(kept, _MIN_RIVALS)
     is_behind[:, 0] &= test >= 4 * _TESTS_TO_HALVE

@@ -50,7 +50,7 @@ def cholesky_upper(matrices: Tensor) -> Tensor:
     # A failed factorisation leaves finite numbers behind. Only the CPU can ask without waiting.
     if failed_pivot.is_cpu and not failed_pivot.any():
         return factor
-    return factor.where(failed_pivot[..., None, None] == 0, math.nan)
+    return factor.masked_fill(failed_pivot[..., None, None] != 0, math.nan)
 
 
 def whiten(rows: Tensor, factor: Tensor) -> Tensor:

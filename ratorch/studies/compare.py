@@ -197,7 +197,7 @@ def _trace_algorithm(runs: TimedRuns, name: str, algorithm: Algorithm) -> Trace:
     def call(of: TimedRuns) -> Any:
         if isinstance(algorithm, nn.Module):
             return _call_module(algorithm, of.observed, rolls=name != "learned")
-        return algorithms.call_algorithm(algorithm, of.observed, {"task": of.options.task})
+        return algorithms.call_algorithm(algorithm, of.observed, of.options.task, has_users=False)
 
     runs.timed(partial(call, runs.first_problems()))
     began = time.perf_counter()

@@ -1,5 +1,6 @@
 """Choosing the :class:`Objective` that a task's search maximises."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -25,16 +26,32 @@ def make_objective(task: Task, scenes: Scenes, single_stream: bool = False) -> O
         return custom_objective(task, scenes.device)
     if task.is_link:
         return LinkCapacity(single_stream)
+    return BUILDERS[str(task.objective)](task, scenes)
+
+
+def _rates(task: Task, scenes: Scenes) -> Objective:
     weights = for_each_user(task.weights or 1, task, scenes)
     if task.downlink and task.stations > 1:
         serving = task.serving and for_each_user(task.serving, task, scenes).long()
         return NetworkSumRate.of(weights, task.stations, serving)
     cell = CellObjective(str(task.objective), task.downlink, weights, controls_power(task))
-    if task.objective == "min-power":
-        power = scenes.power.double()
-        power = task.layout.view(power.expand(len(scenes)))[:, :, 0] if power.ndim else power
-        cell = MinPower.of(for_each_user(task.sinr_db, task, scenes), task.downlink, power)
     return cell if task.stations == 1 else JointReception(cell, task.stations)
+
+
+def _least_power(task: Task, scenes: Scenes) -> Objective:
+    power = scenes.power.double()
+    power = task.layout.view(power.expand(len(scenes)))[:, :, 0] if power.ndim else power
+    cell = MinPower.of(for_each_user(task.sinr_db, task, scenes), task.downlink, power)
+    return cell if task.stations == 1 else JointReception(cell, task.stations)
+
+
+# For each name in parsing.OBJECTIVES, what builds its objective for cells.
+BUILDERS: dict[str, Callable[[Task, Scenes], Objective]] = {
+    "sum-rate": _rates,
+    "min-rate": _rates,
+    "sum-capacity": _rates,
+    "min-power": _least_power,
+}
 
 
 def custom_objective(task: Task, device: torch.device) -> CustomObjective:

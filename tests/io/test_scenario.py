@@ -127,8 +127,8 @@ def test_the_version_is_the_oldest_that_has_the_keys(tmp_path):
     assert new.with_values({"reading.strongest_paths": None}) == old
     (tmp_path / "custom.yaml").write_text(STREET.replace("version: 1", "version: 2\nreading: {}"))
     assert Scenario.load(tmp_path / "custom.yaml").record() == old.record()
-    with pytest.raises(InputError, match="up to version 3, not 4"):
-        Study.load("paper").with_values({"version": 4})
+    with pytest.raises(InputError, match="up to version 4, not 5"):
+        Study.load("paper").with_values({"version": 5})
 
 
 def test_a_later_key_may_be_in_any_section():

@@ -202,6 +202,7 @@ def test_users_with_no_path_are_counted_apart(city, run):
     assert in_python["converged"] == pytest.approx(float(expected["converged"]))
 
 
+@pytest.mark.filterwarnings("ignore:no epoch validated better")
 def test_sweeps_and_trainings_say_that_they_count_users_with_no_path(city, tmp_path):
     plot = {"name": "p", "vary": "power_dbm", "values": [0]}
     study = Study(scenario="street", scenes=city, schemes=["foa"], plots=[plot])

@@ -56,7 +56,7 @@ class ProgramProblem(TorchGeneralProblem):
 
     def complete(self, point: Point) -> Point:
         """Tie the linked antennas of ``point``, and give it the start of any variable it lacks."""
-        if MULTIPLIERS not in point.variables:
+        if UNFINISHED not in point.variables:
             starts = {key: each.start for key, each in self.batch_program.unknowns.items()}
             starts[MULTIPLIERS] = point.tx.new_zeros(
                 len(self), self.group, self.program.constraint_count
@@ -79,6 +79,8 @@ class ProgramProblem(TorchGeneralProblem):
         for key in found.keys() & self.program.unknowns.keys():
             projected = self.program.unknowns[key].variable.project(found[key].flatten(0, 1))
             variables[key] = projected.view(found[key].shape)
+        if MULTIPLIERS in given and given[MULTIPLIERS].shape[1] == self.program.constraint_count:
+            variables[MULTIPLIERS] = self.layout.view(given[MULTIPLIERS])[:, :, 0, 0].clone()
         orientations = [tx, rx]
         for each in self.program.motions:
             variables = dict(each.repaired(variables))

@@ -11,6 +11,7 @@ from ratorch.model.link import RX, TX
 from ratorch.model.scenes import Scenes
 from ratorch.nn.network import Network
 from ratorch.problem.functions import UNNAMED
+from ratorch.problem.program import MULTIPLIERS
 from ratorch.solvers import chunks
 from ratorch.solvers.initialisers import INITIALISERS
 from ratorch.solvers.initialisers.custom import (
@@ -91,8 +92,9 @@ def _start_from_boresights(
 
 
 def _stored_variables(init: Any, scenes: Scenes, options: Options) -> dict[Any, Tensor]:
-    """Return ``[B, ...]`` those variables of an earlier result that the task has too."""
-    stored, found = getattr(init, "variables", None), {}
+    """Return ``[B, ...]`` those variables and multipliers of a result that the task has too."""
+    found: dict[Any, Tensor] = {}
+    stored = getattr(init, "variables", None)
     stored = {UNNAMED: stored} if isinstance(stored, Tensor) else stored or {}
     for name, variable in named_variables(options.task).items():
         if name not in stored:
@@ -107,6 +109,12 @@ def _stored_variables(init: Any, scenes: Scenes, options: Options) -> dict[Any, 
             )
         else:
             warn(f"init: the result's {name!r} is no {variable!r}, and is not used")
+    multipliers = getattr(init, "multipliers", {})
+    if multipliers and [*multipliers] == [*(options.task.constraints or ())]:
+        flat = torch.cat([part.reshape(len(part), -1) for part in multipliers.values()], 1)
+        found[MULTIPLIERS] = (
+            flat.to(scenes.device, torch.float64).nan_to_num(0, 0).expand(len(scenes), -1)
+        )
     return found
 
 
