@@ -23,6 +23,7 @@ nav:
       - docs/how-to/propagation-model.md
       - docs/how-to/antennas.md
       - docs/how-to/actuators.md
+      - docs/how-to/moving-arrays.md
       - docs/how-to/warm-starts.md
       - docs/how-to/compare.md
       - docs/how-to/studies.md

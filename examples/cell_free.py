@@ -5,8 +5,8 @@ import ratorch
 scenario = ratorch.Scenario.load("cell-free")
 network = scenario.solve(count=1)
 # A network has one row for each pair of an access point and a user.
-rates = network.capacity.view(3, 4)[0]
-watts = network.precoder.abs().square().view(3, -1).sum(1)
+rates = network.layout.by_user(network.capacity)[0]
+watts = network.layout.by_link(network.precoder)[0].abs().square().sum((1, 2, 3))
 print("Each user's rate in bit/s/Hz:", rates.numpy().round(2))
 print("Each access point's power in mW:", (1e3 * watts).numpy().round(2))
 

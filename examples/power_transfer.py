@@ -1,20 +1,19 @@
 """Charge three devices in turn, with time shares that maximise the least received energy."""
 
-import torch
 from torch import Tensor
 
 import ratorch
+from ratorch.variables import Simplex
 
 DEVICES, NOISE_DBM = 3, -80
 
 
-def least_power_dbm(h: Tensor, x: Tensor) -> Tensor:
+def least_power_dbm(h: Tensor, x: dict[str, Tensor]) -> Tensor:
     """The least mean power. Each slot's beam is matched to one device, but all of them harvest."""
     channels = h[:, :, 0]
     beams = channels.conj() / channels.norm(dim=2, keepdim=True).clamp_min(1e-12)
     power_by_slot = (channels @ beams.mT).abs().square()  # In units of the noise power.
-    time_shares = x.softmax(1)
-    mean_power = (power_by_slot * time_shares[:, None]).sum(2)
+    mean_power = (power_by_slot * x["time"][:, None]).sum(2)
     return NOISE_DBM + 10 * mean_power.amin(1).clamp_min(1e-12).log10()
 
 
@@ -23,8 +22,7 @@ study = ratorch.Study(
     scenario="cells",
     set={"power_dbm": 36, "noise_dbm": NOISE_DBM, "users.count": DEVICES, **region},
     count=8,
-    objective=least_power_dbm,
-    variables=torch.zeros(DEVICES),
+    task=ratorch.Task(DEVICES, least_power_dbm, variables={"time": Simplex(DEVICES)}),
     objective_label="Least received power (dBm)",
     schemes=["foa", "auto"],
     plots=[{"name": "power_transfer", "vary": "tx.directivity", "values": [1, 2, 4, 8]}],

@@ -20,6 +20,7 @@ OUTCOMES = {
     "custom_pattern": ("pattern.png", 1),
     "gap_to_optimum": (None, 1),
     "ray_traced_city": ("angles.csv", 1),
+    "reflecting_surface": (None, 1),
     "several_users": ("cells.csv", 0.5),
     "train_through_solver": (None, 1),
 }

@@ -22,7 +22,7 @@ from ratorch.solvers.loop import Record, Run, Step, StoppingRule, iterate
 _TOLERANCE_FACTOR = 0.1
 # A run has stalled if a gradient step still predicts this many times the tolerance. BFGS then gets
 # this many evaluations.
-_STALLED, _STEPS_ALONG_KINK = 2.0, 40
+_STALLED, _STEPS_ALONG_KINK = 2.0, 120
 
 
 def closer_approximations(problem: Problem) -> list[Problem]:
