@@ -98,7 +98,7 @@ def sensing_optimum(h: NDArray) -> float:
 
 
 class Peer:
-    """A task as one function of free numbers, from several starts of each cell, for other solvers."""
+    """A task as a function of free numbers, from several starts a cell, for other solvers."""
 
     def __init__(self, scenes: ratorch.Scenes, task: ratorch.Task) -> None:
         self.task, self.kind = task, task.variables["w"]

@@ -126,8 +126,8 @@ def print_large(seed: int) -> None:
         solution, seconds = cpu_timed(partial(ratorch.solve, scenes))
     fixed = ratorch.solve(scenes, rotate="none").capacity.mean()
     print(
-        f"\n64 moving antennas at each end: {seconds / 2:.1f} s a link, {peak.megabytes:.0f} MB more "
-        f"memory, and {solution.capacity.mean():.1f} bit/s/Hz, beside {fixed:.1f} on their grid."
+        f"\n64 moving antennas at each end: {seconds / 2:.1f} s a link, {peak.megabytes:.0f} MB "
+        f"more, and {solution.capacity.mean():.1f} bit/s/Hz, beside {fixed:.1f} on their grid."
     )
 
 

@@ -34,7 +34,7 @@ _PAUSE = 0.25
 # or after this many tests.
 _SETTLED, _MAX_TESTS = 0.3, 4
 # Of the starts of one problem, the worse half stops after each so many tests, down to this number.
-_TESTS_TO_HALVE, _MIN_RIVALS = 3, 2
+_TESTS_TO_HALVE, _MIN_RIVALS = 4, 2
 # The scales are measured again after a move of this length.
 _LARGE_MOVE = 1.0
 # A constraint's scale changes only as far as needed to stay within this factor of its gradient's

@@ -44,11 +44,16 @@ def plus_identity(matrices: Tensor) -> Tensor:
     return matrices + torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
-def cholesky_upper(matrices: Tensor) -> Tensor:
-    """Compute the upper triangular Cholesky factor ``U``, with ``U^H U = matrices``."""
+def cholesky_upper(matrices: Tensor, checked: bool = True) -> Tensor:
+    """Compute the upper triangular Cholesky factor ``U``, with ``U^H U = matrices``.
+
+    Args:
+        checked: Whether a failure gives NaN. That takes kernels on a GPU, which a step of the
+            search can save if its result is evaluated afterwards.
+    """
     factor, failed_pivot = torch.linalg.cholesky_ex(matrices, upper=True)
     # A failed factorisation leaves finite numbers behind. Only the CPU can ask without waiting.
-    if failed_pivot.is_cpu and not failed_pivot.any():
+    if not checked or (failed_pivot.is_cpu and not failed_pivot.any()):
         return factor
     return factor.masked_fill(failed_pivot[..., None, None] != 0, math.nan)
 
@@ -97,7 +102,7 @@ def orthonormalise(columns: Tensor) -> tuple[Tensor, Tensor]:
     gram = adjoint(columns) @ columns
     diagonal = real_diagonal(gram)
     diagonal.add_(diagonal.sum(-1, keepdim=True).clamp_min(1e-286), alpha=GRAM_SHIFT)
-    factor = cholesky_upper(gram)
+    factor = cholesky_upper(gram, checked=False)  # The shift makes it positive definite.
     return whiten(columns, factor), real_diagonal(factor)
 
 

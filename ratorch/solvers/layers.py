@@ -221,6 +221,8 @@ class UnrolledSteps(nn.Module):
         task = getattr(self, "task", None) or remembered_task(scenes)
         if not task.downlink and scenes.origin and scenes.layout.station_end == TX:
             raise InputError("scenes: an uplink's tx is each user, so give scenes.reversed()")
+        if any(panel.moves for panel in scenes.panels):
+            raise InputError("scenes: unrolled steps move only boresights, not poses or positions")
         check_cells(task, scenes)
         given = orientation_pair(scenes, tx, rx, tx_roll, rx_roll)
         has_rolls = tx_roll is not None or rx_roll is not None

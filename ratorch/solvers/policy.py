@@ -149,7 +149,7 @@ _POSES_AND_BORESIGHTS = replace(
 _POSITIONS = replace(
     _POSES, random_starts=0, multistart_steps=(0,), agreement=0, final_steps=40, rounds=2
 )
-_ANTENNAS_IN_POSITION_CHAINS, _ANTENNAS_IN_SHALLOW_CHAINS = 80, 8
+_ANTENNAS_IN_POSITION_CHAINS, _ANTENNAS_IN_SHALLOW_CHAINS = 96, 8
 _POSITION_ROUNDS, _POSITION_TEMPERATURE = 4, 0.2
 
 # A thorough search has this many times the starts and the chains.
@@ -221,7 +221,7 @@ def _nonlinear_policy(problem: Problem) -> Policy | None:
     if kind != "geometry":
         return replace(policy, position_temperatures=temperatures, agreement=0, hops=2)
     chains = min(
-        max(_ANTENNAS_IN_POSITION_CHAINS // sum(moving) // (1 if is_shallow else 2), 1), 10
+        max(_ANTENNAS_IN_POSITION_CHAINS // sum(moving) // (1 if is_shallow else 2), 1), 12
     )
     return replace(
         _POSITIONS,

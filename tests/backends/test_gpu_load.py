@@ -11,7 +11,7 @@ NARROW = scenario("narrow")
 
 def test_each_operation_stays_within_its_kernels_and_waits(cuda):
     loads = gpu_kernels.count_operations(cuda, NARROW.sample(2).to("cuda"))
-    assert 0 < loads["A gradient step"].kernels <= 160
+    assert 0 < loads["A gradient step"].kernels <= 152
     assert loads["A gradient step"].waits == 0
     assert 0 < loads["A pass over candidates"].kernels <= 475
     assert loads["A pass over candidates"].waits == 0

@@ -43,7 +43,7 @@ class StreamCovariance:
     def remove(self, antenna: int) -> Tensor:
         """Take an antenna out, and return the upper Cholesky factor for the others."""
         self._add(self._rows[antenna], sign=-1)
-        return cholesky_upper(self._matrix)
+        return cholesky_upper(self._matrix, checked=False)
 
     def insert(self, antenna: int, rows: Tensor) -> None:
         """Put the antenna back with its new ``rows`` ``[B, G, ports, S]``."""
@@ -52,7 +52,7 @@ class StreamCovariance:
 
     def mean_leverage(self) -> Tensor:
         """Compute ``[B]`` the mean leverage of an antenna: its share of the strong streams."""
-        whitened = whiten(torch.cat(self._rows, 2), cholesky_upper(self._matrix))
+        whitened = whiten(torch.cat(self._rows, 2), cholesky_upper(self._matrix, checked=False))
         return squared_magnitude(whitened).sum((2, 3)).mean(1) / len(self._rows)
 
     def _add(self, rows: Tensor, sign: int) -> None:
