@@ -17,6 +17,7 @@ from ratorch.model.mount import roll_of, with_roll
 from ratorch.model.scenes import Scenes
 from ratorch.solvers.envelope import Optimum, locate_optimum
 from ratorch.solvers.evaluation import design_by_problem
+from ratorch.solvers.moving_panels import apply_with_gradient
 from ratorch.solvers.options import Options
 from ratorch.solvers.solution import Solution, Status, lazy_covariance, replace_fields
 from ratorch.solvers.solve import solve, solve_fixed_antennas
@@ -80,7 +81,7 @@ class OptimalCapacity(nn.Module):
         if self.options.get("task") is not None:
             _, scenes = resolve_task(scenes, {"task": task})
         options = replace(Options.from_arguments(self.options), task=bind(task, scenes))
-        scenes = solution.apply(scenes)
+        scenes = apply_with_gradient(solution, scenes, options)
         optimum = locate_optimum(scenes, solution, options)
         if len(scenes) == 0 or (task.is_link and not task.constraints):
             h = Channel(scenes)(optimum.tx, optimum.rx, solution.tx_roll, solution.rx_roll)

@@ -62,10 +62,17 @@ def hold_geometry(scenes: Scenes, stored: dict[Any, Tensor], options: Options) -
     held = copy.copy(scenes)
     for end, name in enumerate(END_NAMES):
         panel, elements = scenes.panels[end], stored.get((end, "elements"))
-        if elements is None or (options.rotates[end] and panel.moves):
+        if elements is None:
             continue
-        has_moved = not torch.allclose(elements, panel.elements.double(), 0, _SAME_POSITION)
-        if options.rotates[end] and has_moved:
+        along = (elements - panel.elements).abs().flatten(0, 1).gt(_SAME_POSITION).any(0).tolist()
+        has_moved, has_turned = any(along), along[2] if panel.region else any(along)
+        if options.rotates[end] and panel.moves:
+            if has_turned and (panel.max_tilt or panel.max_spin) and (end, "poses") not in stored:
+                warn(
+                    f"init: its {name} elements have moved, but it has no pose, so that panel "
+                    "starts upright. A .npz or .mat result keeps the poses, and a .csv does not"
+                )
+        elif options.rotates[end] and has_moved:
             warn(f"init: its {name} elements have moved, but this panel's cannot, and stay put")
         elif not options.rotates[end] and (has_moved or (end, "poses") in stored):
             panel = with_elements(panel, elements)
@@ -127,6 +134,29 @@ def with_geometry(
             fields[f"{name}_pose"] = with_roll(upright, upright.new_zeros(())).to(scenes.dtype)
     missing = {name: value for name, value in fields.items() if getattr(solution, name) is None}
     return replace_fields(solution, **missing)
+
+
+def apply_with_gradient(solution: Solution, scenes: Scenes, options: Options) -> Scenes:
+    """Return ``solution.apply(scenes)``, differentiable in the elements that ``scenes`` have."""
+    applied = solution.apply(scenes)
+    if solution.tx_elements is None and solution.rx_elements is None:
+        return applied
+    placed = replace_fields(solution, tx_elements=None, rx_elements=None).apply(scenes)
+    for end, name in enumerate(END_NAMES):
+        panel, moved = placed.panels[end], applied.panels[end]
+        if not panel.elements.requires_grad or moved is panel:
+            continue
+        # At a fixed pose and fixed positions, the moved elements are linear in the panel's own.
+        change = (panel.elements - panel.elements.detach()).double()
+        is_free = panel.region and options.rotates[end]
+        shift = change * change.new_tensor([0, 0, 1]) if is_free else change
+        if (poses := getattr(solution, f"{name}_pose")) is not None:
+            subarrays = torch.tensor(subarray_indices(panel), device=change.device)
+            rotations = motion.rotations_of(poses.double())[:, subarrays]
+            centres = motion.centres_of_subarrays(change, subarrays)
+            shift = motion.turn_about(shift, centres, rotations)
+        setattr(applied, name, with_elements(moved, moved.elements + shift))
+    return applied
 
 
 def better_of(first: Solution, second: Solution) -> Solution:

@@ -247,6 +247,31 @@ def test_the_phases_of_scatterers_align():
     assert (placed.capacity > plain.capacity).all()
 
 
+@pytest.mark.parametrize("end", ["tx", "rx"])
+def test_the_layer_differentiates_the_elements_beside_a_pose(end):
+    scenes = with_tx(scenario("directive", shape=[1, 2]).sample(1), max_zenith=0, max_tilt=0.6)
+    panel = getattr(scenes, end)
+    direction = torch.tensor([[1.0, -2.0, 0.5], [0.3, 1.0, -1.0]], dtype=torch.float64)
+
+    def optimum(x):
+        changed = scenes.replace(**{end: panel.replace(elements=panel.elements + x * direction)})
+        return ratorch.OptimalCapacity(rotate="tx", tolerance=1e-9)(changed)[0]
+
+    x, step = torch.zeros((), dtype=torch.float64, requires_grad=True), torch.tensor(1e-4).double()
+    expected = float(optimum(step) - optimum(-step)) / 2e-4
+    assert abs(expected) > 0.01
+    assert torch.autograd.grad(optimum(x), x)[0] == pytest.approx(expected, rel=0.03)
+
+
+def test_a_start_without_its_pose_is_reported(tmp_path):
+    scenes = with_tx(scenario("narrow", shape=[1, 2]).sample(1), max_zenith=0, **POSE)
+    ratorch.save_solution(tmp_path / "result.csv", ratorch.solve(scenes, rotate="tx"), scenes)
+    start = ratorch.load_boresights(tmp_path / "result.csv")
+    with pytest.warns(ratorch.InputWarning) as caught:
+        ratorch.solve(scenes, init=start, rotate="tx")
+    assert any("has no pose" in str(warning.message) for warning in caught)
+
+
 def test_the_layer_differentiates_through_a_pose():
     scenes = with_tx(scenario("narrow", shape=[1, 2]).sample(1), max_zenith=0, **POSE)
     layer, x = (
