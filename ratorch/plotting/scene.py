@@ -82,7 +82,7 @@ def plot_scene(
     with figure(path, size=(width + _ELEMENTS_WIDTH * bool(moved_ends), 5)) as canvas:
         main: Any = canvas
         if moved_ends:
-            main, side = canvas.subfigures(1, 2, width_ratios=[width, _ELEMENTS_WIDTH])
+            main, side = main.subfigures(1, 2, width_ratios=[width, _ELEMENTS_WIDTH])
             for axes, end in zip(
                 side.subplots(len(moved_ends), squeeze=False)[:, 0], moved_ends, strict=True
             ):
