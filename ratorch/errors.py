@@ -34,8 +34,8 @@ def is_omitted(argument: object) -> bool:
 
 def warn(message: str) -> None:
     """Give an :class:`InputWarning` that points at the user's line which called ratorch."""
-    # Torch's decorators and modules lie between the user's line and ratorch's.
-    libraries = {__package__, "torch"}
+    # Torch's modules and Lightning's loops lie between the user's line and ratorch's.
+    libraries = {__package__, "torch", "lightning"}
     frame, stack_level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in libraries:
         frame = frame.f_back

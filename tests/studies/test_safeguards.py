@@ -134,6 +134,7 @@ def test_the_default_seeds_never_score_a_network_on_its_training_scenes(run):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no epoch validated better")
 def test_a_network_remembers_its_scenes_through_files_and_fine_tuning(tmp_path):
     scenes = SMALL.sample(6, seed=7)
     for name, rows in (("first", [4, 1]), ("second", [2])):
