@@ -167,10 +167,8 @@ _LARGE_ARRAY = 100
 def select_policy(problem: Problem, thorough: bool = False) -> Policy:
     """Return the policy for a problem. It never depends on the batch or on its padding."""
     if policy := _nonlinear_policy(problem):
-        if (
-            sum(len(problem.antenna_groups[end]) * problem.rotates[end] for end in (TX, RX))
-            >= _LARGE_ARRAY
-        ):
+        turning = sum(len(problem.antenna_groups[end]) * problem.rotates[end] for end in (TX, RX))
+        if turning >= _LARGE_ARRAY:
             policy = replace(
                 policy, chains=1, max_chains=1, random_starts=policy.random_starts // 3
             )
@@ -206,14 +204,10 @@ def _nonlinear_policy(problem: Problem) -> Policy | None:
     if kind not in ("variables", "constraints", "geometry"):
         return None
     policy = _CONSTRAINTS if kind == "constraints" else _VARIABLES
+    if not moving and kind == "geometry":
+        return _POSES_AND_BORESIGHTS if any(problem.rotates) else _POSES
     if not moving:
-        return (
-            policy
-            if kind != "geometry"
-            else _POSES_AND_BORESIGHTS
-            if any(problem.rotates)
-            else _POSES
-        )
+        return policy
     is_shallow = sum(moving) <= _ANTENNAS_IN_SHALLOW_CHAINS
     rounds = _POSITION_ROUNDS + (not is_shallow)
     hottest = _POSITION_TEMPERATURE / max(*moving, 4)
