@@ -52,7 +52,10 @@ def fine_tune(folder, source, base="learned"):
     validation = [{"scenario": "narrow", "count": 1}]
     sizes = {"batch_size": 1, "batches_per_epoch": 1, "trainer": {"max_epochs": 1}}
     recipe = Recipe(fine_tune=base, train=[source], validation=validation, **sizes)
-    return ratorch.train(recipe, folder)
+    with warnings.catch_warnings():
+        # One step on one scene need not improve a shipped network.
+        warnings.filterwarnings("ignore", "no epoch validated better")
+        return ratorch.train(recipe, folder)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +137,6 @@ def test_the_default_seeds_never_score_a_network_on_its_training_scenes(run):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:no epoch validated better")
 def test_a_network_remembers_its_scenes_through_files_and_fine_tuning(tmp_path):
     scenes = SMALL.sample(6, seed=7)
     for name, rows in (("first", [4, 1]), ("second", [2])):
