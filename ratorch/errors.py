@@ -3,7 +3,8 @@
 import inspect
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -30,6 +31,15 @@ DEFAULT_ONE: int = OmittedNumber(1)
 def is_omitted(argument: object) -> bool:
     """Tell whether the caller left out an argument whose default is None, or is marked as above."""
     return argument is None or isinstance(argument, OmittedNumber | OmittedName)
+
+
+@contextmanager
+def prefix_errors(place: str) -> Iterator[None]:
+    """Begin the message of any :class:`InputError` with ``place``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def warn(message: str) -> None:

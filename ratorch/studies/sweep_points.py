@@ -8,7 +8,6 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ratorch import user_code
-from ratorch.errors import InputError
+from ratorch.errors import InputError, prefix_errors
 from ratorch.io.decoding.arrays import ArrayFile, write_arrays
 from ratorch.io.scenarios.scenario import Scenario
 from ratorch.io.scenarios.schema import flattened
@@ -84,11 +83,11 @@ def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
         points = []
         for value, scenario in zip(plot.values, scenarios, strict=True):
             changes = changes_at(study, plot, value)
-            with _naming(f"plot {plot.name!r}"):
+            with prefix_errors(f"plot {plot.name!r}"):
                 task = build_task(study.task, scenario, changes)
             common = _set_up(study, scenario, task)
             for entry in study.entries(plot):
-                with _naming(f"scheme {entry.name!r}"):
+                with prefix_errors(f"scheme {entry.name!r}"):
                     own = _set_up_for_entry(study, entry, common, changes)
                     # Each value may have its own file of boresights.
                     if entry.name not in schemes or is_file(entry.use):
@@ -99,18 +98,9 @@ def list_points(study: Study, folder: Path) -> Iterator[SweepPoint]:
                 points.append(
                     SweepPoint(plot, value, entry, scheme, *own[:3], common.digest, *file)
                 )
-        with _naming(f"plot {plot.name!r}"):
+        with prefix_errors(f"plot {plot.name!r}"):
             _check_comparable(plot, points)
         yield from points
-
-
-@contextmanager
-def _naming(place: str) -> Iterator[None]:
-    """Begin the message of any :class:`InputError` with ``place``."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _set_up(study: Study, scenario: Scenario, task: Task) -> _Setup:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from ratorch import bundled_files
-from ratorch.errors import InputError
+from ratorch.errors import InputError, prefix_errors
 from ratorch.io.patterns.load import PatternFile
 from ratorch.io.scenarios.errors import ErrorSection
 from ratorch.io.scenarios.plane_waves import PathSection
@@ -92,10 +92,8 @@ class ScenarioKeys(Document):
         for name, section in (("tx", self.tx), ("rx", self.rx)):
             if section.has_region:
                 # Only the wavelength tells whether the antennas fit. The pose does not matter.
-                try:
+                with prefix_errors(name):
                     section.model_copy(update={"look_at": None, "up": None}).panel(self.wavelength)
-                except InputError as error:
-                    raise InputError(f"{name}: {error}") from None
         return self
 
     @property

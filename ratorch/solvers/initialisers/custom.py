@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ratorch.errors import InputError, warn
+from ratorch.errors import InputError, prefix_errors, warn
 from ratorch.model import cap
 from ratorch.model.channel import orientation_pair
 from ratorch.model.link import RX, TX
@@ -59,10 +59,8 @@ def parse_boresights(name: str, scenes: Scenes, given: Any, rolls: bool = True) 
             wanted = "give boresights (tx, rx), (tx, rx, tx_roll, rx_roll) or a solution"
         found = f"{len(given)} values" if is_sequence else f"a {type(given).__name__}"
         raise InputError(f"{name} must {wanted}, not {found}")
-    try:
+    with prefix_errors(name):
         return orientation_pair(scenes, *given)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def warn_if_infeasible(name: str, scenes: Scenes, orientations: Orientations) -> bool:
